@@ -1,0 +1,47 @@
+"""The errors that users catch, and helpers for their messages."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class DmpcError(Exception):
+    """Base of every error of this package. Raised as it is for bad input."""
+
+
+class InfeasibleError(DmpcError):
+    """No plan meets the hard constraints."""
+
+
+class ConvergenceError(DmpcError):
+    """A solve, a simulation or the coordination did not converge."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists a few when none is near."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from {listing(names)}." if names else "There are none."
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Quoted names with commas, cut short after `most`."""
+    quoted = [f"'{name}'" for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DmpcError(
+            f"{purpose} needs '{module}'. Install the extra '{extra}': in the dmpc-pyomo checkout, "
+            f"run pip install '.[{extra}]'."
+        ) from error

@@ -1,0 +1,3 @@
+"""Private: analysis of linear models."""
+
+__all__: list[str] = []

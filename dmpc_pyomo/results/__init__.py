@@ -1,0 +1,3 @@
+"""Private: tables, files, plots and reports."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Private: scenario tables, and the files that hold them."""
+
+__all__: list[str] = []

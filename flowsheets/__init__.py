@@ -1,0 +1,3 @@
+"""The built-in plants."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Reusable units, written in the public language only."""
+
+__all__: list[str] = []
