@@ -1,0 +1,58 @@
+"""A scenario's raw cells, whatever held them, and the limits on their size."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dmpc_pyomo._errors import DmpcError
+
+MAX_FILE_BYTES = 100 * 2**20  # also of a workbook once unpacked
+MAX_ROWS = 2_000_000
+MAX_CELLS = 20_000_000
+
+
+class Row(NamedTuple):
+    number: int  # as the user's editor counts; 0 for a DataFrame's header
+    cells: Sequence[Any]  # None where empty; text is stripped
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header and the rows under it. The first column is time."""
+
+    origin: str
+    header: Row
+    rows: list[Row]
+    row_word: str = "line"
+    point_is_decimal: bool = True  # false where 1.234 might as well be 1234
+
+    def error(self, row: Row, problem: str) -> DmpcError:
+        place = f", {self.row_word} {row.number}" if row.number else ""
+        return DmpcError(f"{self.origin}{place}: {problem}")
+
+
+def tidy(cell: Any) -> Any:
+    return (cell.strip().strip("\ufeff\u200b") or None) if isinstance(cell, str) else cell
+
+
+def quoted(cell: Any) -> str:
+    text = str(cell)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def check_bytes(origin: str, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise _too_large(origin, f"{MAX_FILE_BYTES / 2**20:g} MB of data")
+
+
+def check_shape(origin: str, rows: int, cells: int) -> None:
+    if rows > MAX_ROWS:
+        raise _too_large(origin, f"{MAX_ROWS:,} rows")
+    if cells > MAX_CELLS:
+        raise _too_large(origin, f"{MAX_CELLS:,} cells")
+
+
+def _too_large(origin: str, limit: str) -> DmpcError:
+    return DmpcError(f"{origin} is over the limit of {limit}. Keep only the rows at which a signal changes.")
