@@ -45,7 +45,7 @@ def robust_gain(
     setpoint_filter: float = 0.99,
     error_weight: ArrayLike = 1.0,
 ) -> RobustGain:
-    """Bound the gain from set-point to tracking error, over every blend of the vertex `plants`.
+    """Bound the gain from set-point to tracking error, over the loops around the vertex `plants`.
 
     Args:
         model: The controller's model, a discrete python-control system.
@@ -59,7 +59,8 @@ def robust_gain(
         error_weight: W in the error W (filtered set-point - output): a number, a diagonal or a matrix.
             It weights the bound, and does not change the controller.
 
-    The bound is infinite if the loop around a vertex is unstable, or the loops share no Lyapunov function.
+    The bound also covers every blend of those loops.
+    It is infinite if the loop around a vertex is unstable, or the loops share no Lyapunov function.
     """
     study = Study(
         model, plants, subsystems, strategy, horizon, control_horizon, setpoint_filter, error_weight

@@ -7,6 +7,7 @@ report values that are too low. So the solver only proposes P: the gain is compu
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -111,13 +112,14 @@ def _decrease(cp: Any, storage: Any, now: Array, after: Array) -> Any:
 
 def _solved(cp: Any, problem: Any) -> bool:
     require("clarabel", "robust", "Robustness analysis with several plants")
-    try:
-        with warnings.catch_warnings():
+    # The program is scaled already, and Clarabel's own scaling more often spoils that than helps.
+    for equilibrate in (False, True):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        return False
-    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+            problem.solve(solver=cp.CLARABEL, warm_start=False, equilibrate_enable=equilibrate)
+            if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                return True
+    return False
 
 
 def _proven_gain(loop: Realization, storage: Array) -> float:
