@@ -75,6 +75,7 @@ FORMS = {
     "comments": CLEAN.replace("90,", "# step up, slowly\n90,"),
     "loose header": CLEAN.replace("time,tank[0].target,kühler", " Time , TANK[0]. Target ,KÜHLER"),
     "no corner": CLEAN.replace("time", ""),
+    "time last": EXPECTED.assign(Time=EXPECTED.index).to_csv(index=False),
     "row numbers": EXPECTED.reset_index().to_csv(),
     "empty cells": "time,tank[0].target,kühler.load\n0,0.5,10\n90,0.75,\n180,,-2.5\n",
     "clock": "time,tank[0].target,kühler.load\n8:00,0.5,10\n08:01:30,0.75,10\n08:03,0.75,-2.5\n",
@@ -111,6 +112,7 @@ def test_each_form_gives_the_clean_result(read, form):
         (timed("01/02/2024 08:00", "01/02/2024 09:00"), [0, 3600]),
         (timed("12/02/2024", "13/02/2024"), [0, 86400]),
         (timed("2/12/2024", "2/13/2024 1:00 AM"), [0, 90000]),
+        (timed(45352, 45353, header="time [s]"), [45352, 45353]),
         (timed("0,5", "1,234"), [0.5, 1.234]),
         (timed("1.234", "1.234,5", "2 000"), [1234, 1234.5, 2000]),
         ("time,a\n1.234,1\n", [1.234]),
@@ -142,6 +144,8 @@ def test_times(read, content, times):
         ("time,a\n", "no rows"),
         ("\n\n", "empty"),
         (timed(0, 9, 5), "line 4: time goes backwards: '5' follows '9'"),
+        (timed(45352.3333, 45352.5), "line 2.*spreadsheet's day number"),
+        (timed(1709280000, 1709280090), "line 2.*Unix time"),
         (timed(0, 0), "line 3: time repeats"),
         (timed("9:00", "8:00"), "line 3: time goes backwards"),
         (timed("0:00", "52:30"), "line 3.*h:mm:ss"),
@@ -239,7 +243,7 @@ def test_any_numbers_survive_any_style(read, rows, style, encoding):
     expected = [[time, *rows[time]] for time in sorted(rows)]
     text = io.StringIO()
     writer = csv.writer(text, delimiter=style[0])
-    writer.writerow(["time", *SIGNALS[2:4]])
+    writer.writerow(["time [s]", *SIGNALS[2:4]])
     writer.writerows([f"{value:.17e}".replace(".", style[1]) for value in row] for row in expected)
     assert read(text.getvalue().encode(encoding)).reset_index().to_numpy().tolist() == expected
 

@@ -28,7 +28,10 @@ def trimmed(table: Table, above: list[Row], names: SignalNames) -> Table:
     named = [column for column, cell in enumerate(header.cells) if cell is not None]
     check_shape(table.origin, len(rows), len(rows) * len(named))
     first = header.cells[named[0]]
-    if named[0] > 0 and names.matches(first) and not names_time(first):
+    timed = [at for at in named if names_time(header.cells[at]) and not names.matches(header.cells[at])]
+    if timed and not names_time(first):
+        named.insert(0, named.pop(named.index(timed[0])))
+    elif named[0] > 0 and names.matches(first) and not names_time(first):
         named.insert(0, named[0] - 1)  # the corner cell is often left empty
     # pandas writes its row numbers in a first column with no name.
     ignored = {0} if named[0] == 1 and names_time(first) else set()
@@ -66,8 +69,7 @@ def _check_time_column(table: Table, names: SignalNames) -> None:
             f"the first column must be time, not {quoted(first)}. Multiply it by the sample time and "
             "call it 'time'.",
         )
-    like_signal = names.matches(first) or difflib.get_close_matches(str(first)[:200], names.exact, 1, 0.9)
-    if like_signal or any(names_time(cell) and not names.matches(cell) for cell in signals):
+    if names.matches(first) or difflib.get_close_matches(str(first)[:200], names.exact, 1, 0.9):
         raise table.error(
             table.header, f"the first column must be time, not {quoted(first)}. Put a 'time' column first."
         )

@@ -17,6 +17,11 @@ _UNITS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), dt.timedelta(hours=1)),
     **dict.fromkeys(("d", "day", "days"), _DAY),
 }
+_CODED_DATES = {  # the years 2000 to 2100
+    "a spreadsheet's day number": (36_526, 73_051),
+    "a Unix time": (9.46e8, 4.11e9),
+    "a Unix time in milliseconds": (9.46e11, 4.11e12),
+}
 _NOT_A_UNIT = re.compile(r"(utc|gmt|local|iso).*|.*(hh?:mm|yy).*")
 
 
@@ -30,6 +35,7 @@ def read_times(table: Table, numbers: NumberReader) -> list[float]:
             if not numbers.is_number(row.cells[0]):
                 raise _not_a_time(table, row)
         times = [numbers.read(row, row.cells[0], "time") for row in table.rows]
+        _check_not_coded_dates(table, times)
     else:
         elapsed = _since_first_date(table) if clock(first) is None else _since_first_clock(table)
         unit = _unit(table)
@@ -44,6 +50,19 @@ def read_times(table: Table, numbers: NumberReader) -> list[float]:
                 "increasing order; give clock times on different days their dates.",
             )
     return times
+
+
+def _check_not_coded_dates(table: Table, times: list[float]) -> None:
+    """Taken as plain times, such rows would lie beyond the run and silently do nothing."""
+    if len(times) < 2 or not 0 < times[-1] - times[0] < times[0] / 100 or "[" in str(table.header.cells[0]):
+        return
+    for coding, (earliest, latest) in _CODED_DATES.items():
+        if earliest <= times[0] < latest:
+            raise table.error(
+                table.rows[0],
+                f"{quoted(table.rows[0].cells[0])} looks like {coding}. Write it as a date, or count from "
+                "the start of the run. If it does already, state the unit in the header, as in 'time [s]'.",
+            )
 
 
 def _unit(table: Table) -> dt.timedelta:
