@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from dmpc_pyomo.problems.outline import Outline
+from dmpc_pyomo.results.documents import FORMAT_VERSION
+from dmpc_pyomo.results.equality import same_fields
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(eq=False, repr=False)
@@ -31,3 +39,49 @@ class Run:
     prices: pd.DataFrame
     build_seconds: float
     _outline: Outline
+
+    def summary(self) -> dict[str, Any]:
+        """The run in a few figures, as in summary.json. Those of the samples are None if there are none."""
+        steps = self.steps
+        return {
+            "format_version": FORMAT_VERSION,
+            "flowsheet": self._outline.name,
+            "strategy": self.strategy,
+            "steps": len(steps),
+            "converged_steps": int((steps["status"] == "converged").sum()),
+            "early_steps": int((steps["status"] == "early").sum()),
+            "fallback_steps": int((steps["status"] == "fallback").sum()),
+            "cost": float(self.cost),
+            "rounds_median": float(steps["rounds"].median()) if len(steps) else None,
+            "rounds_max": int(steps["rounds"].max()) if len(steps) else None,
+            "step_seconds_median": float(steps["seconds"].median()) if len(steps) else None,
+            "build_seconds": float(self.build_seconds),
+        }
+
+    def save(self, directory: str | PathLike[str], *, excel: bool = False) -> Path:
+        """Write the tables, summary.json, plot.png and report.html, and results.xlsx on request.
+
+        The folder must be new, empty or an earlier result. `dmpc.load` reads it back.
+        """
+        from dmpc_pyomo.results.storage import save_run
+
+        return save_run(self, directory, excel=excel)
+
+    def plot(self) -> Figure:
+        """States, inputs, use against capacity, prices and rounds, as a figure that pyplot does not own."""
+        from dmpc_pyomo.results.plot import plot_run
+
+        return plot_run(self)
+
+    def __eq__(self, other: object) -> bool:
+        return same_fields(self, other) if isinstance(other, Run) else NotImplemented
+
+    def __repr__(self) -> str:
+        from dmpc_pyomo.results.overview import run_headline
+
+        return f"<Run of {self._outline.name!r} by {self.strategy!r}: {run_headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        from dmpc_pyomo.results.overview import run_html
+
+        return run_html(self)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dmpc_pyomo.problems.outline import Outline
+from dmpc_pyomo.results.equality import same_fields
 
 
 @dataclass(eq=False, repr=False)
@@ -33,3 +34,16 @@ class Solution:
     history: pd.DataFrame
     _outline: Outline
     _solved: Any = None  # what export needs to write the problems; a loaded solution has none
+
+    def __eq__(self, other: object) -> bool:
+        return same_fields(self, other, ignore="_solved") if isinstance(other, Solution) else NotImplemented
+
+    def __repr__(self) -> str:
+        from dmpc_pyomo.results.overview import solution_headline
+
+        return f"<Solution of {self._outline.name!r} by {self.strategy!r}: {solution_headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        from dmpc_pyomo.results.overview import solution_html
+
+        return solution_html(self)

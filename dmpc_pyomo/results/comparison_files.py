@@ -1,0 +1,42 @@
+"""The files of a saved comparison."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from dmpc_pyomo.results.comparison import comparison_table
+from dmpc_pyomo.results.documents import FORMAT_VERSION, write_document
+from dmpc_pyomo.results.folders import REPORT
+from dmpc_pyomo.results.manifest import SavedFolder, write_manifest
+from dmpc_pyomo.results.names import file_stems
+from dmpc_pyomo.results.report import comparison_report
+from dmpc_pyomo.results.run import Run
+from dmpc_pyomo.results.run_files import read_run, write_run
+from dmpc_pyomo.results.tables import summary_table, write_csv
+from dmpc_pyomo.results.workbook import WORKBOOK, write_workbook
+
+
+def write_comparison(runs: dict[str, Run], folder: Path, excel: bool) -> None:
+    from dmpc_pyomo.results.plot import plot_comparison
+
+    table = comparison_table(runs)
+    if excel:
+        about = summary_table({"format_version": FORMAT_VERSION})
+        write_workbook(folder / WORKBOOK, {"comparison": table, "summary": about})
+    write_csv(folder / "comparison.csv", table)
+    stems = file_stems(runs)
+    for label, run in runs.items():
+        subfolder = folder / stems[label]
+        subfolder.mkdir()
+        write_run(run, subfolder, excel)
+        write_manifest(subfolder, "run")
+    entries = [{"label": label, "folder": stem} for label, stem in stems.items()]
+    write_document(folder / "comparison.json", {"runs": entries})
+    plot_comparison(runs).savefig(folder / "plot.png")
+    (folder / REPORT).write_bytes(comparison_report(runs).encode())
+
+
+def read_comparison(folder: SavedFolder) -> dict[str, Run]:
+    entries = folder.document("comparison.json")["runs"]
+    folder.content("comparison.csv")  # only checked
+    return {entry["label"]: read_run(folder.subfolder(entry["folder"])) for entry in entries}
