@@ -1,0 +1,160 @@
+"""The flowsheet and its subsystems."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Sized
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData, IndexedBlock
+from pyomo.core.base.global_set import UnindexedComponent_index
+
+from dmpc_pyomo import _arguments as check
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.language.collocation import radau
+
+
+class _MissingComponent(DmpcError, AttributeError):
+    def __str__(self) -> str:
+        # Worded only when shown: Pyomo probes blocks with hasattr all the time.
+        block, name = self.args
+        if name == "time" and isinstance(block, Flowsheet):
+            return "A steady-state flowsheet has no time. Give it a sample_time and a horizon."
+        known = [component for component in block.component_map() if "." not in component]
+        return f"'{block.name}' has no component '{name}'. {suggestion(name, known)}"
+
+
+def _component_or_error(block: BlockData, name: str) -> Any:
+    try:
+        return BlockData.__getattr__(block, name)
+    except AttributeError:
+        if name.startswith("_"):
+            raise
+        raise _MissingComponent(block, name) from None
+
+
+def entry_count(sets: tuple[Any, ...]) -> int:
+    """The size of a product of index sets, found before Pyomo fills the memory with it."""
+    return math.prod(len(members) for members in sets if isinstance(members, Sized))
+
+
+class Flowsheet(pyo.ConcreteModel):
+    """A plant and its control problem. With no `sample_time` and `horizon` it is at steady state.
+
+    `scenario` and `steps` are the defaults of `simulate` and of `dmpc run`.
+    """
+
+    __getattr__ = _component_or_error
+
+    @check.known_options
+    def __init__(
+        self,
+        sample_time: float | None = None,
+        horizon: int | None = None,
+        collocation_points: int = 3,
+        *,
+        control_horizon: int | None = None,
+        name: str = "flowsheet",
+        scenario: Any = None,
+        steps: int | None = None,
+    ) -> None:
+        super().__init__(name=name)
+        self.scenario = scenario
+        self.steps = steps
+        self._grid: tuple[float, int, int, int] | None = None
+        if sample_time is None and horizon is None and control_horizon is None:
+            return
+        if sample_time is None or horizon is None:
+            raise DmpcError("A flowsheet with time needs both sample_time and horizon.")
+        period = check.positive("sample_time", sample_time)
+        samples = check.whole_number("horizon", horizon, check.MAX_HORIZON)
+        points = check.whole_number("collocation_points", collocation_points, check.MAX_COLLOCATION_POINTS)
+        self._grid = (period, samples, points, moves_within(samples, control_horizon))
+        times = [clock(sample + node, period) for sample in range(samples) for node in radau(points).nodes]
+        self.time = pyo.Set(initialize=[0, *times], dimen=1, doc="Time 0 and every collocation point")
+
+    @property
+    def sample_time(self) -> float | None:
+        return self._grid[0] if self._grid else None
+
+    @property
+    def horizon(self) -> int | None:
+        return self._grid[1] if self._grid else None
+
+    @property
+    def collocation_points(self) -> int | None:
+        return self._grid[2] if self._grid else None
+
+    @property
+    def control_horizon(self) -> int | None:
+        return self._grid[3] if self._grid else None
+
+    def _repr_html_(self) -> str:
+        from dmpc_pyomo.language.overview import overview_html
+
+        return f"<b>Flowsheet {html.escape(self.name)}</b>{overview_html(self)}"
+
+
+def clock(samples: float, sample_time: float) -> float:
+    """The time after so many samples, rounded so that three samples of 0.1 are 0.3."""
+    return float(f"{samples * sample_time:.13g}")
+
+
+def moves_within(horizon: int, control_horizon: int | None) -> int:
+    if control_horizon is None:
+        return horizon
+    moves = check.whole_number("control_horizon", control_horizon, check.MAX_HORIZON)
+    if moves > horizon:
+        raise DmpcError(f"control_horizon ({moves}) is longer than the horizon ({horizon}). Shorten it.")
+    return moves
+
+
+class SubsystemData(BlockData):
+    """One subsystem: a scalar `Subsystem`, or a member of an indexed one."""
+
+    __getattr__ = _component_or_error
+
+
+class Subsystem(pyo.Block):
+    """A block with its own controller.
+
+    `sample_time` is a multiple of the flowsheet's; `horizon` and `control_horizon` count the subsystem's
+    own samples. Each is a number, or a dict by index.
+    """
+
+    _ComponentDataClass = SubsystemData
+
+    def __new__(cls, *sets: Any, **options: Any) -> Subsystem:
+        if cls is Subsystem:
+            return object.__new__(_IndexedSubsystem if sets else _ScalarSubsystem)
+        return object.__new__(cls)
+
+    @check.known_options
+    def __init__(
+        self,
+        *sets: Any,
+        rule: Any = None,
+        sample_time: Any = None,
+        horizon: Any = None,
+        control_horizon: Any = None,
+        doc: str | None = None,
+    ) -> None:
+        check.whole_number("The number of subsystems", entry_count(sets), check.MAX_SUBSYSTEMS)
+        if not sets:
+            BlockData.__init__(self, component=self)
+        pyo.Block.__init__(self, *sets, rule=rule, doc=doc)
+        self._rates = (sample_time, horizon, control_horizon)
+        if not sets:
+            self._data[None] = self
+            self._index = UnindexedComponent_index
+
+
+class _ScalarSubsystem(SubsystemData, Subsystem):
+    __init__ = Subsystem.__init__
+    display = BlockData.display
+
+
+class _IndexedSubsystem(Subsystem, IndexedBlock):
+    pass

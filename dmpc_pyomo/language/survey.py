@@ -1,0 +1,315 @@
+"""An inventory of a flowsheet: what each component is, whose it is, and at which time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.component_namer import index_repr, name_repr
+
+from dmpc_pyomo import _arguments as check
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.language.couplings import Link, SharedResource
+from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData, moves_within
+from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
+from dmpc_pyomo.language.terms import Cost
+
+VARIABLE_KINDS = ("state", "input", "algebraic", "interaction")
+
+
+@dataclass(eq=False)
+class Family:
+    """One named thing over time: a variable, signal, constraint or cost.
+
+    `at` holds its Pyomo objects by point (an index into the flowsheet's time), or under None if it has
+    no time. The kinds "dot", "previous" and "past" are companions of the variable `parent`.
+    """
+
+    name: str
+    kind: str
+    owner: Unit | None
+    component: Any
+    index: tuple[Any, ...]  # without time
+    at: dict[Any, Any] = field(default_factory=dict)
+    parent: Family | None = None
+    held: bool = False
+
+    @property
+    def timed(self) -> bool:
+        return None not in self.at
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind == "state" and self.component._discrete
+
+
+@dataclass(eq=False)
+class Unit:
+    """A subsystem. Its horizons count base samples, and it acts at every `period`-th."""
+
+    name: str
+    period: int
+    horizon: int
+    control_horizon: int
+    variables: list[Family] = field(default_factory=list)
+    constraints: list[Family] = field(default_factory=list)
+    costs: list[Family] = field(default_factory=list)
+
+
+Leaf = tuple[Family, Any]  # and its point
+
+
+class Survey:
+    def __init__(self, flowsheet: Any) -> None:
+        if not isinstance(flowsheet, Flowsheet):
+            raise DmpcError(
+                f"Expected a dmpc.Flowsheet, not {type(flowsheet).__name__}. dmpc.decompose makes one of a "
+                "plain Pyomo model."
+            )
+        self.flowsheet = flowsheet
+        self.dynamic = flowsheet.horizon is not None
+        self.horizon: int = flowsheet.horizon or 1
+        self.per_sample: int = flowsheet.collocation_points or 1
+        self._time = flowsheet.time if self.dynamic else None
+        self.times: list[float] = list(flowsheet.time) if self.dynamic else []
+        self._point = {time: point for point, time in enumerate(self.times)}
+        self.points: list[Any] = list(range(1, len(self.times))) if self.dynamic else [None]
+        # The point whose equations stand for the plant's: the end of the first sample.
+        self.first_end: Any = self.per_sample if self.dynamic else None
+        self.units: list[Unit] = []
+        self.signals: list[Family] = []
+        self.links: list[Link] = []
+        self.resources: list[SharedResource] = []
+        self.where: dict[int, Leaf] = {}
+        self._families: dict[str, Family] = {}
+        self._loose: list[Family] = []
+        self._visit(flowsheet, "", None, None)
+        if not self.units:
+            raise DmpcError("The flowsheet has no subsystem. Declare one: fs.unit = dmpc.Subsystem().")
+        check.whole_number("The number of variables", len(self.where), check.MAX_VARIABLES, least=0)
+        self._adopt_loose_terms()
+
+    def sample(self, point: int) -> int:
+        """The sample that a point belongs to. A sample owns its end, and the first owns time 0."""
+        return max(point - 1, 0) // self.per_sample
+
+    def sample_end(self, point: int) -> int:
+        return (self.sample(point) + 1) * self.per_sample
+
+    def label(self, name: str, point: int | None) -> str:
+        return f"'{name}'" if point is None else f"'{name}' at time {self.times[point]:.6g}"
+
+    def variables_in(self, expression: Any, user: str) -> list[Leaf]:
+        """The unknowns of an expression. A fixed plain Var is data."""
+        found = []
+        for leaf in leaves(expression):
+            if not leaf.is_variable_type():
+                continue
+            place = self.where.get(id(leaf))
+            if place is not None and (place[0].kind != "algebraic" or not leaf.fixed):
+                found.append(place)
+            elif not leaf.fixed:
+                raise DmpcError(
+                    f"'{user}' uses '{leaf.name}', which is not in an active subsystem of this flowsheet. "
+                    "Declare it in a subsystem, or fix it."
+                )
+        return found
+
+    def by_time(self, component: Any) -> dict[tuple[Any, ...], dict[Any, Any]]:
+        """A component's members, by their index without time and then by point."""
+        groups: dict[tuple[Any, ...], dict[Any, Any]] = {}
+        for rest, point, member in self._members(component):
+            groups.setdefault(rest, {})[point] = member
+        return groups
+
+    def _members(self, component: Any) -> Iterator[tuple[tuple[Any, ...], int | None, Any]]:
+        if not component.is_indexed():
+            yield from (((), None, member) for member in component.values())
+            return
+        position = self._time_position(component)
+        for index, member in component.items():
+            index = index if index.__class__ is tuple else (index,)
+            if position is None:
+                yield index, None, member
+            else:
+                yield index[:position] + index[position + 1 :], self._point[index[position]], member
+
+    def _time_position(self, component: Any) -> int | None:
+        position = 0
+        for subset in component.index_set().subsets():
+            if subset is self._time:
+                return position
+            position += subset.dimen if isinstance(subset.dimen, int) else 1
+        return None
+
+    def _visit(self, block: Any, prefix: str, unit: Unit | None, block_point: int | None) -> None:
+        companions: dict[int, tuple[str, str]] = {}
+        for component in list(block.component_objects(active=True, descend_into=False)):
+            name = prefix + name_repr(component.local_name)
+            if isinstance(component, Link):
+                self.links.append(component)
+            elif isinstance(component, SharedResource):
+                self.resources.append(component)
+            if component.is_reference():
+                continue
+            if isinstance(component, State):
+                companions |= {id(other): (kind, name) for kind, other in component._companions.items()}
+            elif isinstance(component, Input):
+                companions[id(component._history)] = ("past", name)
+            if isinstance(component, pyo.Block):
+                self._visit_blocks(component, name, unit, block_point)
+            elif id(component) in companions:
+                self._add_companion(component, *companions[id(component)])
+            elif kind := _kind(component):
+                self._add(component, name, kind, unit, block_point)
+
+    def _visit_blocks(self, component: Any, name: str, unit: Unit | None, block_point: int | None) -> None:
+        for rest, point, block in self._members(component):
+            if not block.active:
+                continue
+            inner = unit
+            if isinstance(block, SubsystemData):
+                if point is not None or block_point is not None:
+                    raise DmpcError(
+                        f"The subsystem '{name}' is indexed by time. Index its components instead."
+                    )
+                inner = self._new_unit(indexed(name, rest), [entry(rate, rest) for rate in component._rates])
+                self.units.append(inner)
+            self._visit(block, indexed(name, rest) + ".", inner, block_point if point is None else point)
+
+    def _new_unit(self, name: str, rates: list[Any]) -> Unit:
+        if not self.dynamic:
+            if any(rate is not None for rate in rates):
+                raise DmpcError(f"'{name}' has a sample time or a horizon, but the flowsheet has no time.")
+            return Unit(name, 1, 1, 1)
+        sample_time, horizon, control_horizon = rates
+        base = self.flowsheet.sample_time or 1.0
+        ratio = (
+            1.0 if sample_time is None else check.positive(f"The sample_time of '{name}'", sample_time) / base
+        )
+        period = round(ratio)
+        if period < 1 or abs(ratio - period) > 1e-9 * ratio:
+            raise DmpcError(
+                f"The sample_time of '{name}' ({sample_time:g}) is not a multiple of the flowsheet's ({base:g}). "
+                "Choose a flowsheet sample_time that divides it."
+            )
+        if horizon is None:
+            horizon = max(self.horizon // period, 1)
+        horizon = check.whole_number(f"The horizon of '{name}'", horizon, check.MAX_HORIZON)
+        if horizon * period > self.horizon:
+            raise DmpcError(
+                f"The horizon of '{name}' ends after the flowsheet's. Shorten it, or raise the flowsheet's "
+                f"horizon to {horizon * period}."
+            )
+        if control_horizon is None:
+            control_horizon = min(horizon, -(-(self.flowsheet.control_horizon or 1) // period))
+        return Unit(name, period, horizon * period, moves_within(horizon, control_horizon) * period)
+
+    def _add(self, component: Any, name: str, kind: str, unit: Unit | None, block_point: int | None) -> None:
+        for rest, members in self.by_time(component).items():
+            if block_point is not None and None in members:
+                members = {block_point: members[None]}
+            if kind == "constraint":
+                members = {point: member for point, member in members.items() if member.active}
+            if not members:
+                continue
+            if kind in VARIABLE_KINDS and not self._is_own_variable(indexed(name, rest), members, unit):
+                continue
+            family = self._families.get(indexed(name, rest))
+            if family is None:
+                family = Family(
+                    indexed(name, rest), kind, unit, component, rest, held=kind in ("input", "signal")
+                )
+                self._families[family.name] = family
+                self._list_for(family).append(family)
+            family.at.update(members)
+            if kind not in ("constraint", "cost"):
+                self.where.update({id(member): (family, point) for point, member in members.items()})
+            if self.dynamic and kind in ("state", "input", "interaction") and not family.timed:
+                raise DmpcError(f"'{family.name}' has no time. Declare it over fs.time.")
+
+    def _list_for(self, family: Family) -> list[Family]:
+        if family.kind == "signal":
+            return self.signals
+        if family.owner is None:
+            return self._loose
+        lists = {"constraint": family.owner.constraints, "cost": family.owner.costs}
+        return lists.get(family.kind, family.owner.variables)
+
+    def _is_own_variable(self, name: str, members: dict[Any, Any], unit: Unit | None) -> bool:
+        free = next((member for member in members.values() if not member.fixed), None)
+        if free is not None and unit is None:
+            raise DmpcError(
+                f"The variable '{name}' is outside every subsystem. Declare it in the subsystem that decides "
+                "it, or make it a Param."
+            )
+        if free is not None and not free.is_continuous():
+            raise DmpcError(
+                f"'{name}' is an integer variable, and prices coordinate continuous problems only. Fix it, or "
+                "relax its domain to Reals with bounds."
+            )
+        return unit is not None
+
+    def _add_companion(self, component: Any, kind: str, parent_name: str) -> None:
+        groups = self.by_time(component)
+        if kind == "past":
+            groups = {}
+            for (lag, *rest), _, member in self._members(component):
+                groups.setdefault(tuple(rest), {})[lag] = member
+        for rest, members in groups.items():
+            parent = self._families[indexed(parent_name, rest)]
+            family = Family(f"{parent.name}.{kind}", kind, parent.owner, component, rest, members, parent)
+            family.held = kind != "dot"
+            self.where.update({id(member): (family, point) for point, member in members.items()})
+
+    def _adopt_loose_terms(self) -> None:
+        """A cost or constraint declared outside the subsystems belongs to the one whose variables it uses."""
+        for family in self._loose:
+            owners = {
+                variable.owner: variable.name
+                for member in family.at.values()
+                for variable, _ in self.variables_in(member.expr, family.name)
+            }
+            if len(owners) > 1:
+                first, second = list(owners.values())[:2]
+                raise DmpcError(
+                    f"The {family.kind} '{family.name}' joins subsystems: it uses '{first}' and '{second}'. "
+                    "Move it into one of them with an Interaction and a Link for the other's quantity, or "
+                    "declare a SharedResource."
+                )
+            family.owner = next(iter(owners), self.units[0])
+            self._list_for(family).append(family)
+
+
+def indexed(name: str, index: tuple[Any, ...]) -> str:
+    return name + index_repr(index if len(index) > 1 else index[0]) if index else name
+
+
+def _kind(component: Any) -> str | None:
+    kinds = (
+        (State, "state"),
+        (Input, "input"),
+        (Interaction, "interaction"),
+        (pyo.Var, "algebraic"),
+        (Signal, "signal"),
+        (pyo.Constraint, "constraint"),
+        (Cost, "cost"),
+    )
+    for component_class, kind in kinds:
+        if isinstance(component, component_class):
+            return kind
+    if isinstance(component, pyo.Objective):
+        raise DmpcError(
+            f"'{component.name}' is a Pyomo Objective. Declare it as a dmpc.Cost in its subsystem."
+        )
+    if component.ctype.__name__ == "Arc":
+        raise DmpcError(f"'{component.name}' is an Arc. Join its Ports by dmpc.Link(source=..., target=...).")
+    if component.ctype.__name__ in ("SOSConstraint", "LogicalConstraint", "Disjunction", "Complementarity"):
+        raise DmpcError(
+            f"'{component.name}' is a {component.ctype.__name__}, which cannot be translated. Write it as "
+            "smooth constraints on continuous variables."
+        )
+    return None

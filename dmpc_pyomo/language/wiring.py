@@ -1,0 +1,261 @@
+"""Links and shared resources as rows of terms, one subsystem a term, and their checks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.network import Port
+
+from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo.language.couplings import Link, SharedResource
+from dmpc_pyomo.language.survey import Family, Survey, Unit, indexed
+from dmpc_pyomo.language.units import conversion_factor
+
+Series = dict[Any, Any]  # expressions by point, or under None
+
+
+@dataclass(eq=False)
+class Term:
+    """What one subsystem adds to a coupling: `factor` times its expression."""
+
+    unit: Unit
+    role: Literal["target", "source", "use"]
+    at: Series
+    factor: float = 1.0
+
+
+@dataclass(eq=False)
+class Wire:
+    """One coupling. A link asks target - source = 0; a resource keeps the sum of its uses in its limits."""
+
+    name: str
+    kind: Literal["link", "resource"]
+    terms: list[Term]
+    block: Any
+    index: tuple[Any, ...] = ()
+    target: Family | None = None
+    points: list[Any] = field(default_factory=list)  # those with a row
+
+
+def wire_up(survey: Survey) -> list[Wire]:
+    wires = [wire for link in survey.links for wire in _link_wires(survey, link)]
+    _check_one_link_each(survey, wires)
+    wires += [wire for resource in survey.resources for wire in _resource_wires(survey, resource)]
+    _mark_held_interactions(survey, wires)
+    for wire in wires:
+        series = [term.at for term in wire.terms]
+        if wire.kind == "resource":
+            series += [limit_series(survey, wire, side) for side in ("minimum", "capacity")]
+        if not any(None not in term.at for term in wire.terms):
+            wire.points = [None]
+        elif all(is_held(survey, one) for one in series):
+            wire.points = survey.points[survey.per_sample - 1 :: survey.per_sample]
+        else:
+            wire.points = survey.points
+    return wires
+
+
+def at_point(series: Series, point: int | None) -> Any:
+    return series[None] if None in series else series[point]
+
+
+def limit_series(survey: Survey, wire: Wire, side: str) -> Series:
+    limit = getattr(wire.block, side)
+    if isinstance(limit, dict):
+        limit = limit.get(wire.index[0] if len(wire.index) == 1 else wire.index)
+    groups = (
+        _series(survey, limit, f"The {side} of '{wire.name}'") if limit is not None else {(): {None: None}}
+    )
+    series = groups.get(wire.index, groups.get(()))
+    if series is None:
+        raise DmpcError(f"The {side} of '{wire.name}' has other indices than its uses. Index them alike.")
+    for value in series.values():
+        for variable, _ in survey.variables_in(value, wire.name):
+            raise DmpcError(
+                f"The {side} of '{wire.name}' depends on the variable '{variable.name}'. Make it a number or a "
+                "Signal, or list the variable's negative among the uses."
+            )
+    return series
+
+
+def is_held(survey: Survey, series: Series) -> bool:
+    """Whether a series of expressions is the same at every point of each sample."""
+    if None in series or survey.per_sample == 1:
+        return True
+    shapes: dict[int, Any] = {}
+    for point in survey.points:
+        shape = shape_of(survey, series[point])
+        if shapes.setdefault(survey.sample(point), shape) != shape:
+            return False
+    return True
+
+
+def shape_of(survey: Survey, node: Any) -> Any:
+    """A key that is equal for expressions that are the same once held quantities are held."""
+    if node.__class__ in native_types:
+        return node
+    if node.is_expression_type():
+        label = None if node.is_named_expression_type() else node.getname()
+        return (label, *(shape_of(survey, argument) for argument in node.args))
+    family, point = survey.where.get(id(node), (None, None))
+    if family is not None and family.held and family.kind != "past" and point is not None:
+        return (id(family), survey.sample(point))
+    return (id(node),)
+
+
+def _series(survey: Survey, quantity: Any, what: str) -> dict[tuple[Any, ...], Series]:
+    """A quantity's expressions, by its index without time."""
+    if isinstance(quantity, IndexedComponent) and quantity.ctype in (pyo.Var, pyo.Expression, pyo.Param):
+        if not quantity.is_constructed():
+            raise DmpcError(f"{what} is not part of the flowsheet. Assign it to a block first.")
+        groups = survey.by_time(quantity)
+        for series in groups.values():
+            missing = next((point for point in survey.points if point not in series), None)
+            if None not in series and missing is not None:
+                raise DmpcError(
+                    f"{what} skips {survey.label(quantity.name, missing)}. Define it at every time."
+                )
+        return groups
+    if isinstance(quantity, int | float) or getattr(quantity, "is_numeric_type", bool)():
+        return {(): {None: quantity}}
+    if hasattr(quantity, "dtype") and quantity.shape == ():
+        return {(): {None: float(quantity)}}
+    raise DmpcError(f"{what} must be a variable or an Expression, not {type(quantity).__name__}.")
+
+
+def _owner(survey: Survey, series: Series, what: str, user: str) -> Unit | None:
+    owners: dict[Any, str] = {}
+    for expression in series.values():
+        owners |= {family.owner: family.name for family, _ in survey.variables_in(expression, user)}
+    if len(owners) > 1:
+        raise DmpcError(
+            f"{what} mixes subsystems: it uses {listing(owners.values())}. Split it, so that each part uses "
+            "one subsystem's variables."
+        )
+    return next(iter(owners), None)
+
+
+def _port_members(survey: Survey, port: Any) -> dict[str, dict[tuple[Any, ...], Series]]:
+    members: dict[str, dict[tuple[Any, ...], Series]] = {}
+    ports = survey.by_time(port) if isinstance(port, IndexedComponent) else {(): {None: port}}
+    for port_index, by_point in ports.items():
+        for port_point, one in by_point.items():
+            for name, member in one.vars.items():
+                for index, series in _series(survey, member, f"'{name}' of the Port '{one.name}'").items():
+                    merged = members.setdefault(name, {}).setdefault(port_index + index, {})
+                    merged.update(
+                        {port_point if point is None else point: value for point, value in series.items()}
+                    )
+    return members
+
+
+def _link_wires(survey: Survey, link: Link) -> list[Wire]:
+    ports = [getattr(end, "ctype", None) is Port for end in (link.source, link.target)]
+    if ports[0] != ports[1]:
+        raise DmpcError(
+            f"The link '{link.name}' has a Port at one end only. Join two Ports, or two quantities."
+        )
+    if not ports[0]:
+        sources = _series(survey, link.source, f"The source of '{link.name}'")
+        targets = _series(survey, link.target, f"The target of '{link.name}'")
+        return _paired(survey, link, link.name, sources, targets)
+    outlet, inlet = _port_members(survey, link.source), _port_members(survey, link.target)
+    for name in sorted(outlet.keys() ^ inlet.keys()):
+        lacking, others = (link.target, inlet) if name in outlet else (link.source, outlet)
+        raise DmpcError(
+            f"The link '{link.name}' joins '{link.source.name}' to '{link.target.name}', but '{lacking.name}' "
+            f"has no member '{name}'. {suggestion(name, others)}"
+        )
+    return [
+        wire
+        for name in outlet
+        for wire in _paired(survey, link, f"{link.name}.{name}", outlet[name], inlet[name])
+    ]
+
+
+def _paired(
+    survey: Survey, link: Link, name: str, sources: dict[Any, Series], targets: dict[Any, Series]
+) -> list[Wire]:
+    if sources.keys() != targets.keys():
+        raise DmpcError(f"The source and the target of '{name}' have different indices. Index them alike.")
+    wires = []
+    for index, target in targets.items():
+        source, wire_name = sources[index], indexed(name, index)
+        sample = at_point(target, survey.first_end)
+        family = survey.where.get(id(sample), (None,))[0]
+        if family is None or family.kind != "interaction" or family.owner is None:
+            raise DmpcError(
+                f"The target of the link '{wire_name}' is '{family.name if family else sample}', which is not an "
+                "Interaction of a subsystem. Declare it by dmpc.Interaction, or swap the source and the target."
+            )
+        if family.timed and None in target:
+            raise DmpcError(
+                f"The link '{wire_name}' joins one time only. Give it whole components, with no [k]."
+            )
+        owner = _owner(survey, source, f"The source of the link '{wire_name}'", wire_name) or family.owner
+        factor = conversion_factor(at_point(source, survey.first_end), sample, wire_name)
+        terms = [Term(family.owner, "target", target), Term(owner, "source", source, -factor)]
+        wires.append(Wire(wire_name, "link", terms, link, index, family))
+    return wires
+
+
+def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
+    uses = [_series(survey, use, f"A use of '{resource.name}'") for use in resource.uses]
+    wires = []
+    for index in dict.fromkeys(index for use in uses for index in use):
+        wire = Wire(indexed(resource.name, index), "resource", [], resource, index)
+        series = [use[index] for use in uses if index in use]
+        owners = [_owner(survey, one, f"A use of '{wire.name}'", wire.name) for one in series]
+        first = next((owner for owner in owners if owner is not None), None)
+        if first is None:
+            raise DmpcError(f"No use of '{wire.name}' has a variable. List the variables that draw on it.")
+        # The uses are added up in the units of the capacity, or else of the first use.
+        measures = [
+            at_point(one, survey.first_end) for one in [limit_series(survey, wire, "capacity"), series[0]]
+        ]
+        measure = measures[0] if getattr(resource.capacity, "get_units", bool)() else measures[1]
+        by_unit: dict[Unit, list[Series]] = {}
+        for owner, one in zip(owners, series, strict=True):
+            factor = conversion_factor(at_point(one, survey.first_end), measure, wire.name)
+            scaled = one if factor == 1 else {point: factor * value for point, value in one.items()}
+            by_unit.setdefault(owner or first, []).append(scaled)
+        for unit, own in by_unit.items():
+            points = [None] if all(None in one for one in own) else survey.points
+            total = own[0] if len(own) == 1 else {k: sum(at_point(one, k) for one in own) for k in points}
+            wire.terms.append(Term(unit, "use", total))
+        wires.append(wire)
+    return wires
+
+
+def _check_one_link_each(survey: Survey, wires: list[Wire]) -> None:
+    linked: dict[Family | None, str] = {}
+    for wire in wires:
+        if wire.target is not None and linked.setdefault(wire.target, wire.name) != wire.name:
+            raise DmpcError(
+                f"The interaction '{wire.target.name}' has two links, '{linked[wire.target]}' and '{wire.name}'. "
+                "Remove one, or give each its own Interaction."
+            )
+    for unit in survey.units:
+        for family in unit.variables:
+            if family.kind == "interaction" and family not in linked:
+                raise DmpcError(
+                    f"The interaction '{family.name}' has no link. Add dmpc.Link(source=..., target={family.name}), "
+                    "or make it a Signal if nothing in the plant decides it."
+                )
+
+
+def _mark_held_interactions(survey: Survey, wires: list[Wire]) -> None:
+    """An interaction is held when its source is, which may pass through other interactions."""
+    waiting = [wire for wire in wires if wire.target is not None]
+    while True:
+        held = [wire for wire in waiting if is_held(survey, wire.terms[1].at)]
+        if not held:
+            return
+        for wire in held:
+            if wire.target is not None:
+                wire.target.held = True
+        waiting = [wire for wire in waiting if wire.target is not None and not wire.target.held]
