@@ -1,0 +1,186 @@
+"""A starting value and a size for every variable, taken through links and equations where none is declared.
+
+Sizes come from the user's own numbers, so that nothing depends on the units of measure.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy.optimize import newton
+
+from dmpc_pyomo.language.equations import Row
+from dmpc_pyomo.language.survey import Family, Survey
+from dmpc_pyomo.language.wiring import Wire, at_point
+from dmpc_pyomo.problems.parameters import bounds_of, initial_input
+from dmpc_pyomo.problems.recorder import Recorder
+from dmpc_pyomo.problems.tape import NUMPY, Interned, replay
+
+_NUDGE = 1e-3
+
+
+@dataclass
+class Guess:
+    value: float
+    scale: float
+    is_declared: bool = True  # whether the value is the user's
+    is_sized: bool = True
+
+
+def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[Family, Guess]:
+    guesses = {family: _declared(survey, family) for unit in survey.units for family in unit.variables}
+    relations = [
+        _Relation(survey, wire.name, at_point(source.at, survey.first_end), wire.target, -source.factor)
+        for wire in wires
+        if wire.target is not None and (source := wire.terms[1])
+    ]
+    relations += [
+        _Relation(survey, row.family.name, row.data.expr.arg(0) - row.data.expr.arg(1))
+        for row in equations
+        if row.data.expr.nargs() == 2
+        and all(variable.kind != "dot" for variable, _ in row.variables)
+        and any(_is_open(guesses[variable.parent or variable]) for variable, _ in row.variables)
+    ]
+    _propagate(relations, guesses)
+    return guesses
+
+
+def _is_open(guess: Guess) -> bool:
+    return not (guess.is_declared and guess.is_sized)
+
+
+def _declared(survey: Survey, family: Family) -> Guess:
+    member = family.at.get(survey.first_end, next(iter(family.at.values())))
+    lower, upper = bounds_of(member)
+    if family.kind == "input":
+        value = initial_input(family)
+    elif family.kind == "interaction" and family.component._initial is None:
+        value = None
+    else:
+        value = (family.at[0] if family.kind == "state" else member).value
+    is_declared = value is not None and math.isfinite(value)
+    width = upper - lower
+    if value is None or not is_declared:
+        value = (
+            (lower + upper) / 2 if width < 1e6 else 0.0 if lower < 0 < upper else min(max(1.0, lower), upper)
+        )
+    size = abs(value) if is_declared else 0.0
+    scale = width if 0 < width < math.inf and (size <= 1e-9 * width or width <= 100 * size) else 0.0
+    if not scale and size:
+        scale = size if width == math.inf or width == 0 else math.sqrt(size * min(width, 1e4 * size))
+    factor = _scaling_factor(member)
+    scale = 1 / abs(factor) if factor else scale
+    is_given = family.kind in ("state", "input") or member.fixed
+    return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given)
+
+
+def _scaling_factor(variable: Any) -> float | None:
+    block = variable.parent_block()
+    while block is not None:
+        suffix = block.component("scaling_factor")
+        if isinstance(suffix, pyo.Suffix) and (
+            factor := suffix.get(variable, suffix.get(variable.parent_component()))
+        ):
+            return float(factor)
+        block = block.parent_block()
+    return None
+
+
+class _Relation:
+    """An equation, or a link's source with its target, as a function of one value a variable."""
+
+    def __init__(
+        self, survey: Survey, name: str, expression: Any, target: Family | None = None, factor: float = 1.0
+    ) -> None:
+        self.target, self._factor = target, factor
+        self.families: list[Family] = []
+
+        def leaf(node: Any) -> int:
+            family = survey.where.get(id(node), (None,))[0]
+            if family is None or family.kind in ("signal", "past", "dot") or node.fixed:
+                return recorder.constant(pyo.value(node, exception=False) or 0.0)
+            family = family.parent or family
+            if family not in self.families:
+                self.families.append(family)
+            return recorder.variable(self.families.index(family))
+
+        recorder = Recorder(leaf)
+        self._piece = recorder.finish({"value": [recorder.record(expression, name)]}, Interned())
+
+    def __call__(self, values: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            outputs = replay(self._piece.tape, values, (), self._piece.constants, NUMPY)
+        return self._factor * float(outputs["value"][0])
+
+
+def _propagate(relations: list[_Relation], guesses: dict[Family, Guess]) -> None:
+    """Settle each open variable by the first relation in which it is the only open one."""
+    waiting = {family for family, guess in guesses.items() if _is_open(guess)}
+    users: dict[Family, list[_Relation]] = {}
+    for relation in relations:
+        for family in relation.families:
+            users.setdefault(family, []).append(relation)
+    queue = deque(relations)
+    links = deque(relation for relation in relations if relation.target is not None)
+    while queue or links:
+        # A recycle leaves no relation ready: tear it at a link, with the values there are.
+        torn = not queue
+        relation = links.popleft() if torn else queue.popleft()
+        unknown = [family for family in relation.families if family in waiting]
+        if relation.target is not None:
+            family = relation.target if torn or not unknown else None
+        else:
+            family = unknown[0] if len(unknown) == 1 and unknown[0].kind == "algebraic" else None
+        if family is not None and family in waiting:
+            _settle(relation, family, guesses)
+            waiting.discard(family)
+            queue.extend(users.get(family, ()))
+
+
+def _settle(relation: _Relation, family: Family, guesses: dict[Family, Guess]) -> None:
+    values = np.array([guesses[other].value for other in relation.families])
+    scales = np.array([0.0 if other is family else guesses[other].scale for other in relation.families])
+    solve: Callable[[np.ndarray], float] = relation
+    if relation.target is None:
+        solve = _solver(relation, relation.families.index(family), guesses[family].scale)
+    value = solve(values)
+    if not math.isfinite(value):
+        return
+    changes = [
+        abs(solve(values + _NUDGE * nudge) - value) / _NUDGE for nudge in np.diag(scales) if nudge.any()
+    ]
+    guess = guesses[family]
+    if not guess.is_declared:
+        guess.value = value
+    if not guess.is_sized:
+        guess.scale = sum(change for change in changes if math.isfinite(change)) or abs(value) or 1.0
+
+
+def _solver(relation: _Relation, position: int, step: float) -> Callable[[np.ndarray], float]:
+    def solve(values: np.ndarray) -> float:
+        def residual(value: float) -> float:
+            return relation(np.where(np.arange(len(values)) == position, value, values))
+
+        start = values[position]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            root, result = newton(
+                residual,
+                start,
+                x1=start + 0.1 * step,
+                tol=1e-300,
+                rtol=1e-10,
+                maxiter=30,
+                full_output=True,
+                disp=False,
+            )
+        return float(root) if result.converged or residual(root) == 0 else math.nan
+
+    return solve

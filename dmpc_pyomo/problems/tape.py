@@ -1,0 +1,131 @@
+"""Expressions as plain data, with their numbers lifted out so that like subsystems share one tape."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+FUNCTIONS = (
+    *("exp", "log", "log10", "sqrt", "abs"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
+)
+COMPARISONS = {"<=": operator.le, "<": operator.lt, "==": operator.eq}
+_ARITHMETIC = {"mul": operator.mul, "div": operator.truediv, "sub": operator.sub, "pow": operator.pow}
+
+
+@dataclass(frozen=True)
+class Tape:
+    """A list of operations, each on earlier ones.
+
+    ("z", i), ("p", i) and ("c", i) are the i-th variable, parameter and constant. ("dot", i, *nodes) weights
+    its nodes by the constants from the i-th on. ("power", a, exponent) keeps its exponent as a number.
+    ("if", comparison, a, b, then, otherwise) chooses. Any other names a function of its nodes.
+    """
+
+    nodes: tuple[tuple[Any, ...], ...]
+    outputs: tuple[tuple[str, tuple[int, ...]], ...]
+
+
+@dataclass(eq=False)
+class Piece:
+    """A tape, and where its variables, parameters and constants come from."""
+
+    tape: Tape
+    variables: np.ndarray
+    parameters: np.ndarray
+    constants: np.ndarray
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """The operations that differ between NumPy, CasADi and Pyomo."""
+
+    function: Callable[[str], Callable[[Any], Any]]
+    choose: Callable[[Any, Any, Any], Any]
+    total: Callable[[Iterable[Any]], Any] = sum
+
+
+NUMPY = Algebra(lambda name: getattr(np, name), np.where)
+
+
+def replay(
+    tape: Tape,
+    variables: Sequence[Any] | Any,
+    parameters: Sequence[Any] | Any,
+    constants: Any,
+    algebra: Algebra,
+) -> dict[str, list[Any]]:
+    sources = {"z": variables, "p": parameters, "c": constants}
+    values: list[Any] = []
+    for kind, *arguments in tape.nodes:
+        if kind in sources:
+            value = sources[kind][arguments[0]]
+        elif kind in _ARITHMETIC:
+            value = _ARITHMETIC[kind](values[arguments[0]], values[arguments[1]])
+        elif kind == "add":
+            value = algebra.total(values[node] for node in arguments)
+        elif kind == "dot":
+            value = algebra.total(
+                constants[i] * values[node] for i, node in enumerate(arguments[1:], arguments[0])
+            )
+        elif kind == "neg":
+            value = -values[arguments[0]]
+        elif kind == "power":
+            value = values[arguments[0]] ** arguments[1]
+        elif kind == "if":
+            left, right, then, otherwise = (values[node] for node in arguments[1:])
+            value = algebra.choose(COMPARISONS[arguments[0]](left, right), then, otherwise)
+        else:
+            value = algebra.function(kind)(values[arguments[0]])
+        values.append(value)
+    return {name: [values[node] for node in nodes] for name, nodes in tape.outputs}
+
+
+def evaluate(pieces: Sequence[Piece], variables: np.ndarray, parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """The outputs of pieces that share a tape: a row a piece, from a row of variables each."""
+    own = np.array([parameters[piece.parameters] for piece in pieces])
+    constants = np.array([piece.constants for piece in pieces])
+    with np.errstate(all="ignore"):
+        outputs = replay(pieces[0].tape, variables.T, own.T, constants.T, NUMPY)
+    return {
+        name: np.array([np.broadcast_to(value, len(pieces)) for value in values]).reshape(-1, len(pieces)).T
+        for name, values in outputs.items()
+    }
+
+
+def operands(node: tuple[Any, ...]) -> tuple[int, ...]:
+    kind = node[0]
+    return (
+        ()
+        if kind in ("z", "p", "c")
+        else node[2:]
+        if kind in ("dot", "if")
+        else node[1 : 2 if kind == "power" else None]
+    )
+
+
+def incidence(tape: Tape, output: str) -> list[frozenset[int]]:
+    """The variables that each entry of an output depends on."""
+    uses: list[frozenset[int]] = []
+    for node in tape.nodes:
+        uses.append(
+            frozenset(node[1:] if node[0] == "z" else ()).union(*(uses[one] for one in operands(node)))
+        )
+    return [uses[node] for node in dict(tape.outputs)[output]]
+
+
+_Value = TypeVar("_Value")
+
+
+class Interned(Generic[_Value]):
+    """Gives equal values one object, which saves memory and makes `is` a test of equality."""
+
+    def __init__(self) -> None:
+        self._known: dict[_Value, _Value] = {}
+
+    def __call__(self, value: _Value) -> _Value:
+        return self._known.setdefault(value, value)
