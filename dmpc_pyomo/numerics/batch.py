@@ -1,0 +1,353 @@
+"""Solves the local problems of like subsystems together.
+
+From a warm start, Newton steps on the active set do it, and they check the optimality conditions and the
+curvature as they go. Ipopt is for cold starts, and for whenever those checks fail.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc_pyomo.numerics import sensitivity
+from dmpc_pyomo.numerics.diagnosis import explain_local_failure
+from dmpc_pyomo.numerics.linearisation import Iterate, Linearisation
+from dmpc_pyomo.numerics.messages import Mode, Opening, Prediction, Reply, Request
+from dmpc_pyomo.numerics.nlp import Instance
+from dmpc_pyomo.numerics.quadratic import Qps, solve_qps, times, transposed_times
+from dmpc_pyomo.numerics.sizes import working_size
+from dmpc_pyomo.numerics.structure import Structure
+from dmpc_pyomo.problems.form import LocalProblem
+
+_NEWTON_STEPS = 12
+_MOST_BOOST = 1e4
+
+
+@dataclass(eq=False)
+class _Round:
+    """The terms of one round, a row a member."""
+
+    prices: np.ndarray
+    targets: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    request: Request
+    linear: Linearisation
+    base_weights: np.ndarray | None = None
+    metric: np.ndarray | None = None
+    qps: Qps | None = None
+
+
+class Batch:
+    def __init__(
+        self, structure: Structure, members: Sequence[LocalProblem], places: slice, times: list[float]
+    ) -> None:
+        """`places` are the members' positions among all those of their structure."""
+        self.structure, self.members, self._places, self._times = structure, members, places, times
+        self.subsystems = np.array([member.index for member in members])
+        self.contributions = np.array([member.contributions for member in members], dtype=np.intp)
+        layout, count, rows = structure.layout, len(members), structure.contributions.stop
+        self._inputs = np.array([member.inputs for member in members], dtype=np.intp)
+        self._states = np.array([member.states for member in members], dtype=np.intp)
+        self._guess = np.array([member.guess for member in members])
+        self._declared_sizes = np.array([member.scale for member in members])
+        self._lower, self._upper = np.full((count, rows), -np.inf), np.full((count, rows), np.inf)
+        self._upper[:, structure.inequalities] = 0.0
+        for position, member in enumerate(members):
+            self._set_bounds(position, member.lower, member.upper)
+        self.iterate = Iterate(
+            self._guess.copy(), np.zeros((count, len(layout.equalities))), np.zeros((count, rows))
+        )
+        self._start = self.iterate.copy()
+        self._is_cold = np.ones(count, dtype=bool)
+        self._boost = np.ones(count)
+        self._seen = structure.variable_runs.largest(np.abs(self._guess))
+        self._contribution_sizes = np.zeros(self.contributions.shape)
+        self._last: tuple[Linearisation, Iterate] | None = None
+        self._kept: tuple[Linearisation, Iterate] | None = None
+
+    def _set_bounds(self, position: int, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._lower[position, self.structure.variables] = lower
+        self._upper[position, self.structure.variables] = upper
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """What carries over from one sample to the next, a row a member. The arrays are the batch's own."""
+        return {
+            **vars(self.iterate),
+            **{f"start_{name}": values for name, values in vars(self._start).items()},
+            "is_cold": self._is_cold,
+            "boost": self._boost,
+            "seen": self._seen,
+            "contribution_sizes": self._contribution_sizes,
+        }
+
+    def open(self, opening: Opening, data: np.ndarray) -> None:
+        structure, iterate = self.structure, self.iterate
+        accepted = opening.accepted[self.subsystems]
+        if not accepted.all():
+            iterate.take(self._start, ~accepted)
+        self._is_cold &= ~accepted
+        self._opening, self._now = opening, iterate.variables[:, structure.after_one_sample]
+        for _ in range(min(opening.shifts, len(self._times))):
+            iterate.variables = iterate.variables[:, structure.later_variables]
+            iterate.duals = iterate.duals[:, structure.later_equalities]
+            iterate.multipliers = iterate.multipliers[:, structure.later_rows]
+        self._start = iterate.copy()
+        self._boost = np.maximum(self._boost / 2, 1.0)
+        self._last = self._kept = None
+        for position, subsystem in enumerate(self.subsystems.tolist() if opening.bounds else ()):
+            if subsystem in opening.bounds:
+                self._set_bounds(position, *opening.bounds[subsystem])
+        modes = opening.modes[self.subsystems]
+        self._is_live = modes != Mode.FROZEN
+        self._data = np.concatenate([data[self._places], (modes == Mode.FREE)[:, None]], axis=1)
+        self._limits = self._lower, self._upper
+        if (modes == Mode.HOLDING).any():
+            self._limits = self._holding(modes == Mode.HOLDING, opening.last_inputs[self._inputs])
+
+    def _holding(self, members: np.ndarray, last_inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        structure = self.structure
+        names = structure.variable_runs.name[structure.is_input]
+        held = np.full(self._lower.shape, np.nan)
+        held[:, np.flatnonzero(structure.is_input)] = last_inputs[:, np.unique(names, return_inverse=True)[1]]
+        held[:, np.flatnonzero(structure.is_slack)] = 0.0
+        lower, upper = (np.where(np.isnan(held), none, held) for none in (-np.inf, np.inf))
+        return np.where(members[:, None], lower, self._lower), np.where(members[:, None], upper, self._upper)
+
+    def solve(self, request: Request) -> Reply:
+        """`request` holds this batch's own entries, a row a member."""
+        structure = self.structure
+        if request.keep:
+            self._kept = self._last
+        if request.frozen is not None:
+            self._is_live = self._is_live & ~request.frozen[self.subsystems]
+        if request.wants == "present":
+            return self._present()
+        for prediction in (request.predictions or {}).values():
+            self._follow(prediction, request)
+        lower, upper = self._limits
+        if request.floor is not None or request.ceiling is not None:
+            lower, upper = lower.copy(), upper.copy()
+            lower[:, structure.contributions] = -np.inf if request.floor is None else request.floor
+            upper[:, structure.contributions] = np.inf if request.ceiling is None else request.ceiling
+        before = self.iterate.copy()
+        anchor = next(((weights, before.variables) for weights in (request.anchors or {}).values()), None)
+        linear = Linearisation(structure, len(self.members), anchor)
+        terms = _Round(request.prices, request.targets, lower, upper, request, linear)
+        is_warm = self._is_live & (structure.is_quadratic | ~self._is_cold | (self._last is not None))
+        unsolved = self._is_live & ~self._newton(terms, is_warm)
+        failures = {}
+        if unsolved.any():
+            self.iterate.take(before, unsolved)
+            failures = self._by_ipopt(terms, unsolved)
+        solved = self._is_live & ~np.isin(self.subsystems, list(failures)) if failures else self._is_live
+        if failures:
+            self.iterate.take(before, ~solved)
+        self._last = linear, self.iterate.copy()
+        return self._reply(terms, solved, failures)
+
+    def _present(self) -> Reply:
+        """The contributions if every variable stayed where it is now."""
+        structure = self.structure
+        values = self._now.copy()
+        for kind, known, positions in (
+            ("state", self._opening.states, self._states),
+            ("input", self._opening.last_inputs, self._inputs),
+        ):
+            values[:, np.array(structure.layout.kinds) == kind] = known[positions]
+        duals = np.zeros(
+            self.iterate.duals.shape[1] + structure.contributions.stop - structure.variables.stop
+        )
+        rows = [
+            structure.derivatives(own[structure.variable_runs.name], duals, data)[3]
+            for own, data in zip(values, self._data, strict=True)
+        ]
+        contributions = np.array(rows)[:, len(structure.layout.inequalities) :]
+        ones, zeros = np.ones_like(contributions), np.zeros(len(rows))
+        plan = self.iterate.variables[:, structure.plan]
+        return Reply(contributions, contributions, ones, zeros, ones, 0 * ones, zeros, plan, {})
+
+    def _follow(self, prediction: Prediction, request: Request) -> None:
+        origin = self._kept if request.back else self._last
+        if origin is None:
+            return
+        linear, solution = origin
+        multipliers = np.zeros_like(solution.multipliers)
+        multipliers[:, self._limited_rows()] = prediction.multipliers
+        members = self._is_live & linear.is_finite
+        self.iterate = solution.copy()
+        linear.advance(self.iterate, members, linear.change(prediction.step), multipliers, request.prices)
+        if prediction.fraction < 1:
+            for name, values in vars(self.iterate).items():
+                values += (1 - prediction.fraction) * (getattr(solution, name) - values)
+        self._clip(*self._limits)
+
+    def _limited_rows(self) -> np.ndarray:
+        lower, upper = self._limits
+        return np.flatnonzero(((lower > -np.inf) | (upper < np.inf)).any(axis=0))
+
+    def _clip(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        own, variables = self.structure.variables, self.iterate.variables
+        np.minimum(np.maximum(variables, lower[:, own], out=variables), upper[:, own], out=variables)
+
+    def _sizes(self, variables: np.ndarray) -> np.ndarray:
+        runs = self.structure.variable_runs
+        seen = np.fmax(self._seen, runs.largest(np.abs(variables)))
+        return working_size(self._declared_sizes, seen)[:, runs.name]
+
+    def _weights(self, terms: _Round) -> np.ndarray:
+        return terms.base_weights * (terms.request.stiffness * self._boost)[:, None]
+
+    def _expand(self, terms: _Round, members: np.ndarray, facing: np.ndarray) -> None:
+        """Linearise. The first time in a round, that also sizes the proximal weights."""
+        linear, own = terms.linear, self.structure.contributions
+        linear.update(members, self.iterate, facing, self._data, self._sizes(self.iterate.variables))
+        if terms.metric is not None:
+            return
+        runs = self.structure.contribution_runs
+        spread = np.maximum(linear.row_sizes[:, own], 0.01 * np.abs(linear.contributions))
+        sizes = np.fmax(
+            self._contribution_sizes, runs.largest(np.where(spread < np.inf, spread, 0.0))[:, runs.name]
+        )
+        if not terms.request.predictions:
+            self._contribution_sizes = sizes
+        self._present_sizes = np.where(sizes > 0, sizes, 1.0)
+        metric = linear.metric(terms.prices)
+        self._is_sized = (metric > 0).all(axis=1)
+        terms.metric = metric = np.where(self._is_sized[:, None], metric, 1.0)
+        size = metric.max(axis=1, keepdims=True, initial=0.0) if metric.shape[1] else 1.0
+        compliance = times(linear.rows[:, own] ** 2, 1 / metric)
+        given = terms.request.weights
+        terms.base_weights = (
+            1 / np.fmax(compliance, self._present_sizes**2 / size) if given is None else given
+        )
+        terms.targets = np.where(np.isnan(terms.targets), np.nan_to_num(linear.contributions), terms.targets)
+
+    def _local_qps(self, terms: _Round, weights: np.ndarray) -> Qps:
+        linear, own = terms.linear, self.structure.contributions
+        slopes = linear.rows[:, own]
+        weighted = weights[:, :, None] * slopes
+        facing = terms.prices + weights * (linear.values[:, own] - terms.targets)
+        return Qps(
+            hessian=linear.hessian + slopes.transpose(0, 2, 1) @ weighted,
+            gradient=linear.gradient + transposed_times(slopes, facing),
+            rows=linear.rows,
+            lower=terms.lower - linear.values,
+            upper=terms.upper - linear.values,
+            multipliers=self.iterate.multipliers,
+            row_sizes=np.where(linear.row_sizes > 0, linear.row_sizes, 1.0),
+            metric=terms.metric + (weighted * slopes).sum(axis=1),
+        )
+
+    def _newton(self, terms: _Round, wanted: np.ndarray, facing: np.ndarray | None = None) -> np.ndarray:
+        """Returns the members that reached a checked minimum."""
+        linear, own = terms.linear, self.structure.contributions
+        facing = terms.prices if facing is None else facing
+        pending, solved = wanted.copy(), np.zeros_like(wanted)
+        # A step of this size leaves an error of about its square.
+        small = 0.1 * np.sqrt(terms.request.tolerance)
+        last_size = np.full(len(wanted), np.inf)
+        self._expand(terms, pending if terms.metric is not None else np.ones_like(wanted), facing)
+        for count in range(_NEWTON_STEPS if wanted.any() else 0):
+            if count:
+                self._expand(terms, pending, facing)
+            pending &= linear.is_finite
+            weights = self._weights(terms)
+            steps = solve_qps(qps := self._local_qps(terms, weights), pending)
+            while (
+                soft := pending & ~steps.is_convex & (self._boost < _MOST_BOOST) & weights.any(axis=1)
+            ).any():
+                self._boost[soft] *= 10
+                weights = self._weights(terms)
+                steps = solve_qps(qps := self._local_qps(terms, weights), pending)
+            terms.qps = qps
+            change = linear.change(steps.step)
+            size = (np.abs(change) / self._sizes(self.iterate.variables + change)).max(axis=1)
+            pending &= steps.solved & (size < 4 * last_size + small)
+            reached = linear.values[:, own] + times(linear.rows[:, own], steps.step)
+            facing = terms.prices + weights * (reached - terms.targets)
+            linear.advance(self.iterate, pending, change, steps.multipliers, facing)
+            solved |= pending & (size <= small)
+            pending &= size > small
+            last_size = size
+            if not pending.any():
+                break
+        return solved
+
+    def _instance(self, terms: _Round, position: int, start: np.ndarray) -> Instance:
+        zeros = np.zeros(self.iterate.duals.shape[1])
+        anchor = terms.linear.anchor or (np.zeros_like(self._guess), self._guess)
+        numbers = (self._data, terms.prices, terms.targets, self._weights(terms), *anchor)
+        lower, upper = (np.concatenate([limits[position], zeros]) for limits in (terms.lower, terms.upper))
+        start = np.clip(start, lower[: len(start)], upper[: len(start)])
+        return Instance(start, np.concatenate([values[position] for values in numbers]), lower, upper)
+
+    def _by_ipopt(self, terms: _Round, members: np.ndarray) -> dict[int, tuple[str, bool]]:
+        structure, iterate = self.structure, self.iterate
+        rows, sizes = structure.contributions.stop, self._sizes(iterate.variables)
+        failures, solved = {}, members.copy()
+        for position in np.flatnonzero(members).tolist():
+            instance = self._instance(terms, position, iterate.variables[position])
+            result = structure.solver.solve(instance, sizes[position])
+            if not result.solved and not self._is_cold[position]:
+                result = structure.solver.solve(
+                    self._instance(terms, position, self._guess[position]), sizes[position]
+                )
+            if result.solved:
+                iterate.variables[position] = result.variables
+                iterate.multipliers[position], iterate.duals[position] = np.split(result.multipliers, [rows])
+                continue
+            solved[position] = False
+            member = self.members[position]
+            failures[member.index] = result.message, False
+            if terms.request.explains:
+                failures[member.index] = explain_local_failure(
+                    structure, member, instance, sizes[position], result.message, self._times
+                )
+        if solved.any():
+            self._polish(terms, solved)
+        return failures
+
+    def _polish(self, terms: _Round, members: np.ndarray) -> None:
+        """An interior point stops a little inside weakly active bounds. Land on them, where that works."""
+        linear, iterate = terms.linear, self.iterate
+        self._expand(terms, members, terms.prices)
+        facing = terms.prices + self._weights(terms) * (linear.contributions - terms.targets)
+        distance = np.minimum(linear.values - terms.lower, terms.upper - linear.values)
+        iterate.multipliers[members[:, None] & (distance > 1e-6 * linear.row_sizes)] = 0.0
+        interior, boost = iterate.copy(), self._boost.copy()
+        rough = members & ~self._newton(terms, members, facing)
+        if rough.any():
+            iterate.take(interior, rough)
+            self._boost[rough] = boost[rough]
+            self._expand(terms, rough, facing)
+            terms.qps = self._local_qps(terms, self._weights(terms))
+
+    def _reply(self, terms: _Round, solved: np.ndarray, failures: dict[int, tuple[str, bool]]) -> Reply:
+        structure, linear, request = self.structure, terms.linear, terms.request
+        self._clip(terms.lower, terms.upper)
+        if not request.predictions:
+            self._seen = np.fmax(self._seen, structure.variable_runs.largest(np.abs(self._start.variables)))
+        reply = Reply(
+            contributions=linear.contributions_at(self.iterate),
+            targets=terms.targets,
+            weights=terms.base_weights,
+            firmness=self._boost * request.stiffness,
+            sizes=self._present_sizes,
+            limit_prices=self.iterate.multipliers[:, structure.contributions].copy(),
+            cost=np.where(solved, linear.cost(self.iterate), 0.0),
+            plan=self.iterate.variables[:, structure.plan],
+            failures=failures,
+        )
+        if request.wants is not None:
+            qps = terms.qps or self._local_qps(terms, self._weights(terms))
+            qps.multipliers = self.iterate.multipliers
+            if request.wants == "slopes":
+                reply.slopes = sensitivity.slopes(qps, structure.contributions, solved & linear.is_finite)
+            else:
+                qps.metric = qps.metric * self._is_sized[:, None]
+                limited, own = self._limited_rows(), structure.contributions
+                reply.model = sensitivity.model(linear, qps, limited, own, solved & linear.is_finite)
+        return reply

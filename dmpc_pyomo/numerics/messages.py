@@ -1,0 +1,106 @@
+"""What passes between the coordinator and the subsystems."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Literal
+
+import numpy as np
+
+from dmpc_pyomo.numerics.quadratic import Qps
+
+
+class Mode(IntEnum):
+    FREE = 0
+    HOLDING = 1  # not due to move: it predicts, with its inputs held and no cost
+    FROZEN = 2  # failed or taken out: it is not solved
+
+
+@dataclass(eq=False)
+class Opening:
+    """The start of a solve. It travels with the first request."""
+
+    parameters: np.ndarray
+    modes: np.ndarray  # of each subsystem
+    states: np.ndarray
+    last_inputs: np.ndarray
+    accepted: np.ndarray  # the subsystems whose last iterate is fit to start from
+    shifts: int  # samples that have passed
+    bounds: dict[int, tuple[np.ndarray, np.ndarray]]  # of the subsystems whose bounds have changed
+
+
+@dataclass(eq=False)
+class Prediction:
+    """Where the coordinator's QP puts the members of one batch: their next warm start."""
+
+    step: np.ndarray
+    multipliers: np.ndarray
+    fraction: float = 1.0  # of the way there from their last solution
+
+
+@dataclass(eq=False)
+class Request:
+    """One round. Arrays have an entry for each contribution.
+
+    A subsystem minimises its cost + prices @ r + sum(weights * (r - targets) ** 2) / 2 with
+    floor <= r <= ceiling. It sizes the weights by its own curvature, times `stiffness`, unless they are given.
+    """
+
+    prices: np.ndarray
+    targets: np.ndarray  # NaN: wherever the warm start is
+    stiffness: float = 1.0
+    weights: np.ndarray | None = None
+    floor: np.ndarray | None = None
+    ceiling: np.ndarray | None = None
+    anchors: dict[int, np.ndarray] | None = (
+        None  # by batch: weights on each variable's move from its warm start
+    )
+    tolerance: float = 1e-6
+    explains: bool = True  # whether a subsystem that fails works out why
+    wants: Literal["model", "slopes", "present"] | None = None  # "present" solves nothing: see Batch.present
+    predictions: dict[int, Prediction] | None = None  # by batch
+    keep: bool = False  # remember the last round's solutions, to come back to
+    frozen: np.ndarray | None = None  # of each subsystem, once one has failed since the opening
+    back: bool = False  # predictions start from the remembered solutions
+
+    def part(self, batch: int, contributions: np.ndarray) -> Request:
+        """One batch's share, with a row a member."""
+        own = {
+            name: values[contributions]
+            for name in ("prices", "targets", "weights", "floor", "ceiling")
+            if (values := getattr(self, name)) is not None
+        }
+        for name in ("predictions", "anchors"):
+            every = getattr(self, name)
+            own[name] = {batch: every[batch]} if every and batch in every else None
+        return replace(self, **own)
+
+
+@dataclass(eq=False)
+class Model:
+    """The sensitivity QPs of a batch. A step d adds `slopes @ d` to `offsets`, giving the contributions."""
+
+    qps: Qps
+    slopes: np.ndarray
+    offsets: np.ndarray
+    responds: np.ndarray  # the members that have a model; the others stay where they are
+    contributions: np.ndarray = field(init=False)  # their positions, which the coordinator fills in
+    subsystems: np.ndarray = field(init=False)
+
+
+@dataclass(eq=False)
+class Reply:
+    """A batch's answer, a row a member."""
+
+    contributions: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    firmness: np.ndarray  # of each member: the proximal term used its weights times this
+    sizes: np.ndarray  # of the contributions
+    limit_prices: np.ndarray  # the multipliers of floor and ceiling
+    cost: np.ndarray
+    plan: np.ndarray
+    failures: dict[int, tuple[str, bool]]  # by subsystem: why, and whether it is infeasible
+    model: Model | None = None
+    slopes: np.ndarray | None = None  # -d(contributions)/d(prices), on the present active set
