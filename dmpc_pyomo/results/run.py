@@ -39,6 +39,7 @@ class Run:
     prices: pd.DataFrame
     build_seconds: float
     _outline: Outline
+    _start_again: Any = None  # opens the same closed loop anew, for export; a loaded run has none
 
     def summary(self) -> dict[str, Any]:
         """The run in a few figures, as in summary.json. Those of the samples are None if there are none."""
@@ -74,7 +75,7 @@ class Run:
         return plot_run(self)
 
     def __eq__(self, other: object) -> bool:
-        return same_fields(self, other) if isinstance(other, Run) else NotImplemented
+        return same_fields(self, other, ignore="_start_again") if isinstance(other, Run) else NotImplemented
 
     def __repr__(self) -> str:
         from dmpc_pyomo.results.overview import run_headline

@@ -1,0 +1,110 @@
+"""One solve of a flowsheet, and its local problems."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
+from dmpc_pyomo.numerics.messages import Mode
+from dmpc_pyomo.problems import naming
+from dmpc_pyomo.problems.form import LocalSolution, Problem
+from dmpc_pyomo.problems.formulation import Formulation
+from dmpc_pyomo.problems.pyomo_models import local_model
+from dmpc_pyomo.results.solution import Solution
+from dmpc_pyomo.runtime.coordinator import Coordinator
+from dmpc_pyomo.strategies.base import Outcome, Strategy
+
+
+@dataclass(eq=False)
+class Solved:
+    """A solution in the solvers' terms, from which its problems can be written out."""
+
+    problem: Problem
+    parameters: np.ndarray
+    subsystems: list[LocalSolution]
+    prices: np.ndarray
+
+
+@known_options
+def solve(
+    flowsheet: Any,
+    strategy: str | Strategy = "price",
+    *,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+) -> Solution:
+    """Solve the flowsheet from its initial values, and load the result into its Pyomo variables.
+
+    Raises InfeasibleError or ConvergenceError when it cannot, and then leaves the variables as they were.
+    """
+    formulation = Formulation(flowsheet)
+    problem = formulation.problem
+    coordinator = Coordinator(problem, strategy, solver, solver_options, workers, client)
+    try:
+        modes = np.full(len(problem.subsystems), Mode.FREE)
+        outcome = coordinator.solve(problem.parameters, modes, time.perf_counter())
+        solution = solution_of(formulation, coordinator, outcome)
+    finally:
+        coordinator.team.close()
+    naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
+    return solution
+
+
+def solution_of(formulation: Formulation, coordinator: Coordinator, outcome: Outcome) -> Solution:
+    """The coordinator's last outcome by the user's names, or the error that it amounts to."""
+    problem, market = formulation.problem, coordinator.market
+    for index, failure in sorted(market.failures.items()):
+        error = InfeasibleError if failure.is_infeasible else ConvergenceError
+        raise error(f"The subsystem '{problem.subsystems[index].name}' cannot be solved: {failure.reason}.")
+    if outcome.is_infeasible:
+        raise InfeasibleError(f"No plan meets the constraints: {outcome.reason}.")
+    if not outcome.converged:
+        mend = "" if outcome.has_failed else " Allow more rounds or time, or use the default price strategy."
+        raise ConvergenceError(f"'{coordinator.strategy._label()}' did not converge: {outcome.reason}.{mend}")
+    subsystems, contributions = outcome.solutions(), outcome.plan.contributions
+    values = naming.values_by_name(formulation, subsystems, market.parameters)
+    uses, capacities = (
+        naming.by_coupling(problem, one) for one in (problem.couplings.total(contributions), market.upper)
+    )
+    for resource in (coupling.name for coupling in problem.outline.couplings if coupling.kind == "resource"):
+        values |= {f"{resource}.use": uses[resource], f"{resource}.capacity": capacities[resource]}
+    for name, series in values.items():
+        if isinstance(series, pd.Series):
+            series.name = name
+    rounds = pd.RangeIndex(1, len(outcome.history) + 1, name="round")
+    return Solution(
+        strategy=coordinator.strategy._label(),
+        converged=True,
+        rounds=len(rounds),
+        objective=outcome.plan.cost,
+        values=values,
+        multipliers=naming.multipliers_by_name(problem, subsystems),
+        prices=naming.by_coupling(problem, outcome.prices),
+        residuals=naming.by_coupling(problem, market.violation(contributions)),
+        history=pd.DataFrame(outcome.history, rounds, ["objective", "residual", "gap", "step"]),
+        _outline=problem.outline,
+        _solved=Solved(problem, market.parameters, subsystems, outcome.prices),
+    )
+
+
+def local_problems(flowsheet: Any) -> dict[str, Any]:
+    """Each subsystem's problem as a standalone Pyomo model.
+
+    Its mutable Params `price`, `target` and `weight` are indexed by the coupling's name, and by time if it has one.
+    """
+    problem = Formulation(flowsheet).problem
+    return {
+        local.name: local_model(
+            problem, local, problem.parameters, local.guess, np.zeros(len(local.contributions))
+        )
+        for local in problem.subsystems
+    }

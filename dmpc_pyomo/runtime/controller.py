@@ -1,0 +1,256 @@
+"""The controller: from measurements to a move that is always safe, and says how it came about."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo.numerics.limits import DomainTest
+from dmpc_pyomo.numerics.messages import Mode
+from dmpc_pyomo.problems.formulation import Formulation
+from dmpc_pyomo.problems.input_limits import input_limits
+from dmpc_pyomo.problems.slices import dynamics_of
+from dmpc_pyomo.problems.watch import Watch
+from dmpc_pyomo.runtime.checkpoint import fingerprint, read_checkpoint, write_checkpoint
+from dmpc_pyomo.runtime.coordinator import Coordinator
+from dmpc_pyomo.runtime.feed import Reader, advance_parameters
+from dmpc_pyomo.runtime.plant import Plant
+from dmpc_pyomo.runtime.safety import Safety
+from dmpc_pyomo.runtime.team import quiet_numerics
+from dmpc_pyomo.strategies.base import Outcome, Strategy
+
+_log = logging.getLogger("dmpc_pyomo")
+_REASONS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Move:
+    """`status` is "converged", "early" (out of rounds or time) or "fallback", and `reason` says why."""
+
+    inputs: dict[str, float]
+    status: Literal["converged", "early", "fallback"]
+    rounds: int
+    reason: str
+    prices: dict[str, float] = field(default_factory=dict)  # each coupling's first
+
+
+class Controller:
+    """Receding-horizon control of a flowsheet.
+
+    Bounds, weights, capacities and mutable Params that are changed on the flowsheet count from the next step.
+    """
+
+    @known_options
+    def __init__(
+        self,
+        flowsheet: Any,
+        strategy: str | Strategy = "price",
+        *,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        workers: int | None = None,
+        client: Any = None,
+    ) -> None:
+        self._formulation = formulation = Formulation(flowsheet)
+        self._problem = problem = formulation.problem
+        if not formulation.survey.dynamic:
+            raise DmpcError(
+                f"'{problem.outline.name}' has no time, so there is nothing to control. Use dmpc.solve."
+            )
+        limits = input_limits(formulation)
+        problem.parameters = formulation.read_parameters()
+        self._parameters = problem.parameters.copy()
+        self._watch, self._reader = Watch(formulation), Reader(problem)
+        self._safety, self._domain = Safety(problem, limits), DomainTest(problem)
+        self._periods = np.array([local.period for local in problem.subsystems])
+        self._input_owner, self._state_owner = (
+            np.repeat(
+                np.arange(len(self._periods)), [len(getattr(local, name)) for local in problem.subsystems]
+            )
+            for name in ("inputs", "states")
+        )
+        self._expected = self._parameters[problem.slots.states]
+        self._is_out = np.zeros(len(self._periods), dtype=bool)
+        self._sample = 0
+        self._outcome: Outcome | None = None
+        self._coordinator = Coordinator(problem, strategy, solver, solver_options, workers, client)
+
+    def step(self, states: Mapping[str, float], signals: Mapping[str, Any] | None = None) -> Move:
+        """The inputs for the sample that starts now.
+
+        A signal is a number, or a forecast with a value a sample; one that is left out goes on as last given.
+        """
+        started = time.perf_counter()
+        problem, parameters, coordinator = self._problem, self._parameters, self._coordinator
+        measured, is_given = self._reader.states(states)
+        forecasts = self._reader.signals(signals) if signals is not None and len(signals) else None
+        if self._watch.has_changed():
+            self._watch.apply(parameters)
+            self._safety.read_bounds()
+            coordinator.bounds_changed()
+        troubles = self._take_signals(*forecasts) if forecasts else []
+        is_due = self._sample % self._periods == 0
+        frozen = self._take_states(measured, is_given, is_due)
+        modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
+        modes[list(frozen)] = Mode.FROZEN
+        self._outcome = outcome = coordinator.solve(parameters, modes, started)
+        frozen |= {index: failure.reason for index, failure in coordinator.market.failures.items()}
+        troubles += self._describe(frozen) + ([outcome.reason] if outcome.has_failed else [])
+        is_held = ~is_due[self._input_owner]
+        wanted = np.where(is_held, parameters[problem.slots.last_inputs], outcome.plan.inputs[:, 0])
+        with quiet_numerics():
+            is_reluctant = coordinator.market.modes[self._input_owner] != Mode.FREE
+            inputs, unmet = self._safety.secure(wanted, parameters, is_reluctant)
+        troubles += [unmet] if unmet else []
+        move = self._move(inputs, outcome, troubles)
+        self._pass_sample(inputs, outcome.plan.next_states, is_as_planned=move.status == "converged")
+        return move
+
+    def take_out(self, subsystem: str) -> None:
+        """Stop coordinating a subsystem. It follows its last plan and then holds, within its bounds."""
+        self._is_out[self._index_of(subsystem)] = True
+
+    def put_back(self, subsystem: str) -> None:
+        self._is_out[self._index_of(subsystem)] = False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, from which `restore` gives the same moves."""
+        write_checkpoint(path, {"controller": self._snapshot()})
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint of a controller with the same flowsheet and strategy."""
+        self._restore(read_checkpoint(path)["controller"], str(path))
+
+    def close(self) -> None:
+        """Release the workers, if there are any."""
+        self._coordinator.team.close()
+
+    def __enter__(self) -> Controller:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _index_of(self, subsystem: Any) -> int:
+        names, name = self._problem.outline.subsystems, getattr(subsystem, "name", subsystem)
+        if name not in names:
+            raise DmpcError(f"There is no subsystem {name!r}. {suggestion(name, names)}")
+        return names.index(name)
+
+    def _take_signals(self, positions: list[int], rows: np.ndarray) -> list[str]:
+        is_finite = np.isfinite(rows).all(axis=1)
+        self._parameters[self._problem.slots.signals[positions][is_finite]] = rows[is_finite]
+        bad = [self._problem.signal_names[positions[row]] for row in np.flatnonzero(~is_finite)]
+        return (
+            [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"] if bad else []
+        )
+
+    def _take_states(self, measured: np.ndarray, is_given: np.ndarray, is_due: np.ndarray) -> dict[int, str]:
+        """Set the states to start from, and return why some subsystems cannot be solved."""
+        problem, owner, slots = self._problem, self._state_owner, self._problem.slots.states
+        is_usable = np.isfinite(measured)
+        self._parameters[slots] = np.where(is_usable, measured, self._expected)
+        frozen = {}
+        for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
+            fault = "is not a finite number" if is_given[state] else "is missing"
+            frozen[int(owner[state])] = f"the measurement of '{problem.state_names[state]}' {fault}"
+        for index in self._domain.outside(self._parameters).tolist():
+            own = problem.subsystems[index].states
+            shown = ", ".join(f"{problem.state_names[i]} = {self._parameters[slots[i]]:g}" for i in own[:6])
+            frozen.setdefault(index, f"its measurement is outside its model's domain ({shown})")
+            self._parameters[slots[own]] = self._expected[own]
+        return frozen | dict.fromkeys(
+            np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination"
+        )
+
+    def _describe(self, frozen: dict[int, str]) -> list[str]:
+        names = self._problem.outline.subsystems
+        first, rest = sorted(frozen)[:_REASONS_SHOWN], sorted(frozen)[_REASONS_SHOWN:]
+        reasons = [f"'{names[index]}' follows its last plan: {frozen[index]}" for index in first]
+        return reasons + ([f"so do {listing((names[index] for index in rest), most=20)}"] if rest else [])
+
+    def _move(self, inputs: np.ndarray, outcome: Outcome, troubles: list[str]) -> Move:
+        problem = self._problem
+        status: Any = "fallback" if troubles else "converged" if outcome.converged else "early"
+        reason = "; ".join(troubles + ([] if outcome.converged or outcome.has_failed else [outcome.reason]))
+        if reason:
+            _log.warning("Sample %d, %s: %s.", self._sample, status, reason)
+        prices = outcome.prices[problem.couplings.first_rows].tolist()
+        named = dict(zip(problem.input_names, inputs.tolist(), strict=True))
+        return Move(
+            named,
+            status,
+            len(outcome.history),
+            reason,
+            dict(zip(problem.couplings.names, prices, strict=True)),
+        )
+
+    def _pass_sample(self, inputs: np.ndarray, planned_states: np.ndarray, is_as_planned: bool) -> None:
+        slots = self._problem.slots
+        self._expected = planned_states if is_as_planned else self._simulated(inputs)
+        advance_parameters(self._parameters, slots, inputs)
+        self._coordinator.advance()
+        self._sample += 1
+
+    def _simulated(self, inputs: np.ndarray) -> np.ndarray:
+        """The next states when the plan is no guide to them, if any will have to be predicted."""
+        problem = self._problem
+        states = self._parameters[problem.slots.states]
+        if problem.is_measured.all() and (self._periods == 1).all():
+            return states
+        try:
+            plant, parameters = self._model
+            parameters[: len(self._parameters)] = self._parameters
+            plant.values = plant.dynamics.guess
+            with quiet_numerics():
+                return plant.advance(states, inputs, parameters).end[plant.dynamics.states]
+        except DmpcError as error:
+            _log.warning("The states that are not measured could not be predicted, and are held: %s", error)
+            return states
+
+    @functools.cached_property
+    def _model(self) -> tuple[Plant, np.ndarray]:
+        dynamics, parameters = dynamics_of(self._formulation), self._formulation.read_parameters()
+        return Plant(dynamics, self._problem.outline.sample_time or 0.0, len(parameters)), parameters
+
+    def _moving_slots(self) -> np.ndarray:
+        slots = self._problem.slots
+        return np.concatenate([slots.states, slots.last_inputs, slots.older, slots.signals.ravel()])
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {
+            "flowsheet": fingerprint(self._problem),
+            "strategy": self._coordinator.strategy._label(),
+            "sample": self._sample,
+            "parameters": self._parameters[self._moving_slots()],
+            "expected": self._expected,
+            "is_out": self._is_out,
+            "coordinator": self._coordinator.snapshot(),
+        }
+
+    def _restore(self, snapshot: dict[str, Any], source: str) -> None:
+        if snapshot["flowsheet"] != fingerprint(self._problem):
+            raise DmpcError(
+                f"The checkpoint '{source}' is of another flowsheet: its names, horizon or equations differ. "
+                "Build the flowsheet as it was when the checkpoint was saved."
+            )
+        if snapshot["strategy"] != self._coordinator.strategy._label():
+            raise DmpcError(
+                f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one."
+            )
+        self._parameters[self._moving_slots()] = snapshot["parameters"]
+        self._sample, self._expected, self._is_out = (
+            snapshot["sample"],
+            snapshot["expected"],
+            snapshot["is_out"],
+        )
+        self._coordinator.restore(snapshot["coordinator"])

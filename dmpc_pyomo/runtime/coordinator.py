@@ -1,0 +1,102 @@
+"""Runs a strategy on a problem, sample after sample, and keeps what carries over."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo.numerics.backends import backend_for
+from dmpc_pyomo.numerics.messages import Mode, Opening
+from dmpc_pyomo.problems.form import Problem, alike
+from dmpc_pyomo.problems.tape import evaluate
+from dmpc_pyomo.runtime.team import LocalTeam, quiet_numerics
+from dmpc_pyomo.strategies.base import Memory, Outcome, Strategy
+from dmpc_pyomo.strategies.market import Market, Plan
+from dmpc_pyomo.strategies.registry import strategy_for
+
+
+class Coordinator:
+    def __init__(
+        self,
+        problem: Problem,
+        strategy: str | Strategy,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        workers: int | None = None,
+        client: Any = None,
+    ) -> None:
+        self.problem, self.strategy = problem, strategy_for(strategy)
+        backend = backend_for(solver, solver_options)
+        self.team: Any = LocalTeam(problem, backend)
+        self.market = Market(problem, self.team, backend)
+        self.strategy._check(self.market)
+        if self.strategy._is_distributed:
+            self.team.build()
+        self.plan = _standing_plan(problem)  # the last good one, moved up to the present
+        self._memory: Memory = {}
+        self._accepted = np.zeros(len(problem.subsystems), dtype=bool)
+        self._shifts = 0
+        self._bounds: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def bounds_changed(self) -> None:
+        self._bounds = {local.index: (local.lower, local.upper) for local in self.problem.subsystems}
+
+    def solve(self, parameters: np.ndarray, modes: np.ndarray, started: float) -> Outcome:
+        slots, market = self.problem.slots, self.market
+        states, last_inputs = parameters[slots.states], parameters[slots.last_inputs]
+        opening = Opening(
+            parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, self._bounds
+        )
+        self._shifts, self._bounds = 0, {}
+        self._accepted = np.zeros_like(self._accepted)
+        with quiet_numerics():
+            market.open(opening, self.plan)
+            outcome = self.strategy._coordinate(market, self._memory, started)
+        if outcome.memory is not None:
+            self._memory, self._accepted = outcome.memory, market.modes != Mode.FROZEN
+        if not outcome.has_failed:
+            self.plan = outcome.plan
+        return outcome
+
+    def advance(self) -> None:
+        """A sample has passed."""
+        plan, market = self.plan, self.market
+        inputs = np.concatenate([plan.inputs[:, 1:], plan.inputs[:, -1:]], axis=1)
+        self.plan = Plan(inputs, plan.next_states, plan.contributions[market.later_contributions], plan.cost)
+        self._memory = self.strategy._shift(market, self._memory)
+        self._shifts += 1
+
+    def snapshot(self) -> dict[str, Any]:
+        accepted, shifts = self.market.unsent(self._accepted, self._shifts)
+        return {
+            "plan": {name: np.asarray(values) for name, values in vars(self.plan).items()},
+            "memory": self._memory,
+            "accepted": accepted,
+            "shifts": np.array(shifts),
+            "subsystems": {str(index): memory for index, memory in self.team.memories().items()},
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.plan = Plan(**snapshot["plan"] | {"cost": float(snapshot["plan"]["cost"])})
+        self._memory, self._accepted, self._shifts = (
+            snapshot["memory"],
+            snapshot["accepted"],
+            int(snapshot["shifts"]),
+        )
+        self.market.forget_unsent()
+        self.bounds_changed()
+        self.team.recall({int(index): memory for index, memory in snapshot["subsystems"].items()})
+
+
+def _standing_plan(problem: Problem) -> Plan:
+    """Everything stays at its initial value."""
+    contributions = np.zeros(len(problem.couplings.row))
+    for group in alike(problem.subsystems):
+        outputs = evaluate(
+            [local.piece for local in group], np.array([local.guess for local in group]), problem.parameters
+        )
+        contributions[np.array([local.contributions for local in group])] = outputs["contributions"]
+    inputs = np.repeat(problem.parameters[problem.slots.last_inputs, None], problem.horizon, axis=1)
+    return Plan(inputs, problem.parameters[problem.slots.states], contributions, 0.0)

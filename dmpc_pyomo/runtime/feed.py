@@ -1,0 +1,74 @@
+"""A problem's vector of parameters as time passes: signals come in, and applied inputs become history."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.problems.form import Problem, Slots
+
+
+def advance_parameters(parameters: np.ndarray, slots: Slots, applied: np.ndarray) -> None:
+    parameters[slots.older] = parameters[slots.newer]
+    parameters[slots.last_inputs] = applied
+    parameters[slots.signals[:, :-1]] = parameters[slots.signals[:, 1:]]
+
+
+def as_number(value: Any) -> float:
+    """NaN for anything that is not one number."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+class Reader:
+    """Reads the dicts that a controller is given."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._known = {
+            "state": {name: position for position, name in enumerate(problem.state_names)},
+            "signal": {name: position for position, name in enumerate(problem.signal_names)},
+        }
+
+    def _positions(self, kind: str, given: Any) -> list[int]:
+        if not hasattr(given, "keys"):
+            raise DmpcError(f"The {kind}s must be a dict by name, not {type(given).__name__}.")
+        known = self._known[kind]
+        try:
+            return [known[name] for name in given.keys()]  # noqa: SIM118 - a Series iterates over its values
+        except KeyError as error:
+            raise DmpcError(
+                f"There is no {kind} {error.args[0]!r}. {suggestion(error.args[0], known)}"
+            ) from None
+
+    def states(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        """The values, NaN where there is none, and which were given."""
+        positions = self._positions("state", given)
+        values, is_given = (
+            np.full(len(self._known["state"]), np.nan),
+            np.zeros(len(self._known["state"]), dtype=bool),
+        )
+        values[positions], is_given[positions] = [as_number(value) for _, value in given.items()], True
+        return values, is_given
+
+    def signals(self, given: Mapping[str, Any]) -> tuple[list[int], np.ndarray]:
+        """The signals' positions, and a row over the horizon for each. A short forecast holds its last value."""
+        positions = self._positions("signal", given)
+        rows = np.empty((len(positions), self._problem.horizon))
+        for row, (name, value) in zip(rows, given.items(), strict=True):
+            if isinstance(value, float | int) or value is None:
+                row[:] = as_number(value)
+                continue
+            try:
+                forecast = np.atleast_1d(np.asarray(value, dtype=float))
+                row[: len(forecast)], row[len(forecast) :] = forecast[: len(row)], forecast[-1]
+            except (TypeError, ValueError, IndexError):
+                raise DmpcError(
+                    f"The signal '{name}' must be a number, or a sequence with a number a sample, not {value!r}."
+                ) from None
+        return positions, rows

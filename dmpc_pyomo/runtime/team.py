@@ -1,0 +1,131 @@
+"""The subsystems of one process."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dmpc_pyomo.numerics.batch import Batch
+from dmpc_pyomo.numerics.messages import Opening, Reply, Request
+from dmpc_pyomo.numerics.nlp import Backend
+from dmpc_pyomo.numerics.structure import Structure
+from dmpc_pyomo.problems.form import LocalProblem, LocalSolution, Problem, alike
+
+# A batch's dense sensitivities should stay in the processor's cache.
+_ENTRIES_A_BATCH = 150_000
+
+Memories = dict[int, dict[str, np.ndarray]]  # by subsystem
+
+_libraries: list = []
+
+
+@contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """One BLAS thread, since more only slow small matrices down, and no warnings: failures are reported."""
+    if not _libraries:
+        _libraries.extend(ThreadpoolController().select(user_api="blas").lib_controllers)
+    threads = [(library, count) for library in _libraries if (count := library.get_num_threads() or 1) > 1]
+    for library, _ in threads:
+        library.set_num_threads(1)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        for library, count in threads:
+            library.set_num_threads(count)
+
+
+def batched(problem: Problem, least: int = 1) -> list[list[LocalProblem]]:
+    """Like subsystems in batches, each structure in at least `least` of them if it has as many members."""
+    batches = []
+    for group in alike(problem.subsystems):
+        layout = group[0].layout
+        entries = len(layout.variables) * max(len(layout.variables) - len(layout.equalities), 1)
+        count = -(-len(group) * entries // _ENTRIES_A_BATCH)
+        count = min(len(group), -(-count // least) * least)
+        ends = np.linspace(0, len(group), count + 1).round().astype(int)
+        batches += [group[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    return batches
+
+
+class Host:
+    """Holds some batches, each built once, and answers for them."""
+
+    def __init__(self, backend: Backend, times: list[float]) -> None:
+        self._backend, self._times = backend, times
+        self._batches: dict[int, Batch] = {}
+
+    def add(self, batches: dict[int, list[LocalProblem]], parameters: np.ndarray) -> None:
+        numbers = {id(members[0]): number for number, members in batches.items()}
+        for group in alike(local for members in batches.values() for local in members):
+            with quiet_numerics():
+                structure = Structure(group, parameters, self._backend)
+            for start, local in enumerate(group):
+                if (number := numbers.get(id(local))) is not None:
+                    places = slice(start, start + len(batches[number]))
+                    self._batches[number] = Batch(structure, batches[number], places, self._times)
+
+    def answer(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
+        if opening is not None:
+            structures = {id(batch.structure): batch.structure for batch in self._batches.values()}
+            data = {
+                key: structure.compiled.data_for(opening.parameters) for key, structure in structures.items()
+            }
+            for batch in self._batches.values():
+                batch.open(opening, data[id(batch.structure)])
+        return {number: self._batches[number].solve(request) for number, request in requests.items()}
+
+    def memories(self) -> Memories:
+        return {
+            index: {name: values[position].copy() for name, values in batch.memory().items()}
+            for batch in self._batches.values()
+            for position, index in enumerate(batch.subsystems.tolist())
+        }
+
+    def recall(self, memories: Memories) -> None:
+        for batch in self._batches.values():
+            for name, values in batch.memory().items():
+                values[...] = [memories[index][name] for index in batch.subsystems.tolist()]
+
+
+class LocalTeam:
+    def __init__(self, problem: Problem, backend: Backend) -> None:
+        self._problem, self._backend = problem, backend
+        self.batches = batched(problem)
+        self._built: Host | None = None
+
+    def build(self) -> Host:
+        if self._built is None:
+            self._built = Host(self._backend, self._problem.times)
+            self._built.add(dict(enumerate(self.batches)), self._problem.parameters)
+        return self._built
+
+    def ask(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
+        return self.build().answer(opening, requests)
+
+    def memories(self) -> Memories:
+        return {} if self._built is None else self._built.memories()
+
+    def recall(self, memories: Memories) -> None:
+        if memories:
+            self.build().recall(memories)
+
+    def solutions(self) -> list[LocalSolution]:
+        return solutions_from(self._problem, self.memories())
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+def solutions_from(problem: Problem, memories: Memories) -> list[LocalSolution]:
+    solutions = []
+    for local in problem.subsystems:
+        own, count = memories[local.index], len(local.layout.variables)
+        inequalities = own["multipliers"][count : count + len(local.layout.inequalities)]
+        solutions.append(
+            LocalSolution(own["variables"], own["multipliers"][:count], inequalities, own["duals"])
+        )
+    return solutions

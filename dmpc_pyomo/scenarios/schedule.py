@@ -1,0 +1,33 @@
+"""The value of every signal in every sample."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+
+class Schedule:
+    """A scenario's value holds until its next row. Before its first, and for a signal that it leaves out, the
+    declared values hold: one a sample over the horizon, and the last from then on."""
+
+    def __init__(
+        self, declared: dict[str, np.ndarray], scenario: pd.DataFrame | None, sample_time: float
+    ) -> None:
+        self.names = list(declared)
+        length = max(map(len, declared.values()), default=1)
+        padded = [np.pad(values, (0, length - len(values)), mode="edge") for values in declared.values()]
+        self._declared = np.array(padded).reshape(len(padded), length)
+        table = pd.DataFrame(index=[], dtype=float) if scenario is None else scenario
+        # A row that misses a sample's start by round-off still counts from that sample.
+        self._first_samples = np.ceil(table.index.to_numpy(dtype=float) / sample_time - 1e-6)
+        place = {name: position for position, name in enumerate(self.names)}
+        self._given = np.array([place[name] for name in table.columns], dtype=np.intp)
+        self._rows = np.vstack([np.full(len(self._given), np.nan), table.to_numpy(dtype=float)])
+
+    def forecast(self, sample: int, count: int) -> np.ndarray:
+        """A row a signal, and a column for each of `count` samples from `sample` on."""
+        samples = np.arange(sample, sample + count)
+        values = self._declared[:, np.minimum(samples, self._declared.shape[1] - 1)]
+        given = self._rows[np.searchsorted(self._first_samples, samples, side="right")].T
+        values[self._given] = np.where(np.isnan(given), values[self._given], given)
+        return values
