@@ -32,11 +32,7 @@ def build(move_weight: float = 0.01, horizon: int = 15) -> dmpc.Flowsheet:
     for vessel, (level, _, _, temperature) in zip(_vessels(fs), steady.tolist(), strict=True):
 
         def cost(b: Any, k: float, level: float = level, temperature: float = temperature) -> Any:
-            other = (
-                1000 * (b.xB[k] - b.target[k]) ** 2
-                if b is fs.separator
-                else 0.1 * (b.T[k] - temperature) ** 2
-            )
+            other = 1000 * (b.xB[k] - b.target[k]) ** 2 if b is fs.separator else 0.1 * (b.T[k] - temperature) ** 2
             return (b.H[k] - level) ** 2 + other
 
         vessel.cost = dmpc.Cost(fs.time, rule=cost)
@@ -68,6 +64,4 @@ def _steady_state() -> np.ndarray:
         if isinstance(variable, dmpc.Input):
             variable.fix()
     dmpc.solve(fs, strategy="centralized")
-    return np.array(
-        [[vessel.component(name)[fs.time.last()].value for name in _STATES] for vessel in _vessels(fs)]
-    )
+    return np.array([[vessel.component(name)[fs.time.last()].value for name in _STATES] for vessel in _vessels(fs)])

@@ -26,9 +26,7 @@ def _weighted(b: Any, weights: tuple[float, float]) -> Any:
     return weights[0] * b.x[0] + weights[1] * b.x[1]
 
 
-def _unit(
-    b: Any, curvature: tuple[float, float], profit: tuple[float, float], limits: list[tuple[Any, float]]
-) -> None:
+def _unit(b: Any, curvature: tuple[float, float], profit: tuple[float, float], limits: list[tuple[Any, float]]) -> None:
     b.x = pyo.Var(range(2), bounds=(0, None), initialize=0)
     b.cost = dmpc.Cost(expr=sum(curvature[j] * b.x[j] ** 2 / 2 for j in range(2)) - _weighted(b, profit))
     b.limit = pyo.Constraint(range(2), rule=lambda b, i: _weighted(b, limits[i][0]) <= limits[i][1])

@@ -22,9 +22,7 @@ def build(units: int = 10, horizon: int = 20) -> dmpc.Flowsheet:
     for i, b in fs.unit.items():
         heated_reactor(b, t, rate_constant=1 + 0.3 * math.sin(1 + i))
         b.demand = dmpc.Signal(t, initial=0.5)
-        b.cost = dmpc.Cost(
-            t, rule=lambda b, k: 100 * (b.c[k] - 0.3) ** 2 + 10 * (b.feed[k] - b.demand[k]) ** 2
-        )
+        b.cost = dmpc.Cost(t, rule=lambda b, k: 100 * (b.c[k] - 0.3) ** 2 + 10 * (b.feed[k] - b.demand[k]) ** 2)
     fs.supply = dmpc.Signal(t, initial=28 * units)
     fs.steam = dmpc.SharedResource(t, uses=[b.steam for b in fs.unit.values()], capacity=fs.supply)
     demands = {f"unit[{i}].demand": [0.5, 0.8 + 0.2 * math.cos(i)] for i in range(units)}

@@ -27,7 +27,5 @@ def tank(
     """Give `block` a `level` in m and an `outflow` in m³/s. `inflow(k)` is what enters at time k."""
     block.outlet_area = pyo.Param(initialize=outlet_area, mutable=True)
     block.level = dmpc.State(time, initial=level, bounds=bounds)
-    block.outflow = pyo.Expression(
-        time, rule=lambda b, k: b.outlet_area * pyo.sqrt(2 * _GRAVITY * b.level[k])
-    )
+    block.outflow = pyo.Expression(time, rule=lambda b, k: b.outlet_area * pyo.sqrt(2 * _GRAVITY * b.level[k]))
     block.balance = pyo.Constraint(time, rule=lambda b, k: area * b.level.dot[k] == inflow(k) - b.outflow[k])

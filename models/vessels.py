@@ -32,9 +32,7 @@ def _vessel(block: Any, time: Any, state: Sequence[float], heat: float, move_wei
     block.F = pyo.Expression(time, rule=lambda b, k: _OUTFLOW_PER_LEVEL * b.H[k])
 
 
-def reactor(
-    block: Any, time: Any, *, state: Sequence[float], feed: float, heat: float, move_weight: float
-) -> None:
+def reactor(block: Any, time: Any, *, state: Sequence[float], feed: float, heat: float, move_weight: float) -> None:
     """A stirred reactor with a fresh feed `Ff` of pure A. Its liquid leaves by the `outlet` Port."""
     mass_per_level = 0.45
     _vessel(block, time, state, heat, move_weight)

@@ -33,9 +33,7 @@ def make_run(units=2, steps=12, *, states=("level", "T"), links=0, strategy="pri
         for state in states[1:]:
             columns[f"{name}.{state}"] = 340 + random.normal(0, 9) * response * (1 - response)
             quantities.append(QuantityOutline(f"{name}.{state}", name, "state", 300.0, np.inf, 340.0))
-    columns[f"{names[0]}.{states[0]}.estimate"] = columns[f"{names[0]}.{states[0]}"] + random.normal(
-        0, 0.03, len(k)
-    )
+    columns[f"{names[0]}.{states[0]}.estimate"] = columns[f"{names[0]}.{states[0]}"] + random.normal(0, 0.03, len(k))
     columns["steam.use"] = sum(columns[f"{name}.pump"] for name in names)
     columns["steam.capacity"] = np.full(len(k), columns["steam.use"].max())
     couplings = [CouplingOutline("steam", "resource", tuple(names))]

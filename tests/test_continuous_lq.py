@@ -92,9 +92,7 @@ def test_fisher_seborg(feed_effect, cost, first_input, counts, error_at_20):
     assert [rounds_to(run, [1e-3, 1e-6]) for run in runs.values()] == counts
     assert runs[3].cost == pytest.approx(cost, rel=1e-5)
     assert list(runs[3].inputs.loc[0]) == pytest.approx(first_input, abs=1e-5)
-    early = coordinate_lq(
-        **fisher_seborg(feed_effect), setpoint=SECOND_LEVEL, gamma=3, max_rounds=20, strict=False
-    )
+    early = coordinate_lq(**fisher_seborg(feed_effect), setpoint=SECOND_LEVEL, gamma=3, max_rounds=20, strict=False)
     error = np.linalg.norm(early.inputs - runs[3].inputs) / np.linalg.norm(runs[3].inputs)
     assert error == pytest.approx(error_at_20, abs=5e-4)
 
@@ -102,11 +100,7 @@ def test_fisher_seborg(feed_effect, cost, first_input, counts, error_at_20):
 @pytest.mark.parametrize(
     ("problem", "gamma"),
     [(NEWELL_LEE | {"initial_state": 1}, gamma) for gamma in (0, 0.45)]
-    + [
-        (fisher_seborg(b) | {"setpoint": SECOND_LEVEL}, g)
-        for b in (0.0486, -0.0486)
-        for g in (0, 0.5, 1, 1.7)
-    ],
+    + [(fisher_seborg(b) | {"setpoint": SECOND_LEVEL}, g) for b in (0.0486, -0.0486) for g in (0, 0.5, 1, 1.7)],
 )
 def test_divergence_is_reported(problem, gamma):
     with pytest.raises(ConvergenceError, match="diverges .* fails condition C1, which needs more than"):
@@ -160,9 +154,7 @@ def random_problem(seed):
             0.4 * rng.normal(size=(states, states)) - 0.3 * np.eye(states),
             rng.normal(size=(states, inputs)),
         ),
-        "subsystems": [
-            (np.flatnonzero(input_owner == i), np.flatnonzero(state_owner == i)) for i in range(3)
-        ],
+        "subsystems": [(np.flatnonzero(input_owner == i), np.flatnonzero(state_owner == i)) for i in range(3)],
         "state_weight": q @ q.T,
         "input_weight": 0.3 * r @ r.T + np.eye(inputs),
         "final_time": 2.0,

@@ -69,9 +69,7 @@ def test_a_run_is_drawn_with_its_names_as_text(opened):
         page.mouse.down()
         page.mouse.move(box["x"] + box["width"] * 0.8, box["y"] + 50, steps=3)
         page.mouse.up()
-        page.wait_for_function(
-            "() => [...document.querySelectorAll('.chart')].every(p => p.layout.xaxis.range[0] > 2)"
-        )
+        page.wait_for_function("() => [...document.querySelectorAll('.chart')].every(p => p.layout.xaxis.range[0] > 2)")
 
 
 def test_one_of_a_thousand_units_can_be_looked_up(opened):
@@ -98,9 +96,7 @@ def test_a_solution_is_drawn(opened):
 def test_a_steady_state_solution_is_reported_in_tables():
     solution = make_solution()
     outline = replace(solution._outline, sample_time=None, horizon=None)
-    solution = replace(
-        solution, values={"a.x": 0.218957}, prices={"steam": 0.144696}, residuals={}, _outline=outline
-    )
+    solution = replace(solution, values={"a.x": 0.218957}, prices={"steam": 0.144696}, residuals={}, _outline=outline)
     page = solution_report(solution)
     assert ">0.218957</td>" in page and ">0.144696</td>" in page and "steady state" in page
 

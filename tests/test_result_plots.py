@@ -36,9 +36,7 @@ def test_a_small_run_shows_every_quantity(monkeypatch):
         "Rounds",
     ]
     level = shown["unit[*].level"]
-    assert (
-        drawn(level, table["unit[1].level"]).get_color() == drawn(level, table["unit[1].target"]).get_color()
-    )
+    assert drawn(level, table["unit[1].level"]).get_color() == drawn(level, table["unit[1].target"]).get_color()
     assert drawn(level, table["unit[0].level.estimate"]).get_linestyle() == ":"
     assert drawn(level, [2.1, 2.1]) and level.get_ylim()[1] > 2.1
     assert drawn(shown["unit[*].pump"], table["unit[0].pump"].iloc[:-1]).get_drawstyle() == "steps-post"
@@ -73,9 +71,7 @@ def test_names_are_not_read_as_formulas():
 def test_a_comparison_gives_each_strategy_its_colour():
     runs = [make_run(20, strategy=f"s{at}", speed=0.5 + at / 20) for at in range(8)]
     shown = panels(plot_comparison(runs))
-    for run, cost, level in zip(
-        runs, shown["Cost so far"].lines, shown["mean unit[*].level (20)"].lines, strict=False
-    ):
+    for run, cost, level in zip(runs, shown["Cost so far"].lines, shown["mean unit[*].level (20)"].lines, strict=False):
         assert cost.get_ydata()[-1] == pytest.approx(run.cost) and cost.get_color() == level.get_color()
         np.testing.assert_allclose(level.get_ydata(), run.trajectories.filter(regex=r"\.level$").mean(axis=1))
     assert len({line.get_color() for line in shown["Cost so far"].lines}) == 8
@@ -97,9 +93,7 @@ def test_thinning_keeps_the_ends_and_the_peaks(values, most):
 
 def test_summaries_for_prompts_and_notebooks():
     run, solution = replace(make_run([HOSTILE]), cost=2.5), make_solution()
-    assert (
-        repr(run) == "<Run of 'plant' by 'price': cost 2.5, 10 of 12 samples converged, 1 early, 1 fallback>"
-    )
+    assert repr(run) == "<Run of 'plant' by 'price': cost 2.5, 10 of 12 samples converged, 1 early, 1 fallback>"
     assert "&lt;b&gt;/../=1+1" in run._repr_html_() and "<b>" not in run._repr_html_()
     assert repr(solution) == "<Solution of 'plant' by 'price': objective 5.5, converged in 3 rounds>"
     steady = replace(solution, converged=False, prices={HOSTILE: 0.125}, residuals={HOSTILE: -2.0})

@@ -33,9 +33,7 @@ quick = settings(derandomize=True, deadline=None, max_examples=60)
 
 
 def contents(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def write(folder, files):
@@ -65,9 +63,7 @@ def test_a_run_comes_back_equal(odd):
 
 def test_a_run_with_no_samples_and_no_couplings_comes_back_equal(tmp_path):
     run = make_run(1, 0)
-    run = replace(
-        run, prices=pd.DataFrame(index=run.steps.index), _outline=replace(run._outline, couplings=())
-    )
+    run = replace(run, prices=pd.DataFrame(index=run.steps.index), _outline=replace(run._outline, couplings=()))
     assert load(run.save(tmp_path)) == run
     assert run.summary()["rounds_max"] is None
 
@@ -140,9 +136,7 @@ def test_a_comparison_has_a_folder_a_run(tmp_path):
 
 
 def test_costs_are_compared_among_complete_runs():
-    table = comparison_table(
-        replace(make_run(steps=n), cost=cost) for n, cost in [(4, 3.0), (4, 2.0), (2, 1.0)]
-    )
+    table = comparison_table(replace(make_run(steps=n), cost=cost) for n, cost in [(4, 3.0), (4, 2.0), (2, 1.0)])
     assert list(table.index) == ["price", "price (2)", "price (3)"]
     np.testing.assert_array_equal(table["cost_over_best_percent"], [50, 0, np.nan])
 
@@ -272,9 +266,7 @@ def test_drawing_and_excel_libraries_load_only_when_used():
 @quick
 @given(
     names=st.lists(st.text(), min_size=4, max_size=4, unique=True),
-    rows=st.lists(
-        st.tuples(st.floats(), st.text(), st.integers(-(2**63), 2**63 - 1), st.booleans()), max_size=4
-    ),
+    rows=st.lists(st.tuples(st.floats(), st.text(), st.integers(-(2**63), 2**63 - 1), st.booleans()), max_size=4),
     text_type=st.sampled_from([object, str, "string", "category"]),
 )
 def test_any_table_comes_back_exactly(tmp_path_factory, names, rows, text_type):
@@ -288,11 +280,7 @@ def test_any_table_comes_back_exactly(tmp_path_factory, names, rows, text_type):
 
 
 @quick
-@given(
-    st.lists(
-        st.text() | st.sampled_from(["a", "A", "a-2", "a[2]", "CON", "central", "..", "x" * 300, HOSTILE])
-    )
-)
+@given(st.lists(st.text() | st.sampled_from(["a", "A", "a-2", "a[2]", "CON", "central", "..", "x" * 300, HOSTILE])))
 def test_file_stems_are_safe_and_distinct(names):
     stems = file_stems(names, reserved=["central"])
     assert set(stems) == set(names)

@@ -308,9 +308,7 @@ def test_an_output_that_no_input_serves_keeps_its_whole_error(strategy):
 
 
 def altered(**changes):
-    return control.ss(
-        *({"a": np.eye(2) / 2, "b": np.eye(2), "c": np.eye(2), "d": 0, "dt": 1} | changes).values()
-    )
+    return control.ss(*({"a": np.eye(2) / 2, "b": np.eye(2), "c": np.eye(2), "d": 0, "dt": 1} | changes).values())
 
 
 @pytest.mark.parametrize(

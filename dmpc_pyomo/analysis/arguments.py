@@ -27,9 +27,7 @@ def number(name: str, value: object, *, zero_allowed: bool = False) -> float:
         result = float(value)
         if 0 < result < np.inf or (zero_allowed and result == 0):
             return result
-    raise DmpcError(
-        f"{name} is {value!r}. Give a finite number {'of at least' if zero_allowed else 'above'} 0."
-    )
+    raise DmpcError(f"{name} is {value!r}. Give a finite number {'of at least' if zero_allowed else 'above'} 0.")
 
 
 def finite(name: str, value: Any) -> Array:

@@ -84,9 +84,7 @@ def coordinate_lq(
     start = arguments.vector("initial_state", initial_state, len(problem.a), "state")
     target = arguments.vector("setpoint", setpoint, len(problem.a), "state")
     tol, max_rounds = arguments.number("tol", tol), arguments.count("max_rounds", max_rounds)
-    gamma = (
-        problem.automatic_gamma() if gamma is None else arguments.number("gamma", gamma, zero_allowed=True)
-    )
+    gamma = problem.automatic_gamma() if gamma is None else arguments.number("gamma", gamma, zero_allowed=True)
     intervals = _enough_intervals(problem, gamma) if intervals is None else intervals
     time = np.linspace(0, problem.final_time, arguments.count("intervals", intervals) + 1)
     if time[1] * np.linalg.eigvals(problem.a).real.max() >= 1:

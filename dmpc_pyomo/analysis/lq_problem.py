@@ -64,10 +64,7 @@ class LQProblem:
             r = r + factor * select.T @ own_r @ select
         if not _positive(r):
             return False
-        return (
-            flow(block_diag(*dynamics), np.vstack(drives), block_diag(*weights), r, self.final_time)
-            is not None
-        )
+        return flow(block_diag(*dynamics), np.vstack(drives), block_diag(*weights), r, self.final_time) is not None
 
 
 def checked_problem(

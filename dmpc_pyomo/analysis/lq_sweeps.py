@@ -37,9 +37,7 @@ class Responder:
         if len(a):
             step = flow(a, b, q, r, time[1])
             if step is None:
-                raise ConvergenceError(
-                    "A Riccati equation overflows. Raise intervals, or shorten final_time."
-                )
+                raise ConvergenceError("A Riccati equation overflows. Raise intervals, or shorten final_time.")
             for index in reversed(range(len(time) - 1)):
                 riccati[index] = step.before(riccati[index + 1])
         self.b, self.inverse_weight = b, np.linalg.inv(r)

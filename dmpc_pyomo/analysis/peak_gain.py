@@ -26,9 +26,7 @@ def peak_gain(system: Realization) -> float:
     peak = _largest(system, np.concatenate([np.linspace(0, np.pi, 4), np.abs(np.angle(poles)), corners]))
     while peak > 0:
         angles = _crossing_candidates(system, peak * (1 + _TOLERANCE))
-        higher = _largest(
-            system, np.append((angles[1:] + angles[:-1]) / 2, np.sqrt(angles[1:] * angles[:-1]))
-        )
+        higher = _largest(system, np.append((angles[1:] + angles[:-1]) / 2, np.sqrt(angles[1:] * angles[:-1])))
         if higher <= peak * (1 + _TOLERANCE):
             break
         peak = higher

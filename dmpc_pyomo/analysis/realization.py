@@ -56,9 +56,7 @@ def realize(model: Any, plants: Any) -> tuple[Realization, list[Realization]]:
             (plant.output_labels, model.output_labels),
         ]:
             if ours != theirs and set(ours) == set(theirs):
-                raise DmpcError(
-                    f"plants[{index}] orders its signals {ours}, but the model {theirs}. Use one order."
-                )
+                raise DmpcError(f"plants[{index}] orders its signals {ours}, but the model {theirs}. Use one order.")
         if len(vertex.a) != len(vertices[0].a):
             raise DmpcError(
                 f"plants[{index}] has {len(vertex.a)} states, but plants[0] has {len(vertices[0].a)}. The "

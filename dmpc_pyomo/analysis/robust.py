@@ -62,9 +62,7 @@ def robust_gain(
     The bound also covers every blend of those loops.
     It is infinite if the loop around a vertex is unstable, or the loops share no Lyapunov function.
     """
-    study = Study(
-        model, plants, subsystems, strategy, horizon, control_horizon, setpoint_filter, error_weight
-    )
+    study = Study(model, plants, subsystems, strategy, horizon, control_horizon, setpoint_filter, error_weight)
     weights = arguments.vector("move_weight", move_weight, study.inputs, "input")
     if (weights < 0).any():
         raise DmpcError(f"move_weight is {move_weight!r}. Give weights of at least 0.")
@@ -86,9 +84,7 @@ class Study:
         error_weight: ArrayLike,
     ) -> None:
         if strategy not in _STRATEGIES:
-            raise DmpcError(
-                f"Robustness analysis has no strategy {strategy!r}. {suggestion(strategy, _STRATEGIES)}"
-            )
+            raise DmpcError(f"Robustness analysis has no strategy {strategy!r}. {suggestion(strategy, _STRATEGIES)}")
         if arguments.count("control_horizon", control_horizon) > arguments.count("horizon", horizon):
             raise DmpcError(f"control_horizon is {control_horizon}. Give at most the horizon, {horizon}.")
         self.setpoint_filter = arguments.number("setpoint_filter", setpoint_filter, zero_allowed=True)

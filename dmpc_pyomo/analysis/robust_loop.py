@@ -28,9 +28,7 @@ class Law(NamedTuple):
 class Predictor:
     """What does not depend on the move weights, so that a search over them forms it once."""
 
-    def __init__(
-        self, model: Realization, partition: Partition, strategy: str, horizon: int, moves: int
-    ) -> None:
+    def __init__(self, model: Realization, partition: Partition, strategy: str, horizon: int, moves: int) -> None:
         self.model = without_interactions(model, partition) if strategy == "decentralized" else model
         a, b, c = self.model
         outputs, inputs = len(c), b.shape[1]
@@ -51,9 +49,7 @@ class Predictor:
 
             # The predicted error with no move, from (model state, last input, measured error).
             repeated = np.tile(np.eye(outputs), (horizon, 1))
-            self.free_error = np.hstack(
-                [repeated @ c - np.vstack(powers[1:]), -steps.reshape(-1, inputs), repeated]
-            )
+            self.free_error = np.hstack([repeated @ c - np.vstack(powers[1:]), -steps.reshape(-1, inputs), repeated])
             self.curvature = self.seen.T @ dynamic.reshape(self.seen.shape)
         if not (np.isfinite(self.curvature).all() and np.isfinite(self.free_error).all()):
             raise DmpcError("The model's predictions overflow. Give a stable model, or a shorter horizon.")
@@ -83,9 +79,7 @@ def close_loop(law: Law, plant: Realization, setpoint_filter: float, error_weigh
     a = setpoint_filter * np.eye(inner + outputs)
     a[:inner, :inner] = open_loop
     a[:inner] += np.vstack([plant.b @ law.d, law.b]) @ error
-    return Realization(
-        a, (1 - setpoint_filter) * np.eye(inner + outputs, outputs, -inner), error_weight @ error
-    )
+    return Realization(a, (1 - setpoint_filter) * np.eye(inner + outputs, outputs, -inner), error_weight @ error)
 
 
 def _solve(matrix: Array, right: Array) -> Array:

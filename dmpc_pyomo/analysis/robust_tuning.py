@@ -47,9 +47,7 @@ def tune_move_weights(
     limits = arguments.finite("bounds", bounds)
     if limits.shape != (2,) or not 0 < limits[0] < limits[1]:
         raise DmpcError(f"bounds is {bounds!r}. Give (lowest, highest), with 0 < lowest < highest.")
-    study = Study(
-        model, plants, subsystems, strategy, horizon, control_horizon, setpoint_filter, error_weight
-    )
+    study = Study(model, plants, subsystems, strategy, horizon, control_horizon, setpoint_filter, error_weight)
     return _Search(study, limits).run()
 
 

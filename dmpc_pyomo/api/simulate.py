@@ -47,9 +47,7 @@ def simulate(
 
 def steps_for(flowsheet: Any, steps: int | None) -> int:
     if steps is None:
-        steps = getattr(flowsheet, "steps", None) or _DEFAULT_HORIZONS * (
-            getattr(flowsheet, "horizon", None) or 1
-        )
+        steps = getattr(flowsheet, "steps", None) or _DEFAULT_HORIZONS * (getattr(flowsheet, "horizon", None) or 1)
     return check.whole_number("steps", steps, check.MAX_STEPS)
 
 

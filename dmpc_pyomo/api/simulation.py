@@ -61,9 +61,7 @@ def _places(names: list[str], among: list[str]) -> np.ndarray:
 
 
 class Simulation:
-    def __init__(
-        self, controller: Controller, build_seconds: float, plant: Any, scenario: Any, preview: bool
-    ) -> None:
+    def __init__(self, controller: Controller, build_seconds: float, plant: Any, scenario: Any, preview: bool) -> None:
         self.controller, self.build_seconds, self._preview = controller, build_seconds, preview
         model = controller._formulation
         real = model if plant is None else Formulation(plant)
@@ -103,9 +101,7 @@ class Simulation:
         schedule = Schedule(declared, table, self._sample_time)
         if self._real is not self._model:
             # A signal that the plant declares otherwise is a disturbance that the controller does not know of.
-            own = dict(
-                zip(self._real.signal_names, self._real.parameters[self._real.slots.signals], strict=True)
-            )
+            own = dict(zip(self._real.signal_names, self._real.parameters[self._real.slots.signals], strict=True))
             self._plant_only = Schedule(declared | own, table, self._sample_time)
         return schedule
 
@@ -124,13 +120,9 @@ class Simulation:
 
     def step(self) -> Record:
         sample, controller = len(self.records), self.controller
-        forecast = self.schedule.forecast(sample, self._model.horizon if self._preview else 1)[
-            self._own_signals
-        ]
+        forecast = self.schedule.forecast(sample, self._model.horizon if self._preview else 1)[self._own_signals]
         is_sensed = sample % self._sensed_periods == 0
-        states = dict(
-            zip(self._sensed_names[is_sensed], self._states[self._sensed[is_sensed]].tolist(), strict=True)
-        )
+        states = dict(zip(self._sensed_names[is_sensed], self._states[self._sensed[is_sensed]].tolist(), strict=True))
         signals = dict(
             zip(self._model.signal_names, forecast if self._preview else forecast[:, 0].tolist(), strict=True)
         )
@@ -142,9 +134,7 @@ class Simulation:
         cost = float(passage.other_costs + passage.stage_costs[(sample + 1) % self._cost_periods == 0].sum())
         residual = controller._outcome.residual if controller._outcome else np.nan
         prices = np.array(list(move.prices.values()))
-        self.records.append(
-            Record(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason)
-        )
+        self.records.append(Record(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason))
         return self.records[-1]
 
     def _advance_plant(self, sample: int, inputs: np.ndarray) -> tuple[np.ndarray, Passage]:
@@ -162,9 +152,7 @@ class Simulation:
                 f"The plant cannot be simulated from time {clock(sample, self._sample_time):g}: {error}. Check its "
                 "equations and the inputs' bounds."
             ) from error
-        capacities = self._limits(self._copies[0].parameters)[1][
-            self._real.couplings.first_rows[self._resources]
-        ]
+        capacities = self._limits(self._copies[0].parameters)[1][self._real.couplings.first_rows[self._resources]]
         start = passage.start.copy()
         start[self._lags] = before[self._lags]
         rows = [
@@ -178,19 +166,13 @@ class Simulation:
 
     def result(self) -> Run:
         records = self.records
-        times = pd.Index(
-            [clock(sample, self._sample_time) for sample in range(len(records) + 1)], name="time"
-        )
+        times = pd.Index([clock(sample, self._sample_time) for sample in range(len(records) + 1)], name="time")
         fields = ("status", "rounds", "seconds", "residual", "cost", "reason")
-        steps = pd.DataFrame(
-            {name: [getattr(record, name) for record in records] for name in fields}, times[:-1]
-        )
+        steps = pd.DataFrame({name: [getattr(record, name) for record in records] for name in fields}, times[:-1])
         return Run(
             strategy=self.controller._coordinator.strategy._label(),
             cost=float(steps["cost"].sum()),
-            trajectories=pd.DataFrame(
-                np.array([*(r.values for r in records), self._last_row]), times, self.columns
-            ),
+            trajectories=pd.DataFrame(np.array([*(r.values for r in records), self._last_row]), times, self.columns),
             steps=steps,
             prices=pd.DataFrame(
                 np.array([record.prices for record in records]), times[:-1], self._model.couplings.names
@@ -227,18 +209,12 @@ class Simulation:
 def _check_names(model: Problem, plant: Problem) -> None:
     if plant.outline.sample_time != model.outline.sample_time:
         raise DmpcError(f"The plant must have the controller's sample_time, {model.outline.sample_time:g}.")
-    measured = [
-        name for name, is_measured in zip(model.state_names, model.is_measured, strict=True) if is_measured
-    ]
+    measured = [name for name, is_measured in zip(model.state_names, model.is_measured, strict=True) if is_measured]
     for kind, names, known in (
         ("state", measured, plant.state_names),
         ("input", model.input_names, plant.input_names),
     ):
         for name in sorted(set(names) - set(known)):
-            raise DmpcError(
-                f"The plant has no {kind} '{name}', which the controller needs. {suggestion(name, known)}"
-            )
+            raise DmpcError(f"The plant has no {kind} '{name}', which the controller needs. {suggestion(name, known)}")
     if extra := sorted(set(plant.input_names) - set(model.input_names)):
-        raise DmpcError(
-            f"The controller does not move the plant's input {listing(extra)}. Make it a Signal there."
-        )
+        raise DmpcError(f"The controller does not move the plant's input {listing(extra)}. Make it a Signal there.")

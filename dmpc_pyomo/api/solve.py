@@ -103,8 +103,6 @@ def local_problems(flowsheet: Any) -> dict[str, Any]:
     """
     problem = Formulation(flowsheet).problem
     return {
-        local.name: local_model(
-            problem, local, problem.parameters, local.guess, np.zeros(len(local.contributions))
-        )
+        local.name: local_model(problem, local, problem.parameters, local.guess, np.zeros(len(local.contributions)))
         for local in problem.subsystems
     }

@@ -67,11 +67,7 @@ class SharedResource(ScalarBlock):
         if name not in ("minimum", "capacity"):
             super().__setattr__(name, value)
             return
-        if (
-            isinstance(value, IndexedComponent)
-            and value.parent_block() is None
-            and not value.is_constructed()
-        ):
+        if isinstance(value, IndexedComponent) and value.parent_block() is None and not value.is_constructed():
             # Declared in the call, as in capacity=Signal(t, initial=5): the resource owns it.
             self.add_component("supply" if name == "capacity" else "demand", value)
         self._limits[name] = _resolved(value)

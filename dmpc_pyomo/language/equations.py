@@ -97,9 +97,7 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
         used.update(v for member in family.at.values() for v, _ in own_variables(survey, family, member.expr))
     for term in terms:
         used.update(v for v, _ in survey.variables_in(at_point(term.at, survey.first_end), unit.name))
-    unknowns = [
-        v for v in unit.variables if v.timed and (v.kind == "state" or v.kind == "algebraic" and v in used)
-    ]
+    unknowns = [v for v in unit.variables if v.timed and (v.kind == "state" or v.kind == "algebraic" and v in used)]
     column = {family: position for position, family in enumerate(unknowns)}
     by_point: dict[Any, list[Row]] = {}
     for row in rows:
@@ -110,9 +108,7 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
     for point in survey.points:
         here = by_point.get(point, [])
         incidence = tuple(
-            tuple(
-                column[u] for v, at in row.variables if at == point and (u := unknown_of(v)) in column and u
-            )
+            tuple(column[u] for v, at in row.variables if at == point and (u := unknown_of(v)) in column and u)
             for row in here
         )
         partners = matching(incidence, len(unknowns))
@@ -173,8 +169,7 @@ def _check_enough(
     missing = [
         column
         for column, family in enumerate(unknowns)
-        if column not in partners
-        and (family.kind == "state" or (point in family.at and not family.at[point].fixed))
+        if column not in partners and (family.kind == "state" or (point in family.at and not family.at[point].fixed))
     ]
     for column in missing:
         state = unknowns[column]

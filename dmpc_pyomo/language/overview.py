@@ -23,9 +23,7 @@ def overview_html(flowsheet: Any) -> str:
     rows = ["".join(f"<th>{title}</th>" for title in ("subsystem", *VARIABLE_KINDS))]
     for unit in survey.units[:_ROWS_SHOWN]:
         counts = Counter(family.kind for family in unit.variables)
-        rows.append(
-            f"<th>{html.escape(unit.name)}</th>" + "".join(f"<td>{counts[k]}</td>" for k in VARIABLE_KINDS)
-        )
+        rows.append(f"<th>{html.escape(unit.name)}</th>" + "".join(f"<td>{counts[k]}</td>" for k in VARIABLE_KINDS))
     couplings = "".join(
         f"<p>{title}: {html.escape(listing(block.name for block in blocks))}</p>"
         for title, blocks in (("Links", survey.links), ("Shared resources", survey.resources))

@@ -68,11 +68,7 @@ class _Variable(pyo.Var):
     def _require_time(self) -> None:
         first = next(iter(self.index_set().subsets()), None) if self.is_indexed() else None
         root = self.model()
-        if (
-            root is not None
-            and hasattr(root, "_grid")
-            and (first is None or first is not root.component("time"))
-        ):
+        if root is not None and hasattr(root, "_grid") and (first is None or first is not root.component("time")):
             raise DmpcError(
                 f"'{self.name}' must have the flowsheet's time as its first index: {type(self).__name__}(fs.time, "
                 "...). At steady state, use a plain Var."
@@ -158,8 +154,7 @@ class Input(_Variable):
         """The input that was applied so many samples before the sample of `time`."""
         if not 0 <= samples <= self._memory:
             raise DmpcError(
-                f"'{self.name}' remembers {self._memory} samples, so it cannot look back {samples}. "
-                "Raise its `memory`."
+                f"'{self.name}' remembers {self._memory} samples, so it cannot look back {samples}. Raise its `memory`."
             )
         grid, points = self.model().time, self.model().collocation_points
         sample = max(grid.ord(time) - 2, 0) // points - samples
@@ -194,9 +189,7 @@ class Interaction(_Variable):
     """
 
     def __new__(cls, *sets: Any, **options: Any) -> Interaction:
-        return object.__new__(
-            (_IndexedInteraction if sets else _ScalarInteraction) if cls is Interaction else cls
-        )
+        return object.__new__((_IndexedInteraction if sets else _ScalarInteraction) if cls is Interaction else cls)
 
     @check.known_options
     def __init__(
@@ -230,9 +223,7 @@ class Signal(pyo.Param):
     def __init__(self, *sets: Any, initial: Any = 0.0, units: Any = None, doc: str | None = None) -> None:
         base = IndexedParam if sets else ScalarParam
         initial = _without_time(initial, sets)
-        base.__init__(
-            self, *_checked(sets), initialize=initial, mutable=True, within=pyo.Any, units=units, doc=doc
-        )
+        base.__init__(self, *_checked(sets), initialize=initial, mutable=True, within=pyo.Any, units=units, doc=doc)
 
 
 class _IndexedSignal(Signal, IndexedParam):

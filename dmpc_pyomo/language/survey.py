@@ -173,9 +173,7 @@ class Survey:
             inner = unit
             if isinstance(block, SubsystemData):
                 if point is not None or block_point is not None:
-                    raise DmpcError(
-                        f"The subsystem '{name}' is indexed by time. Index its components instead."
-                    )
+                    raise DmpcError(f"The subsystem '{name}' is indexed by time. Index its components instead.")
                 inner = self._new_unit(indexed(name, rest), [entry(rate, rest) for rate in component._rates])
                 self.units.append(inner)
             self._visit(block, indexed(name, rest) + ".", inner, block_point if point is None else point)
@@ -187,9 +185,7 @@ class Survey:
             return Unit(name, 1, 1, 1)
         sample_time, horizon, control_horizon = rates
         base = self.flowsheet.sample_time or 1.0
-        ratio = (
-            1.0 if sample_time is None else check.positive(f"The sample_time of '{name}'", sample_time) / base
-        )
+        ratio = 1.0 if sample_time is None else check.positive(f"The sample_time of '{name}'", sample_time) / base
         period = round(ratio)
         if period < 1 or abs(ratio - period) > 1e-9 * ratio:
             raise DmpcError(
@@ -220,9 +216,7 @@ class Survey:
                 continue
             family = self._families.get(indexed(name, rest))
             if family is None:
-                family = Family(
-                    indexed(name, rest), kind, unit, component, rest, held=kind in ("input", "signal")
-                )
+                family = Family(indexed(name, rest), kind, unit, component, rest, held=kind in ("input", "signal"))
                 self._families[family.name] = family
                 self._list_for(family).append(family)
             family.at.update(members)
@@ -302,9 +296,7 @@ def _kind(component: Any) -> str | None:
         if isinstance(component, component_class):
             return kind
     if isinstance(component, pyo.Objective):
-        raise DmpcError(
-            f"'{component.name}' is a Pyomo Objective. Declare it as a dmpc.Cost in its subsystem."
-        )
+        raise DmpcError(f"'{component.name}' is a Pyomo Objective. Declare it as a dmpc.Cost in its subsystem.")
     if component.ctype.__name__ == "Arc":
         raise DmpcError(f"'{component.name}' is an Arc. Join its Ports by dmpc.Link(source=..., target=...).")
     if component.ctype.__name__ in ("SOSConstraint", "LogicalConstraint", "Disjunction", "Complementarity"):

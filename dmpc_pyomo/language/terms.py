@@ -55,9 +55,7 @@ class Constraint(pyo.Constraint):
     """
 
     def __new__(cls, *sets: Any, **options: Any) -> Constraint:
-        return object.__new__(
-            (_IndexedConstraint if sets else _ScalarConstraint) if cls is Constraint else cls
-        )
+        return object.__new__((_IndexedConstraint if sets else _ScalarConstraint) if cls is Constraint else cls)
 
     @known_options
     def __init__(

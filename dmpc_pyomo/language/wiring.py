@@ -67,9 +67,7 @@ def limit_series(survey: Survey, wire: Wire, side: str) -> Series:
     limit = getattr(wire.block, side)
     if isinstance(limit, dict):
         limit = limit.get(wire.index[0] if len(wire.index) == 1 else wire.index)
-    groups = (
-        _series(survey, limit, f"The {side} of '{wire.name}'") if limit is not None else {(): {None: None}}
-    )
+    groups = _series(survey, limit, f"The {side} of '{wire.name}'") if limit is not None else {(): {None: None}}
     series = groups.get(wire.index, groups.get(()))
     if series is None:
         raise DmpcError(f"The {side} of '{wire.name}' has other indices than its uses. Index them alike.")
@@ -116,9 +114,7 @@ def _series(survey: Survey, quantity: Any, what: str) -> dict[tuple[Any, ...], S
         for series in groups.values():
             missing = next((point for point in survey.points if point not in series), None)
             if None not in series and missing is not None:
-                raise DmpcError(
-                    f"{what} skips {survey.label(quantity.name, missing)}. Define it at every time."
-                )
+                raise DmpcError(f"{what} skips {survey.label(quantity.name, missing)}. Define it at every time.")
         return groups
     if isinstance(quantity, int | float) or getattr(quantity, "is_numeric_type", bool)():
         return {(): {None: quantity}}
@@ -147,18 +143,14 @@ def _port_members(survey: Survey, port: Any) -> dict[str, dict[tuple[Any, ...], 
             for name, member in one.vars.items():
                 for index, series in _series(survey, member, f"'{name}' of the Port '{one.name}'").items():
                     merged = members.setdefault(name, {}).setdefault(port_index + index, {})
-                    merged.update(
-                        {port_point if point is None else point: value for point, value in series.items()}
-                    )
+                    merged.update({port_point if point is None else point: value for point, value in series.items()})
     return members
 
 
 def _link_wires(survey: Survey, link: Link) -> list[Wire]:
     ports = [getattr(end, "ctype", None) is Port for end in (link.source, link.target)]
     if ports[0] != ports[1]:
-        raise DmpcError(
-            f"The link '{link.name}' has a Port at one end only. Join two Ports, or two quantities."
-        )
+        raise DmpcError(f"The link '{link.name}' has a Port at one end only. Join two Ports, or two quantities.")
     if not ports[0]:
         sources = _series(survey, link.source, f"The source of '{link.name}'")
         targets = _series(survey, link.target, f"The target of '{link.name}'")
@@ -170,11 +162,7 @@ def _link_wires(survey: Survey, link: Link) -> list[Wire]:
             f"The link '{link.name}' joins '{link.source.name}' to '{link.target.name}', but '{lacking.name}' "
             f"has no member '{name}'. {suggestion(name, others)}"
         )
-    return [
-        wire
-        for name in outlet
-        for wire in _paired(survey, link, f"{link.name}.{name}", outlet[name], inlet[name])
-    ]
+    return [wire for name in outlet for wire in _paired(survey, link, f"{link.name}.{name}", outlet[name], inlet[name])]
 
 
 def _paired(
@@ -193,9 +181,7 @@ def _paired(
                 "Interaction of a subsystem. Declare it by dmpc.Interaction, or swap the source and the target."
             )
         if family.timed and None in target:
-            raise DmpcError(
-                f"The link '{wire_name}' joins one time only. Give it whole components, with no [k]."
-            )
+            raise DmpcError(f"The link '{wire_name}' joins one time only. Give it whole components, with no [k].")
         owner = _owner(survey, source, f"The source of the link '{wire_name}'", wire_name) or family.owner
         factor = conversion_factor(at_point(source, survey.first_end), sample, wire_name)
         terms = [Term(family.owner, "target", target), Term(owner, "source", source, -factor)]
@@ -214,9 +200,7 @@ def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
         if first is None:
             raise DmpcError(f"No use of '{wire.name}' has a variable. List the variables that draw on it.")
         # The uses are added up in the units of the capacity, or else of the first use.
-        measures = [
-            at_point(one, survey.first_end) for one in [limit_series(survey, wire, "capacity"), series[0]]
-        ]
+        measures = [at_point(one, survey.first_end) for one in [limit_series(survey, wire, "capacity"), series[0]]]
         measure = measures[0] if getattr(resource.capacity, "get_units", bool)() else measures[1]
         by_unit: dict[Unit, list[Series]] = {}
         for owner, one in zip(owners, series, strict=True):

@@ -57,9 +57,7 @@ class Batch:
         self._upper[:, structure.inequalities] = 0.0
         for position, member in enumerate(members):
             self._set_bounds(position, member.lower, member.upper)
-        self.iterate = Iterate(
-            self._guess.copy(), np.zeros((count, len(layout.equalities))), np.zeros((count, rows))
-        )
+        self.iterate = Iterate(self._guess.copy(), np.zeros((count, len(layout.equalities))), np.zeros((count, rows)))
         self._start = self.iterate.copy()
         self._is_cold = np.ones(count, dtype=bool)
         self._boost = np.ones(count)
@@ -157,9 +155,7 @@ class Batch:
             ("input", self._opening.last_inputs, self._inputs),
         ):
             values[:, np.array(structure.layout.kinds) == kind] = known[positions]
-        duals = np.zeros(
-            self.iterate.duals.shape[1] + structure.contributions.stop - structure.variables.stop
-        )
+        duals = np.zeros(self.iterate.duals.shape[1] + structure.contributions.stop - structure.variables.stop)
         rows = [
             structure.derivatives(own[structure.variable_runs.name], duals, data)[3]
             for own, data in zip(values, self._data, strict=True)
@@ -208,9 +204,7 @@ class Batch:
             return
         runs = self.structure.contribution_runs
         spread = np.maximum(linear.row_sizes[:, own], 0.01 * np.abs(linear.contributions))
-        sizes = np.fmax(
-            self._contribution_sizes, runs.largest(np.where(spread < np.inf, spread, 0.0))[:, runs.name]
-        )
+        sizes = np.fmax(self._contribution_sizes, runs.largest(np.where(spread < np.inf, spread, 0.0))[:, runs.name])
         if not terms.request.predictions:
             self._contribution_sizes = sizes
         self._present_sizes = np.where(sizes > 0, sizes, 1.0)
@@ -220,9 +214,7 @@ class Batch:
         size = metric.max(axis=1, keepdims=True, initial=0.0) if metric.shape[1] else 1.0
         compliance = times(linear.rows[:, own] ** 2, 1 / metric)
         given = terms.request.weights
-        terms.base_weights = (
-            1 / np.fmax(compliance, self._present_sizes**2 / size) if given is None else given
-        )
+        terms.base_weights = 1 / np.fmax(compliance, self._present_sizes**2 / size) if given is None else given
         terms.targets = np.where(np.isnan(terms.targets), np.nan_to_num(linear.contributions), terms.targets)
 
     def _local_qps(self, terms: _Round, weights: np.ndarray) -> Qps:
@@ -256,9 +248,7 @@ class Batch:
             pending &= linear.is_finite
             weights = self._weights(terms)
             steps = solve_qps(qps := self._local_qps(terms, weights), pending)
-            while (
-                soft := pending & ~steps.is_convex & (self._boost < _MOST_BOOST) & weights.any(axis=1)
-            ).any():
+            while (soft := pending & ~steps.is_convex & (self._boost < _MOST_BOOST) & weights.any(axis=1)).any():
                 self._boost[soft] *= 10
                 weights = self._weights(terms)
                 steps = solve_qps(qps := self._local_qps(terms, weights), pending)
@@ -292,9 +282,7 @@ class Batch:
             instance = self._instance(terms, position, iterate.variables[position])
             result = structure.solver.solve(instance, sizes[position])
             if not result.solved and not self._is_cold[position]:
-                result = structure.solver.solve(
-                    self._instance(terms, position, self._guess[position]), sizes[position]
-                )
+                result = structure.solver.solve(self._instance(terms, position, self._guess[position]), sizes[position])
             if result.solved:
                 iterate.variables[position] = result.variables
                 iterate.multipliers[position], iterate.duals[position] = np.split(result.multipliers, [rows])

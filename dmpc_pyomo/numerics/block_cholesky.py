@@ -49,9 +49,7 @@ class BlockCholesky:
             diagonal, failure = dpotrf(blocks[node, node].T, lower=1, clean=0)
             if failure:
                 raise np.linalg.LinAlgError
-            below = [
-                dtrsm(1.0, diagonal, blocks[node, other].T, side=1, lower=1, trans_a=1) for other in later
-            ]
+            below = [dtrsm(1.0, diagonal, blocks[node, other].T, side=1, lower=1, trans_a=1) for other in later]
             for position, (other, block) in enumerate(zip(later, below, strict=True)):
                 blocks[other, other] = dsyrk(-1.0, block, 1.0, blocks[other, other].T, lower=1).T
                 for third, beside in zip(later[position + 1 :], below[position + 1 :], strict=True):

@@ -49,9 +49,7 @@ class CentralProblem:
         self.costs = weights * column([one["cost"] for one in outputs])
         self.contributions = column([one["contributions"] * is_live[i] for i, one in enumerate(outputs)])
         count = len(couplings.row)
-        gather = sparse.csc_matrix(
-            (np.ones(count), (couplings.row, np.arange(count))), (len(couplings.labels), count)
-        )
+        gather = sparse.csc_matrix((np.ones(count), (couplings.row, np.arange(count))), (len(couplings.labels), count))
         sums = ca.mtimes(ca.DM(gather), self.contributions) if count else ca.SX(0, 1)
         rows = column([*(one[part] for part in PARTS[1:] for one in outputs), sums])
         self.nlp = Nlp(variables, ca.vertcat(parameters, weights, is_live), ca.sum1(self.costs), rows)
@@ -119,9 +117,7 @@ class CentralProblem:
             else:
                 is_slack = local.layout.of_kind("slack")
                 lower[own], upper[own] = np.where(is_slack, 0.0, -np.inf), np.where(is_slack, 0.0, np.inf)
-                lower[self.plan[local.inputs]] = upper[self.plan[local.inputs]] = last_inputs[
-                    local.inputs, None
-                ]
+                lower[self.plan[local.inputs]] = upper[self.plan[local.inputs]] = last_inputs[local.inputs, None]
         parameters = np.concatenate([situation.parameters, modes == Mode.FREE, modes != Mode.FROZEN])
         return Instance(np.clip(start, lower[: len(start)], upper[: len(start)]), parameters, lower, upper)
 

@@ -70,9 +70,7 @@ class Clearer:
         if found is not None and not found.is_exact and is_small and len(topology.wide_rows):
             # The resources themselves may be what makes the coupled problem convex.
             found = _Polish(qp, self._topology(models, len(self._row)), damping).run() or found
-        return found or _by_interior_point(
-            replace(qp, cost_size=cost_size or qp.cost_size), topology, damping
-        )
+        return found or _by_interior_point(replace(qp, cost_size=cost_size or qp.cost_size), topology, damping)
 
 
 def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Clearing | None:
@@ -86,9 +84,7 @@ def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Cle
         if found is None:
             continue
         prices, steps, multipliers, is_feasible = found
-        polished = (
-            _Polish(qp.starting_from(prices, multipliers), topology, damping).run() if is_feasible else None
-        )
+        polished = _Polish(qp.starting_from(prices, multipliers), topology, damping).run() if is_feasible else None
         return polished or Clearing(prices, steps, multipliers, is_feasible, False, qp.cost_size)
     return None
 
@@ -96,9 +92,7 @@ def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Cle
 class _Polish:
     """A primal-dual active-set iteration."""
 
-    def __init__(
-        self, qp: CoupledQp, topology: Topology, damping: float, stiffness: float = STIFFNESS
-    ) -> None:
+    def __init__(self, qp: CoupledQp, topology: Topology, damping: float, stiffness: float = STIFFNESS) -> None:
         self._qp, self._topology, self._stiffness = qp, topology, stiffness
         self._system = CoupledSystem(topology, qp.models)
         self._sides = [guessed_sides(m.qps.multipliers, m.qps.lower, m.qps.upper) for m in qp.models]
@@ -119,9 +113,7 @@ class _Polish:
         self.penalty = np.where(self._row_sides != 0, self._stiffness / qp.compliance, 0.0)
         self._active = [
             ActiveRows(model.qps, sides, self._stiffness) if changed.any() else self._active[index].reset()
-            for index, (model, sides, changed) in enumerate(
-                zip(qp.models, self._sides, self._changed, strict=True)
-            )
+            for index, (model, sides, changed) in enumerate(zip(qp.models, self._sides, self._changed, strict=True))
         ]
         pending = self._changed
         while True:
@@ -145,15 +137,9 @@ class _Polish:
             if is_settled:
                 error = self._refine()
                 if not self._revise(cautious=True):
-                    is_exact = max(shift.max() for shift in self.shifts) < max(
-                        2 * _ROUNDOFF, 2 * self._damping
-                    )
+                    is_exact = max(shift.max() for shift in self.shifts) < max(2 * _ROUNDOFF, 2 * self._damping)
                     multipliers = [active.every_multiplier() for active in self._active]
-                    return (
-                        Clearing(self._prices, self._steps, multipliers, True, is_exact)
-                        if error < 1e-7
-                        else None
-                    )
+                    return Clearing(self._prices, self._steps, multipliers, True, is_exact) if error < 1e-7 else None
             state = hash((self._row_sides.tobytes(), *(sides.tobytes() for sides in self._sides)))
             if attempt >= _BOLD_TRIES and state in seen:
                 return None
@@ -162,9 +148,7 @@ class _Polish:
 
     def _row_error(self, steps: Sequence[np.ndarray]) -> np.ndarray:
         qp = self._qp
-        self._row_values = self._topology.total(
-            [times(m.slopes, d) for m, d in zip(qp.models, steps, strict=True)]
-        )
+        self._row_values = self._topology.total([times(m.slopes, d) for m, d in zip(qp.models, steps, strict=True)])
         return np.where(self._row_sides != 0, self._row_values - self._row_bound, 0.0)
 
     def _forces(self, prices: np.ndarray, error: np.ndarray) -> list[np.ndarray]:
@@ -176,17 +160,13 @@ class _Polish:
 
     def _first_solve(self) -> None:
         qp, topology = self._qp, self._topology
-        self._row_bound = np.where(
-            self._row_sides > 0, qp.upper, np.where(self._row_sides < 0, qp.lower, 0.0)
-        )
+        self._row_bound = np.where(self._row_sides > 0, qp.upper, np.where(self._row_sides < 0, qp.lower, 0.0))
         is_kept = (qp.prices * self._row_sides > 0) | (qp.lower == qp.upper)
         # Wide rows keep their old prices here, so that unchanged subsystems need no new solve.
         self._prices = np.where(is_kept | topology.is_wide, qp.prices, 0.0)
         steps = [-force for force in self._forces(self._prices, -self._row_bound)]
         self._system.solve(steps, self._changed)
-        for free, step, changed, linked in zip(
-            self._free_steps, steps, self._changed, topology.is_linked, strict=True
-        ):
+        for free, step, changed, linked in zip(self._free_steps, steps, self._changed, topology.is_linked, strict=True):
             np.copyto(free, step, where=(changed | linked)[:, None])
         self._steps = [free.copy() for free in self._free_steps]
         if len(topology.wide_rows):
@@ -223,9 +203,7 @@ class _Polish:
             for step, correction in zip(self._steps, corrections, strict=True):
                 step -= correction
             error = self._settle()
-            moved = max(
-                np.abs(new - old).max(initial=0.0) for new, old in zip(self._steps, before, strict=True)
-            )
+            moved = max(np.abs(new - old).max(initial=0.0) for new, old in zip(self._steps, before, strict=True))
             reach = max(np.abs(step).max(initial=0.0) for step in self._steps)
             if (moved <= 1e-5 * reach + 1e-12 and error < 1e-10 * max(reach, 1)) or moved > 0.5 * last:
                 break

@@ -25,9 +25,7 @@ def _root_or_zero(value: Any) -> Any:
 
 
 # For integration: a tank that runs empty steps just below zero, where it has no outflow.
-FORGIVING = replace(
-    _CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name)
-)
+FORGIVING = replace(_CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name))
 
 
 def column(values: Sequence[Any]) -> Any:
@@ -50,9 +48,7 @@ class Compiled:
         self.data = ca.SX.sym("data", count + self.constants.shape[1])
         data = self.data.elements()
         own = iter(data[count:])
-        numbers = [
-            next(own) if is_own else ca.SX(value) for value, is_own in zip(constants[0], differs, strict=True)
-        ]
+        numbers = [next(own) if is_own else ca.SX(value) for value, is_own in zip(constants[0], differs, strict=True)]
         outputs = replay(tape or pieces[0].tape, self.variables.elements(), data, numbers, algebra)
         self.outputs = {name: ca.densify(column(values)) for name, values in outputs.items()}
         self.function = ca.Function(
@@ -97,9 +93,7 @@ class Buffered:
 
     def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         nonzeros = [ca.vec(result.nz[:]) if result.nnz() else ca.SX(0, 1) for result in results]
-        self._function = ca.Function(
-            "buffered", [column(arguments)], [ca.densify(column(nonzeros))], {"cse": True}
-        )
+        self._function = ca.Function("buffered", [column(arguments)], [ca.densify(column(nonzeros))], {"cse": True})
         self._buffer, self._run = self._function.buffer()
         ends = np.cumsum([0, *(result.nnz() for result in results)]).tolist()
         self.parts = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]

@@ -90,13 +90,9 @@ def interior_point(
 
     coupling_count, metric = len(qp.lower), joined("metric")
     places = np.concatenate([rows.ravel() for rows in qp.rows])
-    gather = sparse.csr_array(
-        (np.ones(len(places)), (places, np.arange(len(places)))), (coupling_count, len(places))
-    )
+    gather = sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), (coupling_count, len(places)))
     coupling = gather @ _block_diagonal([model.slopes for model in qp.models])
-    shift = np.concatenate(
-        [(own[:, None] * qps.metric).ravel() for own, qps in zip(shifts, every, strict=True)]
-    )
+    shift = np.concatenate([(own[:, None] * qps.metric).ravel() for own, qps in zip(shifts, every, strict=True)])
     hessian = _block_diagonal([qps.hessian for qps in every]) + sparse.diags_array(shift)
     gradient = joined("gradient")
     if penalty.any():
@@ -121,17 +117,11 @@ def interior_point(
             np.append(floor, np.zeros(2 * coupling_count)),
         )
     ceiling = np.full(len(floor), np.inf)
-    result = solve_sparse_qp(
-        hessian, gradient, rows, np.append(floor, lower), np.append(ceiling, upper), 1e-9
-    )
+    result = solve_sparse_qp(hessian, gradient, rows, np.append(floor, lower), np.append(ceiling, upper), 1e-9)
     if not result.solved:
         return None
     values, duals = rows @ result.variables, result.multipliers[len(floor) :]
-    duals = (
-        np.where(np.abs(duals) > np.minimum(values - lower, upper - values), duals, 0.0)
-        * qp.cost_size
-        / row_sizes
-    )
+    duals = np.where(np.abs(duals) > np.minimum(values - lower, upper - values), duals, 0.0) * qp.cost_size / row_sizes
     steps = _split(stretch @ result.variables[: len(metric)], [qps.gradient for qps in every])
     multipliers = _split(duals[coupling_count:], [qps.lower for qps in every])
     is_feasible = bool(result.variables[len(metric) :].max(initial=0.0) < 1e-7)

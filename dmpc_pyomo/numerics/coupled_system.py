@@ -24,9 +24,7 @@ class NotConvex(Exception):
 class Topology:
     """Which subsystems meet in which rows. It depends only on the flowsheet."""
 
-    def __init__(
-        self, models: Sequence[Model], row: np.ndarray, row_count: int, most_in_narrow_row: int
-    ) -> None:
+    def __init__(self, models: Sequence[Model], row: np.ndarray, row_count: int, most_in_narrow_row: int) -> None:
         self.row_count = row_count
         self.rows = [row[model.contributions] for model in models]
         self.is_wide = np.bincount(row, minlength=row_count) > most_in_narrow_row
@@ -59,8 +57,7 @@ class Topology:
 
     def total(self, contributions: Sequence[np.ndarray]) -> np.ndarray:
         sums = (
-            np.bincount(r.ravel(), c.ravel(), self.row_count)
-            for r, c in zip(self.rows, contributions, strict=True)
+            np.bincount(r.ravel(), c.ravel(), self.row_count) for r, c in zip(self.rows, contributions, strict=True)
         )
         return sum(sums, np.zeros(self.row_count))
 
@@ -78,9 +75,9 @@ class CoupledSystem:
         self._topology, self._models = topology, models
         self._factors: list[dict[int, np.ndarray]] = [{} for _ in models]
         self._responses = [np.zeros(model.slopes.shape) for model in models]
-        self._own_schur = [
-            np.zeros((*model.offsets.shape, model.offsets.shape[1])) for model in models
-        ] * bool(len(topology.wide_rows))
+        self._own_schur = [np.zeros((*model.offsets.shape, model.offsets.shape[1])) for model in models] * bool(
+            len(topology.wide_rows)
+        )
         self._linked: BlockCholesky | None = None
         self._linked_responses: dict[int, np.ndarray] = {}
         self._narrow_penalty = np.empty(0)
@@ -101,9 +98,7 @@ class CoupledSystem:
                 matrices = self._diagonal_blocks(index, members, active[index], shifts[index])
                 self._factorise_alone(index, members, matrices, failed[index])
         narrow = np.where(topology.is_wide, 0.0, penalty)
-        is_changed = any(
-            (flags & linked).any() for flags, linked in zip(changed, topology.is_linked, strict=True)
-        )
+        is_changed = any((flags & linked).any() for flags, linked in zip(changed, topology.is_linked, strict=True))
         if topology.nodes and (is_changed or not np.array_equal(narrow, self._narrow_penalty)):
             try:
                 self._factorise_linked(active, shifts, narrow)
@@ -112,9 +107,7 @@ class CoupledSystem:
         if any(flags.any() for flags in failed):
             raise NotConvex(failed)
 
-    def _diagonal_blocks(
-        self, index: int, members: list[int], active: ActiveRows, shift: np.ndarray
-    ) -> np.ndarray:
+    def _diagonal_blocks(self, index: int, members: list[int], active: ActiveRows, shift: np.ndarray) -> np.ndarray:
         qps = self._models[index].qps
         chosen = slice(None) if len(members) == len(shift) else members
         matrices = active.curvature(chosen)
@@ -122,9 +115,7 @@ class CoupledSystem:
         add_to_diagonal(matrices, shift[chosen][:, None] * qps.metric[chosen])
         return matrices
 
-    def _factorise_alone(
-        self, index: int, members: list[int], matrices: np.ndarray, failed: np.ndarray
-    ) -> None:
+    def _factorise_alone(self, index: int, members: list[int], matrices: np.ndarray, failed: np.ndarray) -> None:
         slopes, responses, factors = self._models[index].slopes, self._responses[index], self._factors[index]
         for member, matrix in zip(members, matrices, strict=True):
             right = slopes[member].T if slopes.shape[1] else np.zeros(len(matrix))
@@ -173,9 +164,7 @@ class CoupledSystem:
                 if member in factors:
                     part[member] = dpotrs(factors[member], part[member], True)[0]
         if self._linked is not None:
-            self._linked.solve(
-                {node: right[i][member] for node, (i, member) in enumerate(self._topology.nodes)}
-            )
+            self._linked.solve({node: right[i][member] for node, (i, member) in enumerate(self._topology.nodes)})
 
     def schur(self) -> np.ndarray:
         """How the wide rows fall as their prices rise."""

@@ -21,9 +21,7 @@ def firmness_of(layout: Layout, member: LocalProblem) -> tuple[np.ndarray, np.nd
     )
 
 
-def describe_violation(
-    member: LocalProblem, part: str, position: int, amount: float, times: list[float]
-) -> str:
+def describe_violation(member: LocalProblem, part: str, position: int, amount: float, times: list[float]) -> str:
     """`part` is "variables", "inequalities" or "equalities"."""
     name, point = getattr(member.layout, part)[position]
     if part == "variables":
@@ -48,9 +46,7 @@ def explain_local_failure(
     """The reason, and whether it is that the hard limits cannot be met."""
     bounds, inequalities, equalities = firmness_of(structure.layout, member)
     imposed = np.full(len(structure.layout.contributions), 10.0)
-    found = structure.violations.find(
-        instance, sizes, np.concatenate([bounds, inequalities, imposed, equalities])
-    )
+    found = structure.violations.find(instance, sizes, np.concatenate([bounds, inequalities, imposed, equalities]))
     if found is None:
         return (
             f"its solve failed ({message}). Check its initial values, and that its cost is bounded below",
@@ -60,11 +56,7 @@ def explain_local_failure(
     if position < structure.variables.stop:
         return describe_violation(member, "variables", position, amount, times), True
     if position < structure.inequalities.stop:
-        return describe_violation(
-            member, "inequalities", position - structure.inequalities.start, amount, times
-        ), True
+        return describe_violation(member, "inequalities", position - structure.inequalities.start, amount, times), True
     if position < structure.contributions.stop:
         return f"it misses the interactions or resource shares imposed on it by {abs(amount):.4g}", True
-    return describe_violation(
-        member, "equalities", position - structure.contributions.stop, amount, times
-    ), True
+    return describe_violation(member, "equalities", position - structure.contributions.stop, amount, times), True

@@ -48,9 +48,7 @@ class Elimination:
         relative = np.abs(typical) / np.where(largest > 0, largest, 1.0)[rows]
         reluctance = 1 - np.log(np.maximum(relative, 1e-30)) + 1e3 * is_decision[columns]
         try:
-            matched = min_weight_full_bipartite_matching(
-                sparse.csr_array((reluctance, (rows, columns)), self._shape)
-            )
+            matched = min_weight_full_bipartite_matching(sparse.csr_array((reluctance, (rows, columns)), self._shape))
         except ValueError:
             return False
         if len(matched[0]) < count:
@@ -74,9 +72,7 @@ class Elimination:
 
     def _is_regular(self, typical: np.ndarray) -> bool:
         square = sparse.csc_array((typical[self._inside], self._square), (self._rank, self._rank))
-        square = sparse.csc_array(
-            square / np.maximum(abs(square).max(axis=1).toarray().reshape(-1, 1), 1e-300)
-        )
+        square = sparse.csc_array(square / np.maximum(abs(square).max(axis=1).toarray().reshape(-1, 1), 1e-300))
         try:
             return bool(np.abs(splu(square).U.diagonal()).min() > 1e-12)
         except RuntimeError:
@@ -98,9 +94,7 @@ class Elimination:
             return
         rest = members
         if self._has_basis:
-            rest = self._by_basis(
-                members, jacobians[members], residuals[members], sizes[members], directions, adjoints
-            )
+            rest = self._by_basis(members, jacobians[members], residuals[members], sizes[members], directions, adjoints)
         for member in rest:
             found = self._orthogonally(jacobians[member], residuals[member], sizes[member])
             directions[member], adjoints[member] = found or (np.nan, no_adjoint(count))
@@ -128,9 +122,7 @@ class Elimination:
         directions[chosen, self._free, np.arange(freedom)] = sizes[:, self._free]
         growth = (np.abs(right[:, :freedom]).max(axis=1, initial=0.0) / sizes[:, self._dependent]).max(axis=1)
         growth += 0.0 * right[:, freedom, 0]  # NaN where the solve failed
-        return [
-            member for member, grown in zip(members, growth.tolist(), strict=True) if not grown < _MOST_GROWTH
-        ]
+        return [member for member, grown in zip(members, growth.tolist(), strict=True) if not grown < _MOST_GROWTH]
 
     def _solve_banded(self, entries: np.ndarray, right: np.ndarray) -> list[Adjoint]:
         bands = np.zeros((len(entries), self._rank, self._band_height))
@@ -144,9 +136,7 @@ class Elimination:
         return adjoints
 
     def _banded_adjoint(self, factor: np.ndarray, pivots: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return dgbtrs(factor, self._below, self._above, -gradient[self._dependent], pivots, 1)[0][
-            self._row_place
-        ]
+        return dgbtrs(factor, self._below, self._above, -gradient[self._dependent], pivots, 1)[0][self._row_place]
 
     def _solve_sparse(self, entries: np.ndarray, right: np.ndarray) -> list[Adjoint]:
         adjoints: list[Adjoint] = []
@@ -180,11 +170,7 @@ class Elimination:
         # At a degenerate point some equations say nothing. Their directions are then left out of the step.
         rank = min(self._rank, int((np.abs(np.diag(triangle)) > 1e-13).sum()))
         kept, square = order[:rank], triangle[:rank, :rank]
-        along = (
-            linalg.solve_triangular(square, -residuals[kept] / norms[kept], trans="T")
-            if rank
-            else np.empty(0)
-        )
+        along = linalg.solve_triangular(square, -residuals[kept] / norms[kept], trans="T") if rank else np.empty(0)
         unmet = triangle[:rank, rank:].T @ along + (residuals / norms)[order[rank:]]
         if np.abs(unmet).max(initial=0.0) > 1e-8 + 0.5 * np.abs(along).max(initial=0.0):
             return None

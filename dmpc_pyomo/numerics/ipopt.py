@@ -70,16 +70,12 @@ class EmbeddedIpopt:
             except RuntimeError as error:
                 if "KeyboardInterrupt" in str(error):
                     raise KeyboardInterrupt from error
-                return Result(
-                    instance.start, np.zeros_like(instance.lower), False, str(error).splitlines()[-1]
-                )
+                return Result(instance.start, np.zeros_like(instance.lower), False, str(error).splitlines()[-1])
             statistics = function.stats()
             if statistics["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
                 raise KeyboardInterrupt
             multipliers = np.concatenate([found["lam_x"].full().ravel(), found["lam_g"].full().ravel()])
             message = statistics["return_status"].replace("_", " ").lower()
-            return Result(
-                found["x"].full().ravel(), multipliers, bool(statistics["success"]), f"Ipopt: {message}"
-            )
+            return Result(found["x"].full().ravel(), multipliers, bool(statistics["success"]), f"Ipopt: {message}")
 
         return solve

@@ -14,9 +14,7 @@ class RowLimits:
     def __init__(self, problem: Problem) -> None:
         self._couplings = couplings = problem.couplings
         self._compiled = compiled = Compiled([couplings.limits])
-        self._evaluate = Buffered(
-            [compiled.data], [compiled.outputs["minimum"], compiled.outputs["capacity"]]
-        )
+        self._evaluate = Buffered([compiled.data], [compiled.outputs["minimum"], compiled.outputs["capacity"]])
         self._open = np.where(couplings.is_link, 0.0, np.inf)
 
     def __call__(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +54,7 @@ def _parts_in_states_alone(local: LocalProblem) -> Tape:
     """The largest subexpressions of the first sample that depend on no other variable."""
     layout, tape = local.layout, local.piece.tape
     is_state = [
-        layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample
-        for name, at in layout.variables
+        layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample for name, at in layout.variables
     ]
     is_known: list[bool] = []
     varies: list[bool] = []

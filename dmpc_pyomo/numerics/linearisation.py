@@ -31,9 +31,7 @@ class Linearisation:
     """After a dimensionless step d, the rows are `values + rows @ d`, and the Lagrangian less its price terms
     has changed by `gradient @ d + d @ hessian @ d / 2`."""
 
-    def __init__(
-        self, structure: Structure, count: int, anchor: tuple[np.ndarray, np.ndarray] | None = None
-    ) -> None:
+    def __init__(self, structure: Structure, count: int, anchor: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """`anchor` adds sum(weights * (variables - point) ** 2) / 2, from (weights, point)."""
         self._structure, self.anchor = structure, anchor
         self._evaluated = np.zeros((count, structure.derivatives.size))
@@ -60,9 +58,7 @@ class Linearisation:
         structure.elimination.eliminate(
             chosen, self._equality_jacobian, self._residuals, sizes, directions, self._adjoints
         )
-        every = np.concatenate(
-            [directions, structure.row_pattern.times(self._row_jacobian, directions)], axis=1
-        )
+        every = np.concatenate([directions, structure.row_pattern.times(self._row_jacobian, directions)], axis=1)
         self.rows = every[:, :, :-1]
         self.values = np.concatenate([self._variables, self._others], axis=1) + every[:, :, -1]
         bent = structure.hessian_pattern.times(self._curvature, directions)
@@ -106,9 +102,7 @@ class Linearisation:
         count = structure.variables.stop
         duals = multipliers[:, count:].copy()
         duals[:, duals.shape[1] - prices.shape[1] :] += prices
-        gradient = (
-            self._slope + multipliers[:, :count] + structure.hessian_pattern.times(self._curvature, change)
-        )
+        gradient = self._slope + multipliers[:, :count] + structure.hessian_pattern.times(self._curvature, change)
         gradient += structure.row_pattern.times(self._row_jacobian, duals, transposed=True)
         if self.anchor is not None:
             gradient += self.anchor[0] * (self._variables + change - self.anchor[1])
@@ -121,9 +115,7 @@ class Linearisation:
         """A positive diagonal that bounds the Hessian, floored so that linear and flat costs have a size too."""
         structure = self._structure
         curvature = np.abs(self.hessian).sum(axis=2)
-        slope = np.abs(self.gradient) + np.abs(
-            transposed_times(self.rows[:, structure.contributions], prices)
-        )
+        slope = np.abs(self.gradient) + np.abs(transposed_times(self.rows[:, structure.contributions], prices))
         if structure.is_slack.any():
             # A slack's penalty is steep by design, and says nothing of the cost's size.
             slope *= ~(self.rows[:, structure.variables][:, structure.is_slack] != 0).any(axis=1)

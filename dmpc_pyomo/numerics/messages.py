@@ -53,9 +53,7 @@ class Request:
     weights: np.ndarray | None = None
     floor: np.ndarray | None = None
     ceiling: np.ndarray | None = None
-    anchors: dict[int, np.ndarray] | None = (
-        None  # by batch: weights on each variable's move from its warm start
-    )
+    anchors: dict[int, np.ndarray] | None = None  # by batch: weights on each variable's move from its warm start
     tolerance: float = 1e-6
     explains: bool = True  # whether a subsystem that fails works out why
     wants: Literal["model", "slopes", "present"] | None = None  # "present" solves nothing: see Batch.present

@@ -138,9 +138,7 @@ def solve_qps(qps: Qps, wanted: np.ndarray) -> Steps:
             is_curved[member] = not failure
         error = active.move_to(step)
         np.copyto(multipliers, active.every_multiplier(), where=unsettled[:, None])
-        revised = revised_sides(
-            sides, times(qps.rows, step), multipliers, (qps.lower, qps.upper), qps.row_sizes
-        )
+        revised = revised_sides(sides, times(qps.rows, step), multipliers, (qps.lower, qps.upper), qps.row_sizes)
         is_convex &= is_curved
         is_revised = (revised != sides).any(axis=1)
         reach = np.abs(step).max(axis=1, initial=0.0)
@@ -168,9 +166,7 @@ def _by_daqp(qps: Qps, member: int) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     sense = np.where(low == high, 5, 0).astype(np.intc)
     gradient = qps.gradient[member] * stretch / size
-    found, _, flag, details = daqp.solve(
-        hessian, gradient, rows, high, low, sense, primal_tol=SLACK, eps_prox=0
-    )
+    found, _, flag, details = daqp.solve(hessian, gradient, rows, high, low, sense, primal_tol=SLACK, eps_prox=0)
     if flag != 1:
         return None
     multipliers = np.zeros(len(lower))

@@ -42,10 +42,7 @@ def model(linear: Linearisation, local: Qps, limited: np.ndarray, own: slice, re
 def slopes(local: Qps, own: slice, responds: np.ndarray) -> np.ndarray:
     """Minus the derivative of the contributions by their prices, with the active set and the targets held."""
     rows = local.rows[:, own]
-    matrices = (
-        local.hessian
-        + ActiveRows(local, guessed_sides(local.multipliers, local.lower, local.upper)).curvature()
-    )
+    matrices = local.hessian + ActiveRows(local, guessed_sides(local.multipliers, local.lower, local.upper)).curvature()
     add_to_diagonal(matrices, FLATNESS * local.metric)
     found = np.zeros((len(rows), rows.shape[1], rows.shape[1]))
     for member in np.flatnonzero(responds) if rows.size else ():

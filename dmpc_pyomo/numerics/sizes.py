@@ -21,6 +21,4 @@ class Runs:
 
 def working_size(declared: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The declared size, pulled toward the values seen: a bound of 1e9 often just means "none"."""
-    return np.where(
-        seen > 1e-10 * declared, np.minimum(np.maximum(declared, seen / 10), 100 * seen), declared
-    )
+    return np.where(seen > 1e-10 * declared, np.minimum(np.maximum(declared, seen / 10), 100 * seen), declared)

@@ -85,9 +85,7 @@ class QuadraticFirst:
             )
             if is_convex(hessian):
                 here = np.concatenate([instance.start, values])
-                result = solve_sparse_qp(
-                    hessian, gradient, rows, instance.lower - here, instance.upper - here
-                )
+                result = solve_sparse_qp(hessian, gradient, rows, instance.lower - here, instance.upper - here)
                 if result.solved:
                     return Result(instance.start + result.variables, result.multipliers, True, result.message)
             return general(instance)

@@ -38,9 +38,7 @@ class ViolationFinder:
         spread = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
         count, gives = len(sizes), np.isfinite(firmness)
         rigid = ~gives[:count]
-        room = [
-            np.where(gives & np.isfinite(limit), np.inf, 0.0) for limit in (instance.upper, instance.lower)
-        ]
+        room = [np.where(gives & np.isfinite(limit), np.inf, 0.0) for limit in (instance.upper, instance.lower)]
         free = np.full(count, np.inf)
         # A rigid variable keeps its own bounds, so that the equations are never evaluated outside them.
         lower = [np.where(rigid, instance.lower[:count], -free), np.zeros(2 * len(spread))]

@@ -43,9 +43,7 @@ def _check_equation_count(local: LocalProblem) -> None:
         raise too_many_equations(local.name, names)
 
 
-def _undefined(
-    problem: Problem, local: LocalProblem, output: str, position: int, costs: list[str]
-) -> DmpcError:
+def _undefined(problem: Problem, local: LocalProblem, output: str, position: int, costs: list[str]) -> DmpcError:
     if output == "cost":
         subject = f"The cost {listing(costs)}"
     elif output == "contributions":

@@ -51,9 +51,7 @@ class Formulation:
         self.builders = [LocalBuilder(survey, self.table, unit, self.guesses) for unit in survey.units]
         subsystems, couplings = self._subsystems(), self._couplings()
         self.problem = Problem(
-            outline=outline_of(
-                survey, self.wires, [f for builder in self.builders for f in builder.families]
-            ),
+            outline=outline_of(survey, self.wires, [f for builder in self.builders for f in builder.families]),
             times=survey.times,
             horizon=survey.horizon,
             points_per_sample=survey.per_sample,
@@ -115,9 +113,7 @@ class Formulation:
         survey, wires = self.survey, self.wires
         labels = [(position, point) for position, wire in enumerate(wires) for point in wire.points]
         ends = np.cumsum([len(wire.points) for wire in wires])
-        rows = {
-            wire: range(end - len(wire.points), end) for wire, end in zip(wires, ends.tolist(), strict=True)
-        }
+        rows = {wire: range(end - len(wire.points), end) for wire, end in zip(wires, ends.tolist(), strict=True)}
         entries = [
             (row, owner, term.role == "target")
             for owner, unit in enumerate(survey.units)
@@ -148,11 +144,6 @@ class Formulation:
 
     def _nominal(self, wire: Wire, point: int | None) -> float:
         target = wire.target
-        if (
-            target is None
-            or target.component._uncoordinated == "hold"
-            or not point
-            or not self.survey.sample(point)
-        ):
+        if target is None or target.component._uncoordinated == "hold" or not point or not self.survey.sample(point):
             return math.nan
         return self.guesses[target].value

@@ -68,9 +68,7 @@ def _declared(survey: Survey, family: Family) -> Guess:
     is_declared = value is not None and math.isfinite(value)
     width = upper - lower
     if value is None or not is_declared:
-        value = (
-            (lower + upper) / 2 if width < 1e6 else 0.0 if lower < 0 < upper else min(max(1.0, lower), upper)
-        )
+        value = (lower + upper) / 2 if width < 1e6 else 0.0 if lower < 0 < upper else min(max(1.0, lower), upper)
     size = abs(value) if is_declared else 0.0
     scale = width if 0 < width < math.inf and (size <= 1e-9 * width or width <= 100 * size) else 0.0
     if not scale and size:
@@ -85,9 +83,7 @@ def _scaling_factor(variable: Any) -> float | None:
     block = variable.parent_block()
     while block is not None:
         suffix = block.component("scaling_factor")
-        if isinstance(suffix, pyo.Suffix) and (
-            factor := suffix.get(variable, suffix.get(variable.parent_component()))
-        ):
+        if isinstance(suffix, pyo.Suffix) and (factor := suffix.get(variable, suffix.get(variable.parent_component()))):
             return float(factor)
         block = block.parent_block()
     return None
@@ -153,9 +149,7 @@ def _settle(relation: _Relation, family: Family, guesses: dict[Family, Guess]) -
     value = solve(values)
     if not math.isfinite(value):
         return
-    changes = [
-        abs(solve(values + _NUDGE * nudge) - value) / _NUDGE for nudge in np.diag(scales) if nudge.any()
-    ]
+    changes = [abs(solve(values + _NUDGE * nudge) - value) / _NUDGE for nudge in np.diag(scales) if nudge.any()]
     guess = guesses[family]
     if not guess.is_declared:
         guess.value = value

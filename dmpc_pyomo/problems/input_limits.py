@@ -46,9 +46,7 @@ def input_limits(formulation: Formulation) -> InputLimits:
 
     def record_if_decided(expressions: list[Any], name: str) -> int | None:
         variables = [leaf for expression in expressions for leaf in survey.variables_in(expression, name)]
-        if not all(
-            family in definitions and point and not survey.sample(point) for family, point in variables
-        ):
+        if not all(family in definitions and point and not survey.sample(point) for family, point in variables):
             return None
         if any(point != now and not family.held for family, point in variables):
             return None
@@ -62,9 +60,7 @@ def input_limits(formulation: Formulation) -> InputLimits:
     for wire in formulation.wires:
         uses = [at_point(term.at, now) for term in wire.terms]
         if wire.kind == "resource" and (used := record_if_decided(uses, wire.name)) is not None:
-            sides = [
-                resource_limit(survey, table, recorder, wire, side, [now]) for side in ("minimum", "capacity")
-            ]
+            sides = [resource_limit(survey, table, recorder, wire, side, [now]) for side in ("minimum", "capacity")]
             add_rows(wire.name, used, *sides)
     for own in formulation.rows.values():
         for row in own:
@@ -75,9 +71,7 @@ def input_limits(formulation: Formulation) -> InputLimits:
                 lower, body, upper = row.data.to_bounded_expression()
                 name = row.family.name
                 if (used := record_if_decided([body], name)) is not None:
-                    add_rows(
-                        name, used, *([] if x is None else [recorder.record(x, name)] for x in (lower, upper))
-                    )
+                    add_rows(name, used, *([] if x is None else [recorder.record(x, name)] for x in (lower, upper)))
     followers = _followers(definitions, needed)
     outputs = {
         "followers": [recorder.variable(slicer.entry[family]) for family in followers],
@@ -100,9 +94,7 @@ def _definitions(formulation: Formulation) -> dict[Family, Any]:
     survey = formulation.survey
     definitions: dict[Family, Any] = dict.fromkeys(formulation.table.inputs)
     waiting: list[tuple[Any, set[Family]]] = [
-        (row, {family for family, _ in row.variables})
-        for rows in formulation.plant_rows.values()
-        for row in rows
+        (row, {family for family, _ in row.variables}) for rows in formulation.plant_rows.values() for row in rows
     ]
     for wire in formulation.wires:
         if wire.target is not None:
@@ -151,7 +143,5 @@ def _box(formulation: Formulation, recorder: Recorder) -> Piece:
             ("lower", family.at[now]._lb, -_NONE),
             ("upper", family.at[now]._ub, _NONE),
         ):
-            outputs[side].append(
-                recorder.record(bound if follows_signal(survey, bound) else none, family.name)
-            )
+            outputs[side].append(recorder.record(bound if follows_signal(survey, bound) else none, family.name))
     return recorder.finish(outputs, formulation.tapes)

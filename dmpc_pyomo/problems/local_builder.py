@@ -38,9 +38,7 @@ class Softening:
 class LocalBuilder:
     """Records a subsystem's tape, and keeps the way back from its variables to the user's."""
 
-    def __init__(
-        self, survey: Survey, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]
-    ) -> None:
+    def __init__(self, survey: Survey, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]) -> None:
         self._survey, self._table, self._unit, self._guesses = survey, table, unit, guesses
         self._recorder = Recorder(self._leaf)
         self.families: list[Family] = []
@@ -54,9 +52,7 @@ class LocalBuilder:
         self._inequalities: list[tuple[int, Label, bool]] = []
         self._as_rows: set[tuple[int, int]] = set()  # bounds that became inequalities: (id, side)
 
-    def build(
-        self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]
-    ) -> tuple[Piece, Layout]:
+    def build(self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]) -> tuple[Piece, Layout]:
         self._declare_variables(rows, terms)
         self._soften(rows)
         for row in rows:
@@ -141,18 +137,10 @@ class LocalBuilder:
         survey, unit = self._survey, self._unit
         used = [leaf for row in rows for leaf in row.variables]
         for cost in unit.costs:
-            used += [
-                leaf
-                for k in self._cost_weights(cost)
-                for leaf in own_variables(survey, cost, cost.at[k].expr)
-            ]
+            used += [leaf for k in self._cost_weights(cost) for leaf in own_variables(survey, cost, cost.at[k].expr)]
         for wire, term in terms:
-            used += [
-                leaf for k in wire.points for leaf in survey.variables_in(at_point(term.at, k), wire.name)
-            ]
-        algebraic = {
-            (family, 1 if point == 0 else point) for family, point in used if family.kind == "algebraic"
-        }
+            used += [leaf for k in wire.points for leaf in survey.variables_in(at_point(term.at, k), wire.name)]
+        algebraic = {(family, 1 if point == 0 else point) for family, point in used if family.kind == "algebraic"}
         for family in unit.variables:
             decisions: dict[Any, int] = {}
             index = {}
@@ -191,9 +179,7 @@ class LocalBuilder:
         recorder = self._recorder
         for family, where in points.items():
             # The penalties are set once the size of the costs is known.
-            linear, quadratic = (
-                self._table.setting((family, part), lambda: 0.0) for part in ("linear", "square")
-            )
+            linear, quadratic = (self._table.setting((family, part), lambda: 0.0) for part in ("linear", "square"))
             name = len(self.families) + len(self.softenings)
             softening = Softening(f"{family.name}.slack", family.component._soft, linear, quadratic, name)
             softening.slacks = {point: self._new_variable(name, point) for point in dict.fromkeys(where)}
@@ -231,9 +217,7 @@ class LocalBuilder:
             self.constraint_names.append(name)
         return self._constraint_position[name], point
 
-    def _add_limit(
-        self, name: str, point: Any, body: int, limit: int, is_lower: bool, soft: Family | None
-    ) -> None:
+    def _add_limit(self, name: str, point: Any, body: int, limit: int, is_lower: bool, soft: Family | None) -> None:
         excess = self._recorder.node("sub", *((limit, body) if is_lower else (body, limit)))
         if soft is not None and (softening := self._softening_of.get(soft)):
             softening.rows.append(len(self._inequalities))
@@ -271,9 +255,7 @@ class LocalBuilder:
                 self._as_rows.add((id(member), side))
                 if (index, side, sample := point and self._survey.sample(point)) not in done:
                     done.add((index, side, sample))
-                    self._add_limit(
-                        f"{family.name}.bounds", point, recorder.variable(index), limit, not side, family
-                    )
+                    self._add_limit(f"{family.name}.bounds", point, recorder.variable(index), limit, not side, family)
 
     def _add_moves(self, family: Family) -> None:
         survey, recorder = self._survey, self._recorder
@@ -300,9 +282,7 @@ class LocalBuilder:
             quadrature = radau(survey.per_sample).weights * survey.flowsheet.sample_time
             weights = {point: quadrature[(point - 1) % survey.per_sample] for point in range(1, last + 1)}
         else:
-            weights = dict.fromkeys(
-                [last] if family.component._terminal else range(stride, last + 1, stride), 1.0
-            )
+            weights = dict.fromkeys([last] if family.component._terminal else range(stride, last + 1, stride), 1.0)
         return {point: weight for point, weight in weights.items() if point in family.at}
 
     def _add_cost(self, family: Family) -> None:
@@ -320,17 +300,13 @@ class LocalBuilder:
 
 def record_equation(recorder: Recorder, row: Row) -> int:
     _, body, value = row.data.to_bounded_expression()
-    return recorder.node(
-        "sub", recorder.record(body, row.family.name), recorder.record(value, row.family.name)
-    )
+    return recorder.node("sub", recorder.record(body, row.family.name), recorder.record(value, row.family.name))
 
 
 def follows_signal(survey: Survey, bound: Any) -> bool:
     if bound is None or isinstance(bound, int | float):
         return False
-    return any(
-        id(leaf) in survey.where and survey.where[id(leaf)][0].kind == "signal" for leaf in leaves(bound)
-    )
+    return any(id(leaf) in survey.where and survey.where[id(leaf)][0].kind == "signal" for leaf in leaves(bound))
 
 
 def _soft_bound_reader(member: Any, side: int, guess: Guess) -> Any:

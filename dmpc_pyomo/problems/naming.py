@@ -31,9 +31,7 @@ def _named(problem: Problem, by_point: dict[str, dict[Any, float]], held: Iterab
     return named
 
 
-def _gathered(
-    names: list[str], labels: Iterable[Label], values: Iterable[float]
-) -> dict[str, dict[Any, float]]:
+def _gathered(names: list[str], labels: Iterable[Label], values: Iterable[float]) -> dict[str, dict[Any, float]]:
     by_point: dict[str, dict[Any, float]] = {}
     for (name, point), value in zip(labels, values, strict=True):
         own = by_point.setdefault(names[name], {})
@@ -83,9 +81,7 @@ def values_by_name(formulation: Formulation, solutions: list[LocalSolution], par
         if family.held and family.timed:
             held.append(family.name)
             values = {point: value for point, value in values.items() if point and not point % stride}
-        by_point[family.name] = {
-            at: value for at, value in values.items() if at != 0 or family.kind == "state"
-        }
+        by_point[family.name] = {at: value for at, value in values.items() if at != 0 or family.kind == "state"}
     for family, slots in zip(formulation.survey.signals, problem.slots.signals, strict=True):
         samples = {(sample + 1) * stride: value for sample, value in enumerate(parameters[slots].tolist())}
         by_point[family.name] = samples if family.timed else {None: parameters[slots[0]]}
@@ -108,9 +104,6 @@ def load_values(formulation: Formulation, solutions: list[LocalSolution], parame
             start = survey.sample(point) * survey.per_sample
             value = values[start]
             if family.kind == "dot":
-                slopes = (
-                    radau(survey.per_sample).derivative[max(point, 1) - start - 1]
-                    / survey.flowsheet.sample_time
-                )
+                slopes = radau(survey.per_sample).derivative[max(point, 1) - start - 1] / survey.flowsheet.sample_time
                 value = float(slopes @ [values[start + node] for node in range(survey.per_sample + 1)])
             member.set_value(value, skip_validation=True)

@@ -34,27 +34,18 @@ def outline_of(survey: Survey, wires: list[Wire], variables: list[Family]) -> Ou
     ]
     flowsheet = survey.flowsheet
     names = tuple(unit.name for unit in survey.units)
-    return Outline(
-        flowsheet.name, flowsheet.sample_time, flowsheet.horizon, names, tuple(quantities), tuple(couplings)
-    )
+    return Outline(flowsheet.name, flowsheet.sample_time, flowsheet.horizon, names, tuple(quantities), tuple(couplings))
 
 
 def _setpoints(survey: Survey) -> dict[Family, str | float]:
     """A cost that squares a variable less a signal or a number gives that variable a set-point."""
     setpoints: dict[Family, str | float] = {}
-    stack = [
-        cost.at[survey.first_end]
-        for unit in survey.units
-        for cost in unit.costs
-        if survey.first_end in cost.at
-    ]
+    stack = [cost.at[survey.first_end] for unit in survey.units for cost in unit.costs if survey.first_end in cost.at]
     while stack:
         node = stack.pop()
         if not getattr(node, "is_expression_type", bool)():
             continue
-        if not (
-            isinstance(node, PowExpression) and isinstance(node.arg(1), int | float) and node.arg(1) == 2
-        ):
+        if not (isinstance(node, PowExpression) and isinstance(node.arg(1), int | float) and node.arg(1) == 2):
             stack.extend(node.args)
             continue
         places = [survey.where[id(leaf)] for leaf in leaves(node) if id(leaf) in survey.where]
@@ -62,11 +53,7 @@ def _setpoints(survey: Survey) -> dict[Family, str | float]:
         if len(places) - len(signals) != 1 or len(signals) > 1:
             continue
         error = generate_standard_repn(node.arg(0), compute_values=False, quadratic=False)
-        if (
-            not error.is_linear()
-            or len(error.linear_vars) != 1
-            or not (gain := pyo.value(error.linear_coefs[0]))
-        ):
+        if not error.is_linear() or len(error.linear_vars) != 1 or not (gain := pyo.value(error.linear_coefs[0])):
             continue
         family = survey.where[id(error.linear_vars[0])][0]
         target = -pyo.value(error.constant) / gain + 0.0

@@ -56,9 +56,7 @@ class ParameterTable:
             return self._remembered(family, point)
         if id(leaf) not in self._by_key:
             self.data.append(leaf)
-        return self.setting(
-            id(leaf), lambda: finite(pyo.value(leaf, exception=False), lambda: f"'{leaf.name}'")
-        )
+        return self.setting(id(leaf), lambda: finite(pyo.value(leaf, exception=False), lambda: f"'{leaf.name}'"))
 
     def setting(self, key: Any, reader: Callable[..., float]) -> int:
         if key not in self._by_key:
@@ -83,20 +81,14 @@ class ParameterTable:
         def first(families: list[Family]) -> np.ndarray:
             return np.array([self._first[family] for family in families], dtype=np.intp)
 
-        pairs = [
-            (slot, self._older[history, lag - 1]) for (history, lag), slot in self._older.items() if lag > 1
-        ]
+        pairs = [(slot, self._older[history, lag - 1]) for (history, lag), slot in self._older.items() if lag > 1]
         older, newer = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         signals = first(self._survey.signals)[:, None] + np.arange(self._survey.horizon)
         return Slots(first(self.states), first(self.inputs), signals, older, newer)
 
 
 def finite(value: Any, subject: Callable[[], str]) -> float:
-    if (
-        value.__class__ is not float
-        and not (is_number(value) or isinstance(value, bool))
-        or not math.isfinite(value)
-    ):
+    if value.__class__ is not float and not (is_number(value) or isinstance(value, bool)) or not math.isfinite(value):
         raise DmpcError(f"{subject()} is {value!r}. Give it a finite number.")
     return float(value)
 

@@ -31,9 +31,7 @@ def set_penalties(problem: Problem, softenings: list[list[Softening]], parameter
             local.scale[softening.family] = size
             parameters[softening.linear] = automatic if softening.declared is True else softening.declared
             # A little curvature keeps the slack's Newton step finite, and leaves the penalty exact.
-            parameters[softening.quadratic] = (
-                automatic / size / _MARGIN if softening.declared is True else 0.0
-            )
+            parameters[softening.quadratic] = automatic / size / _MARGIN if softening.declared is True else 0.0
 
 
 def _changes(group: list[LocalProblem], parameters: np.ndarray) -> dict[str, np.ndarray]:

@@ -48,17 +48,14 @@ def _fill(
     """Declare a subsystem's variables and constraints on `block`, and return its tape's outputs."""
     layout, piece, prefix = local.layout, local.piece, f"{local.name}."
     variables = [
-        var[at]
-        for var, at in _declare(block, problem, local.variable_names, layout.variables, prefix, pyo.Var)
+        var[at] for var, at in _declare(block, problem, local.variable_names, layout.variables, prefix, pyo.Var)
     ]
     for variable, value, lower, upper in zip(
         variables, start.tolist(), local.lower.tolist(), local.upper.tolist(), strict=True
     ):
         variable.bounds = (lower if lower > -np.inf else None, upper if upper < np.inf else None)
         variable.set_value(value, skip_validation=True)
-    outputs = replay(
-        piece.tape, variables, parameters[piece.parameters].tolist(), piece.constants.tolist(), PYOMO
-    )
+    outputs = replay(piece.tape, variables, parameters[piece.parameters].tolist(), piece.constants.tolist(), PYOMO)
     # A constraint with two sides becomes two.
     two_sided = {name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if low} & {
         name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if not low
@@ -111,9 +108,7 @@ def local_model(
             name, pyo.Param(model.couplings, initialize=dict(zip(keys, values, strict=True)), mutable=True)
         )
     priced = pyo.quicksum(model.price[key] * model.contribution[key] for key in terms)
-    proximal = pyo.quicksum(
-        model.weight[key] * (model.contribution[key] - model.target[key]) ** 2 / 2 for key in terms
-    )
+    proximal = pyo.quicksum(model.weight[key] * (model.contribution[key] - model.target[key]) ** 2 / 2 for key in terms)
     model.objective = pyo.Objective(expr=outputs["cost"][0] + priced + proximal)
     return model
 
@@ -127,9 +122,7 @@ def central_model(problem: Problem, parameters: np.ndarray, starts: Sequence[np.
     for local, start in zip(problem.subsystems, starts, strict=True):
         outputs = _fill(model.subsystem[local.name], problem, local, parameters, start)
         costs += outputs["cost"]
-        for row, contribution in zip(
-            couplings.row[local.contributions], outputs["contributions"], strict=True
-        ):
+        for row, contribution in zip(couplings.row[local.contributions], outputs["contributions"], strict=True):
             sums[row].append(contribution)
     limits = evaluate([couplings.limits], np.empty((1, 0)), parameters)
     lower = dict(zip(couplings.minimum_rows.tolist(), limits["minimum"][0].tolist(), strict=True))

@@ -99,9 +99,7 @@ class Recorder:
         if shared is not None:
             return shared
         if not hasattr(node, "is_expression_type") or node.is_indexed():
-            raise _Untranslatable(
-                f"{getattr(node, 'name', node)!r}, which is not a number or a single expression"
-            )
+            raise _Untranslatable(f"{getattr(node, 'name', node)!r}, which is not a number or a single expression")
         if node.is_named_expression_type():
             shared = self._visit(node.expr)
         elif node.is_expression_type():
@@ -127,11 +125,7 @@ class Recorder:
         if operation in ("max", "min"):
             return functools.reduce(functools.partial(self._extreme, operation), map(self._visit, arguments))
         if operation in (None, "function"):
-            kind = (
-                "the external function"
-                if isinstance(node, numeric.ExternalFunctionExpression)
-                else "the operation"
-            )
+            kind = "the external function" if isinstance(node, numeric.ExternalFunctionExpression) else "the operation"
             raise _Untranslatable(f"{kind} '{node.getname()}'")
         return self.node(operation, *[self._visit(argument) for argument in arguments])
 

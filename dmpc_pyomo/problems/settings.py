@@ -52,9 +52,7 @@ def resource_limit(
     if is_number(series.get(None)):
 
         def reader() -> float:
-            return finite(
-                entry(getattr(wire.block, side), wire.index), lambda: f"The {side} of '{wire.name}'"
-            )
+            return finite(entry(getattr(wire.block, side), wire.index), lambda: f"The {side} of '{wire.name}'")
 
         return [recorder.parameter(table.setting((wire, side), reader))] * len(points)
     return [recorder.record(at_point(series, point or survey.first_end), wire.name) for point in points]

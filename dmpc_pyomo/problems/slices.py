@@ -43,11 +43,7 @@ class Slicer:
 
         def leaf(node: Any) -> int:
             family, point = survey.where.get(id(node), (None, None))
-            if (
-                family is None
-                or family.kind in ("signal", "past")
-                or (family.kind == "algebraic" and node.fixed)
-            ):
+            if family is None or family.kind in ("signal", "past") or (family.kind == "algebraic" and node.fixed):
                 return recorder.parameter(table.of_data(node))
             in_first_sample = point is not None and survey.sample(point) == 0
             if (family.kind == "previous" and in_first_sample) or (family.kind == "state" and point == 0):
@@ -98,9 +94,7 @@ def dynamics_of(formulation: Formulation) -> Dynamics:
     return Dynamics(
         names=[family.name for family in families] + [f"{family.name}.dot" for family in moving],
         kinds=["discrete" if family.discrete else family.kind for family in families] + ["dot"] * len(moving),
-        owners=np.array(
-            [position[family.owner] for family in families + moving if family.owner], dtype=np.intp
-        ),
+        owners=np.array([position[family.owner] for family in families + moving if family.owner], dtype=np.intp),
         guess=np.array([guesses[family].value for family in families] + [0.0] * len(moving)),
         scale=np.array(
             [guesses[family].scale for family in families]
@@ -130,14 +124,10 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     moves = []
     for family in unit.variables:
         if family.kind == "input":
-            change = recorder.node(
-                "sub", recorder.variable(slicer.entry[family]), recorder.parameter(table.of(family))
-            )
+            change = recorder.node("sub", recorder.variable(slicer.entry[family]), recorder.parameter(table.of(family)))
             weight = input_setting(survey, table, recorder, family, "move_weight", now)
             moves.append(recorder.node("mul", weight, recorder.node("power", change, 2.0)))
-    terms = [
-        (wire, term) for wire, term in formulation.terms[unit] if wire.kind == "link" or wire.points != [None]
-    ]
+    terms = [(wire, term) for wire, term in formulation.terms[unit] if wire.kind == "link" or wire.points != [None]]
     outputs = {
         "equations": [record_equation(recorder, row) for row in rows],
         "terms": [
@@ -157,11 +147,7 @@ def _timeless_equations(formulation: Formulation, unit: Unit) -> list[Row]:
     needed: set[Family] = {v for row in formulation.plant_rows[unit] for v, _ in row.variables if not v.timed}
     if not needed:
         return []
-    rows = [
-        row
-        for row in formulation.rows[unit]
-        if row.is_equation and not any(v.timed for v, _ in row.variables)
-    ]
+    rows = [row for row in formulation.rows[unit] if row.is_equation and not any(v.timed for v, _ in row.variables)]
     if len(rows) != len(needed | {variable for row in rows for variable, _ in row.variables}):
         raise DmpcError(
             f"The plant cannot be simulated: no equation fixes {listing(sorted(v.name for v in needed))}, which "

@@ -69,9 +69,7 @@ def replay(
         elif kind == "add":
             value = algebra.total(values[node] for node in arguments)
         elif kind == "dot":
-            value = algebra.total(
-                constants[i] * values[node] for i, node in enumerate(arguments[1:], arguments[0])
-            )
+            value = algebra.total(constants[i] * values[node] for i, node in enumerate(arguments[1:], arguments[0]))
         elif kind == "neg":
             value = -values[arguments[0]]
         elif kind == "power":
@@ -112,9 +110,7 @@ def incidence(tape: Tape, output: str) -> list[frozenset[int]]:
     """The variables that each entry of an output depends on."""
     uses: list[frozenset[int]] = []
     for node in tape.nodes:
-        uses.append(
-            frozenset(node[1:] if node[0] == "z" else ()).union(*(uses[one] for one in operands(node)))
-        )
+        uses.append(frozenset(node[1:] if node[0] == "z" else ()).union(*(uses[one] for one in operands(node))))
     return [uses[node] for node in dict(tape.outputs)[output]]
 
 

@@ -38,9 +38,7 @@ class Watch:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
         survey = formulation.survey
-        variables = [
-            m for builder in formulation.builders for family in builder.families for m in family.at.values()
-        ]
+        variables = [m for builder in formulation.builders for family in builder.families for m in family.at.values()]
         self._bounds = [_Attribute(variables, "_lb"), _Attribute(variables, "_ub")]
         fixed_data = [leaf for leaf in formulation.table.data if leaf.is_variable_type()]
         self._fixed_data = _Attribute(fixed_data, "_fixed")
@@ -48,15 +46,11 @@ class Watch:
         self._variables = variables
         self._signals = _Attribute([m for family in survey.signals for m in family.at.values()], "_value")
         constraints = {
-            id(row.family.component): row.family.component
-            for rows in formulation.rows.values()
-            for row in rows
+            id(row.family.component): row.family.component for rows in formulation.rows.values() for row in rows
         }
         blocks = [wire.block for wire in formulation.wires]
         self._active = _Attribute([*constraints.values(), *blocks], "_active")
-        self._inputs = list(
-            {id(family.component): family.component for family in formulation.table.inputs}.values()
-        )
+        self._inputs = list({id(family.component): family.component for family in formulation.table.inputs}.values())
         self._resources = survey.resources
         self._arguments = self._read_arguments()
         self._values = self._value_watch()
@@ -64,21 +58,15 @@ class Watch:
 
     def _value_watch(self) -> _Attribute:
         """Params, fixed variables, and the Params that bounds are written in."""
-        bounds = {
-            id(bound): bound for side in self._bounds for bound in side.seen if hasattr(bound, "is_constant")
-        }
+        bounds = {id(bound): bound for side in self._bounds for bound in side.seen if hasattr(bound, "is_constant")}
         in_bounds = [leaf for bound in bounds.values() for leaf in leaves(bound) if hasattr(leaf, "_value")]
         fixed = [variable for variable in self._variables if variable.fixed]
         return _Attribute([*self._formulation.table.data, *fixed, *in_bounds], "_value")
 
     def _read_arguments(self) -> list[Any]:
-        values = [
-            value for component in self._inputs for value in (component.move_weight, component.rate_limit)
-        ]
+        values = [value for component in self._inputs for value in (component.move_weight, component.rate_limit)]
         values += [limit for resource in self._resources for limit in resource._limits.values()]
-        return [
-            leaf for value in values for leaf in (value.values() if isinstance(value, dict) else (value,))
-        ]
+        return [leaf for value in values for leaf in (value.values() if isinstance(value, dict) else (value,))]
 
     def has_changed(self) -> bool:
         watched = (*self._bounds, self._fixed, self._fixed_data, self._signals, self._values, self._active)
@@ -115,9 +103,7 @@ class Watch:
         for side, attribute in enumerate(self._bounds):
             for holder, before, after in attribute.changes():
                 is_soft = getattr(holder.parent_component(), "_soft", False)
-                is_new = (
-                    is_soft and np.isfinite(bounds_of(holder)[side]) and not self._is_soft_row(holder, side)
-                )
+                is_new = is_soft and np.isfinite(bounds_of(holder)[side]) and not self._is_soft_row(holder, side)
                 if is_new or follows_signal(survey, before) or follows_signal(survey, after):
                     causes.append(f"'{holder.name}' has a new kind of bound")
         arguments = self._read_arguments()
@@ -125,9 +111,7 @@ class Watch:
         if len(arguments) != len(self._arguments) or any(
             after is not before and not (is_number(after) and is_number(before)) for after, before in pairs
         ):
-            causes.append(
-                "a move_weight, rate_limit or capacity changed other than from one number to another"
-            )
+            causes.append("a move_weight, rate_limit or capacity changed other than from one number to another")
         if causes:
             raise DmpcError(
                 f"The flowsheet's structure has changed since the controller was built: {causes[0]}. Undo that, "

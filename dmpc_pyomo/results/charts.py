@@ -48,9 +48,7 @@ def chart(panel: Panel, most_points: int, legend: bool) -> dict[str, Any]:
 def lookup(table: pd.DataFrame, held: set[str]) -> dict[str, Any]:
     """Every column for the page's search box, with rows skipped evenly when there are too many."""
     names = [shortened(str(name), 200) for name in table.columns]
-    sizes = np.cumsum(
-        [len(name.encode("unicode_escape")) + 5 * sum(map(name.count, '<"')) + 8 for name in names]
-    )
+    sizes = np.cumsum([len(name.encode("unicode_escape")) + 5 * sum(map(name.count, '<"')) + 8 for name in names])
     columns = int(np.searchsorted(sizes, _LOOKUP_NAME_BYTES))
     stride = max(1, -(-len(table) * (columns + 2) // _LOOKUP_VALUES))
     kept = table.iloc[::stride, :columns]

@@ -39,7 +39,5 @@ def comparison_table(runs: Runs) -> pd.DataFrame:
     # A run that stopped short has the lowest cost for no merit.
     cost = table["cost"].where(table["steps"] == table["steps"].max())
     excess = 100 * (cost - cost.min()) / abs(cost.min())
-    table.insert(
-        table.columns.get_loc("cost") + 1, "cost_over_best_percent", excess.mask(cost == cost.min(), 0)
-    )
+    table.insert(table.columns.get_loc("cost") + 1, "cost_over_best_percent", excess.mask(cost == cost.min(), 0))
     return table

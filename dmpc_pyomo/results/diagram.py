@@ -67,9 +67,7 @@ def _nodes(kind: str, names: list[str], most: int) -> list[_Node]:
     groups = by.families(names, most, str, by.without_indices, by.without_numbers)
     nodes = [_Node(kind, title, members) for title, members in groups.items()]
     if len(nodes) > most:
-        nodes[most - 1 :] = [
-            _Node(kind, "others", [name for node in nodes[most - 1 :] for name in node.members])
-        ]
+        nodes[most - 1 :] = [_Node(kind, "others", [name for node in nodes[most - 1 :] for name in node.members])]
     return nodes
 
 

@@ -30,10 +30,6 @@ def table(frame: pd.DataFrame, most: int, rest: str) -> str:
     header = [frame.index.name, *(str(name).replace("_", " ") for name in frame.columns)]
     numeric = [all(isinstance(row[at], Real) for row in rows) for at in range(len(header))]
     body = "".join(cells("td", row, numeric) for row in rows)
-    more = (
-        f'<p class="note">{len(frame) - most:,} more rows are in {text(rest)}.</p>'
-        if len(frame) > most
-        else ""
-    )
+    more = f'<p class="note">{len(frame) - most:,} more rows are in {text(rest)}.</p>' if len(frame) > most else ""
     head = cells("th", header, numeric)
     return f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>{more}'

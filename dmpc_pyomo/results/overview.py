@@ -19,9 +19,7 @@ def run_headline(run: Run) -> str:
         f"cost {run.cost:.6g}",
         f"{summary['converged_steps']:,} of {counted(summary['steps'], 'sample')} converged",
     ]
-    parts += [
-        f"{summary[f'{kind}_steps']:,} {kind}" for kind in ("early", "fallback") if summary[f"{kind}_steps"]
-    ]
+    parts += [f"{summary[f'{kind}_steps']:,} {kind}" for kind in ("early", "fallback") if summary[f"{kind}_steps"]]
     return ", ".join(parts)
 
 
@@ -69,11 +67,7 @@ def coupling_table(solution: Solution) -> pd.DataFrame:
             rows[name] = {"first price": first, "lowest": prices.min(), "highest": prices.max()}
         rows[name]["largest residual"] = pd.Series(solution.residuals.get(name), dtype=float).abs().max()
     couplings = pd.DataFrame.from_dict(rows, orient="index").rename_axis("coupling")
-    return (
-        couplings
-        if solution.converged or not rows
-        else couplings.sort_values("largest residual", ascending=False)
-    )
+    return couplings if solution.converged or not rows else couplings.sort_values("largest residual", ascending=False)
 
 
 def run_html(run: Run) -> str:

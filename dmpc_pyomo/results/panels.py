@@ -41,9 +41,7 @@ class Line:
         low = self.y if self.floor is None else self.floor
         kept = np.unique(np.r_[0, peaks(self.y), peaks(-low), size - 1])
         floor = None if self.floor is None else self.floor[kept]
-        return Line(
-            self.x[kept], self.y[kept], self.label, self.role, self.colour, self.hold, self.width, floor
-        )
+        return Line(self.x[kept], self.y[kept], self.label, self.role, self.colour, self.hold, self.width, floor)
 
 
 @dataclass

@@ -63,13 +63,9 @@ def _figure(title: str, sections: list[Section], key: dict[str, Line2D]) -> Figu
     rows = next(rows for rows, most in enumerate((2, 8, 12, 20, math.inf), 1) if len(panels) <= most)
     columns = math.ceil(len(panels) / rows)
     width = 12.8 if len(panels) <= 12 else 16
-    figure = _NotebookFigure(
-        figsize=(width, width * (9 / 16 if rows > 1 else 0.35)), dpi=125, layout="constrained"
-    )
+    figure = _NotebookFigure(figsize=(width, width * (9 / 16 if rows > 1 else 0.35)), dpi=125, layout="constrained")
     left_out = sum(section.left_out for section in sections)
-    figure.suptitle(
-        title + (f" ({counted(left_out, 'curve')} not shown)" if left_out else ""), size=14, **_AS_TYPED
-    )
+    figure.suptitle(title + (f" ({counted(left_out, 'curve')} not shown)" if left_out else ""), size=14, **_AS_TYPED)
     times = [line.x for panel in panels for line in panel.lines if len(line.x)]
     start, end = min((x[0] for x in times), default=0), max((x[-1] for x in times), default=0)
     for at, panel in enumerate(panels):

@@ -66,9 +66,7 @@ class Curves:
         ]
 
 
-def section(
-    title: str, groups: dict[str, list[str]], most: int, panel: Callable[[list[str]], Panel]
-) -> Section:
+def section(title: str, groups: dict[str, list[str]], most: int, panel: Callable[[list[str]], Panel]) -> Section:
     panels = []
     for name, members in list(groups.items())[:most]:
         size = f" ({len(members):,})" if len(members) > _MOST_LINES else ""
@@ -113,9 +111,7 @@ def setpoint_lines(quantities: Sequence[QuantityOutline], curves: Curves) -> lis
             x = curves.line(quantity.name, held=False).x
             line = Line(x, plottable(np.full(len(x), target)), hold="post")
         shade = colour(at) if 1 < len(quantities) <= _MOST_LINES else INK
-        lines[quantity.name] = replace(
-            line, role="set-point", colour=shade, label=f"{quantity.name} set-point"
-        )
+        lines[quantity.name] = replace(line, role="set-point", colour=shade, label=f"{quantity.name} set-point")
     if len(quantities) <= _MOST_LINES or not lines:
         return list(lines.values())
     first = next(iter(lines.values()))
@@ -131,10 +127,7 @@ def _estimate_lines(members: list[str], curves: Curves) -> list[Line]:
     if len(members) > _MOST_LINES and estimates:
         (median,) = curves.spread(list(estimates.values()), False, [50])
         return [replace(median, role="estimate", label="median estimate")]
-    return [
-        replace(curves.line(name, False), role="estimate", colour=colour(at))
-        for at, name in estimates.items()
-    ]
+    return [replace(curves.line(name, False), role="estimate", colour=colour(at)) for at, name in estimates.items()]
 
 
 def resource_names(outline: Outline, curves: Curves) -> list[str]:

@@ -84,9 +84,7 @@ class _Page:
         self._sections.append((title, body))
 
     def figures(self, figures: dict[str, object]) -> None:
-        items = "".join(
-            f"<div><dt>{name}</dt><dd>{text(value)}</dd></div>" for name, value in figures.items()
-        )
+        items = "".join(f"<div><dt>{name}</dt><dd>{text(value)}</dd></div>" for name, value in figures.items())
         self._top = f"<dl>{items}</dl>"
 
     def unconverged(self, samples: pd.DataFrame, rest: str) -> None:
@@ -107,16 +105,12 @@ class _Page:
             if section.left_out:
                 body += _note(f"The CSV files have {counted(section.left_out, 'more curve')}.")
             self.add(section.title, body)
-            self._data["charts"] += [
-                charts.chart(panel, most_points, not run_key) for panel in section.panels
-            ]
+            self._data["charts"] += [charts.chart(panel, most_points, not run_key) for panel in section.panels]
 
     def lookup(self, quantities: pd.DataFrame, held: set[str]) -> None:
         data = self._data["lookup"] = charts.lookup(quantities, held)
         notes = [f"One sample in {data['stride']} is shown here."] * (data["stride"] > 1)
-        notes += [f"Only the first {len(data['names']):,} are here."] * (
-            len(data["names"]) < quantities.shape[1]
-        )
+        notes += [f"Only the first {len(data['names']):,} are here."] * (len(data["names"]) < quantities.shape[1])
         self.add(
             "Any quantity",
             '<label>Name, or part of one <input id="search" type="search" autocomplete="off"></label> '

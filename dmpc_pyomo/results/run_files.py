@@ -25,9 +25,7 @@ def write_run(run: Run, folder: Path, excel: bool) -> None:
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table)
     # Scripts read the summary, and expect a number or null.
-    nulls = {
-        key: None for key, value in summary.items() if isinstance(value, float) and not math.isfinite(value)
-    }
+    nulls = {key: None for key, value in summary.items() if isinstance(value, float) and not math.isfinite(value)}
     write_document(folder / "summary.json", summary | nulls)
     write_document(
         folder / "run.json",

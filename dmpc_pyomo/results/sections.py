@@ -89,9 +89,7 @@ def comparison_sections(runs: dict[str, Run], room: Room) -> list[Section]:
             if all(name in own for name in names):
                 x, y, hold = own.table(names, held)
                 # Later lines are thinner, so that runs that agree do not hide one another.
-                width = float(
-                    np.interp(at, [0, max(len(runs) - 1, 1)], [min(1.2 + 0.7 * len(runs), 3.6), 1.1])
-                )
+                width = float(np.interp(at, [0, max(len(runs) - 1, 1)], [min(1.2 + 0.7 * len(runs), 3.6), 1.1]))
                 lines.append(Line(x, y.mean(axis=1), label, colour=colour(at), hold=hold, width=width))
         return lines
 
@@ -167,9 +165,7 @@ def _marks(run: Run, column: str) -> list[Line]:
 
 
 def _mean(lines: list[Line], role: Role, shade: str) -> Line:
-    return replace(
-        lines[0], y=np.mean([line.y for line in lines], axis=0), role=role, label=role, colour=shade
-    )
+    return replace(lines[0], y=np.mean([line.y for line in lines], axis=0), role=role, label=role, colour=shade)
 
 
 def _filled(*sections: Section) -> list[Section]:

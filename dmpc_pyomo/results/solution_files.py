@@ -23,17 +23,12 @@ _BY_NAME = ("values", "multipliers", "prices", "residuals")
 def write_solution(solution: Solution, folder: Path, excel: bool) -> None:
     summary = {"format_version": FORMAT_VERSION, "flowsheet": solution._outline.name}
     summary |= {field: getattr(solution, field) for field in _SCALARS}
-    tables = {field: long_table(getattr(solution, field)) for field in _BY_NAME} | {
-        "history": solution.history
-    }
+    tables = {field: long_table(getattr(solution, field)) for field in _BY_NAME} | {"history": solution.history}
     if excel:
         write_workbook(folder / WORKBOOK, {"summary": summary_table(summary), **tables})
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", table)
-    by_name = {
-        field: {name: _encoded(entry) for name, entry in getattr(solution, field).items()}
-        for field in _BY_NAME
-    }
+    by_name = {field: {name: _encoded(entry) for name, entry in getattr(solution, field).items()} for field in _BY_NAME}
     rest = {"history": describe(solution.history, with_floats=True), "outline": asdict(solution._outline)}
     write_document(folder / "solution.json", summary | by_name | rest)
     (folder / REPORT).write_bytes(solution_report(solution).encode())
@@ -44,12 +39,8 @@ def read_solution(folder: SavedFolder) -> Solution:
     for table in (*_BY_NAME, "history"):
         folder.content(f"{table}.csv")  # only checked, so that a cut-off copy does not go unnoticed
     fields = {field: document[field] for field in _SCALARS}
-    fields |= {
-        field: {name: _decoded(entry) for name, entry in document[field].items()} for field in _BY_NAME
-    }
-    return Solution(
-        **fields, history=restore(document["history"]), _outline=outline_from(document["outline"])
-    )
+    fields |= {field: {name: _decoded(entry) for name, entry in document[field].items()} for field in _BY_NAME}
+    return Solution(**fields, history=restore(document["history"]), _outline=outline_from(document["outline"]))
 
 
 def _encoded(entry: float | pd.Series) -> Any:

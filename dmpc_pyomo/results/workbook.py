@@ -22,9 +22,7 @@ def write_workbook(path: Path, tables: dict[str, pd.DataFrame]) -> None:
     openpyxl = require("openpyxl", "excel", "Writing an Excel workbook")
     book = openpyxl.Workbook(write_only=True)
     for title, table in tables.items():
-        corners = product(
-            range(0, len(table) or 1, _SHEET_ROWS), range(0, table.shape[1] or 1, _SHEET_COLUMNS)
-        )
+        corners = product(range(0, len(table) or 1, _SHEET_ROWS), range(0, table.shape[1] or 1, _SHEET_COLUMNS))
         for number, (top, left) in enumerate(corners, 1):
             sheet = book.create_sheet(title if number == 1 else f"{title} {number}")
             _fill(sheet, table.iloc[top : top + _SHEET_ROWS, left : left + _SHEET_COLUMNS])

@@ -51,11 +51,7 @@ def encode(value: Any) -> Any:
 def decode(fields: dict[str, Any]) -> Any:
     if fields.keys() != {"array", "shape", "base64"}:
         return fields
-    return (
-        np.frombuffer(base64.b64decode(fields["base64"]), _TYPES[fields["array"]])
-        .reshape(fields["shape"])
-        .copy()
-    )
+    return np.frombuffer(base64.b64decode(fields["base64"]), _TYPES[fields["array"]]).reshape(fields["shape"]).copy()
 
 
 def _digest(text: str) -> str:
@@ -65,7 +61,9 @@ def _digest(text: str) -> str:
 def write_checkpoint(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     path = Path(path)
     body = json.dumps(content, default=encode)
-    text = f'{{"kind": "{_KIND}", "format_version": {FORMAT_VERSION}, "sha256": "{_digest(body)}", "content": {body}}}\n'
+    text = (
+        f'{{"kind": "{_KIND}", "format_version": {FORMAT_VERSION}, "sha256": "{_digest(body)}", "content": {body}}}\n'
+    )
     try:
         if path.exists() and path.stat().st_size:
             with path.open("rb") as existing:
@@ -84,9 +82,7 @@ def write_checkpoint(path: str | os.PathLike[str], content: dict[str, Any]) -> N
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    damaged = DmpcError(
-        f"The checkpoint '{path}' is cut short, damaged or not a checkpoint. Use another copy."
-    )
+    damaged = DmpcError(f"The checkpoint '{path}' is cut short, damaged or not a checkpoint. Use another copy.")
     try:
         fields = json.loads(Path(path).read_bytes())
         if fields["kind"] != _KIND:

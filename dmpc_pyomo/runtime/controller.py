@@ -63,9 +63,7 @@ class Controller:
         self._formulation = formulation = Formulation(flowsheet)
         self._problem = problem = formulation.problem
         if not formulation.survey.dynamic:
-            raise DmpcError(
-                f"'{problem.outline.name}' has no time, so there is nothing to control. Use dmpc.solve."
-            )
+            raise DmpcError(f"'{problem.outline.name}' has no time, so there is nothing to control. Use dmpc.solve.")
         limits = input_limits(formulation)
         problem.parameters = formulation.read_parameters()
         self._parameters = problem.parameters.copy()
@@ -73,9 +71,7 @@ class Controller:
         self._safety, self._domain = Safety(problem, limits), DomainTest(problem)
         self._periods = np.array([local.period for local in problem.subsystems])
         self._input_owner, self._state_owner = (
-            np.repeat(
-                np.arange(len(self._periods)), [len(getattr(local, name)) for local in problem.subsystems]
-            )
+            np.repeat(np.arange(len(self._periods)), [len(getattr(local, name)) for local in problem.subsystems])
             for name in ("inputs", "states")
         )
         self._expected = self._parameters[problem.slots.states]
@@ -150,9 +146,7 @@ class Controller:
         is_finite = np.isfinite(rows).all(axis=1)
         self._parameters[self._problem.slots.signals[positions][is_finite]] = rows[is_finite]
         bad = [self._problem.signal_names[positions[row]] for row in np.flatnonzero(~is_finite)]
-        return (
-            [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"] if bad else []
-        )
+        return [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"] if bad else []
 
     def _take_states(self, measured: np.ndarray, is_given: np.ndarray, is_due: np.ndarray) -> dict[int, str]:
         """Set the states to start from, and return why some subsystems cannot be solved."""
@@ -168,9 +162,7 @@ class Controller:
             shown = ", ".join(f"{problem.state_names[i]} = {self._parameters[slots[i]]:g}" for i in own[:6])
             frozen.setdefault(index, f"its measurement is outside its model's domain ({shown})")
             self._parameters[slots[own]] = self._expected[own]
-        return frozen | dict.fromkeys(
-            np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination"
-        )
+        return frozen | dict.fromkeys(np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination")
 
     def _describe(self, frozen: dict[int, str]) -> list[str]:
         names = self._problem.outline.subsystems
@@ -244,9 +236,7 @@ class Controller:
                 "Build the flowsheet as it was when the checkpoint was saved."
             )
         if snapshot["strategy"] != self._coordinator.strategy._label():
-            raise DmpcError(
-                f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one."
-            )
+            raise DmpcError(f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one.")
         self._parameters[self._moving_slots()] = snapshot["parameters"]
         self._sample, self._expected, self._is_out = (
             snapshot["sample"],

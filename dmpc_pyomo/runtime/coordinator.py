@@ -46,9 +46,7 @@ class Coordinator:
     def solve(self, parameters: np.ndarray, modes: np.ndarray, started: float) -> Outcome:
         slots, market = self.problem.slots, self.market
         states, last_inputs = parameters[slots.states], parameters[slots.last_inputs]
-        opening = Opening(
-            parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, self._bounds
-        )
+        opening = Opening(parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, self._bounds)
         self._shifts, self._bounds = 0, {}
         self._accepted = np.zeros_like(self._accepted)
         with quiet_numerics():

@@ -42,9 +42,7 @@ class Reader:
         try:
             return [known[name] for name in given.keys()]  # noqa: SIM118 - a Series iterates over its values
         except KeyError as error:
-            raise DmpcError(
-                f"There is no {kind} {error.args[0]!r}. {suggestion(error.args[0], known)}"
-            ) from None
+            raise DmpcError(f"There is no {kind} {error.args[0]!r}. {suggestion(error.args[0], known)}") from None
 
     def states(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which were given."""

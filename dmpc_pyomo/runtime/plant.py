@@ -38,15 +38,9 @@ def slice_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[str
     joined = {name: column([one[name] for one in outputs]) for name in outputs[0]}
     couplings = np.concatenate([unit.couplings for unit in dynamics.units])
     count = len(couplings)
-    gather = sparse.csc_matrix(
-        (np.ones(count), (couplings, np.arange(count))), (len(dynamics.is_link), count)
-    )
-    joined["sums"] = (
-        ca.densify(ca.mtimes(ca.DM(gather), joined["terms"])) if count else ca.SX.zeros(gather.shape[0])
-    )
-    joined["equations"] = column(
-        [joined["equations"], pick(joined["sums"], np.flatnonzero(dynamics.is_link))]
-    )
+    gather = sparse.csc_matrix((np.ones(count), (couplings, np.arange(count))), (len(dynamics.is_link), count))
+    joined["sums"] = ca.densify(ca.mtimes(ca.DM(gather), joined["terms"])) if count else ca.SX.zeros(gather.shape[0])
+    joined["equations"] = column([joined["equations"], pick(joined["sums"], np.flatnonzero(dynamics.is_link))])
     return joined
 
 
@@ -86,9 +80,7 @@ class Plant:
         entries = pick(ca.vertcat(x, z, given), order) * scale
         model = ca.Function("model", [self._entries, self._parameters], [self._equations, self._integrand])
         equations, integrand = model(entries, self._parameters)
-        rates = (
-            pick(entries, self.dynamics.dots) * (self._sample_time / scale[self._moving]) if x.numel() else x
-        )
+        rates = pick(entries, self.dynamics.dots) * (self._sample_time / scale[self._moving]) if x.numel() else x
         known = ca.vertcat(given, self._parameters)
         return {
             "x": x,
@@ -111,18 +103,14 @@ class Plant:
             "line_search": False,
         }
         try:
-            return ca.rootfinder(
-                "settle", "newton", residual, {**options, **_QUIET, "linear_solver": "csparse"}
-            )
+            return ca.rootfinder("settle", "newton", residual, {**options, **_QUIET, "linear_solver": "csparse"})
         except RuntimeError:
             return None  # of higher index: no instant alone determines the unknowns
 
     @functools.cached_property
     def _ipopt(self) -> ScaledSolver:
         dae = self._scaled
-        return ScaledSolver(
-            Nlp(dae["z"], ca.vertcat(dae["x"], dae["p"]), ca.SX(0), dae["alg"]), EmbeddedIpopt()
-        )
+        return ScaledSolver(Nlp(dae["z"], ca.vertcat(dae["x"], dae["p"]), ca.SX(0), dae["alg"]), EmbeddedIpopt())
 
     @functools.cached_property
     def _integrator(self) -> Any:
@@ -185,9 +173,7 @@ class Plant:
             integral = self._sample_time * float(integrand(end, parameters))
         self.values = end
         use_at_end, stage, moves = self._observe(end, parameters)
-        return Passage(
-            start, end, self._observe(start, parameters)[0], use_at_end, stage, integral + moves.sum()
-        )
+        return Passage(start, end, self._observe(start, parameters)[0], use_at_end, stage, integral + moves.sum())
 
 
 _QUIET = {"show_eval_warnings": False}

@@ -33,9 +33,7 @@ class Safety:
         slopes = ca.jacobian(self._excess, self._inputs).T
         self._pattern = Pattern(slopes)
         sizes = ca.fabs(used) + ca.fabs(available) + 1e-3 * ca.mtimes(ca.fabs(slopes.T), ca.DM(self._scale))
-        self._evaluate = Buffered(
-            [self._inputs, shared.data], [ca.densify(self._excess), ca.densify(sizes), slopes]
-        )
+        self._evaluate = Buffered([self._inputs, shared.data], [ca.densify(self._excess), ca.densify(sizes), slopes])
         self.read_bounds()
 
     def read_bounds(self) -> None:
@@ -47,9 +45,7 @@ class Safety:
         self._lower = np.concatenate([local.lower[first] for local, first in firsts])
         self._upper = np.concatenate([local.upper[first] for local, first in firsts])
 
-    def secure(
-        self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
-    ) -> tuple[np.ndarray, str]:
+    def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         """The nearest safe move, and what it still violates if there is none. Bounds come first, then rates."""
         last = parameters[self._problem.slots.last_inputs]
         rate, floor, ceiling = self._box(self._box_data.data_for(parameters)[0])
@@ -89,9 +85,7 @@ class Safety:
                 own = slice(pattern.starts[row], pattern.starts[row + 1])
                 inputs, slope = pattern.columns[own], slopes[own]
                 lower, upper = box[0][inputs], box[1][inputs]
-                direction = (
-                    slope * ease[inputs] * np.where(slope > 0, move[inputs] > lower, move[inputs] < upper)
-                )
+                direction = slope * ease[inputs] * np.where(slope > 0, move[inputs] > lower, move[inputs] < upper)
                 step = direction * (excess[row] / (slope @ direction))
                 if not (len(step) and np.isfinite(step).all()):
                     return None
@@ -102,9 +96,7 @@ class Safety:
     def _projector(self) -> ScaledSolver:
         count, rows = self._inputs.numel(), self._excess.numel()
         slack, wanted, ease, sizes = (ca.SX.sym("s", size) for size in (rows, count, count, rows))
-        cost = ca.sum1((self._inputs - wanted) ** 2 / ease) + 1e3 * _RELUCTANCE * count * ca.sum1(
-            slack / sizes
-        )
+        cost = ca.sum1((self._inputs - wanted) ** 2 / ease) + 1e3 * _RELUCTANCE * count * ca.sum1(slack / sizes)
         parameters = ca.vertcat(self._shared.data, wanted, ease, sizes)
         return ScaledSolver(
             Nlp(ca.vertcat(self._inputs, slack), parameters, cost, self._excess - slack), EmbeddedIpopt()

@@ -71,9 +71,7 @@ class Host:
     def answer(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
         if opening is not None:
             structures = {id(batch.structure): batch.structure for batch in self._batches.values()}
-            data = {
-                key: structure.compiled.data_for(opening.parameters) for key, structure in structures.items()
-            }
+            data = {key: structure.compiled.data_for(opening.parameters) for key, structure in structures.items()}
             for batch in self._batches.values():
                 batch.open(opening, data[id(batch.structure)])
         return {number: self._batches[number].solve(request) for number, request in requests.items()}
@@ -125,7 +123,5 @@ def solutions_from(problem: Problem, memories: Memories) -> list[LocalSolution]:
     for local in problem.subsystems:
         own, count = memories[local.index], len(local.layout.variables)
         inequalities = own["multipliers"][count : count + len(local.layout.inequalities)]
-        solutions.append(
-            LocalSolution(own["variables"], own["multipliers"][:count], inequalities, own["duals"])
-        )
+        solutions.append(LocalSolution(own["variables"], own["multipliers"][:count], inequalities, own["duals"]))
     return solutions

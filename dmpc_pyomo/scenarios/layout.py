@@ -66,8 +66,7 @@ def _check_time_column(table: Table, names: SignalNames) -> None:
     if str(first).casefold() in ("sample", "samples", "step", "steps"):
         raise table.error(
             table.header,
-            f"the first column must be time, not {quoted(first)}. Multiply it by the sample time and "
-            "call it 'time'.",
+            f"the first column must be time, not {quoted(first)}. Multiply it by the sample time and call it 'time'.",
         )
     if names.matches(first) or difflib.get_close_matches(str(first)[:200], names.exact, 1, 0.9):
         raise table.error(

@@ -30,9 +30,7 @@ def read_scenario(source: pd.DataFrame | str | PathLike[str], signals: Sequence[
     elif isinstance(source, str | PathLike):
         table = _file_table(Path(source), names)
     else:
-        raise DmpcError(
-            f"A scenario is a DataFrame or the path of a CSV or .xlsx file, not a {type(source).__name__}."
-        )
+        raise DmpcError(f"A scenario is a DataFrame or the path of a CSV or .xlsx file, not a {type(source).__name__}.")
     columns = signal_columns(table, names)
     if not table.rows:
         raise DmpcError(f"{table.origin} has a header but no rows. Add a row for each change of a signal.")
@@ -61,7 +59,5 @@ def _file_table(path: Path, names: SignalNames) -> Table:
     if content.startswith(b"PK\x03\x04"):
         return workbook_table(content, origin, names)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DmpcError(
-            f"{origin} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
-        )
+        raise DmpcError(f"{origin} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
     return text_table(content, origin, names)

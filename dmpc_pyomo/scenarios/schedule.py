@@ -10,9 +10,7 @@ class Schedule:
     """A scenario's value holds until its next row. Before its first, and for a signal that it leaves out, the
     declared values hold: one a sample over the horizon, and the last from then on."""
 
-    def __init__(
-        self, declared: dict[str, np.ndarray], scenario: pd.DataFrame | None, sample_time: float
-    ) -> None:
+    def __init__(self, declared: dict[str, np.ndarray], scenario: pd.DataFrame | None, sample_time: float) -> None:
         self.names = list(declared)
         length = max(map(len, declared.values()), default=1)
         padded = [np.pad(values, (0, length - len(values)), mode="edge") for values in declared.values()]

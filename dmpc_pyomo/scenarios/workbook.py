@@ -44,9 +44,7 @@ def workbook_table(content: bytes, origin: str, names: SignalNames) -> Table:
 def _find_header(book: Any, origin: str, names: SignalNames) -> tuple[str, Row]:
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     tops = {sheet.title: list(islice(_rows(sheet, origin), HEADER_SEARCH_ROWS)) for sheet in sheets}
-    headers = {
-        title: max(top, key=lambda row: header_score(row, names)) for title, top in tops.items() if top
-    }
+    headers = {title: max(top, key=lambda row: header_score(row, names)) for title, top in tops.items() if top}
     if not headers:
         raise DmpcError(f"{origin} is empty. Give a header of 'time' and signal names, then a row a change.")
     scores = {title: header_score(header, names) for title, header in headers.items()}

@@ -36,9 +36,7 @@ class Outcome:
 
 class _Checked(type(ABC)):  # type: ignore[misc]
     def __call__(cls, *args: Any, **options: Any) -> Any:
-        check.refuse_unknown(
-            cls.__name__, options, list(cls.__dataclass_fields__.keys() - {"name", "_is_distributed"})
-        )
+        check.refuse_unknown(cls.__name__, options, list(cls.__dataclass_fields__.keys() - {"name", "_is_distributed"}))
         return super().__call__(*args, **options)
 
 
@@ -99,9 +97,7 @@ class Rounds:
         return ""
 
     def converged(self, plan: Plan, prices: np.ndarray, memory: Memory) -> Outcome:
-        return Outcome(
-            plan, prices, True, self.history, self.history[-1][1], self.market.team.solutions, memory
-        )
+        return Outcome(plan, prices, True, self.history, self.history[-1][1], self.market.team.solutions, memory)
 
     def stopped(self, memory: Memory, reason: str = "", *, has_failed: bool = False) -> Outcome:
         """The best plan so far. `memory` is kept only if the rounds got somewhere."""
@@ -110,30 +106,21 @@ class Rounds:
         self.market.keep_frozen(plan)
         first, last = (max(self.history[position][1:3]) for position in (0, -1))
         kept = memory if last <= first < np.inf and not has_failed else None
-        reason = (
-            reason
-            or f"the coordination stopped at {self.limit_reached()}, with a scaled error of {error:.2g}"
-        )
+        reason = reason or f"the coordination stopped at {self.limit_reached()}, with a scaled error of {error:.2g}"
         solutions = self.market.team.solutions
-        return Outcome(
-            plan, prices, False, self.history, residual, solutions, kept, reason, has_failed=has_failed
-        )
+        return Outcome(plan, prices, False, self.history, residual, solutions, kept, reason, has_failed=has_failed)
 
     def infeasible(self, plan: Plan, violation: np.ndarray, sizes: np.ndarray) -> Outcome:
         relative = np.abs(violation) / sizes
         row = int(np.argmax(relative >= relative.max() * (1 - 1e-3)))
         reason = self.market.problem.describe_shortfall(row, float(violation[row]))
         prices, solutions = np.zeros(len(violation)), self.market.team.solutions
-        return Outcome(
-            plan, prices, False, self.history, float(relative.max()), solutions, None, reason, True, True
-        )
+        return Outcome(plan, prices, False, self.history, float(relative.max()), solutions, None, reason, True, True)
 
 
 def warm_start(market: Market, memory: Memory) -> tuple[np.ndarray, np.ndarray]:
     """The prices of the rows and the targets of the contributions, to start from."""
     couplings = market.couplings
     prices = memory.get("prices", np.zeros(len(couplings.labels)))
-    prices = np.clip(
-        prices, np.where(market.lower > -np.inf, -np.inf, 0), np.where(market.upper < np.inf, np.inf, 0)
-    )
+    prices = np.clip(prices, np.where(market.lower > -np.inf, -np.inf, 0), np.where(market.upper < np.inf, np.inf, 0))
     return prices, memory.get("targets", np.full(len(couplings.row), np.nan))

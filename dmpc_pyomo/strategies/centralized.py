@@ -41,9 +41,7 @@ class Centralized(Strategy):
         reason = violation or f"the central solve failed ({result.message}). Check the initial values"
         prices, history = np.zeros(len(market.couplings.labels)), [(alone.cost, np.inf, 0.0, "stop")]
         plan, solutions = market.fallback_plan(), market.team.solutions
-        return Outcome(
-            plan, prices, False, history, np.inf, solutions, None, reason, violation is not None, True
-        )
+        return Outcome(plan, prices, False, history, np.inf, solutions, None, reason, violation is not None, True)
 
 
 def _solve(market: Market, memory: Memory) -> tuple[Instance, Result]:
@@ -67,13 +65,9 @@ def central_outcome(market: Market, instance: Instance, result: Result) -> Outco
     plan = Plan(variables[central.plan], variables[central.next_states], contributions, float(costs.sum()))
     market.keep_frozen(plan)
     prices = multipliers[central.coupling_rows]
-    prices = np.clip(
-        prices, np.where(market.lower > -np.inf, -np.inf, 0), np.where(market.upper < np.inf, np.inf, 0)
-    )
+    prices = np.clip(prices, np.where(market.lower > -np.inf, -np.inf, 0), np.where(market.upper < np.inf, np.inf, 0))
     sizes = market.largest_by_coupling(market.couplings.total(np.abs(plan.contributions)))
-    residual = float(
-        (np.abs(market.violation(plan.contributions)) / np.where(sizes > 0, sizes, 1)).max(initial=0.0)
-    )
+    residual = float((np.abs(market.violation(plan.contributions)) / np.where(sizes > 0, sizes, 1)).max(initial=0.0))
 
     def solutions() -> list[LocalSolution]:
         spans = ([central.span(part, local.index) for part in PARTS] for local in market.problem.subsystems)

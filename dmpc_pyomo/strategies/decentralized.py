@@ -30,9 +30,7 @@ class Decentralized(Strategy):
         floor, ceiling = even_shares(market, present)
         floor[couplings.is_target] = ceiling[couplings.is_target] = assumed[row[couplings.is_target]]
         rounds = Rounds(market, 2, None, started)
-        answer = ask_with_interactions_held(
-            market, Request(zeros, present, floor=floor, ceiling=ceiling), rounds
-        )
+        answer = ask_with_interactions_held(market, Request(zeros, present, floor=floor, ceiling=ceiling), rounds)
         rounds.record(answer.plan, prices, 0.0)
         return rounds.converged(answer.plan, prices, {})
 

@@ -111,11 +111,7 @@ class Market:
 
     def unsent(self, accepted: np.ndarray, shifts: int) -> tuple[np.ndarray, int]:
         """What the next opening must say, given that a central strategy may never have sent the last."""
-        return (
-            (accepted, shifts)
-            if self._opening is None
-            else (self._opening.accepted, self._opening.shifts + shifts)
-        )
+        return (accepted, shifts) if self._opening is None else (self._opening.accepted, self._opening.shifts + shifts)
 
     def forget_unsent(self) -> None:
         self._opening = None
@@ -154,9 +150,7 @@ class Market:
         replies = self.team.ask(opening, requests)
         fallback, count = self._fallback, len(self.couplings.row)
         plan = Plan(fallback.inputs.copy(), fallback.next_states.copy(), fallback.contributions.copy(), 0.0)
-        answer = Answer(
-            plan, np.zeros(count), np.ones(count), np.zeros(count), np.ones(count), np.zeros(count)
-        )
+        answer = Answer(plan, np.zeros(count), np.ones(count), np.zeros(count), np.ones(count), np.zeros(count))
         failures: dict[int, Failure] = {}
         for batch, reply in replies.items():
             self._enter(answer, batch, reply)

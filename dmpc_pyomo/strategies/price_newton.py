@@ -32,9 +32,7 @@ def by_newton(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Out
         errors = (np.inf, np.inf) if answer.failed else (measure.residual, measure.gap)
         rounds.record(answer.plan, prices, *errors)
         if max(errors) <= tol:
-            return rounds.converged(
-                answer.plan, prices, {"prices": prices, "targets": answer.plan.contributions}
-            )
+            return rounds.converged(answer.plan, prices, {"prices": prices, "targets": answer.plan.contributions})
         if rounds.limit_reached():
             return rounds.stopped({"prices": prices, "targets": answer.plan.contributions})
         if safe_left and (verdict := runaway.verdict(answer, measure)):
@@ -64,10 +62,7 @@ def _newton_step(
     contributions = answer.plan.contributions
     weights = np.where(market.is_frozen, 0.0, answer.weights) * answer.firmness
     entries = [
-        [
-            np.broadcast_to(part, slopes.shape).ravel()
-            for part in (slopes, places[:, :, None], places[:, None, :])
-        ]
+        [np.broadcast_to(part, slopes.shape).ravel() for part in (slopes, places[:, :, None], places[:, None, :])]
         for places, slopes in answer.slopes
     ]
     if not entries:
@@ -86,9 +81,7 @@ def _newton_step(
         held = sides != 0
         bound = np.where(sides > 0, market.upper, np.where(held, market.lower, 0.0))
         closing = sparse.diags_array(np.where(held, -_REGULARISATION, 1.0))
-        matrix = sparse.block_array(
-            [[own, response], [sparse.diags_array(1.0 * held) @ gather, closing]], format="csc"
-        )
+        matrix = sparse.block_array([[own, response], [sparse.diags_array(1.0 * held) @ gather, closing]], format="csc")
         right = np.concatenate([pull, np.where(held, (bound - sums) / sizes, -prices / price_sizes)])
         try:
             change = splu(matrix).solve(right)
@@ -96,9 +89,7 @@ def _newton_step(
             return None
         targets = contributions + change[:count] * sizes[row]
         new_prices = np.where(held, prices + change[count:] * price_sizes, 0.0)
-        revised = revised_sides(
-            sides, market.couplings.total(targets), new_prices, (market.lower, market.upper), sizes
-        )
+        revised = revised_sides(sides, market.couplings.total(targets), new_prices, (market.lower, market.upper), sizes)
         if (revised == sides).all():
             # A singular system, as when bounds pin the contributions, shows as an enormous step.
             return (targets, new_prices) if np.abs(change).max() < 1e6 else None

@@ -42,14 +42,10 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
         errors = (np.inf, np.inf) if answer.failed else (measure.residual, measure.gap)
         rounds.record(answer.plan, prices, *errors)
         if max(errors) <= tol:
-            return rounds.converged(
-                answer.plan, prices, {"prices": prices, "targets": answer.plan.contributions}
-            )
+            return rounds.converged(answer.plan, prices, {"prices": prices, "targets": answer.plan.contributions})
         if len(market.failures) > frozen:
             best, frozen = None, len(market.failures)
-        is_best = not answer.failed and (
-            best is None or elastic is not None or _is_better(market, point, best)
-        )
+        is_best = not answer.failed and (best is None or elastic is not None or _is_better(market, point, best))
         if is_best or retreats >= _MOST_RETREATS:
             best, is_best, caution, worse, retreats = point, True, max(caution - 1, 0), 0, 0
         elif answer.failed or retreats or worse >= _WORSE_ROUNDS_ALLOWED:
@@ -59,23 +55,15 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
         origin = best if retreats and best is not None else point
         damping = 1e-4 * 8.0**caution if caution else 0.0
         clearing = origin.clearing = _clear(market, origin, damping, elastic)
-        request = Request(
-            prices, targets, 3.0**caution, tolerance=tol, wants="model", keep=is_best, back=retreats > 0
-        )
+        request = Request(prices, targets, 3.0**caution, tolerance=tol, wants="model", keep=is_best, back=retreats > 0)
         if clearing is None:
             weights = origin.answer.weights
-            targets, prices = market.project(
-                origin.answer.plan.contributions + origin.prices[row] / weights, weights
-            )
+            targets, prices = market.project(origin.answer.plan.contributions + origin.prices[row] / weights, weights)
             word = "admm"
         else:
             fraction = 0.5**retreats
             predicted = _predicted(origin.answer, clearing)
-            if (
-                not clearing.is_feasible
-                and elastic is not None
-                and _is_stuck(measure, market.violation(predicted))
-            ):
+            if not clearing.is_feasible and elastic is not None and _is_stuck(measure, market.violation(predicted)):
                 return rounds.infeasible(answer.plan, market.violation(predicted), measure.sizes)
             prices = origin.prices + fraction * (clearing.prices - origin.prices)
             targets = predicted + (1 - fraction) * (origin.answer.plan.contributions - predicted)
