@@ -13,6 +13,7 @@ import numpy as np
 
 from dmpc_pyomo.numerics import sensitivity
 from dmpc_pyomo.numerics.diagnosis import explain_local_failure
+from dmpc_pyomo.numerics.drift import drifted_multipliers
 from dmpc_pyomo.numerics.linearisation import Iterate, Linearisation
 from dmpc_pyomo.numerics.messages import Mode, Opening, Prediction, Reply, Request
 from dmpc_pyomo.numerics.nlp import Instance
@@ -88,11 +89,7 @@ class Batch:
             iterate.take(self._start, ~accepted)
         self._is_cold &= ~accepted
         self._opening, self._now = opening, iterate.variables[:, structure.after_one_sample]
-        for _ in range(min(opening.shifts, len(self._times))):
-            iterate.variables = iterate.variables[:, structure.later_variables]
-            iterate.duals = iterate.duals[:, structure.later_equalities]
-            iterate.multipliers = iterate.multipliers[:, structure.later_rows]
-        self._start = iterate.copy()
+        self._shift(min(opening.shifts, len(self._times)), opening.drift)
         self._boost = np.maximum(self._boost / 2, 1.0)
         self._last = self._kept = None
         for position, subsystem in enumerate(self.subsystems.tolist() if opening.bounds else ()):
@@ -104,6 +101,24 @@ class Batch:
         self._limits = self._lower, self._upper
         if (modes == Mode.HOLDING).any():
             self._limits = self._holding(modes == Mode.HOLDING, opening.last_inputs[self._inputs])
+
+    def _shift(self, samples: int, drift: float) -> None:
+        structure, solved, before = self.structure, self.iterate, self._start
+        self._start = start = solved
+        for _ in range(samples):
+            self._start = start = Iterate(
+                start.variables[:, structure.later_variables],
+                start.duals[:, structure.later_equalities],
+                start.multipliers[:, structure.later_rows],
+            )
+        self.iterate = start.copy()
+        if drift:
+            self.iterate.variables += drift * (solved.variables - before.variables)
+            self.iterate.duals += drift * (solved.duals - before.duals)
+            self.iterate.multipliers = drifted_multipliers(
+                start.multipliers, solved.multipliers, before.multipliers, drift
+            )
+            self._clip(self._lower, self._upper)
 
     def _holding(self, members: np.ndarray, last_inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         structure = self.structure
@@ -220,17 +235,18 @@ class Batch:
     def _local_qps(self, terms: _Round, weights: np.ndarray) -> Qps:
         linear, own = terms.linear, self.structure.contributions
         slopes = linear.rows[:, own]
-        weighted = weights[:, :, None] * slopes
+        weighted = np.sqrt(weights)[:, :, None] * slopes
+        proximal = weighted.transpose(0, 2, 1) @ weighted
         facing = terms.prices + weights * (linear.values[:, own] - terms.targets)
         return Qps(
-            hessian=linear.hessian + slopes.transpose(0, 2, 1) @ weighted,
+            hessian=linear.hessian + proximal,
             gradient=linear.gradient + transposed_times(slopes, facing),
             rows=linear.rows,
             lower=terms.lower - linear.values,
             upper=terms.upper - linear.values,
             multipliers=self.iterate.multipliers,
             row_sizes=np.where(linear.row_sizes > 0, linear.row_sizes, 1.0),
-            metric=terms.metric + (weighted * slopes).sum(axis=1),
+            metric=terms.metric + proximal.diagonal(axis1=1, axis2=2),
         )
 
     def _newton(self, terms: _Round, wanted: np.ndarray, facing: np.ndarray | None = None) -> np.ndarray:

@@ -27,6 +27,7 @@ class Opening:
     last_inputs: np.ndarray
     accepted: np.ndarray  # the subsystems whose last iterate is fit to start from
     shifts: int  # samples that have passed
+    drift: float  # the share of the last sample's correction to apply in advance
     bounds: dict[int, tuple[np.ndarray, np.ndarray]]  # of the subsystems whose bounds have changed
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.numerics.backends import backend_for
+from dmpc_pyomo.numerics.drift import persistence
 from dmpc_pyomo.numerics.messages import Mode, Opening
 from dmpc_pyomo.problems.form import Problem, alike
 from dmpc_pyomo.problems.tape import evaluate
@@ -15,6 +16,8 @@ from dmpc_pyomo.runtime.team import LocalTeam, quiet_numerics
 from dmpc_pyomo.strategies.base import Memory, Outcome, Strategy
 from dmpc_pyomo.strategies.market import Market, Plan
 from dmpc_pyomo.strategies.registry import strategy_for
+
+_DRIFTING = ("prices", "targets")
 
 
 class Coordinator:
@@ -37,6 +40,7 @@ class Coordinator:
         self.plan = _standing_plan(problem)  # the last good one, moved up to the present
         self._memory: Memory = {}
         self._accepted = np.zeros(len(problem.subsystems), dtype=bool)
+        self._drift: Memory = {"share": np.array(0.0)}
         self._shifts = 0
         self._bounds: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -46,17 +50,36 @@ class Coordinator:
     def solve(self, parameters: np.ndarray, modes: np.ndarray, started: float) -> Outcome:
         slots, market = self.problem.slots, self.market
         states, last_inputs = parameters[slots.states], parameters[slots.last_inputs]
-        opening = Opening(parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, self._bounds)
+        share = float(self._drift["share"]) if self._shifts == 1 else 0.0
+        opening = Opening(
+            parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, share, self._bounds
+        )
         self._shifts, self._bounds = 0, {}
         self._accepted = np.zeros_like(self._accepted)
         with quiet_numerics():
             market.open(opening, self.plan)
-            outcome = self.strategy._coordinate(market, self._memory, started)
+            start = self._memory | {name: self._memory[name] + share * self._drift[name] for name in _DRIFTING if share}
+            outcome = self.strategy._coordinate(market, start, started)
+            self._drift = self._learn_drift(outcome)
         if outcome.memory is not None:
             self._memory, self._accepted = outcome.memory, market.modes != Mode.FROZEN
         if not outcome.has_failed:
             self.plan = outcome.plan
         return outcome
+
+    def _learn_drift(self, outcome: Outcome) -> Memory:
+        """The correction that this solve made to its shifted start, and the share of it to expect again."""
+        market, solved = self.market, outcome.memory or {}
+        is_known = all(name in memory for name in _DRIFTING for memory in (solved, self._memory))
+        if not (outcome.converged and is_known) or market.modes.any():
+            return {"share": np.array(0.0)}
+        drift = {name: solved[name] - self._memory[name] for name in _DRIFTING}
+        share = 0.0
+        if "targets" in self._drift:
+            sizes = market.largest_by_coupling(market.couplings.total(np.abs(solved["targets"])))
+            sizes = np.where(sizes > 0, sizes, 1.0)[market.couplings.row]
+            share = persistence(drift["targets"] / sizes, self._drift["targets"] / sizes)
+        return drift | {"share": np.array(share)}
 
     def advance(self) -> None:
         """A sample has passed."""
@@ -71,6 +94,7 @@ class Coordinator:
         return {
             "plan": {name: np.asarray(values) for name, values in vars(self.plan).items()},
             "memory": self._memory,
+            "drift": self._drift,
             "accepted": accepted,
             "shifts": np.array(shifts),
             "subsystems": {str(index): memory for index, memory in self.team.memories().items()},
@@ -83,6 +107,7 @@ class Coordinator:
             snapshot["accepted"],
             int(snapshot["shifts"]),
         )
+        self._drift = snapshot["drift"]
         self.market.forget_unsent()
         self.bounds_changed()
         self.team.recall({int(index): memory for index, memory in snapshot["subsystems"].items()})
