@@ -27,6 +27,7 @@ def simulate(
     preview: bool = False,
     *,
     plant: Any = None,
+    rates: str = "joint",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     workers: int | None = None,
@@ -38,6 +39,7 @@ def simulate(
     """
     count = steps_for(flowsheet, steps)
     options = {"solver": solver, "solver_options": solver_options, "workers": workers, "client": client}
+    options |= {"rates": rates}
     start = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options)
     with start() as simulation:
         for _ in range(count):

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._arguments import known_options, one_of
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo.numerics.limits import DomainTest
 from dmpc_pyomo.numerics.messages import Mode
@@ -24,6 +24,7 @@ from dmpc_pyomo.runtime.checkpoint import fingerprint, read_checkpoint, write_ch
 from dmpc_pyomo.runtime.coordinator import Coordinator
 from dmpc_pyomo.runtime.feed import Reader, advance_parameters
 from dmpc_pyomo.runtime.plant import Plant
+from dmpc_pyomo.runtime.rates import solve_each_rate
 from dmpc_pyomo.runtime.safety import Safety
 from dmpc_pyomo.runtime.team import quiet_numerics
 from dmpc_pyomo.strategies.base import Outcome, Strategy
@@ -47,6 +48,7 @@ class Controller:
     """Receding-horizon control of a flowsheet.
 
     Bounds, weights, capacities and mutable Params that are changed on the flowsheet count from the next step.
+    With `rates="separate"`, each sample rate is coordinated alone, with the inputs of the others held.
     """
 
     @known_options
@@ -55,11 +57,13 @@ class Controller:
         flowsheet: Any,
         strategy: str | Strategy = "price",
         *,
+        rates: str = "joint",
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
         workers: int | None = None,
         client: Any = None,
     ) -> None:
+        is_separate = one_of("choice of rates", rates, ("joint", "separate")) == "separate"
         self._formulation = formulation = Formulation(flowsheet)
         self._problem = problem = formulation.problem
         if not formulation.survey.dynamic:
@@ -70,6 +74,7 @@ class Controller:
         self._watch, self._reader = Watch(formulation), Reader(problem)
         self._safety, self._domain = Safety(problem, limits), DomainTest(problem)
         self._periods = np.array([local.period for local in problem.subsystems])
+        self._is_separate = is_separate and len(set(self._periods)) > 1
         self._input_owner, self._state_owner = (
             np.repeat(np.arange(len(self._periods)), [len(getattr(local, name)) for local in problem.subsystems])
             for name in ("inputs", "states")
@@ -98,7 +103,8 @@ class Controller:
         frozen = self._take_states(measured, is_given, is_due)
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
         modes[list(frozen)] = Mode.FROZEN
-        self._outcome = outcome = coordinator.solve(parameters, modes, started)
+        solve = solve_each_rate if self._is_separate else Coordinator.solve
+        self._outcome = outcome = solve(coordinator, parameters, modes, started)
         frozen |= {index: failure.reason for index, failure in coordinator.market.failures.items()}
         troubles += self._describe(frozen) + ([outcome.reason] if outcome.has_failed else [])
         is_held = ~is_due[self._input_owner]
@@ -108,7 +114,7 @@ class Controller:
             inputs, unmet = self._safety.secure(wanted, parameters, is_reluctant)
         troubles += [unmet] if unmet else []
         move = self._move(inputs, outcome, troubles)
-        self._pass_sample(inputs, outcome.plan.next_states, is_as_planned=move.status == "converged")
+        self._pass_sample(inputs, outcome.plan.next_states, move.status == "converged" and not self._is_separate)
         return move
 
     def take_out(self, subsystem: str) -> None:
