@@ -63,6 +63,8 @@ class Flowsheet(pyo.ConcreteModel):
         super().__init__(name=name)
         self.scenario = scenario
         self.steps = steps
+        self._origin: Any = None  # the way back to the user's model, if decompose made this
+        self._generated: list[str] = []
         self._grid: tuple[float, int, int, int] | None = None
         if sample_time is None and horizon is None and control_horizon is None:
             return

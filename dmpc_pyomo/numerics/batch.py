@@ -7,7 +7,7 @@ curvature as they go. Ipopt is for cold starts, and for whenever those checks fa
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dmpc_pyomo.numerics import sensitivity
 from dmpc_pyomo.numerics.diagnosis import explain_local_failure
 from dmpc_pyomo.numerics.drift import drifted_multipliers
 from dmpc_pyomo.numerics.linearisation import Iterate, Linearisation
-from dmpc_pyomo.numerics.messages import Mode, Opening, Prediction, Reply, Request
+from dmpc_pyomo.numerics.messages import Mode, Model, Opening, Prediction, Reply, Request
 from dmpc_pyomo.numerics.nlp import Instance
 from dmpc_pyomo.numerics.quadratic import Qps, solve_qps, times, transposed_times
 from dmpc_pyomo.numerics.sizes import working_size
@@ -345,13 +345,17 @@ class Batch:
             plan=self.iterate.variables[:, structure.plan],
             failures=failures,
         )
-        if request.wants is not None:
-            qps = terms.qps or self._local_qps(terms, self._weights(terms))
-            qps.multipliers = self.iterate.multipliers
-            if request.wants == "slopes":
-                reply.slopes = sensitivity.slopes(qps, structure.contributions, solved & linear.is_finite)
-            else:
-                qps.metric = qps.metric * self._is_sized[:, None]
-                limited, own = self._limited_rows(), structure.contributions
-                reply.model = sensitivity.model(linear, qps, limited, own, solved & linear.is_finite)
+        self._solved = terms, solved & linear.is_finite
+        if request.wants == "slopes":
+            reply.slopes = sensitivity.slopes(self._final_qps(terms), structure.contributions, self._solved[1])
         return reply
+
+    def _final_qps(self, terms: _Round) -> Qps:
+        return replace(terms.qps or self._local_qps(terms, self._weights(terms)), multipliers=self.iterate.multipliers)
+
+    def model(self) -> Model:
+        """The sensitivity QPs of the last round."""
+        terms, responds = self._solved
+        qps = self._final_qps(terms)
+        qps.metric = qps.metric * self._is_sized[:, None]
+        return sensitivity.model(terms.linear, qps, self._limited_rows(), self.structure.contributions, responds)

@@ -112,12 +112,12 @@ class Linearisation:
         np.copyto(iterate.multipliers, multipliers, where=members[:, None])
 
     def metric(self, prices: np.ndarray) -> np.ndarray:
-        """A positive diagonal that bounds the Hessian, floored so that linear and flat costs have a size too."""
+        """A positive diagonal that bounds the Hessian and the slope, so that linear and flat costs have a size too."""
         structure = self._structure
         curvature = np.abs(self.hessian).sum(axis=2)
-        slope = np.abs(self.gradient) + np.abs(transposed_times(self.rows[:, structure.contributions], prices))
+        slope = np.abs(self.gradient) + transposed_times(np.abs(self.rows[:, structure.contributions]), np.abs(prices))
         if structure.is_slack.any():
             # A slack's penalty is steep by design, and says nothing of the cost's size.
             slope *= ~(self.rows[:, structure.variables][:, structure.is_slack] != 0).any(axis=1)
         floor = np.maximum(1e-4 * curvature, 1e-2 * slope).max(axis=1, keepdims=True, initial=0.0)
-        return np.maximum(curvature, floor)
+        return np.maximum(np.maximum(curvature, slope), floor)

@@ -101,5 +101,4 @@ class Reply:
     cost: np.ndarray
     plan: np.ndarray
     failures: dict[int, tuple[str, bool]]  # by subsystem: why, and whether it is infeasible
-    model: Model | None = None
     slopes: np.ndarray | None = None  # -d(contributions)/d(prices), on the present active set

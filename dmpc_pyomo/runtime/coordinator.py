@@ -12,6 +12,7 @@ from dmpc_pyomo.numerics.drift import persistence
 from dmpc_pyomo.numerics.messages import Mode, Opening
 from dmpc_pyomo.problems.form import Problem, alike
 from dmpc_pyomo.problems.tape import evaluate
+from dmpc_pyomo.runtime.dask_team import DaskTeam
 from dmpc_pyomo.runtime.team import LocalTeam, quiet_numerics
 from dmpc_pyomo.strategies.base import Memory, Outcome, Strategy
 from dmpc_pyomo.strategies.market import Market, Plan
@@ -32,11 +33,16 @@ class Coordinator:
     ) -> None:
         self.problem, self.strategy = problem, strategy_for(strategy)
         backend = backend_for(solver, solver_options)
-        self.team: Any = LocalTeam(problem, backend)
-        self.market = Market(problem, self.team, backend)
-        self.strategy._check(self.market)
-        if self.strategy._is_distributed:
-            self.team.build()
+        is_remote = self.strategy._is_distributed and (workers is not None or client is not None)
+        self.team = DaskTeam(problem, backend, workers, client) if is_remote else LocalTeam(problem, backend)
+        try:
+            self.market = Market(problem, self.team, backend)
+            self.strategy._check(self.market)
+            if self.strategy._is_distributed:
+                self.team.build()
+        except BaseException:
+            self.team.close()
+            raise
         self.plan = _standing_plan(problem)  # the last good one, moved up to the present
         self._memory: Memory = {}
         self._accepted = np.zeros(len(problem.subsystems), dtype=bool)

@@ -8,8 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.numerics.batch import Batch
-from dmpc_pyomo.numerics.messages import Opening, Reply, Request
+from dmpc_pyomo.numerics.messages import Model, Opening, Reply, Request
 from dmpc_pyomo.numerics.nlp import Backend
 from dmpc_pyomo.numerics.structure import Structure
 from dmpc_pyomo.problems.form import LocalProblem, LocalSolution, Problem, alike
@@ -76,6 +77,9 @@ class Host:
                 batch.open(opening, data[id(batch.structure)])
         return {number: self._batches[number].solve(request) for number, request in requests.items()}
 
+    def models(self) -> dict[int, Model]:
+        return {number: batch.model() for number, batch in sorted(self._batches.items())}
+
     def memories(self) -> Memories:
         return {
             index: {name: values[position].copy() for name, values in batch.memory().items()}
@@ -85,8 +89,9 @@ class Host:
 
     def recall(self, memories: Memories) -> None:
         for batch in self._batches.values():
-            for name, values in batch.memory().items():
-                values[...] = [memories[index][name] for index in batch.subsystems.tolist()]
+            for position, index in enumerate(batch.subsystems.tolist()):
+                for name, values in batch.memory().items() if index in memories else ():
+                    values[position] = memories[index][name]
 
 
 class LocalTeam:
@@ -104,6 +109,9 @@ class LocalTeam:
     def ask(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
         return self.build().answer(opening, requests)
 
+    def models(self) -> dict[int, Model]:
+        return self.build().models()
+
     def memories(self) -> Memories:
         return {} if self._built is None else self._built.memories()
 
@@ -119,6 +127,8 @@ class LocalTeam:
 
 
 def solutions_from(problem: Problem, memories: Memories) -> list[LocalSolution]:
+    if len(memories) < len(problem.subsystems):
+        raise ConvergenceError("A worker was lost before its subsystems' solutions were read. Solve again.")
     solutions = []
     for local in problem.subsystems:
         own, count = memories[local.index], len(local.layout.variables)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,6 +25,8 @@ class Team(Protocol):
 
     def ask(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
         """A batch whose worker is lost has no reply."""
+
+    def models(self) -> dict[int, Model]: ...
 
     def solutions(self) -> list[LocalSolution]: ...
 
@@ -55,8 +58,14 @@ class Answer:
     sizes: np.ndarray
     limit_prices: np.ndarray
     failed: list[int] = field(default_factory=list)  # subsystems that failed where that was tolerated
-    models: dict[int, Model] = field(default_factory=dict)
     slopes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, and their slopes
+    fetch_models: Callable[[], dict[int, Model]] = dict
+
+    @functools.cached_property
+    def models(self) -> dict[int, Model]:
+        """The sensitivity QPs, by batch. A last round needs none, so they are made when first read, which must
+        be before the next round."""
+        return self.fetch_models()
 
 
 @dataclass(eq=False)
@@ -151,6 +160,8 @@ class Market:
         fallback, count = self._fallback, len(self.couplings.row)
         plan = Plan(fallback.inputs.copy(), fallback.next_states.copy(), fallback.contributions.copy(), 0.0)
         answer = Answer(plan, np.zeros(count), np.ones(count), np.zeros(count), np.ones(count), np.zeros(count))
+        if request.wants == "model":
+            answer.fetch_models = self._models
         failures: dict[int, Failure] = {}
         for batch, reply in replies.items():
             self._enter(answer, batch, reply)
@@ -172,8 +183,14 @@ class Market:
             )
         return answer
 
+    def _models(self) -> dict[int, Model]:
+        models = self.team.models()
+        for batch, model in models.items():
+            model.contributions, model.subsystems = self._places[batch][0], self._places[batch][3]
+        return models
+
     def _enter(self, answer: Answer, batch: int, reply: Reply) -> None:
-        contributions, inputs, states, subsystems = self._places[batch]
+        contributions, inputs, states, _ = self._places[batch]
         plan, split = answer.plan, inputs.shape[1] * self.problem.horizon
         plan.contributions[contributions] = reply.contributions
         plan.inputs[inputs] = reply.plan[:, :split].reshape(*inputs.shape, self.problem.horizon)
@@ -182,9 +199,6 @@ class Market:
         answer.targets[contributions], answer.weights[contributions] = reply.targets, reply.weights
         answer.sizes[contributions], answer.limit_prices[contributions] = reply.sizes, reply.limit_prices
         answer.firmness[contributions] = reply.firmness[:, None]
-        if reply.model is not None:
-            reply.model.contributions, reply.model.subsystems = contributions, subsystems
-            answer.models[batch] = reply.model
         if reply.slopes is not None:
             answer.slopes.append((contributions, reply.slopes))
 
