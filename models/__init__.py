@@ -1,7 +1,21 @@
-"""Reusable units, written in the public language only. Each function fills in a block."""
+"""Reusable units, written in the public language only. Each function fills in a block; `partition` makes a plant."""
 
 from dmpc_pyomo.models.heated import heated_reactor
+from dmpc_pyomo.models.linear import linear_unit, partition
+from dmpc_pyomo.models.state_space import StateSpace
+from dmpc_pyomo.models.step_response import StepResponse
 from dmpc_pyomo.models.tanks import tank
+from dmpc_pyomo.models.transfer_matrix import TransferMatrix
 from dmpc_pyomo.models.vessels import reactor, separator
 
-__all__ = ["heated_reactor", "reactor", "separator", "tank"]
+__all__ = [
+    "StateSpace",
+    "StepResponse",
+    "TransferMatrix",
+    "heated_reactor",
+    "linear_unit",
+    "partition",
+    "reactor",
+    "separator",
+    "tank",
+]

@@ -1,0 +1,48 @@
+"""Step-response models, as dynamic matrix control uses them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dmpc_pyomo.models.linear_arguments import Names, array
+from dmpc_pyomo.models.sampled import Sampled, differenced
+
+from dmpc_pyomo._arguments import MAX_HORIZON, known_options, positive, whole_number
+from dmpc_pyomo._errors import DmpcError
+
+
+class StepResponse:
+    """`coefficients[h][i][j]` is output i, h + 1 samples after a unit step in input j.
+
+    After the last coefficient an output stays where it is, or keeps its last slope if it is `integrating`.
+    """
+
+    @known_options
+    def __init__(
+        self,
+        coefficients: Any,
+        sample_time: float,
+        *,
+        inputs: Any = None,
+        outputs: Any = None,
+        integrating: Any = (),
+    ) -> None:
+        given = array("The step response", coefficients)
+        self.coefficients = given.reshape(-1, 1, 1) if given.ndim == 1 else given
+        if self.coefficients.ndim != 3 or not given.size:
+            raise DmpcError(
+                f"The step response has the shape {given.shape}. Give it the shape (samples, outputs, inputs), or "
+                "one list for one input and one output."
+            )
+        whole_number("The number of step-response coefficients", len(given), MAX_HORIZON)
+        self.sample_time = positive("sample_time", sample_time)
+        self._inputs = Names("input", self.coefficients.shape[2], inputs)
+        self._outputs = Names("output", self.coefficients.shape[1], outputs)
+        self._integrating = self._outputs.positions("integrating", integrating)
+
+    def _sampled(self, sample_time: float) -> Sampled:
+        d = differenced(np.diff(self.coefficients, axis=0, prepend=0.0))
+        d[-1, self._integrating] = 0.0
+        a, b, c = np.zeros((0, 0)), np.zeros((1, 0, len(self._inputs))), np.zeros((len(self._outputs), 0))
+        return Sampled(a, b, c, d, self._inputs, self._outputs, Names("state", 0), True)
