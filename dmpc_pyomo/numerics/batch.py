@@ -186,7 +186,7 @@ class Batch:
             return
         linear, solution = origin
         multipliers = np.zeros_like(solution.multipliers)
-        multipliers[:, self._limited_rows()] = prediction.multipliers
+        multipliers[:, prediction.rows] = prediction.multipliers
         members = self._is_live & linear.is_finite
         self.iterate = solution.copy()
         linear.advance(self.iterate, members, linear.change(prediction.step), multipliers, request.prices)
@@ -194,10 +194,6 @@ class Batch:
             for name, values in vars(self.iterate).items():
                 values += (1 - prediction.fraction) * (getattr(solution, name) - values)
         self._clip(*self._limits)
-
-    def _limited_rows(self) -> np.ndarray:
-        lower, upper = self._limits
-        return np.flatnonzero(((lower > -np.inf) | (upper < np.inf)).any(axis=0))
 
     def _clip(self, lower: np.ndarray, upper: np.ndarray) -> None:
         own, variables = self.structure.variables, self.iterate.variables
@@ -353,9 +349,9 @@ class Batch:
     def _final_qps(self, terms: _Round) -> Qps:
         return replace(terms.qps or self._local_qps(terms, self._weights(terms)), multipliers=self.iterate.multipliers)
 
-    def model(self) -> Model:
+    def model(self, reach: float) -> Model:
         """The sensitivity QPs of the last round."""
         terms, responds = self._solved
         qps = self._final_qps(terms)
         qps.metric = qps.metric * self._is_sized[:, None]
-        return sensitivity.model(terms.linear, qps, self._limited_rows(), self.structure.contributions, responds)
+        return sensitivity.model(terms.linear, qps, self.structure.contributions, responds, reach)

@@ -57,7 +57,7 @@ class CoupledQp:
 
 
 def _with(model: Model, **changes: np.ndarray) -> Model:
-    return Model(replace(model.qps, **changes), model.slopes, model.offsets, model.responds)
+    return replace(model, qps=replace(model.qps, **changes))
 
 
 def _sized_like_the_plant(model: Model, cost_size: float) -> Model:

@@ -10,6 +10,9 @@ import numpy as np
 
 from dmpc_pyomo.numerics.quadratic import Qps
 
+# A model may leave out the rows that are out of reach of a step this many times the round's error.
+REACH = 100.0
+
 
 class Mode(IntEnum):
     FREE = 0
@@ -37,6 +40,7 @@ class Prediction:
 
     step: np.ndarray
     multipliers: np.ndarray
+    rows: np.ndarray  # those of the multipliers
     fraction: float = 1.0  # of the way there from their last solution
 
 
@@ -84,8 +88,10 @@ class Model:
     slopes: np.ndarray
     offsets: np.ndarray
     responds: np.ndarray  # the members that have a model; the others stay where they are
-    contributions: np.ndarray = field(init=False)  # their positions, which the coordinator fills in
-    subsystems: np.ndarray = field(init=False)
+    rows: np.ndarray  # the local problems' rows that the QPs have
+    radius: float  # no step within this can reach a row that is left out
+    contributions: np.ndarray = field(default_factory=lambda: np.empty(0))  # their positions, set by the coordinator
+    subsystems: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(eq=False)

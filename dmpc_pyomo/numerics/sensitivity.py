@@ -10,8 +10,15 @@ from dmpc_pyomo.numerics.messages import Model
 from dmpc_pyomo.numerics.quadratic import FLATNESS, ActiveRows, Qps, add_to_diagonal, guessed_sides
 
 
-def model(linear: Linearisation, local: Qps, limited: np.ndarray, own: slice, responds: np.ndarray) -> Model:
-    """The sensitivity QPs: the Lagrangian's Hessian with no proximal term, and every limit, active or not."""
+def model(linear: Linearisation, local: Qps, own: slice, responds: np.ndarray, reach: float) -> Model:
+    """The sensitivity QPs: the Lagrangian's Hessian with no proximal term, and every limit, active or not,
+    that a step within `reach` can meet."""
+    room = np.where(local.multipliers == 0, np.minimum(-local.lower, local.upper), 0.0)[responds]
+    if reach < 1:
+        room = room / np.abs(linear.rows[responds]).sum(axis=2)
+    room = room.min(axis=0, initial=np.inf)
+    is_kept = ~(room > reach) if reach < 1 else room < np.inf
+    limited, radius = np.flatnonzero(is_kept), float(room[~is_kept].min(initial=np.inf))
     qps = Qps(
         hessian=np.array(linear.hessian),
         gradient=np.array(linear.gradient),
@@ -22,7 +29,7 @@ def model(linear: Linearisation, local: Qps, limited: np.ndarray, own: slice, re
         row_sizes=local.row_sizes[:, limited],
         metric=local.metric,
     )
-    found = Model(qps, np.array(linear.rows[:, own]), np.array(linear.values[:, own]), responds)
+    found = Model(qps, np.array(linear.rows[:, own]), np.array(linear.values[:, own]), responds, limited, radius)
     if not responds.all():
         silent = ~responds
         for values in (

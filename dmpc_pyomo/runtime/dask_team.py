@@ -15,7 +15,7 @@ import numpy as np
 
 from dmpc_pyomo._arguments import whole_number
 from dmpc_pyomo._errors import DmpcError, require
-from dmpc_pyomo.numerics.messages import Model, Opening, Reply, Request
+from dmpc_pyomo.numerics.messages import REACH, Model, Opening, Reply, Request
 from dmpc_pyomo.numerics.nlp import Backend
 from dmpc_pyomo.problems.form import LocalSolution, Problem
 from dmpc_pyomo.runtime.team import Host, Memories, batched, quiet_numerics, solutions_from
@@ -49,12 +49,13 @@ class _Agent:
         with quiet_numerics():
             replies = self._host.answer(opening, requests)
             # The models are most of the bytes, and a last round needs none.
-            is_wanted = any(_misses_targets(replies[batch], request) for batch, request in requests.items())
-            return _Parcel((replies, self._host.models() if is_wanted else None))
+            gap = max(map(_gap, replies.values()))
+            is_wanted = any(request.wants == "model" and gap > request.tolerance for request in requests.values())
+            return _Parcel((replies, self._host.models(REACH * gap) if is_wanted else None))
 
-    def models(self) -> _Parcel:
+    def models(self, reach: float) -> _Parcel:
         with quiet_numerics():
-            return _Parcel(self._host.models())
+            return _Parcel(self._host.models(reach))
 
     def memories(self) -> _Parcel:
         return _Parcel(self._host.memories())
@@ -70,9 +71,9 @@ class _Parcel:
     content: Any
 
 
-def _misses_targets(reply: Reply, request: Request) -> bool:
-    gaps = reply.firmness[:, None] * np.abs(reply.contributions - reply.targets)
-    return request.wants == "model" and not (gaps <= request.tolerance * reply.sizes).all()
+def _gap(reply: Reply) -> float:
+    gaps = reply.firmness[:, None] * np.abs(reply.contributions - reply.targets) / reply.sizes
+    return float(np.nan_to_num(gaps, nan=1.0).max(initial=0.0))
 
 
 @dataclass(eq=False)
@@ -233,11 +234,12 @@ class DaskTeam:
             opening, bounds=bounds, **{name: getattr(opening, name)[at] for name, at in station.places.items()}
         )
 
-    def models(self) -> dict[int, Model]:
-        fetched = self._call([(station, "models", ()) for station in self._stations if station.models is None])
+    def models(self, reach: float) -> dict[int, Model]:
+        fetched = self._call([(station, "models", (reach,)) for station in self._stations if station.models is None])
         models: dict[int, Model] = {}
         for station in self._stations:
             models |= fetched.get(station) or station.models or {}
+            station.models = None
         return dict(sorted(models.items()))
 
     def memories(self) -> Memories:

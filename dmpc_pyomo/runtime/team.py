@@ -77,8 +77,8 @@ class Host:
                 batch.open(opening, data[id(batch.structure)])
         return {number: self._batches[number].solve(request) for number, request in requests.items()}
 
-    def models(self) -> dict[int, Model]:
-        return {number: batch.model() for number, batch in sorted(self._batches.items())}
+    def models(self, reach: float) -> dict[int, Model]:
+        return {number: batch.model(reach) for number, batch in sorted(self._batches.items())}
 
     def memories(self) -> Memories:
         return {
@@ -109,8 +109,8 @@ class LocalTeam:
     def ask(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
         return self.build().answer(opening, requests)
 
-    def models(self) -> dict[int, Model]:
-        return self.build().models()
+    def models(self, reach: float) -> dict[int, Model]:
+        return self.build().models(reach)
 
     def memories(self) -> Memories:
         return {} if self._built is None else self._built.memories()

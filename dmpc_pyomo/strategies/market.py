@@ -26,7 +26,8 @@ class Team(Protocol):
     def ask(self, opening: Opening | None, requests: dict[int, Request]) -> dict[int, Reply]:
         """A batch whose worker is lost has no reply."""
 
-    def models(self) -> dict[int, Model]: ...
+    def models(self, reach: float) -> dict[int, Model]:
+        """The last round's. They may leave out the rows that no step within `reach` can meet."""
 
     def solutions(self) -> list[LocalSolution]: ...
 
@@ -59,13 +60,13 @@ class Answer:
     limit_prices: np.ndarray
     failed: list[int] = field(default_factory=list)  # subsystems that failed where that was tolerated
     slopes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, and their slopes
-    fetch_models: Callable[[], dict[int, Model]] = dict
+    fetch_models: Callable[[float], dict[int, Model]] = lambda reach: {}
 
     @functools.cached_property
     def models(self) -> dict[int, Model]:
         """The sensitivity QPs, by batch. A last round needs none, so they are made when first read, which must
         be before the next round."""
-        return self.fetch_models()
+        return self.fetch_models(np.inf)
 
 
 @dataclass(eq=False)
@@ -183,8 +184,8 @@ class Market:
             )
         return answer
 
-    def _models(self) -> dict[int, Model]:
-        models = self.team.models()
+    def _models(self, reach: float) -> dict[int, Model]:
+        models = self.team.models(reach)
         for batch, model in models.items():
             model.contributions, model.subsystems = self._places[batch][0], self._places[batch][3]
         return models

@@ -7,11 +7,12 @@ for a while; then the rounds go back to the best one, and take a shorter, damped
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from dmpc_pyomo.numerics.clearing import Clearing
-from dmpc_pyomo.numerics.messages import Prediction, Request
+from dmpc_pyomo.numerics.messages import REACH, Prediction, Request
 from dmpc_pyomo.numerics.quadratic import times
 from dmpc_pyomo.strategies.base import Memory, Outcome, Rounds, warm_start
 from dmpc_pyomo.strategies.market import Answer, Market, Measure
@@ -26,6 +27,7 @@ class _Point:
     measure: Measure
     prices: np.ndarray
     clearing: Clearing | None = None
+    was_cleared: bool = False
 
 
 def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome:
@@ -67,8 +69,10 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
                 return rounds.infeasible(answer.plan, market.violation(predicted), measure.sizes)
             prices = origin.prices + fraction * (clearing.prices - origin.prices)
             targets = predicted + (1 - fraction) * (origin.answer.plan.contributions - predicted)
-            parts = zip(origin.answer.models, clearing.steps, clearing.multipliers, strict=True)
-            request.predictions = {batch: Prediction(step, own, fraction) for batch, step, own in parts}
+            parts = zip(origin.answer.models.items(), clearing.steps, clearing.multipliers, strict=True)
+            request.predictions = {
+                batch: Prediction(step, own, model.rows, fraction) for (batch, model), step, own in parts
+            }
             word = "retreat" if retreats else "qp" if clearing.is_feasible else "elastic"
         elastic = None if clearing is None or clearing.is_feasible else elastic or clearing
         if rounds.limit_reached():
@@ -78,8 +82,25 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
 
 
 def _clear(market: Market, point: _Point, damping: float, elastic: Clearing | None) -> Clearing | None:
+    """Most limits are far from a small step. They are fetched only if the step turns out to be large."""
     answer = point.answer
-    if not answer.models or not np.isfinite(point.measure.error):
+    if not np.isfinite(point.measure.error):
+        return None
+    if point.was_cleared:
+        return _clear_on_models(market, point, damping, elastic)
+    point.was_cleared = True
+    answer.models = answer.fetch_models(REACH * point.measure.error)
+    clearing = _clear_on_models(market, point, damping, elastic)
+    reaches = [np.abs(step).max(initial=0.0) for step in clearing.steps] if clearing else repeat(1e300)
+    if any(reach > model.radius for reach, model in zip(reaches, answer.models.values(), strict=False)):
+        answer.models = answer.fetch_models(np.inf)
+        clearing = _clear_on_models(market, point, damping, elastic)
+    return clearing
+
+
+def _clear_on_models(market: Market, point: _Point, damping: float, elastic: Clearing | None) -> Clearing | None:
+    answer = point.answer
+    if not answer.models:
         return None
     standing = answer.plan.contributions.copy()
     for model in answer.models.values():
