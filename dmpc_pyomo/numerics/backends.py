@@ -2,17 +2,41 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
-from dmpc_pyomo._arguments import one_of
+import casadi as ca
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.numerics.cyipopt_backend import Cyipopt
 from dmpc_pyomo.numerics.ipopt import EmbeddedIpopt
-from dmpc_pyomo.numerics.nlp import Backend
+from dmpc_pyomo.numerics.nlp import Backend, Instance, Nlp
+from dmpc_pyomo.numerics.pyomo_backend import PyomoSolver
 from dmpc_pyomo.numerics.sparse_qp import QuadraticFirst
 
+_OWN_ROUTES = {"embedded": EmbeddedIpopt, "cyipopt": Cyipopt}
 
-def backend_for(solver: str | None, options: Mapping[str, Any] | None) -> Backend:
-    if solver is not None:
-        one_of("solver", solver, ("embedded",))
-    ipopt = EmbeddedIpopt(dict(options or {}))
-    return ipopt if solver or options else QuadraticFirst(ipopt)
+
+def backend_for(solver: str | os.PathLike[str] | None, options: Mapping[str, Any] | None) -> Backend:
+    """A backend is plain data, so that it can be sent to a worker."""
+    if not isinstance(solver, str | os.PathLike | None) or solver == "":
+        raise DmpcError(f"solver must be a name, such as 'cyipopt' or 'ipopt', or a program's path, not {solver!r}.")
+    if options is not None and not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
+        raise DmpcError(f"solver_options must be a dict by name, such as {{'max_iter': 100}}, not {options!r}.")
+    if solver is None and not options:
+        return QuadraticFirst(EmbeddedIpopt({}))
+    name, given = "embedded" if solver is None else os.fspath(solver), dict(options or {})
+    backend: Backend = _OWN_ROUTES[name](given) if name in _OWN_ROUTES else PyomoSolver(name, given)
+    _try_out(backend)
+    return backend
+
+
+def _try_out(backend: Backend) -> None:
+    """A missing solver or a bad option must be an error now, rather than a failed solve in some later sample."""
+    if isinstance(backend, PyomoSolver):
+        backend.try_out()
+        return
+    x = ca.SX.sym("x")
+    backend.prepare(Nlp(x, ca.SX(0, 1), x**2, x))(Instance(np.zeros(1), np.empty(0), -np.ones(2), np.ones(2)))

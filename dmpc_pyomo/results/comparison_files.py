@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from dmpc_pyomo.results.comparison import comparison_table
 from dmpc_pyomo.results.documents import FORMAT_VERSION, write_document
@@ -12,11 +13,12 @@ from dmpc_pyomo.results.names import file_stems
 from dmpc_pyomo.results.report import comparison_report
 from dmpc_pyomo.results.run import Run
 from dmpc_pyomo.results.run_files import read_run, write_run
+from dmpc_pyomo.results.solution_files import read_solution, write_solution
 from dmpc_pyomo.results.tables import summary_table, write_csv
 from dmpc_pyomo.results.workbook import WORKBOOK, write_workbook
 
 
-def write_comparison(runs: dict[str, Run], folder: Path, excel: bool) -> None:
+def write_comparison(runs: dict[str, Any], folder: Path, excel: bool, left_out: dict[str, str]) -> None:
     from dmpc_pyomo.results.plot import plot_comparison
 
     table = comparison_table(runs)
@@ -28,15 +30,26 @@ def write_comparison(runs: dict[str, Run], folder: Path, excel: bool) -> None:
     for label, run in runs.items():
         subfolder = folder / stems[label]
         subfolder.mkdir()
-        write_run(run, subfolder, excel)
-        write_manifest(subfolder, "run")
+        if isinstance(run, Run):
+            write_run(run, subfolder, excel)
+        else:
+            write_solution(run, subfolder, excel)
+        write_manifest(subfolder, "run" if isinstance(run, Run) else "solution")
     entries = [{"label": label, "folder": stem} for label, stem in stems.items()]
-    write_document(folder / "comparison.json", {"runs": entries})
+    write_document(folder / "comparison.json", {"runs": entries, "left_out": list(left_out.items())})
     plot_comparison(runs).savefig(folder / "plot.png")
-    (folder / REPORT).write_bytes(comparison_report(runs).encode())
+    (folder / REPORT).write_bytes(comparison_report(runs, left_out).encode())
 
 
-def read_comparison(folder: SavedFolder) -> dict[str, Run]:
+def read_comparison(folder: SavedFolder) -> dict[str, Any]:
     entries = folder.document("comparison.json")["runs"]
     folder.content("comparison.csv")  # only checked
-    return {entry["label"]: read_run(folder.subfolder(entry["folder"])) for entry in entries}
+    parts = {entry["label"]: folder.subfolder(entry["folder"]) for entry in entries}
+    return {
+        label: read_run(part) if part.manifest.kind == "run" else read_solution(part) for label, part in parts.items()
+    }
+
+
+def read_left_out(folder: SavedFolder) -> dict[str, str]:
+    """Why some strategies have no result."""
+    return dict(folder.document("comparison.json").get("left_out", []))

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 
-def same_fields(one: Any, other: Any, ignore: str = "") -> bool:
-    names = (field.name for field in fields(one) if field.name != ignore)
+def same_fields(one: Any, other: Any) -> bool:
+    names = (field.name for field in fields(one) if field.compare)
     return all(_same(getattr(one, name), getattr(other, name)) for name in names)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from dmpc_pyomo.problems.outline import Outline
+from dmpc_pyomo.results.documents import FORMAT_VERSION
 from dmpc_pyomo.results.markup import table, text
 from dmpc_pyomo.results.names import counted
 from dmpc_pyomo.results.run import Run
@@ -26,6 +27,17 @@ def run_headline(run: Run) -> str:
 def solution_headline(solution: Solution) -> str:
     outcome = "converged in" if solution.converged else "NOT converged after"
     return f"objective {solution.objective:.6g}, {outcome} {counted(solution.rounds, 'round')}"
+
+
+def solution_summary(solution: Solution) -> dict[str, object]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "flowsheet": solution._outline.name,
+        "strategy": solution.strategy,
+        "converged": solution.converged,
+        "cost": solution.objective,
+        "rounds": solution.rounds,
+    }
 
 
 def plant_headline(outline: Outline) -> str:

@@ -12,6 +12,7 @@ Hold = Literal["post", "pre"] | None  # a value holds after its time, or up to i
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, with a darker yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#8C7A00", "#444444")
+_SPARE_COLOURS = ("#6A3D9A", "#999999", "#7FBF3F", "#7B3F00")  # for comparing more strategies than that
 INK, LIMIT, EARLY = "#222222", "#C1272D", "#E07B00"
 
 
@@ -77,7 +78,8 @@ class Section:
 
 
 def colour(number: int) -> str:
-    return COLOURS[number % len(COLOURS)]
+    every = COLOURS + _SPARE_COLOURS
+    return every[number % len(every)]
 
 
 def plottable(values: object) -> np.ndarray:

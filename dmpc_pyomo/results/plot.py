@@ -13,12 +13,14 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dmpc_pyomo.results.bars import plot_steady
 from dmpc_pyomo.results.comparison import Runs, labelled
 from dmpc_pyomo.results.names import counted, shortened
-from dmpc_pyomo.results.overview import run_headline
+from dmpc_pyomo.results.overview import run_headline, solution_headline
 from dmpc_pyomo.results.panels import INK, LIMIT, Line, Panel, Section, colour
 from dmpc_pyomo.results.run import Run
-from dmpc_pyomo.results.sections import SLIDE, comparison_sections, run_sections
+from dmpc_pyomo.results.sections import SLIDE, comparison_sections, run_sections, solution_sections
+from dmpc_pyomo.results.solution import Solution
 
 _MOST_POINTS = 2000
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name is no formula
@@ -47,33 +49,47 @@ def plot_run(run: Run) -> Figure:
     return _figure(title, run_sections(run, SLIDE), {})
 
 
+def plot_solution(solution: Solution) -> Figure:
+    title = (
+        f"{shortened(solution._outline.name, 40)}, {shortened(solution.strategy, 30)}: {solution_headline(solution)}"
+    )
+    if solution._outline.sample_time is None:
+        return plot_steady(title, {solution.strategy: solution})
+    return _figure(title, solution_sections(solution, SLIDE), {})
+
+
 def plot_comparison(runs: Runs) -> Figure:
     by_label = labelled(runs)
+    first = next(iter(by_label.values()))
+    title = f"{shortened(first._outline.name, 40)}: strategies compared"
+    if isinstance(first, Solution):
+        return plot_steady(title, by_label)
     key = {
         f"{shortened(label, 30)} (cost {run.cost:.5g})": Line2D([], [], color=colour(at), linewidth=2.5)
         for at, (label, run) in enumerate(by_label.items())
     }
-    name = shortened(next(iter(by_label.values()))._outline.name, 40)
-    return _figure(f"{name}: strategies compared", comparison_sections(by_label, SLIDE), key)
+    return _figure(title, comparison_sections(by_label, SLIDE), key)
 
 
 def _figure(title: str, sections: list[Section], key: dict[str, Line2D]) -> Figure:
     """With a `key` of lines for the whole figure, the panels get no legends of their own."""
     panels = [panel for section in sections for panel in section.panels]
     rows = next(rows for rows, most in enumerate((2, 8, 12, 20, math.inf), 1) if len(panels) <= most)
-    columns = math.ceil(len(panels) / rows)
+    columns = math.ceil(len(panels) / rows) or 1
     width = 12.8 if len(panels) <= 12 else 16
     figure = _NotebookFigure(figsize=(width, width * (9 / 16 if rows > 1 else 0.35)), dpi=125, layout="constrained")
     left_out = sum(section.left_out for section in sections)
     figure.suptitle(title + (f" ({counted(left_out, 'curve')} not shown)" if left_out else ""), size=14, **_AS_TYPED)
-    times = [line.x for panel in panels for line in panel.lines if len(line.x)]
+    times = [line.x for panel in panels for line in panel.lines if len(line.x) and panel.x_label == "time"]
     start, end = min((x[0] for x in times), default=0), max((x[-1] for x in times), default=0)
     for at, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, at + 1)
         _draw(axes, panel, own_legend=not key)
-        if end > start:
+        if panel.x_label != "time":
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        elif end > start:
             axes.set_xlim(start, end)
-        if at + columns >= len(panels):
+        if at + columns >= len(panels) or panels[at + columns].x_label != panel.x_label:
             axes.set_xlabel(panel.x_label)
     key = key | _role_key(panels)
     if key:

@@ -61,9 +61,19 @@ def solution_report(solution: Solution) -> str:
     return page.html()
 
 
-def comparison_report(runs: dict[str, Run]) -> str:
-    page = _Page(next(iter(runs.values()))._outline, "strategies compared")
+def comparison_report(runs: dict[str, Any], left_out: dict[str, str] | None = None) -> str:
+    first = next(iter(runs.values()))
+    page = _Page(first._outline, "strategies compared")
     page.add("Results", table(comparison_table(runs), _MOST_ROWS, "comparison.csv"))
+    if left_out:
+        reasons = pd.Series(left_out).rename_axis("strategy").to_frame("reason")
+        page.add("Left out", table(reasons, _MOST_ROWS, "comparison.json"))
+    if isinstance(first, Solution):
+        for field in ("prices", "values"):
+            columns = {label: pd.Series(getattr(one, field), dtype=float) for label, one in runs.items()}
+            side_by_side = pd.DataFrame(columns).rename_axis("name")
+            page.add(field.capitalize(), table(side_by_side, _MOST_ROWS, f"each solution's {field}.csv"))
+        return page.html()
     trouble = pd.concat({label: overview.unconverged_samples(run) for label, run in runs.items()})
     trouble = trouble.rename_axis(["strategy", "time"]).reset_index("time")
     # Earliest first, so that one strategy's failures cannot crowd out another's.

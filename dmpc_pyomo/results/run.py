@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dmpc_pyomo._arguments import known_options, whole_number
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.problems.model_files import checked_formats
 from dmpc_pyomo.problems.outline import Outline
 from dmpc_pyomo.results.documents import FORMAT_VERSION
 from dmpc_pyomo.results.equality import same_fields
+from dmpc_pyomo.results.folders import check_destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +45,9 @@ class Run:
     prices: pd.DataFrame
     build_seconds: float
     _outline: Outline
-    _start_again: Any = None  # opens the same closed loop anew, for export; a loaded run has none
+    # One opens the same closed loop anew, and the other gives a sample's solution. A loaded run has neither.
+    _start_again: Any = field(default=None, compare=False)
+    _export: Any = field(default=None, compare=False)
 
     def summary(self) -> dict[str, Any]:
         """The run in a few figures, as in summary.json. Those of the samples are None if there are none."""
@@ -68,6 +76,20 @@ class Run:
 
         return save_run(self, directory, excel=excel)
 
+    @known_options
+    def export(
+        self, directory: str | PathLike[str], sample: int = 0, *, formats: str | Iterable[str] = (), excel: bool = False
+    ) -> Path:
+        """Export the problem that the controller solved in a sample, counted from 0, as `Solution.export` does.
+
+        The run is repeated up to that sample, so the flowsheet must not have been changed since.
+        """
+        if self._export is None:
+            raise DmpcError("A loaded or unpickled run has no equations to export. Simulate the flowsheet again.")
+        sample, names = whole_number("sample", sample, len(self.steps) - 1, least=0), checked_formats(formats)
+        check_destination(directory)
+        return self._export(self, sample).export(directory, formats=names, excel=excel)
+
     def plot(self) -> Figure:
         """States, inputs, use against capacity, prices and rounds, as a figure that pyplot does not own."""
         from dmpc_pyomo.results.plot import plot_run
@@ -75,7 +97,18 @@ class Run:
         return plot_run(self)
 
     def __eq__(self, other: object) -> bool:
-        return same_fields(self, other, ignore="_start_again") if isinstance(other, Run) else NotImplemented
+        return same_fields(self, other) if isinstance(other, Run) else NotImplemented
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the flowsheet behind: its rules are often lambdas."""
+        return vars(self) | {"_start_again": None, "_export": None}
+
+    def __copy__(self) -> Run:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Run:
+        tables = {name: copy.deepcopy(getattr(self, name), memo) for name in ("trajectories", "steps", "prices")}
+        return replace(self, **tables)
 
     def __repr__(self) -> str:
         from dmpc_pyomo.results.overview import run_headline

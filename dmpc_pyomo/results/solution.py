@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.problems.model_files import checked_formats
 from dmpc_pyomo.problems.outline import Outline
 from dmpc_pyomo.results.equality import same_fields
 
@@ -33,10 +39,27 @@ class Solution:
     residuals: dict[str, float | pd.Series]
     history: pd.DataFrame
     _outline: Outline
-    _solved: Any = None  # what export needs to write the problems; a loaded solution has none
+    # The problems, and the function that writes them to a folder. A loaded solution has neither.
+    _solved: Any = field(default=None, compare=False)
+    _export: Any = field(default=None, compare=False)
+
+    @known_options
+    def export(self, directory: str | PathLike[str], *, formats: str | Iterable[str] = (), excel: bool = False) -> Path:
+        """Write central.nl, an .nl file a subsystem at the prices, solution.json and the tables.
+
+        `formats` adds "gams", "lp" or "mps". The folder must be new, empty or an earlier result.
+        """
+        from dmpc_pyomo.results.storage import save_solution
+
+        names = checked_formats(formats)
+        if self._export is None:
+            raise DmpcError(
+                "A loaded solution has no equations to export. Solve the flowsheet again, or copy its folder."
+            )
+        return save_solution(self, directory, excel=excel, write_more=lambda folder: self._export(self, folder, names))
 
     def __eq__(self, other: object) -> bool:
-        return same_fields(self, other, ignore="_solved") if isinstance(other, Solution) else NotImplemented
+        return same_fields(self, other) if isinstance(other, Solution) else NotImplemented
 
     def __repr__(self) -> str:
         from dmpc_pyomo.results.overview import solution_headline

@@ -11,6 +11,7 @@ import pandas as pd
 from dmpc_pyomo.results.documents import FORMAT_VERSION, outline_from, write_document
 from dmpc_pyomo.results.folders import REPORT
 from dmpc_pyomo.results.manifest import SavedFolder
+from dmpc_pyomo.results.overview import solution_summary
 from dmpc_pyomo.results.report import solution_report
 from dmpc_pyomo.results.solution import Solution
 from dmpc_pyomo.results.tables import describe, long_table, restore, summary_table, write_csv
@@ -21,6 +22,8 @@ _BY_NAME = ("values", "multipliers", "prices", "residuals")
 
 
 def write_solution(solution: Solution, folder: Path, excel: bool) -> None:
+    from dmpc_pyomo.results.plot import plot_solution
+
     summary = {"format_version": FORMAT_VERSION, "flowsheet": solution._outline.name}
     summary |= {field: getattr(solution, field) for field in _SCALARS}
     tables = {field: long_table(getattr(solution, field)) for field in _BY_NAME} | {"history": solution.history}
@@ -31,6 +34,8 @@ def write_solution(solution: Solution, folder: Path, excel: bool) -> None:
     by_name = {field: {name: _encoded(entry) for name, entry in getattr(solution, field).items()} for field in _BY_NAME}
     rest = {"history": describe(solution.history, with_floats=True), "outline": asdict(solution._outline)}
     write_document(folder / "solution.json", summary | by_name | rest)
+    write_document(folder / "summary.json", solution_summary(solution))
+    plot_solution(solution).savefig(folder / "plot.png")
     (folder / REPORT).write_bytes(solution_report(solution).encode())
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.results.comparison import Runs, labelled
-from dmpc_pyomo.results.comparison_files import read_comparison, write_comparison
+from dmpc_pyomo.results.comparison_files import read_comparison, read_left_out, write_comparison
 from dmpc_pyomo.results.documents import damaged
 from dmpc_pyomo.results.folders import atomic_folder, replace_report
 from dmpc_pyomo.results.manifest import MANIFEST, SavedFolder, as_path
@@ -35,7 +35,7 @@ def load(directory: str | PathLike[str]) -> Run | Solution:
     return result
 
 
-def read_result(directory: str | PathLike[str]) -> Run | Solution | dict[str, Run]:
+def read_result(directory: str | PathLike[str]) -> Run | Solution | dict[str, Any]:
     """Whatever the folder holds. A comparison comes as its runs, by label."""
     path = as_path(directory)
     try:
@@ -68,10 +68,13 @@ def save_solution(
     return Path(directory)
 
 
-def save_comparison(runs: Runs, directory: str | PathLike[str], *, excel: bool = False) -> Path:
+def save_comparison(
+    runs: Runs, directory: str | PathLike[str], *, excel: bool = False, left_out: dict[str, str] | None = None
+) -> Path:
+    """`left_out` says why some strategies have no result."""
     by_label = labelled(runs)
     with atomic_folder(directory, "comparison") as draft:
-        write_comparison(by_label, draft, excel)
+        write_comparison(by_label, draft, excel, left_out or {})
     return Path(directory)
 
 
@@ -83,7 +86,7 @@ def rewrite_report(directory: str | PathLike[str]) -> Path:
     elif isinstance(result, Solution):
         page = solution_report(result)
     else:
-        page = comparison_report(result)
+        page = comparison_report(result, read_left_out(SavedFolder(Path(directory))))
     return replace_report(Path(directory), page)
 
 

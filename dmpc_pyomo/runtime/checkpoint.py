@@ -42,6 +42,20 @@ def fingerprint(problem: Problem) -> str:
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 
+def exact_fingerprint(problem: Problem) -> str:
+    """Equal only for problems with the same equations and numbers."""
+    digest = hashlib.sha256(fingerprint(problem).encode())
+    pieces = [problem.couplings.limits, *(local.piece for local in problem.subsystems)]
+    for tape in {id(piece.tape): piece.tape for piece in pieces}.values():
+        digest.update(repr(tape).encode())
+    numbers: list[Any] = [problem.parameters, problem.couplings.row, problem.is_measured]
+    numbers += [part for piece in pieces for part in (piece.parameters, piece.constants)]
+    numbers += [part for local in problem.subsystems for part in (local.lower, local.upper, local.guess, local.period)]
+    for part in numbers:
+        digest.update(np.asarray(part, dtype="<f8").tobytes())
+    return digest.hexdigest()
+
+
 def encode(value: Any) -> Any:
     array = np.asarray(value)
     data = array.astype(_TYPES[array.dtype.kind]).tobytes()
@@ -74,6 +88,8 @@ def write_checkpoint(path: str | os.PathLike[str], content: dict[str, Any]) -> N
         try:
             with os.fdopen(handle, "w", encoding="utf-8") as file:
                 file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
             Path(draft).replace(path)
         finally:
             Path(draft).unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""dmpc compare"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.cli import figures, screen
+from dmpc_pyomo.cli.interrupts import interruptible
+from dmpc_pyomo.cli.job import Job, strategies_from
+from dmpc_pyomo.cli.status import DONE, FAILED, INTERRUPTED, status_of
+from dmpc_pyomo.results.run import Run
+from dmpc_pyomo.results.solution import Solution
+from dmpc_pyomo.results.storage import save_comparison
+from dmpc_pyomo.strategies.base import Strategy
+from dmpc_pyomo.strategies.registry import STRATEGIES
+
+# When all strategies are tried, that a baseline does badly is a finding. Only these two are expected to work.
+_REFERENCES = ("centralized", "price")
+
+
+def compare(given: Namespace) -> int:
+    """Run several strategies on one flowsheet, and show them side by side."""
+    is_named = given.strategies is not None
+    names = [name.strip() for name in given.strategies.split(",")] if is_named else list(STRATEGIES)
+    strategies = {strategy._label(): strategy for strategy in strategies_from(names, given.strategy_option)}
+    job = Job(given)
+    folder = job.folder("comparison")
+    results: dict[str, Run | Solution] = {}
+    errors: dict[str, DmpcError] = {}
+    try:
+        for label, strategy in strategies.items():
+            try:
+                results[label] = job.solve(strategy) if job.is_steady else _simulate(job, strategy)
+            except DmpcError as error:
+                errors[label] = error
+    except KeyboardInterrupt:
+        if not results:
+            raise
+    if not results and len({str(error) for error in errors.values()}) == 1:
+        raise next(iter(errors.values()))
+    unreached = [label for label in strategies if label not in results and label not in errors]
+    left_out = {label: str(error) for label, error in errors.items()} | dict.fromkeys(unreached, "Interrupted.")
+    if results:
+        save_comparison(results, folder, excel=given.excel, left_out=left_out)
+        figures.show_results(results)
+    for label, reason in left_out.items():
+        screen.say(f"{label} is left out: {reason}", "yellow")
+    if results:
+        figures.show_folder(folder)
+    if unreached:
+        return INTERRUPTED
+    statuses = {label: status_of(results[label] if label in results else errors[label]) for label in strategies}
+    if is_named:
+        return max(statuses.values())
+    if not results:
+        return min(statuses.values())
+    counted = (status for label, status in statuses.items() if strategies[label].name in _REFERENCES)
+    return FAILED if FAILED in counted else DONE
+
+
+def _simulate(job: Job, strategy: Strategy) -> Run:
+    with (
+        screen.progress(strategy._label(), job.steps) as show,
+        job.closed_loop(strategy) as simulation,
+        interruptible() as check,
+    ):
+        for sample in range(job.steps):
+            simulation.step()
+            check()
+            show(sample + 1)
+        return simulation.result()

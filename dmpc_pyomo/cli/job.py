@@ -1,0 +1,81 @@
+"""What the flags of run, compare and export ask for, checked before anything is solved."""
+
+from __future__ import annotations
+
+import functools
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from dmpc_pyomo._arguments import one_of, refuse_unknown
+from dmpc_pyomo._errors import DmpcError, require
+from dmpc_pyomo.api.simulate import closed_loop, steps_for
+from dmpc_pyomo.api.simulation import Simulation
+from dmpc_pyomo.api.solve import solve
+from dmpc_pyomo.cli import screen
+from dmpc_pyomo.cli.loading import load_flowsheet
+from dmpc_pyomo.cli.pairs import read_pairs
+from dmpc_pyomo.numerics.backends import backend_for
+from dmpc_pyomo.results.folders import check_destination
+from dmpc_pyomo.results.names import file_stems
+from dmpc_pyomo.results.solution import Solution
+from dmpc_pyomo.strategies.base import Strategy
+from dmpc_pyomo.strategies.registry import STRATEGIES
+
+_LOOP_OPTIONS = ("rates",)
+_NEED_TIME = ("steps", "scenario", "preview", "sample", *_LOOP_OPTIONS)
+
+
+def strategies_from(names: Sequence[str], pairs: list[str]) -> list[Strategy]:
+    """An option goes to each strategy that has it. `price:newton` is short for update=newton."""
+    options, chosen = read_pairs("--strategy-option", pairs), []
+    for name, _, update in (name.partition(":") for name in names):
+        kind = STRATEGIES[one_of("strategy", name, tuple(STRATEGIES))]
+        own = {field.name: options[field.name] for field in fields(kind) if field.name in options}
+        chosen.append(kind(**own | ({"update": update} if update else {})))
+    owner = f"The strategy '{names[0]}'" if len(names) == 1 else "This set of strategies"
+    refuse_unknown(owner, options, sorted({field.name for strategy in chosen for field in fields(strategy)}))
+    return chosen
+
+
+class Job:
+    def __init__(self, given: Namespace) -> None:
+        self.given = given
+        if given.excel:
+            require("openpyxl", "excel", "Writing an Excel workbook")
+        solver_options = read_pairs("--solver-option", given.solver_option) or None
+        backend_for(given.solver, solver_options)
+        self.solving = {"solver": given.solver, "solver_options": solver_options}
+        self._where = {"workers": given.workers, "client": given.scheduler}
+        self.loop_options = {name: value for name in _LOOP_OPTIONS if (value := getattr(given, name)) is not None}
+        self.flowsheet = load_flowsheet(given.flowsheet, given.set)
+        self.is_steady = self.flowsheet.sample_time is None
+        self.loop_flags = [flag for flag in _NEED_TIME if _is_given(getattr(given, flag, None))]
+        if self.is_steady and self.loop_flags:
+            name, flag = self.flowsheet.name, self.loop_flags[0]
+            raise DmpcError(f"'{name}' is at steady state, so --{flag} does not apply. Leave it out.")
+
+    @functools.cached_property
+    def steps(self) -> int:
+        return steps_for(self.flowsheet, self.given.steps)
+
+    def folder(self, suffix: str) -> Path:
+        name = self.flowsheet.name, suffix
+        default = Path("runs", "-".join(file_stems([part])[part] for part in name))
+        return check_destination(default if self.given.out is None else self.given.out)
+
+    def solve(self, strategy: Strategy) -> Solution:
+        with screen.progress(strategy._label()):
+            return solve(self.flowsheet, strategy, **self.solving, **self._where)
+
+    def closed_loop(self, strategy: Strategy) -> AbstractContextManager[Simulation]:
+        given = self.given
+        options = self.solving | self._where | self.loop_options
+        return closed_loop(self.flowsheet, strategy, given.scenario, given.preview, None, options)
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and value is not False

@@ -1,0 +1,163 @@
+"""From FLOWSHEET and --set to a flowsheet."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import logging
+import pkgutil
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dmpc_pyomo._arguments import is_number
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.cli.pairs import split_pairs, value_of
+from dmpc_pyomo.language.flowsheet import Flowsheet
+
+_BUILT_INS = "dmpc_pyomo.flowsheets"
+_UNNAMED = "flowsheet"
+
+
+def built_in_names() -> list[str]:
+    modules = pkgutil.iter_modules(importlib.import_module(_BUILT_INS).__path__)
+    return sorted(module.name for module in modules if not module.name.startswith("_"))
+
+
+def built_in(name: str) -> ModuleType:
+    return importlib.import_module(f"{_BUILT_INS}.{name}")
+
+
+def load_flowsheet(source: str, settings: list[str]) -> Any:
+    texts = split_pairs("--set", settings)
+    place, colon, function = source.rpartition(":")
+    if not (colon and function.isidentifier()):
+        place, function = source, "build"
+    module = built_in(place) if place in built_in_names() else _run_file(_existing_file(place))
+    file = Path(module.__file__ or place)
+    if not hasattr(module, function):
+        own = [name for name, one in vars(module).items() if _could_build(one, module)]
+        raise DmpcError(
+            f"'{place}' has no function '{function}'. Name one as {place}:FUNCTION. {suggestion(function, own)}"
+        )
+    flowsheet = getattr(module, function)
+    if isinstance(flowsheet, Flowsheet) and texts:
+        raise DmpcError(f"'{source}' is a finished flowsheet, so --set cannot change it. Build it in a function.")
+    if callable(flowsheet) and not isinstance(flowsheet, Flowsheet):
+        arguments = _arguments(flowsheet, source, texts)
+        with _blamed_on(file):
+            flowsheet = flowsheet(**arguments)
+    if not isinstance(flowsheet, Flowsheet):
+        kind = "nothing" if flowsheet is None else f"a {type(flowsheet).__name__}"
+        raise DmpcError(f"'{function}' in '{place}' gives {kind}. It must return a dmpc.Flowsheet.")
+    if flowsheet.name == _UNNAMED:
+        flowsheet.name = file.stem
+    scenario = flowsheet.scenario
+    if isinstance(scenario, str | Path) and (file.parent / scenario).is_file():
+        flowsheet.scenario = file.parent / scenario
+    return flowsheet
+
+
+def _could_build(one: Any, module: ModuleType) -> bool:
+    return isinstance(one, Flowsheet) or (inspect.isfunction(one) and one.__module__ == module.__name__)
+
+
+def _existing_file(place: str) -> Path:
+    path = Path(place)
+    if path.suffix.lower() != ".py":
+        hint = suggestion(place, built_in_names())
+        raise DmpcError(f"There is no built-in flowsheet '{place}'. {hint} Your own is given as file.py[:function].")
+    if not path.is_file():
+        neighbours = [str(one) for one in path.parent.glob("*.py")]
+        raise DmpcError(
+            f"There is no file '{place}'. {suggestion(place, neighbours) if neighbours else 'Check the path.'}"
+        )
+    return path
+
+
+def _run_file(path: Path) -> ModuleType:
+    """As Python runs a script, neighbours importable, except that it is not `__main__`."""
+    module = sys.modules["_dmpc_flowsheet"] = ModuleType("_dmpc_flowsheet")
+    module.__file__ = str(path.absolute())
+    sys.path.insert(0, str(path.absolute().parent))
+    with _blamed_on(path.absolute()):
+        exec(compile(path.read_bytes(), module.__file__, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _arguments(build: Callable[..., Any], source: str, texts: dict[str, str]) -> dict[str, Any]:
+    every = inspect.signature(build).parameters.values()
+    named = {one.name: one for one in every if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)}
+    for key in texts:
+        if key not in named and not any(one.kind is one.VAR_KEYWORD for one in every):
+            raise DmpcError(f"'{source}'{_defined_at(build)} has no setting '{key}'. {suggestion(key, named)}")
+    for key, parameter in named.items():
+        if parameter.default is parameter.empty and key not in texts:
+            raise DmpcError(f"'{source}'{_defined_at(build)} needs a value for '{key}'. Add --set {key}=VALUE.")
+    return {key: _as_expected(named.get(key), key, text) for key, text in texts.items()}
+
+
+def _defined_at(build: Callable[..., Any]) -> str:
+    code = getattr(inspect.unwrap(build), "__code__", None)
+    return f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
+
+
+def _as_expected(parameter: inspect.Parameter | None, key: str, text: str) -> Any:
+    """The annotation, or else the default, settles whether 1 is text and whether 'no' is a mistake."""
+    value = value_of(text)
+    if parameter is None:
+        return value
+    kind = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
+    kind = getattr(kind, "__name__", kind)
+    if kind == "str":
+        return value if isinstance(value, str) else text
+    if kind == "bool" and value not in (True, False):
+        raise DmpcError(f"--set {key} takes true or false, not '{text}'.")
+    if kind in ("int", "float") and (
+        isinstance(value, str) or (parameter.annotation is not parameter.empty and not is_number(value))
+    ):
+        raise DmpcError(f"--set {key} takes a number, such as 12 or 0.5, not '{text}'.")
+    return int(value) if kind == "int" and isinstance(value, float) and value.is_integer() else value
+
+
+@contextmanager
+def _blamed_on(file: Path) -> Iterator[None]:
+    """Turn a failure of the flowsheet's code into a message with its file and line."""
+    log = logging.getLogger("pyomo.core")
+
+    def is_no_error(record: logging.LogRecord) -> bool:  # Pyomo logs each error that it passes on
+        return record.levelno < logging.ERROR
+
+    log.addFilter(is_no_error)
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        cause = str(error) if isinstance(error, DmpcError) else f"{type(error).__name__}: {error}"
+        frames = [
+            (frame.filename, frame.lineno, frame.line)
+            for frame in traceback.extract_tb(error.__traceback__)
+            if _is_beside(Path(frame.filename), file)
+        ]
+        if isinstance(error, SyntaxError) and error.filename:
+            frames.append((error.filename, error.lineno, error.text))
+            cause = f"{type(error).__name__}: {error.msg}"
+        if not frames:
+            raise DmpcError(f"{_short(file)}: {cause}") from error
+        name, number, line = frames[-1]
+        raise DmpcError(f"{_short(Path(name))}, line {number}: {cause}\n    {(line or '').strip()}".rstrip()) from error
+    finally:
+        log.removeFilter(is_no_error)
+
+
+def _is_beside(path: Path, file: Path) -> bool:
+    """The user's folder may hold a virtual environment, or this package's checkout."""
+    is_ours = path.is_relative_to(Path(__file__).parents[1])
+    return path == file or (path.is_relative_to(file.parent) and "site-packages" not in path.parts and not is_ours)
+
+
+def _short(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

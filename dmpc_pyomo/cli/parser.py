@@ -1,0 +1,99 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from importlib.metadata import version
+
+from dmpc_pyomo.cli.check import check
+from dmpc_pyomo.cli.compare import compare
+from dmpc_pyomo.cli.export import export, report
+from dmpc_pyomo.cli.listing import list_built_ins
+from dmpc_pyomo.cli.run import run
+from dmpc_pyomo.strategies.registry import STRATEGIES
+
+_STATUSES = "Exit status: 0 when done, 1 when a sample fell back or a solve failed, 2 for bad input."
+
+
+def command_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dmpc", description="Plant-wide MPC of Pyomo flowsheets.", epilog=_STATUSES, allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"dmpc-pyomo {version('dmpc-pyomo')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, action: Callable[[argparse.Namespace], int]) -> argparse.ArgumentParser:
+        about = action.__doc__
+        own = commands.add_parser(name, help=about, description=about, epilog=_STATUSES, allow_abbrev=False)
+        own.set_defaults(command=action)
+        return own
+
+    command("list", list_built_ins)
+
+    own = command("check", check)
+    _add_flowsheet(own)
+    own.add_argument("--scenario", metavar="FILE", help="check this scenario too, in place of the flowsheet's")
+
+    own = command("run", run)
+    _add_flowsheet(own)
+    _add_strategy(own)
+    _add_steps(own)
+    _add_solving(own)
+    _add_output(own, "runs/FLOWSHEET-STRATEGY")
+    again = own.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on with the unfinished run in the folder")
+    again.add_argument("--restart", action="store_true", help="discard the unfinished run in the folder")
+
+    own = command("compare", compare)
+    _add_flowsheet(own)
+    own.add_argument("--strategies", metavar="A,B,C", help="default: all that apply to the plant")
+    _add_steps(own)
+    _add_solving(own)
+    _add_output(own, "runs/FLOWSHEET-comparison")
+
+    own = command("export", export)
+    _add_flowsheet(own)
+    _add_strategy(own)
+    own.add_argument("--sample", type=int, metavar="K", help="the problem of a run's sample K, counted from 0")
+    own.add_argument("--formats", metavar="A,B", default="", help="gams, lp or mps, besides nl")
+    _add_solving(own)
+    _add_output(own, None)
+
+    command("report", report).add_argument("directory", metavar="DIR", help="a saved run, comparison or export")
+    return parser
+
+
+def _add_pairs(parser: argparse.ArgumentParser, flag: str, about: str) -> None:
+    parser.add_argument(flag, action="append", default=[], metavar="KEY=VALUE", help=f"{about}; may be repeated")
+
+
+def _add_flowsheet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("flowsheet", metavar="FLOWSHEET", help="a built-in name, or file.py[:function]")
+    _add_pairs(parser, "--set", "an argument of the flowsheet's function")
+
+
+def _add_strategy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--strategy", default="price", metavar="S", help=f"{', '.join(STRATEGIES)}; default: price")
+
+
+def _add_steps(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, metavar="N", help="samples to run; default: the flowsheet's")
+
+
+def _add_solving(parser: argparse.ArgumentParser) -> None:
+    _add_pairs(parser, "--strategy-option", "such as update=newton, tol=1e-4, max_rounds=5 or deadline=0.5")
+    parser.add_argument("--scenario", metavar="FILE", help="signals over time, as CSV or .xlsx")
+    parser.add_argument("--preview", action="store_true", help="let the controller see the scenario's future")
+    parser.add_argument("--rates", metavar="HOW", help="how subsystems of different sample times are coordinated")
+    parser.add_argument("--solver", metavar="NAME", help="embedded (default), cyipopt, or a Pyomo solver")
+    _add_pairs(parser, "--solver-option", "passed to the solver")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="solve the subsystems in N local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="solve the subsystems on your Dask cluster")
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
+    about = "the folder for the results" + (f"; default: {default}" if default else "")
+    parser.add_argument("--out", metavar="DIR", required=default is None, help=about)
+    parser.add_argument("--excel", action="store_true", help="also write results.xlsx")

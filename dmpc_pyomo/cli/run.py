@@ -1,0 +1,108 @@
+"""dmpc run"""
+
+from __future__ import annotations
+
+import hashlib
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo.api.journal import Journal
+from dmpc_pyomo.api.simulation import Simulation
+from dmpc_pyomo.cli import figures, screen
+from dmpc_pyomo.cli.interrupts import interruptible
+from dmpc_pyomo.cli.job import Job, strategies_from
+from dmpc_pyomo.cli.pairs import read_pairs
+from dmpc_pyomo.cli.status import FAILED, INTERRUPTED, status_of
+from dmpc_pyomo.results.names import counted
+from dmpc_pyomo.results.storage import save_solution
+from dmpc_pyomo.runtime.checkpoint import exact_fingerprint
+from dmpc_pyomo.strategies.base import Strategy
+
+
+def run(given: Namespace) -> int:
+    """Control a simulation of a flowsheet, or solve a steady-state one, and save the results."""
+    (strategy,) = strategies_from([given.strategy], given.strategy_option)
+    job = Job(given)
+    folder = job.folder(strategy._label())
+    if not job.is_steady:
+        return _run_in_time(job, strategy, folder)
+    solution = job.solve(strategy)
+    save_solution(solution, folder, excel=given.excel)
+    figures.show_solution(solution)
+    figures.show_folder(folder)
+    return status_of(solution)
+
+
+def _run_in_time(job: Job, strategy: Strategy, folder: Path) -> int:
+    given = job.given
+    with Journal(folder) as journal:
+        if not (given.resume or given.restart):
+            journal.refuse_unfinished()
+        with screen.progress(strategy._label(), job.steps) as show, job.closed_loop(strategy) as simulation:
+            arguments = _arguments(job, strategy, simulation)
+            if given.resume and journal.is_unfinished():
+                journal.resume(simulation, arguments)
+                screen.say(f"Resuming after sample {len(simulation.records):,} of {job.steps:,}.", stderr=True)
+            else:
+                if given.resume:
+                    screen.warn(f"'{folder}' holds no unfinished run, so this one starts from the beginning.")
+                journal.start(arguments)
+            stop = _advance(simulation, journal, job.steps, show)
+            result = simulation.result() if simulation.records else None
+        if stop is None and result is not None:
+            result.save(folder, excel=given.excel)
+            journal.remove()
+            figures.show_results({result.strategy: result})
+            figures.show_folder(folder)
+            return status_of(result)
+        if isinstance(stop, ConvergenceError):
+            screen.complain(str(stop))
+        done = len(simulation.records)
+        screen.warn(f"Stopped after {done:,} of {counted(job.steps, 'sample')}.")
+        if result is not None:
+            if not journal.is_beside_a_result:
+                result.save(folder, excel=given.excel)
+            screen.warn(f"They are kept in {folder}. To go on, give the same command with --resume.")
+        return FAILED if isinstance(stop, ConvergenceError) else INTERRUPTED
+
+
+def _advance(simulation: Simulation, journal: Journal, steps: int, show: Callable[[int], None]) -> BaseException | None:
+    """Returns what stopped it early, if anything, with the plant put back to the end of its last whole sample."""
+    whole = simulation.snapshot(), len(simulation.records)
+    try:
+        with interruptible() as check:
+            while len(simulation.records) < steps:
+                simulation.step()
+                check()
+                whole = simulation.snapshot(), len(simulation.records)
+                journal.add(simulation)
+                show(len(simulation.records))
+    except (KeyboardInterrupt, ConvergenceError) as stop:
+        simulation.restore(whole[0], simulation.records[: whole[1]])
+        return stop
+    return None
+
+
+def _arguments(job: Job, strategy: Strategy, simulation: Simulation) -> dict[str, Any]:
+    """All that decides the results, by what a message calls it. Where the subsystems run does not."""
+    given, schedule = job.given, simulation.schedule
+    signals = hashlib.sha256()
+    for first in range(0, job.steps + job.flowsheet.horizon, 1000):
+        signals.update(schedule.forecast(first, 1000).tobytes())
+    return {
+        "FLOWSHEET": job.flowsheet.name,
+        "--set": read_pairs("--set", given.set),
+        "--strategy": strategy._label(),
+        "--strategy-option": {field.name: getattr(strategy, field.name) for field in fields(strategy)},
+        "--steps": job.steps,
+        "--preview": given.preview,
+        "--solver": given.solver,
+        "--solver-option": job.solving["solver_options"],
+        **{f"--{name}": value for name, value in job.loop_options.items()},
+        "the flowsheet's equations and numbers": exact_fingerprint(simulation.controller._problem),
+        "the scenario's values": signals.hexdigest(),
+    }
