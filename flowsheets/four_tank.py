@@ -16,8 +16,13 @@ _SAMPLE_TIME = 90
 _SECONDS_PER_HOUR = 3600
 
 
-def build(move_weight: float = 0.01, horizon: int = 10) -> dmpc.Flowsheet:
-    """Side 0 has the tanks 1 (lower) and 3 (upper) and the pump qa; side 1 has 2, 4 and qb."""
+def build(
+    move_weight: float = 0.01, horizon: int = 10, noise: float | None = None, outlet_factor: float = 1.0
+) -> dmpc.Flowsheet:
+    """Side 0 has the tanks 1 (lower) and 3 (upper) and the pump qa; side 1 has 2, 4 and qb.
+
+    With `noise`, in m, only the lower levels are measured. `outlet_factor` multiplies every outlet area.
+    """
     scenario = pd.DataFrame(
         {"side[0].target": [0.65, 0.3, 0.5, 0.9], "side[1].target": [0.65, 0.3, 0.75, 0.75]},
         index=pd.Index([_SAMPLE_TIME * sample for sample in (0, 2, 35, 68)], name="time"),
@@ -27,6 +32,11 @@ def build(move_weight: float = 0.01, horizon: int = 10) -> dmpc.Flowsheet:
     left, right = fs.side.values()
     _side(left, fs.time, move_weight, pump=(1.63, 3.26), shares=(0.3, 0.6), outlets=(1.31e-4, 9.27e-5))
     _side(right, fs.time, move_weight, pump=(2.0, 4.0), shares=(0.4, 0.7), outlets=(1.51e-4, 8.82e-5))
+    for b in fs.side.values():
+        for vessel in (b.upper, b.lower):
+            vessel.outlet_area.value *= outlet_factor
+        if noise is not None:
+            b.sensor = dmpc.Measurement(fs.time, rule=lambda b, k: b.lower.level[k], noise=noise)
     fs.qa = dmpc.Link(source=left.pump, target=right.other_pump)
     fs.qb = dmpc.Link(source=right.pump, target=left.other_pump)
     return fs

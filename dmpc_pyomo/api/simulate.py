@@ -13,6 +13,7 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo.api.simulation import Simulation
 from dmpc_pyomo.results.run import Run
 from dmpc_pyomo.runtime.controller import Controller
+from dmpc_pyomo.runtime.estimator import Estimator
 from dmpc_pyomo.strategies.base import Strategy
 
 _DEFAULT_HORIZONS = 3
@@ -27,6 +28,8 @@ def simulate(
     preview: bool = False,
     *,
     plant: Any = None,
+    estimator: str | Estimator | None = None,
+    seed: int = 0,
     rates: str = "joint",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -36,11 +39,12 @@ def simulate(
     """Control a simulation of the flowsheet, or of another `plant` with the same names, for `steps` samples.
 
     `steps` and `scenario` default to the flowsheet's. With `preview` the controller sees the scenario's future.
+    `seed` decides the noise of the Measurements.
     """
     count = steps_for(flowsheet, steps)
     options = {"solver": solver, "solver_options": solver_options, "workers": workers, "client": client}
-    options |= {"rates": rates}
-    start = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options)
+    options |= {"estimator": estimator, "rates": rates}
+    start = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options, seed)
     with start() as simulation:
         for _ in range(count):
             simulation.step()
@@ -61,8 +65,10 @@ def closed_loop(
     preview: bool,
     plant: Any,
     options: dict[str, Any],
+    seed: int = 0,
 ) -> Iterator[Simulation]:
+    seed = check.whole_number("seed", seed, 2**128, least=0)
     started = time.perf_counter()
     with Controller(flowsheet, strategy, **options) as controller:
         scenario = flowsheet.scenario if scenario is None else scenario
-        yield Simulation(controller, time.perf_counter() - started, plant, scenario, preview)
+        yield Simulation(controller, time.perf_counter() - started, plant, scenario, preview, seed)

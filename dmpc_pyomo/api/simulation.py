@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing, suggestion
+from dmpc_pyomo._errors import ConvergenceError, DmpcError
+from dmpc_pyomo.api.plant_names import Follower, check_plant, places
+from dmpc_pyomo.api.sensors import NoisySensors, StateSensors
 from dmpc_pyomo.language.flowsheet import clock
 from dmpc_pyomo.numerics.limits import RowLimits
-from dmpc_pyomo.problems.form import Problem
 from dmpc_pyomo.problems.formulation import Formulation
 from dmpc_pyomo.problems.slices import dynamics_of
 from dmpc_pyomo.results.run import Run
 from dmpc_pyomo.runtime.controller import Controller
-from dmpc_pyomo.runtime.feed import advance_parameters
+from dmpc_pyomo.runtime.output_feedback import OutputFeedback
 from dmpc_pyomo.runtime.plant import Passage, Plant
 from dmpc_pyomo.runtime.team import quiet_numerics
 from dmpc_pyomo.scenarios.read import read_scenario
@@ -38,54 +39,40 @@ class Record:
     reason: str
 
 
-class _Copy:
-    """A problem's parameters, following the plant by name."""
-
-    def __init__(self, problem: Problem, parameters: np.ndarray, plant: Problem, signals: list[str]) -> None:
-        self.parameters, self._slots = parameters, problem.slots
-        self._states = _places(problem.state_names, plant.state_names)
-        self._inputs = _places(problem.input_names, plant.input_names)
-        self._signals = _places(problem.signal_names, signals)
-
-    def enter(self, states: np.ndarray, signals: np.ndarray) -> None:
-        self.parameters[self._slots.states] = states[self._states]
-        self.parameters[self._slots.signals] = signals[self._signals, None]
-
-    def leave(self, inputs: np.ndarray) -> None:
-        advance_parameters(self.parameters, self._slots, inputs[self._inputs])
-
-
-def _places(names: list[str], among: list[str]) -> np.ndarray:
-    place = {name: position for position, name in enumerate(among)}
-    return np.array([place[name] for name in names], dtype=np.intp)
-
-
 class Simulation:
-    def __init__(self, controller: Controller, build_seconds: float, plant: Any, scenario: Any, preview: bool) -> None:
+    def __init__(
+        self, controller: Controller, build_seconds: float, plant: Any, scenario: Any, preview: bool, seed: int = 0
+    ) -> None:
         self.controller, self.build_seconds, self._preview = controller, build_seconds, preview
         model = controller._formulation
         real = model if plant is None else Formulation(plant)
         self._model, self._real = model.problem, real.problem
-        _check_names(self._model, self._real)
+        check_plant(self._model, self._real)
         self._sample_time = model.survey.flowsheet.sample_time
         self.schedule = self._schedule(scenario)
         dynamics = dynamics_of(real)
-        self._copies = [_Copy(self._real, real.read_parameters(), self._real, self.schedule.names)]
-        judged, judge = dynamics, None
+        own = dynamics if real is model else dynamics_of(model)
+        feedback = controller._feedback
+        self._estimator = feedback if isinstance(feedback, OutputFeedback) else None
+        self._sensors: StateSensors | NoisySensors = (
+            NoisySensors(model, self._estimator.sensings, real, dynamics, seed)
+            if self._estimator
+            else StateSensors(self._model, dynamics)
+        )
+        self._copies = [
+            Follower(one.problem, one.read_parameters(), self._real, self.schedule.names)
+            for one in dict.fromkeys([real, model])
+        ]
         # The closed-loop cost is the controller's own, if the plant has everything that it is written in.
-        if real is not model and set((own := dynamics_of(model)).names) <= set(dynamics.names):
-            self._copies.append(_Copy(self._model, model.read_parameters(), self._real, self.schedule.names))
-            judged, judge = own, (own, len(self._copies[1].parameters))
-        self._plant = Plant(dynamics, self._sample_time, len(self._copies[0].parameters), judge)
+        judged = own if set(own.names) <= set(dynamics.names) else dynamics
+        counts = [len(copy.parameters) for copy in self._copies]
+        judge = None if judged is dynamics else (own, counts[1])
+        self._plant = Plant(dynamics, self._sample_time, counts[0] if judge else sum(counts), judge)
         self._cost_periods = np.array([unit.period for unit in judged.units])
         self._states = self._real.parameters[self._real.slots.states]
-        self._sensed = _places(
-            [n for n, on in zip(self._model.state_names, self._model.is_measured, strict=True) if on],
-            self._real.state_names,
-        )
-        self._sensed_names = np.array(self._real.state_names, dtype=object)[self._sensed]
-        self._sensed_periods = controller._periods[controller._state_owner][self._model.is_measured]
-        self._own_signals = _places(self._model.signal_names, self.schedule.names)
+        self._own_signals = places(self._model.signal_names, self.schedule.names)
+        if isinstance(self._sensors, NoisySensors):
+            self._sensors.start(self._enter_plant(0)[1])
         self._declare_columns()
         self.records: list[Record] = []
         self._last_row = np.empty(0)
@@ -117,12 +104,16 @@ class Simulation:
         self._limits = RowLimits(self._real)
         resources = [f"{couplings.names[i]}.{part}" for part in ("use", "capacity") for i in self._resources]
         self.columns = [dynamics.names[entry] for entry in self._shown] + self.schedule.names + resources
+        self._shown_sensors: list[str] = []
+        if self._estimator:
+            shown = set(self.columns)
+            self._shown_sensors = [name for name in self._sensors.names if name not in shown]
+            self.columns += self._shown_sensors + [f"{name}.estimate" for name in self._estimator.names]
 
     def step(self) -> Record:
         sample, controller = len(self.records), self.controller
         forecast = self.schedule.forecast(sample, self._model.horizon if self._preview else 1)[self._own_signals]
-        is_sensed = sample % self._sensed_periods == 0
-        states = dict(zip(self._sensed_names[is_sensed], self._states[self._sensed[is_sensed]].tolist(), strict=True))
+        states = self._sensors.read(sample, self._states)
         signals = dict(
             zip(self._model.signal_names, forecast if self._preview else forecast[:, 0].tolist(), strict=True)
         )
@@ -131,22 +122,30 @@ class Simulation:
         seconds = time.perf_counter() - started
         inputs = np.array([move.inputs[name] for name in self._real.input_names])
         values, passage = self._advance_plant(sample, inputs)
+        if self._estimator:
+            values = np.append(values, self._estimation_row(states, move.estimates))
         cost = float(passage.other_costs + passage.stage_costs[(sample + 1) % self._cost_periods == 0].sum())
         residual = controller._outcome.residual if controller._outcome else np.nan
         prices = np.array(list(move.prices.values()))
         self.records.append(Record(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason))
         return self.records[-1]
 
-    def _advance_plant(self, sample: int, inputs: np.ndarray) -> tuple[np.ndarray, Passage]:
+    def _estimation_row(self, readings: dict[str, float], estimates: dict[str, float]) -> list[float]:
+        return [*(readings.get(name, np.nan) for name in self._shown_sensors), *estimates.values()]
+
+    def _enter_plant(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
+        """The signals and the parameters of a sample."""
         signals = (self._plant_only or self.schedule).forecast(sample, 1)[:, 0]
         for copy in self._copies:
             copy.enter(self._states, signals)
+        return signals, np.concatenate([copy.parameters for copy in self._copies])
+
+    def _advance_plant(self, sample: int, inputs: np.ndarray) -> tuple[np.ndarray, Passage]:
+        signals, parameters = self._enter_plant(sample)
         before = self._plant.values
         try:
             with quiet_numerics():
-                passage = self._plant.advance(
-                    self._states, inputs, np.concatenate([c.parameters for c in self._copies])
-                )
+                passage = self._plant.advance(self._states, inputs, parameters)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"The plant cannot be simulated from time {clock(sample, self._sample_time):g}: {error}. Check its "
@@ -161,18 +160,24 @@ class Simulation:
         ]
         for copy in self._copies:
             copy.leave(inputs)
+        if isinstance(self._sensors, NoisySensors):
+            self._sensors.follow(passage.end, parameters)
         self._states, self._last_row = passage.end[self._plant.dynamics.states], rows[1]
         return rows[0], passage
 
     def result(self) -> Run:
-        records = self.records
+        records, last_row = self.records, self._last_row
+        if self._estimator:
+            readings = self._sensors.read(len(records), self._states)
+            estimates = self._estimator.preview(readings, self.controller._parameters)
+            last_row = np.append(last_row, self._estimation_row(readings, estimates))
         times = pd.Index([clock(sample, self._sample_time) for sample in range(len(records) + 1)], name="time")
         fields = ("status", "rounds", "seconds", "residual", "cost", "reason")
         steps = pd.DataFrame({name: [getattr(record, name) for record in records] for name in fields}, times[:-1])
         return Run(
             strategy=self.controller._coordinator.strategy._label(),
             cost=float(steps["cost"].sum()),
-            trajectories=pd.DataFrame(np.array([*(r.values for r in records), self._last_row]), times, self.columns),
+            trajectories=pd.DataFrame(np.array([*(r.values for r in records), last_row]), times, self.columns),
             steps=steps,
             prices=pd.DataFrame(
                 np.array([record.prices for record in records]), times[:-1], self._model.couplings.names
@@ -188,33 +193,25 @@ class Simulation:
 
     def snapshot(self) -> dict[str, Any]:
         """Everything but the records."""
+        sensors = self._sensors
         return {
+            **({"readings": sensors.exact, "seed": sensors.seed} if isinstance(sensors, NoisySensors) else {}),
             "states": self._states,
             "values": self._plant.values,
             "last_row": self._last_row,
-            "parameters": [copy.parameters for copy in self._copies],
+            "parameters": [copy.parameters.copy() for copy in self._copies],
         }
 
     def restore(self, snapshot: dict[str, Any], records: list[Record]) -> None:
+        if isinstance(self._sensors, NoisySensors):
+            if snapshot["seed"] != self._sensors.seed:
+                raise DmpcError(f"The run was started with the seed {snapshot['seed']}. Go on with that one.")
+            self._sensors.exact = snapshot["readings"]
         self._states, self._plant.values, self._last_row = (
             snapshot["states"],
             snapshot["values"],
             snapshot["last_row"],
         )
         for copy, parameters in zip(self._copies, snapshot["parameters"], strict=True):
-            copy.parameters = parameters
+            copy.parameters = parameters.copy()
         self.records = records
-
-
-def _check_names(model: Problem, plant: Problem) -> None:
-    if plant.outline.sample_time != model.outline.sample_time:
-        raise DmpcError(f"The plant must have the controller's sample_time, {model.outline.sample_time:g}.")
-    measured = [name for name, is_measured in zip(model.state_names, model.is_measured, strict=True) if is_measured]
-    for kind, names, known in (
-        ("state", measured, plant.state_names),
-        ("input", model.input_names, plant.input_names),
-    ):
-        for name in sorted(set(names) - set(known)):
-            raise DmpcError(f"The plant has no {kind} '{name}', which the controller needs. {suggestion(name, known)}")
-    if extra := sorted(set(plant.input_names) - set(model.input_names)):
-        raise DmpcError(f"The controller does not move the plant's input {listing(extra)}. Make it a Signal there.")

@@ -14,6 +14,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData, moves_within
+from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
 from dmpc_pyomo.language.terms import Cost
 
@@ -22,7 +23,7 @@ VARIABLE_KINDS = ("state", "input", "algebraic", "interaction")
 
 @dataclass(eq=False)
 class Family:
-    """One named thing over time: a variable, signal, constraint or cost.
+    """One named thing over time: a variable, signal, constraint, cost or measurement.
 
     `at` holds its Pyomo objects by point (an index into the flowsheet's time), or under None if it has
     no time. The kinds "dot", "previous" and "past" are companions of the variable `parent`.
@@ -57,6 +58,7 @@ class Unit:
     variables: list[Family] = field(default_factory=list)
     constraints: list[Family] = field(default_factory=list)
     costs: list[Family] = field(default_factory=list)
+    measurements: list[Family] = field(default_factory=list)
 
 
 Leaf = tuple[Family, Any]  # and its point
@@ -220,7 +222,7 @@ class Survey:
                 self._families[family.name] = family
                 self._list_for(family).append(family)
             family.at.update(members)
-            if kind not in ("constraint", "cost"):
+            if kind not in ("constraint", "cost", "measurement"):
                 self.where.update({id(member): (family, point) for point, member in members.items()})
             if self.dynamic and kind in ("state", "input", "interaction") and not family.timed:
                 raise DmpcError(f"'{family.name}' has no time. Declare it over fs.time.")
@@ -230,8 +232,9 @@ class Survey:
             return self.signals
         if family.owner is None:
             return self._loose
-        lists = {"constraint": family.owner.constraints, "cost": family.owner.costs}
-        return lists.get(family.kind, family.owner.variables)
+        unit = family.owner
+        lists = {"constraint": unit.constraints, "cost": unit.costs, "measurement": unit.measurements}
+        return lists.get(family.kind, unit.variables)
 
     def _is_own_variable(self, name: str, members: dict[Any, Any], unit: Unit | None) -> bool:
         free = next((member for member in members.values() if not member.fixed), None)
@@ -260,7 +263,7 @@ class Survey:
             self.where.update({id(member): (family, point) for point, member in members.items()})
 
     def _adopt_loose_terms(self) -> None:
-        """A cost or constraint declared outside the subsystems belongs to the one whose variables it uses."""
+        """A cost, constraint or measurement outside the subsystems belongs to the one whose variables it uses."""
         for family in self._loose:
             owners = {
                 variable.owner: variable.name
@@ -291,6 +294,7 @@ def _kind(component: Any) -> str | None:
         (Signal, "signal"),
         (pyo.Constraint, "constraint"),
         (Cost, "cost"),
+        (Measurement, "measurement"),
     )
     for component_class, kind in kinds:
         if isinstance(component, component_class):

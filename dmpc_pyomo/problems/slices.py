@@ -112,7 +112,7 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     formulation = slicer.formulation
     survey, table, now = formulation.survey, formulation.table, formulation.survey.first_end
     recorder = slicer.recorder()
-    rows = formulation.plant_rows[unit] + _timeless_equations(formulation, unit)
+    rows = equations_of_motion(formulation, unit)
     _warn_of_clocks(formulation, unit)
     costs: dict[bool, list[int]] = {False: [], True: []}
     for cost in unit.costs:
@@ -140,6 +140,10 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     }
     couplings = np.array([coupling[wire] for wire, _ in terms], dtype=np.intp)
     return UnitDynamics(unit.name, unit.period, recorder.finish(outputs, formulation.tapes), couplings)
+
+
+def equations_of_motion(formulation: Formulation, unit: Unit) -> list[Row]:
+    return formulation.plant_rows[unit] + _timeless_equations(formulation, unit)
 
 
 def _timeless_equations(formulation: Formulation, unit: Unit) -> list[Row]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 import os
 import time
@@ -14,18 +13,18 @@ import numpy as np
 
 from dmpc_pyomo._arguments import known_options, one_of
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
-from dmpc_pyomo.numerics.limits import DomainTest
 from dmpc_pyomo.numerics.messages import Mode
 from dmpc_pyomo.problems.formulation import Formulation
 from dmpc_pyomo.problems.input_limits import input_limits
-from dmpc_pyomo.problems.slices import dynamics_of
 from dmpc_pyomo.problems.watch import Watch
 from dmpc_pyomo.runtime.checkpoint import fingerprint, read_checkpoint, write_checkpoint
 from dmpc_pyomo.runtime.coordinator import Coordinator
-from dmpc_pyomo.runtime.feed import Reader, advance_parameters
-from dmpc_pyomo.runtime.plant import Plant
+from dmpc_pyomo.runtime.estimator import Estimator, estimator_for
+from dmpc_pyomo.runtime.feed import Gauges, advance_parameters
+from dmpc_pyomo.runtime.output_feedback import OutputFeedback
 from dmpc_pyomo.runtime.rates import solve_each_rate
 from dmpc_pyomo.runtime.safety import Safety
+from dmpc_pyomo.runtime.state_feedback import StateFeedback
 from dmpc_pyomo.runtime.team import quiet_numerics
 from dmpc_pyomo.strategies.base import Outcome, Strategy
 
@@ -42,6 +41,7 @@ class Move:
     rounds: int
     reason: str
     prices: dict[str, float] = field(default_factory=dict)  # each coupling's first
+    estimates: dict[str, float] = field(default_factory=dict)  # an estimator's states and disturbances
 
 
 class Controller:
@@ -49,6 +49,7 @@ class Controller:
 
     Bounds, weights, capacities and mutable Params that are changed on the flowsheet count from the next step.
     With `rates="separate"`, each sample rate is coordinated alone, with the inputs of the others held.
+    A flowsheet that declares a Measurement has a Kalman filter, unless `estimator` says otherwise.
     """
 
     @known_options
@@ -57,6 +58,7 @@ class Controller:
         flowsheet: Any,
         strategy: str | Strategy = "price",
         *,
+        estimator: str | Estimator | None = None,
         rates: str = "joint",
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
@@ -69,17 +71,16 @@ class Controller:
         if not formulation.survey.dynamic:
             raise DmpcError(f"'{problem.outline.name}' has no time, so there is nothing to control. Use dmpc.solve.")
         limits = input_limits(formulation)
-        problem.parameters = formulation.read_parameters()
+        estimates = estimator is not None or any(unit.measurements for unit in formulation.survey.units)
+        self._feedback: StateFeedback | OutputFeedback = (
+            OutputFeedback(formulation, estimator_for(estimator)) if estimates else StateFeedback(formulation)
+        )
         self._parameters = problem.parameters.copy()
-        self._watch, self._reader = Watch(formulation), Reader(problem)
-        self._safety, self._domain = Safety(problem, limits), DomainTest(problem)
+        self._watch, self._signals = Watch(formulation), Gauges("signal", problem.signal_names)
+        self._safety = Safety(problem, limits)
         self._periods = np.array([local.period for local in problem.subsystems])
         self._is_separate = is_separate and len(set(self._periods)) > 1
-        self._input_owner, self._state_owner = (
-            np.repeat(np.arange(len(self._periods)), [len(getattr(local, name)) for local in problem.subsystems])
-            for name in ("inputs", "states")
-        )
-        self._expected = self._parameters[problem.slots.states]
+        self._input_owner = np.repeat(np.arange(len(self._periods)), [len(one.inputs) for one in problem.subsystems])
         self._is_out = np.zeros(len(self._periods), dtype=bool)
         self._sample = 0
         self._outcome: Outcome | None = None
@@ -88,19 +89,21 @@ class Controller:
     def step(self, states: Mapping[str, float], signals: Mapping[str, Any] | None = None) -> Move:
         """The inputs for the sample that starts now.
 
+        With an estimator, `states` are the sensors' readings, and one that is left out or NaN skips its update.
         A signal is a number, or a forecast with a value a sample; one that is left out goes on as last given.
         """
         started = time.perf_counter()
         problem, parameters, coordinator = self._problem, self._parameters, self._coordinator
-        measured, is_given = self._reader.states(states)
-        forecasts = self._reader.signals(signals) if signals is not None and len(signals) else None
+        measured, is_given = self._feedback.read(states)
+        forecasts = self._signals.forecasts(signals, problem.horizon) if signals is not None and len(signals) else None
         if self._watch.has_changed():
             self._watch.apply(parameters)
             self._safety.read_bounds()
             coordinator.bounds_changed()
         troubles = self._take_signals(*forecasts) if forecasts else []
         is_due = self._sample % self._periods == 0
-        frozen = self._take_states(measured, is_given, is_due)
+        frozen = self._feedback.take(measured, is_given, is_due, parameters)
+        frozen |= dict.fromkeys(np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination")
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
         modes[list(frozen)] = Mode.FROZEN
         solve = solve_each_rate if self._is_separate else Coordinator.solve
@@ -114,7 +117,11 @@ class Controller:
             inputs, unmet = self._safety.secure(wanted, parameters, is_reluctant)
         troubles += [unmet] if unmet else []
         move = self._move(inputs, outcome, troubles)
-        self._pass_sample(inputs, outcome.plan.next_states, move.status == "converged" and not self._is_separate)
+        is_as_planned = move.status == "converged" and not self._is_separate
+        self._feedback.pass_sample(inputs, outcome.plan.next_states if is_as_planned else None, parameters)
+        advance_parameters(parameters, problem.slots, inputs)
+        coordinator.advance()
+        self._sample += 1
         return move
 
     def take_out(self, subsystem: str) -> None:
@@ -154,22 +161,6 @@ class Controller:
         bad = [self._problem.signal_names[positions[row]] for row in np.flatnonzero(~is_finite)]
         return [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"] if bad else []
 
-    def _take_states(self, measured: np.ndarray, is_given: np.ndarray, is_due: np.ndarray) -> dict[int, str]:
-        """Set the states to start from, and return why some subsystems cannot be solved."""
-        problem, owner, slots = self._problem, self._state_owner, self._problem.slots.states
-        is_usable = np.isfinite(measured)
-        self._parameters[slots] = np.where(is_usable, measured, self._expected)
-        frozen = {}
-        for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
-            fault = "is not a finite number" if is_given[state] else "is missing"
-            frozen[int(owner[state])] = f"the measurement of '{problem.state_names[state]}' {fault}"
-        for index in self._domain.outside(self._parameters).tolist():
-            own = problem.subsystems[index].states
-            shown = ", ".join(f"{problem.state_names[i]} = {self._parameters[slots[i]]:g}" for i in own[:6])
-            frozen.setdefault(index, f"its measurement is outside its model's domain ({shown})")
-            self._parameters[slots[own]] = self._expected[own]
-        return frozen | dict.fromkeys(np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination")
-
     def _describe(self, frozen: dict[int, str]) -> list[str]:
         names = self._problem.outline.subsystems
         first, rest = sorted(frozen)[:_REASONS_SHOWN], sorted(frozen)[_REASONS_SHOWN:]
@@ -190,35 +181,8 @@ class Controller:
             len(outcome.history),
             reason,
             dict(zip(problem.couplings.names, prices, strict=True)),
+            self._feedback.estimates(),
         )
-
-    def _pass_sample(self, inputs: np.ndarray, planned_states: np.ndarray, is_as_planned: bool) -> None:
-        slots = self._problem.slots
-        self._expected = planned_states if is_as_planned else self._simulated(inputs)
-        advance_parameters(self._parameters, slots, inputs)
-        self._coordinator.advance()
-        self._sample += 1
-
-    def _simulated(self, inputs: np.ndarray) -> np.ndarray:
-        """The next states when the plan is no guide to them, if any will have to be predicted."""
-        problem = self._problem
-        states = self._parameters[problem.slots.states]
-        if problem.is_measured.all() and (self._periods == 1).all():
-            return states
-        try:
-            plant, parameters = self._model
-            parameters[: len(self._parameters)] = self._parameters
-            plant.values = plant.dynamics.guess
-            with quiet_numerics():
-                return plant.advance(states, inputs, parameters).end[plant.dynamics.states]
-        except DmpcError as error:
-            _log.warning("The states that are not measured could not be predicted, and are held: %s", error)
-            return states
-
-    @functools.cached_property
-    def _model(self) -> tuple[Plant, np.ndarray]:
-        dynamics, parameters = dynamics_of(self._formulation), self._formulation.read_parameters()
-        return Plant(dynamics, self._problem.outline.sample_time or 0.0, len(parameters)), parameters
 
     def _moving_slots(self) -> np.ndarray:
         slots = self._problem.slots
@@ -230,8 +194,8 @@ class Controller:
             "strategy": self._coordinator.strategy._label(),
             "sample": self._sample,
             "parameters": self._parameters[self._moving_slots()],
-            "expected": self._expected,
-            "is_out": self._is_out,
+            "feedback": self._feedback.snapshot(),
+            "is_out": self._is_out.copy(),
             "coordinator": self._coordinator.snapshot(),
         }
 
@@ -243,10 +207,7 @@ class Controller:
             )
         if snapshot["strategy"] != self._coordinator.strategy._label():
             raise DmpcError(f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one.")
+        self._feedback.restore(snapshot["feedback"], source)
         self._parameters[self._moving_slots()] = snapshot["parameters"]
-        self._sample, self._expected, self._is_out = (
-            snapshot["sample"],
-            snapshot["expected"],
-            snapshot["is_out"],
-        )
+        self._sample, self._is_out = snapshot["sample"], snapshot["is_out"].copy()
         self._coordinator.restore(snapshot["coordinator"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, suggestion
-from dmpc_pyomo.problems.form import Problem, Slots
+from dmpc_pyomo.problems.form import Slots
 
 
 def advance_parameters(parameters: np.ndarray, slots: Slots, applied: np.ndarray) -> None:
@@ -25,39 +25,32 @@ def as_number(value: Any) -> float:
         return np.nan
 
 
-class Reader:
+class Gauges:
     """Reads the dicts that a controller is given."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._known = {
-            "state": {name: position for position, name in enumerate(problem.state_names)},
-            "signal": {name: position for position, name in enumerate(problem.signal_names)},
-        }
+    def __init__(self, kind: str, names: list[str]) -> None:
+        self._kind, self._known = kind, {name: position for position, name in enumerate(names)}
 
-    def _positions(self, kind: str, given: Any) -> list[int]:
+    def _positions(self, given: Any) -> list[int]:
+        kind, known = self._kind, self._known
         if not hasattr(given, "keys"):
             raise DmpcError(f"The {kind}s must be a dict by name, not {type(given).__name__}.")
-        known = self._known[kind]
         try:
             return [known[name] for name in given.keys()]  # noqa: SIM118 - a Series iterates over its values
         except KeyError as error:
             raise DmpcError(f"There is no {kind} {error.args[0]!r}. {suggestion(error.args[0], known)}") from None
 
-    def states(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which were given."""
-        positions = self._positions("state", given)
-        values, is_given = (
-            np.full(len(self._known["state"]), np.nan),
-            np.zeros(len(self._known["state"]), dtype=bool),
-        )
+        positions = self._positions(given)
+        values, is_given = np.full(len(self._known), np.nan), np.zeros(len(self._known), dtype=bool)
         values[positions], is_given[positions] = [as_number(value) for _, value in given.items()], True
         return values, is_given
 
-    def signals(self, given: Mapping[str, Any]) -> tuple[list[int], np.ndarray]:
-        """The signals' positions, and a row over the horizon for each. A short forecast holds its last value."""
-        positions = self._positions("signal", given)
-        rows = np.empty((len(positions), self._problem.horizon))
+    def forecasts(self, given: Mapping[str, Any], horizon: int) -> tuple[list[int], np.ndarray]:
+        """The positions, and a row over the horizon for each. A short forecast holds its last value."""
+        positions = self._positions(given)
+        rows = np.empty((len(positions), horizon))
         for row, (name, value) in zip(rows, given.items(), strict=True):
             if isinstance(value, float | int) or value is None:
                 row[:] = as_number(value)

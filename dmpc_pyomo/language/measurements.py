@@ -1,0 +1,29 @@
+"""What the sensors of a subsystem read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.expression import IndexedExpression
+
+from dmpc_pyomo import _arguments as check
+from dmpc_pyomo._errors import DmpcError
+
+
+class Measurement(IndexedExpression, pyo.Expression):
+    """A sensor's reading, in its subsystem's variables. A subsystem that has any is known by them alone.
+
+    `noise` is its standard deviation: a number, or a dict by index.
+    """
+
+    @check.known_options
+    def __init__(self, *sets: Any, rule: Any = None, noise: Any = None, doc: str | None = None) -> None:
+        if not sets or rule is None or any(getattr(one, "ctype", None) in (pyo.Var, pyo.Expression) for one in sets):
+            raise DmpcError("A Measurement needs time and a rule: Measurement(fs.time, rule=lambda b, k: b.level[k]).")
+        for value in noise.values() if isinstance(noise, Mapping) else [noise]:
+            if value is not None:
+                check.positive("The noise of a Measurement", value, or_zero=True)
+        IndexedExpression.__init__(self, *sets, rule=rule, doc=doc)
+        self._noise = noise

@@ -1,0 +1,83 @@
+"""The options of state estimation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from dmpc_pyomo import _arguments as check
+from dmpc_pyomo._errors import DmpcError
+
+_LONGEST_WINDOW = 1000
+
+Deviations = float | Mapping[str, float] | None
+
+
+class Estimator:
+    """How each subsystem estimates its states: by a "kalman" filter, which is extended where the subsystem is
+    nonlinear, or by "mhe", over the last `window` samples and within bounds.
+
+    `disturbances=True` adds one integrating disturbance a sensor, for control without offset. A list chooses
+    them: states and algebraic variables whose equation may be off, and Signals and mutable Params to estimate.
+    `process_noise` (over one sample) and `initial_error` are standard deviations, by name or one for all
+    states. `bounds` are (lower, upper) by name, in place of the declared ones.
+    """
+
+    @check.known_options
+    def __init__(
+        self,
+        method: str = "kalman",
+        *,
+        disturbances: bool | Iterable[str] = False,
+        process_noise: Deviations = None,
+        initial_error: Deviations = None,
+        window: int | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> None:
+        self._method = check.one_of("estimator", method, ("kalman", "mhe"))
+        if method != "mhe" and (window is not None or bounds is not None):
+            raise DmpcError("A Kalman filter has no window and no bounds. Use Estimator('mhe', ...).")
+        self._disturbances = _names(disturbances)
+        self._process_noise = _deviations("process_noise", process_noise)
+        self._initial_error = _deviations("initial_error", initial_error)
+        self._window = check.whole_number("window", 10 if window is None else window, _LONGEST_WINDOW)
+        if not isinstance(bounds, Mapping | None):
+            raise DmpcError(f"bounds must be a dict of (lower, upper) by name, not {bounds!r}.")
+        self._bounds = {name: _limits(name, pair) for name, pair in (bounds or {}).items()}
+        options = {"process_noise": process_noise, "initial_error": initial_error, "window": window, "bounds": bounds}
+        options["disturbances"] = self._disturbances or None  # type: ignore[assignment]
+        self._shown = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
+
+    def __repr__(self) -> str:
+        return f"Estimator({self._method!r}{self._shown})"
+
+
+def estimator_for(choice: Any) -> Estimator:
+    return choice if isinstance(choice, Estimator) else Estimator("kalman" if choice is None else choice)
+
+
+def _names(disturbances: Any) -> bool | list[str]:
+    if isinstance(disturbances, bool):
+        return disturbances
+    is_list = isinstance(disturbances, Iterable) and not isinstance(disturbances, str | Mapping)
+    names = list(disturbances) if is_list else [disturbances]
+    if not all(isinstance(name, str) for name in names):
+        raise DmpcError(f"disturbances must be True, False or a list of names, not {disturbances!r}.")
+    return list(dict.fromkeys(names))
+
+
+def _deviations(option: str, given: Any) -> Deviations:
+    if isinstance(given, Mapping):
+        return {name: check.positive(f"The {option} of {name!r}", one, or_zero=True) for name, one in given.items()}
+    return None if given is None else check.positive(option, given, or_zero=True)
+
+
+def _limits(name: str, pair: Any) -> tuple[float, float]:
+    if isinstance(pair, tuple | list) and len(pair) == 2 and all(end is None or check.is_number(end) for end in pair):
+        lower, upper = -math.inf if pair[0] is None else pair[0], math.inf if pair[1] is None else pair[1]
+        if lower <= upper:
+            return float(lower), float(upper)
+    raise DmpcError(
+        f"The bounds of {name!r} must be (lower, upper) in that order, with None for no bound, not {pair!r}."
+    )
