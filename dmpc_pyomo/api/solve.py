@@ -12,6 +12,8 @@ import pandas as pd
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
+from dmpc_pyomo.adoption import loading
+from dmpc_pyomo.api.export import export_solution
 from dmpc_pyomo.numerics.messages import Mode
 from dmpc_pyomo.problems import naming
 from dmpc_pyomo.problems.form import LocalSolution, Problem
@@ -56,6 +58,9 @@ def solve(
     finally:
         coordinator.team.close()
     naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
+    if origin := formulation.survey.origin:
+        loading.load_values(origin, {})
+        loading.load_duals(origin, solution.multipliers)
     return solution
 
 
@@ -81,18 +86,25 @@ def solution_of(formulation: Formulation, coordinator: Coordinator, outcome: Out
         if isinstance(series, pd.Series):
             series.name = name
     rounds = pd.RangeIndex(1, len(outcome.history) + 1, name="round")
+    history = pd.DataFrame(outcome.history, rounds, ["objective", "residual", "gap", "step"])
+    multipliers, prices = naming.multipliers_by_name(problem, subsystems), naming.by_coupling(problem, outcome.prices)
+    objective = outcome.plan.cost
+    if origin := formulation.survey.origin:
+        multipliers = loading.users_multipliers(origin, multipliers, prices)
+        objective, history["objective"] = origin.sign * objective, origin.sign * history["objective"]
     return Solution(
         strategy=coordinator.strategy._label(),
         converged=True,
         rounds=len(rounds),
-        objective=outcome.plan.cost,
+        objective=objective,
         values=values,
-        multipliers=naming.multipliers_by_name(problem, subsystems),
-        prices=naming.by_coupling(problem, outcome.prices),
+        multipliers=multipliers,
+        prices=prices,
         residuals=naming.by_coupling(problem, market.violation(contributions)),
-        history=pd.DataFrame(outcome.history, rounds, ["objective", "residual", "gap", "step"]),
+        history=history,
         _outline=problem.outline,
         _solved=Solved(problem, market.parameters, subsystems, outcome.prices),
+        _export=export_solution,
     )
 
 

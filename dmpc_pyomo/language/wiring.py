@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 from pyomo.network import Port
 
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
@@ -97,7 +98,8 @@ def shape_of(survey: Survey, node: Any) -> Any:
     if node.__class__ in native_types:
         return node
     if node.is_expression_type():
-        label = None if node.is_named_expression_type() else node.getname()
+        label = node.getname() if isinstance(node, UnaryFunctionExpression) else node.__class__
+        label = None if node.is_named_expression_type() else label
         return (label, *(shape_of(survey, argument) for argument in node.args))
     family, point = survey.where.get(id(node), (None, None))
     if family is not None and family.held and family.kind != "past" and point is not None:
@@ -147,6 +149,15 @@ def _port_members(survey: Survey, port: Any) -> dict[str, dict[tuple[Any, ...], 
     return members
 
 
+def _name(coupling: Any) -> str:
+    return getattr(coupling, "_alias", None) or coupling.name
+
+
+def _conversion(coupling: Any, quantity: Any, measure: Any, name: str) -> float:
+    """A coupling generated from a plain Pyomo model keeps that model's numbers as they are written."""
+    return 1.0 if hasattr(coupling, "_alias") else conversion_factor(quantity, measure, name)
+
+
 def _link_wires(survey: Survey, link: Link) -> list[Wire]:
     ports = [getattr(end, "ctype", None) is Port for end in (link.source, link.target)]
     if ports[0] != ports[1]:
@@ -154,7 +165,7 @@ def _link_wires(survey: Survey, link: Link) -> list[Wire]:
     if not ports[0]:
         sources = _series(survey, link.source, f"The source of '{link.name}'")
         targets = _series(survey, link.target, f"The target of '{link.name}'")
-        return _paired(survey, link, link.name, sources, targets)
+        return _paired(survey, link, _name(link), sources, targets)
     outlet, inlet = _port_members(survey, link.source), _port_members(survey, link.target)
     for name in sorted(outlet.keys() ^ inlet.keys()):
         lacking, others = (link.target, inlet) if name in outlet else (link.source, outlet)
@@ -183,7 +194,7 @@ def _paired(
         if family.timed and None in target:
             raise DmpcError(f"The link '{wire_name}' joins one time only. Give it whole components, with no [k].")
         owner = _owner(survey, source, f"The source of the link '{wire_name}'", wire_name) or family.owner
-        factor = conversion_factor(at_point(source, survey.first_end), sample, wire_name)
+        factor = _conversion(link, at_point(source, survey.first_end), sample, wire_name)
         terms = [Term(family.owner, "target", target), Term(owner, "source", source, -factor)]
         wires.append(Wire(wire_name, "link", terms, link, index, family))
     return wires
@@ -193,7 +204,7 @@ def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
     uses = [_series(survey, use, f"A use of '{resource.name}'") for use in resource.uses]
     wires = []
     for index in dict.fromkeys(index for use in uses for index in use):
-        wire = Wire(indexed(resource.name, index), "resource", [], resource, index)
+        wire = Wire(indexed(_name(resource), index), "resource", [], resource, index)
         series = [use[index] for use in uses if index in use]
         owners = [_owner(survey, one, f"A use of '{wire.name}'", wire.name) for one in series]
         first = next((owner for owner in owners if owner is not None), None)
@@ -204,7 +215,7 @@ def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
         measure = measures[0] if getattr(resource.capacity, "get_units", bool)() else measures[1]
         by_unit: dict[Unit, list[Series]] = {}
         for owner, one in zip(owners, series, strict=True):
-            factor = conversion_factor(at_point(one, survey.first_end), measure, wire.name)
+            factor = _conversion(resource, at_point(one, survey.first_end), measure, wire.name)
             scaled = one if factor == 1 else {point: factor * value for point, value in one.items()}
             by_unit.setdefault(owner or first, []).append(scaled)
         for unit, own in by_unit.items():

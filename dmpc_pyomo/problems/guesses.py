@@ -73,13 +73,13 @@ def _declared(survey: Survey, family: Family) -> Guess:
     scale = width if 0 < width < math.inf and (size <= 1e-9 * width or width <= 100 * size) else 0.0
     if not scale and size:
         scale = size if width == math.inf or width == 0 else math.sqrt(size * min(width, 1e4 * size))
-    factor = _scaling_factor(member)
+    factor = scaling_factor(member)
     scale = 1 / abs(factor) if factor else scale
     is_given = family.kind in ("state", "input") or member.fixed
     return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given)
 
 
-def _scaling_factor(variable: Any) -> float | None:
+def scaling_factor(variable: Any) -> float | None:
     block = variable.parent_block()
     while block is not None:
         suffix = block.component("scaling_factor")

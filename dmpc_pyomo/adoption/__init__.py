@@ -1,0 +1,3 @@
+"""Flowsheets generated from plain Pyomo models, and the way back to those models."""
+
+__all__: list[str] = []

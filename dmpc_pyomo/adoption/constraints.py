@@ -1,0 +1,106 @@
+"""The user's relations as the flowsheet's constraints, links and shared resources."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.relational_expr import EqualityExpression
+from pyomo.repn import generate_standard_repn
+
+from dmpc_pyomo.adoption.allotment import Allotment, Stream
+from dmpc_pyomo.adoption.inventory import Relation, Sides
+from dmpc_pyomo.adoption.twins import Place, Twins, attach
+from dmpc_pyomo.language.couplings import Link, SharedResource
+from dmpc_pyomo.language.expressions import leaves
+
+
+def add_relations(twins: Twins, allotment: Allotment) -> None:
+    for relation, host in allotment.local:
+        _add_local(twins, relation, host)
+    for stream in allotment.streams.values():
+        _add_stream(twins, stream)
+    for relation in allotment.priced:
+        _add_priced(twins, allotment, relation)
+
+
+def _by_point(twins: Twins, relation: Relation, is_everywhere: bool) -> dict[Any, Sides]:
+    grid = twins.grid
+    if grid is None or None in relation.at:
+        return {None: relation.at[None]}
+    points = [point for point in grid.points if is_everywhere or grid.time_of(point) in relation.at]
+    return {point: grid.nearest(relation.at, point) for point in points}
+
+
+def declare(twins: Twins, block: Any, name: str, kind: Any, by_point: dict[Any, Any], **options: Any) -> Any:
+    """A constraint or expression that has time if `by_point` has."""
+    if None in by_point:
+        return attach(block, name, kind(expr=by_point[None], **options))
+    component = kind(twins.flowsheet.time, rule=lambda _, point: by_point.get(point, kind.Skip), **options)
+    return attach(block, name, component)
+
+
+def _is_limit(limit: Any) -> bool:
+    return limit is not None and not (isinstance(limit, float) and math.isinf(limit))
+
+
+def _add_local(twins: Twins, relation: Relation, host: str) -> None:
+    rows = {}
+    for point, sides in _by_point(twins, relation, relation.determines is not None).items():
+        lower, body, upper = (twins.rewrite(side, Place(host, point, relation.name)) for side in sides)
+        if twins.grid and point is None and _cancels(relation, body):
+            continue
+        if relation.is_equation:
+            rows[point] = EqualityExpression((body, upper))
+        elif _is_limit(lower) or _is_limit(upper):
+            rows[point] = (lower if _is_limit(lower) else None, body, upper if _is_limit(upper) else None)
+    if rows:
+        declare(twins, twins.blocks[host], relation.name, pyo.Constraint, rows)
+
+
+def _cancels(relation: Relation, body: Any) -> bool:
+    """Whether a relation compares an input with itself within a sample, over which it is held anyway."""
+    if any(variable.kind != "input" for variable in relation.variables):
+        return False
+    form = generate_standard_repn(body, quadratic=False)
+    return form.is_linear() and all(abs(coefficient) < 1e-9 for coefficient in form.linear_coefs)
+
+
+def _add_stream(twins: Twins, stream: Stream) -> None:
+    name, grid = stream.relation.name, twins.grid
+    sources = {point: grid.nearest(stream.source, point) for point in grid.points} if grid else stream.source
+    rewritten = {point: twins.rewrite(one, Place(stream.origin, point, name)) for point, one in sources.items()}
+    source = declare(twins, twins.blocks[stream.origin], f"{name}.source", pyo.Expression, rewritten)
+    attach(twins.flowsheet, name, Link(source=source, target=twins.original(stream.target)))
+
+
+def _add_priced(twins: Twins, allotment: Allotment, relation: Relation) -> None:
+    name = relation.name
+    rows = _by_point(twins, relation, True)
+    uses: dict[str, dict[Any, Any]] = {}
+    limits: dict[str, dict[Any, Any]] = {"minimum": {}, "capacity": {}}
+    for point, (lower, body, upper) in rows.items():
+        shares = allotment.shares(relation, body)
+        constant = shares.get(None, 0)
+        for host, share in shares.items():
+            if host is not None:
+                own = uses.get(host) or uses.setdefault(host, dict.fromkeys(rows, 0.0))
+                own[point] = twins.rewrite(share, Place(host, point, name))
+        for side, limit in (("minimum", lower), ("capacity", upper)):
+            if _is_limit(limit):
+                limits[side][point] = twins.rewrite(limit - constant, Place(None, point, name))
+    if any(limits.values()):
+        resource = SharedResource(
+            uses=[declare(twins, twins.blocks[host], f"{name}.use", pyo.Expression, own) for host, own in uses.items()],
+            **{side: _limit(twins, f"{name}.{side}", values) for side, values in limits.items() if values},
+        )
+        attach(twins.flowsheet, name, resource)
+
+
+def _limit(twins: Twins, name: str, by_point: dict[Any, Any]) -> Any:
+    if not any(leaves(value) for value in by_point.values()):
+        numbers = {float(pyo.value(value)) for value in by_point.values()}
+        if len(numbers) == 1:
+            return numbers.pop()
+    return declare(twins, twins.flowsheet, name, pyo.Expression, by_point)
