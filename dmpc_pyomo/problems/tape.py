@@ -13,6 +13,7 @@ FUNCTIONS = (
     *("exp", "log", "log10", "sqrt", "abs"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
 )
+LONG_SUM = 16  # terms, from which a weighted sum is quicker as one operation on vectors
 COMPARISONS = {"<=": operator.le, "<": operator.lt, "==": operator.eq}
 _ARITHMETIC = {"mul": operator.mul, "div": operator.truediv, "sub": operator.sub, "pow": operator.pow}
 
@@ -47,9 +48,10 @@ class Algebra:
     function: Callable[[str], Callable[[Any], Any]]
     choose: Callable[[Any, Any, Any], Any]
     total: Callable[[Iterable[Any]], Any] = sum
+    dot: Callable[[Any, list[Any]], Any] | None = None  # a long weighted sum at once, from a slice of the constants
 
 
-NUMPY = Algebra(lambda name: getattr(np, name), np.where)
+NUMPY = Algebra(lambda name: getattr(np, name), np.where, dot=lambda weights, values: (weights * values).sum(axis=0))
 
 
 def replay(
@@ -68,6 +70,9 @@ def replay(
             value = _ARITHMETIC[kind](values[arguments[0]], values[arguments[1]])
         elif kind == "add":
             value = algebra.total(values[node] for node in arguments)
+        elif kind == "dot" and algebra.dot and len(arguments) > LONG_SUM:
+            start, *nodes = arguments
+            value = algebra.dot(constants[start : start + len(nodes)], [values[node] for node in nodes])
         elif kind == "dot":
             value = algebra.total(constants[i] * values[node] for i, node in enumerate(arguments[1:], arguments[0]))
         elif kind == "neg":
