@@ -1,5 +1,15 @@
 """The built-in plants. Each is a module with a function `build` that returns a flowsheet."""
 
-from dmpc_pyomo.flowsheets import four_tank, reactor_train, resource_qp, steam_park, tank_chain
-
-__all__ = ["four_tank", "reactor_train", "resource_qp", "steam_park", "tank_chain"]
+__all__ = [
+    "dual_rate",
+    "evaporator",
+    "fcc",
+    "fisher_seborg",
+    "four_tank",
+    "reactor_train",
+    "reactor_train_linear",
+    "resource_qp",
+    "shell_fractionator",
+    "steam_park",
+    "tank_chain",
+]

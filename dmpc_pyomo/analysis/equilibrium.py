@@ -1,0 +1,132 @@
+"""Steady states, as the end of a few very long implicit Euler steps.
+
+Setting the rates to zero would leave a level, or the output of a step-response model, undetermined. A long step
+keeps what the plant conserves, reaches unstable steady states too, and can be shortened where it fails.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError, listing
+from dmpc_pyomo.analysis.instant import Instant
+from dmpc_pyomo.analysis.steady_limits import SteadyLimits
+from dmpc_pyomo.numerics.compiled import column, pick
+from dmpc_pyomo.numerics.ipopt import EmbeddedIpopt
+from dmpc_pyomo.numerics.nlp import Instance, Nlp, ScaledSolver
+
+_LONG_STEP = 1e4  # samples
+_LONGEST_STEP = 1e8  # for modes that a long step hardly moves
+_MOST_STEPS = 40
+_AT_REST = 1e-6  # the change over a long step, relative to a variable's size
+_RELUCTANCE = 1e-7  # relative to the cost: of equally good targets, the nearest is taken
+_SOFT_PENALTY = 1e3
+
+
+def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
+    """The entries at rest: with the inputs as they are in `instant`, or with `limits` at the least cost."""
+    dynamics, kinds = instant.dynamics, instant.kinds
+    is_used = np.array(ca.which_depends(instant.outputs["equations"], instant.entry_symbols, 1, False), dtype=bool)
+    free = np.flatnonzero((kinds != "dot") & (True if limits else is_used & (kinds != "input")))
+    if not len(free):
+        return instant.values
+    nlp, lower, upper = _long_step(instant, free, limits)
+    solver, slacks = ScaledSolver(nlp, EmbeddedIpopt()), np.zeros(nlp.variables.numel() - len(free))
+    moving = np.concatenate([dynamics.states, dynamics.inputs])
+    values, before = instant.values.copy(), instant.values.copy()
+    before[dynamics.inputs] = instant.parameters[instant.slots.last_inputs]
+    length, failure, drift = _LONG_STEP, "", np.zeros(len(moving))
+    for _ in range(_MOST_STEPS):
+        sizes = np.maximum(dynamics.scale, np.abs(values))
+        numbers = np.concatenate([values, before, [1 / length]])
+        instance = Instance(np.concatenate([values[free], slacks]), numbers, lower, upper)
+        result = solver.solve(instance, np.concatenate([sizes[free], slacks + 1]))
+        if not result.solved:
+            length, failure = length / 30, result.message
+            if length < 1e-2:
+                break
+            continue
+        values[free] = result.variables[: len(free)]
+        last_drift, drift = drift, np.abs(values - before)[moving] / sizes[moving]
+        if length >= _LONG_STEP and drift.max(initial=0.0) <= _AT_REST:
+            return values
+        is_slow = 0 < last_drift.max(initial=0.0) < 10 * drift.max(initial=0.0)
+        length = min(10 * length, _LONGEST_STEP if is_slow else max(length, _LONG_STEP))
+        before = values.copy()
+    restless = [dynamics.names[moving[i]] for i in np.argsort(-drift) if drift[i] > max(_AT_REST, 0.1 * drift.max())]
+    raise _no_rest(restless, failure, is_target=limits is not None)
+
+
+def _no_rest(restless: list[str], failure: str, is_target: bool) -> DmpcError:
+    cause = f"{listing(restless)} did not come to rest" if restless else f"the solver stopped ({failure})"
+    if is_target:
+        error = InfeasibleError if "infeasible" in failure else ConvergenceError
+        return error(
+            f"No steady target was found within the hard limits: {cause}. Widen the limits or make them soft, and "
+            "bound whatever the cost rewards without end."
+        )
+    return ConvergenceError(
+        f"No steady state was found at these inputs: {cause}. A state that integrates needs inputs that balance, "
+        "which dmpc.steady_target finds. Otherwise give initial values nearer to the steady state."
+    )
+
+
+def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) -> tuple[Nlp, np.ndarray, np.ndarray]:
+    """The problem and its bounds. Its parameters: the entries, those before the step, and 1 / its length."""
+    dynamics, count = instant.dynamics, len(instant.kinds)
+    unknown, given, before = ca.SX.sym("w", len(free)), ca.SX.sym("given", count), ca.SX.sym("before", count)
+    shortness = ca.SX.sym("shortness")
+    entries, parameters = given.elements(), [ca.SX(value) for value in instant.parameters.tolist()]
+    for entry, symbol in zip(free.tolist(), unknown.elements(), strict=True):
+        entries[entry] = symbol
+    change = ((column(entries) - before) * shortness).elements()  # in one sample
+    for dot, entry in zip(dynamics.dots, np.flatnonzero(instant.kinds == "state"), strict=True):
+        entries[dot] = change[entry] / instant.sample_time
+    histories = [[slot] for slot in instant.slots.states.tolist()] + instant.histories
+    for entry, history in zip([*dynamics.states, *dynamics.inputs], histories, strict=True):
+        for lag, slot in enumerate(history, 1):
+            parameters[slot] = entries[entry] - lag * change[entry]
+
+    def stepped(*expressions: Any) -> list[Any]:
+        function = ca.Function("stepped", [instant.entry_symbols, instant.parameter_symbols], list(expressions))
+        return function.call([column(entries), column(parameters)])
+
+    numbers, equations = ca.vertcat(given, before, shortness), instant.outputs["equations"]
+    if limits is None:
+        upper = np.concatenate([np.full(len(free), np.inf), np.zeros(equations.numel())])
+        return Nlp(unknown, numbers, ca.SX(0), stepped(equations)[0]), -upper, upper
+    extra = instant.expressions(limits.piece)
+    cost, cost_size = _cost(instant)
+    slacks, sizes = ca.SX.sym("slack", len(limits.penalties)), _spread(instant, extra["soft"])
+    prices = [
+        _SOFT_PENALTY * cost_size if one is True else one * size
+        for one, size in zip(limits.penalties, sizes, strict=True)
+    ]
+    cost, equations, hard, soft = stepped(cost, column([equations, extra["equalities"]]), extra["hard"], extra["soft"])
+    cost += _RELUCTANCE * cost_size * ca.sumsqr((unknown - pick(before, free)) / dynamics.scale[free])
+    excesses = [hard, soft - slacks * sizes] if prices else [hard]
+    cost += ca.dot(ca.DM(prices), slacks) if prices else 0
+    zeros, open_sides = np.zeros(equations.numel()), np.full(hard.numel() + len(prices), -np.inf)
+    lower = np.concatenate([limits.lower[free], np.zeros(len(prices)), zeros, open_sides])
+    upper = np.concatenate([limits.upper[free], np.full(len(prices), np.inf), zeros, np.zeros(len(open_sides))])
+    return Nlp(column([unknown, slacks]), numbers, cost, column([equations, *excesses])), lower, upper
+
+
+def _cost(instant: Instant) -> tuple[Any, float]:
+    """The cost of one sample, and its typical size."""
+    periods = np.array([unit.period for unit in instant.dynamics.units], dtype=float)
+    cost = ca.sum1(instant.outputs["stage"] / periods) + instant.sample_time * ca.sum1(instant.outputs["integral"])
+    slopes = ca.gradient(cost, instant.entry_symbols) * instant.dynamics.scale
+    sizes = _spread(instant, column([cost, slopes]), default=0.0)
+    return cost, float(sizes.max()) or 1.0
+
+
+def _spread(instant: Instant, rows: Any, default: float = 1.0) -> np.ndarray:
+    """How much each row changes when the entries change by their typical sizes."""
+    spread = ca.mtimes(ca.fabs(ca.jacobian(rows, instant.entry_symbols)), instant.dynamics.scale)
+    function = ca.Function("spread", [instant.entry_symbols, instant.parameter_symbols], [spread])
+    values = function(instant.values, instant.parameters).full().ravel()
+    return np.where(np.isfinite(values) & (values > 0), values, default)

@@ -1,0 +1,73 @@
+"""A flowsheet's equations at one instant, with the point at which they are taken."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmpc_pyomo._arguments import is_number
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.numerics.compiled import FORGIVING, expand, pick
+from dmpc_pyomo.problems.formulation import Formulation
+from dmpc_pyomo.problems.slices import Slicer, dynamics_of
+from dmpc_pyomo.problems.tape import Piece
+from dmpc_pyomo.runtime.plant import slice_outputs
+
+
+class Instant:
+    """Record any further pieces with `slicer`, and then call `compile`: recording can add parameters."""
+
+    def __init__(self, flowsheet: Any, purpose: str) -> None:
+        self.formulation = formulation = Formulation(flowsheet)
+        if not formulation.survey.dynamic:
+            raise DmpcError(f"{purpose} needs a flowsheet with time, and '{flowsheet.name}' has none. Use dmpc.solve.")
+        self.problem, self.slicer = formulation.problem, Slicer(formulation)
+        self.dynamics = dynamics_of(formulation)
+        self.kinds = np.array(self.dynamics.kinds)
+        self.sample_time: float = formulation.survey.flowsheet.sample_time
+
+    def compile(self) -> None:
+        self.slots = slots = self.formulation.table.slots()
+        self.parameters = self.formulation.read_parameters()
+        self.values = self.dynamics.guess.copy()
+        self.values[self.dynamics.states] = self.parameters[slots.states]
+        self.values[self.dynamics.inputs] = self.parameters[slots.last_inputs]
+        # Of each input, the parameters that hold it one, two and more samples back.
+        older = dict(zip(slots.newer.tolist(), slots.older.tolist(), strict=True))
+        self.histories = [[slot] for slot in slots.last_inputs.tolist()]
+        for history in self.histories:
+            while history[-1] in older:
+                history.append(older[history[-1]])
+        self.entry_symbols = ca.SX.sym("w", len(self.kinds))
+        self.parameter_symbols = ca.SX.sym("p", len(self.parameters))
+        self.outputs = slice_outputs(self.dynamics, self.entry_symbols, self.parameter_symbols)
+
+    def expressions(self, piece: Piece) -> dict[str, Any]:
+        return expand([piece], [pick(self.entry_symbols, piece.variables)], self.parameter_symbols, FORGIVING)[0]
+
+    def assign(self, option: str, given: Mapping[str, float] | None, allowed: list[str], kind: str) -> None:
+        """Set variables and signals by name."""
+        if given is not None and not hasattr(given, "items"):
+            raise DmpcError(f"{option} must be a dict by name, not {type(given).__name__}.")
+        entries = {name: position for position, name in enumerate(self.dynamics.names)}
+        signals = dict(zip(self.problem.signal_names, self.slots.signals, strict=True))
+        known = set(allowed)
+        for name, value in () if given is None else given.items():
+            if name not in known:
+                raise DmpcError(f"{option} has {name!r}, which is no {kind}. {suggestion(name, allowed)}")
+            if not is_number(value) or not math.isfinite(value):
+                raise DmpcError(f"{option} gives '{name}' the value {value!r}. Give it a finite number.")
+            if name in signals:
+                self.parameters[signals[name]] = value
+            else:
+                self.values[entries[name]] = value
+
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        """The variables at these values, and the signals."""
+        names = [*np.array(self.dynamics.names)[self.kinds != "dot"].tolist(), *self.problem.signal_names]
+        numbers = np.concatenate([values[self.kinds != "dot"], self.parameters[self.slots.signals[:, 0]]])
+        return dict(zip(names, numbers.tolist(), strict=True))
