@@ -50,7 +50,7 @@ def plot_steady(title: str, solutions: Mapping[str, Solution]) -> Figure:
             axes.vlines(capacities, places - 0.45, places + 0.45, LIMIT, "dashed")
             key["capacity"] = Line2D([], [], color=LIMIT, linestyle="dashed")
     if key:
-        legend = figure.legend(key.values(), ["."] * len(key), loc="outside lower center", ncols=6, frameon=False)
+        legend = figure.legend(key.values(), ["."] * len(key), loc="outside lower center", ncols=8, frameon=False)
         for text, label in zip(legend.get_texts(), key, strict=True):
             text.set(text=label, **_AS_TYPED)
     return figure

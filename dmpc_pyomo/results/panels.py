@@ -52,6 +52,7 @@ class Panel:
     bounds: list[float] = field(default_factory=list)
     scale: Literal["linear", "log", "count"] = "linear"
     x_label: str = "time"
+    bound_colours: dict[float, str] = field(default_factory=dict)  # of the bounds that belong to one line only
 
     def y_range(self) -> tuple[float, float] | None:
         """The data, and the bounds near enough not to flatten it. None leaves it to the library."""

@@ -15,6 +15,7 @@ from dmpc_pyomo.results import families as by
 from dmpc_pyomo.results.panels import COLOURS, INK, LIMIT, Hold, Line, Panel, Section, colour, plottable
 
 _MOST_LINES = len(COLOURS)
+_FLAT = 0.08  # of a panel's height
 
 
 @dataclass
@@ -71,26 +72,62 @@ def section(title: str, groups: dict[str, list[str]], most: int, panel: Callable
     for name, members in list(groups.items())[:most]:
         size = f" ({len(members):,})" if len(members) > _MOST_LINES else ""
         drawn = panel(members)
-        panels.append(replace(drawn, title=(drawn.title or "{}").format(name + size)))
+        panels.append(replace(drawn, title=(drawn.title or "{}").format(name.removeprefix("*.") + size)))
     return Section(title, panels, sum(map(len, list(groups.values())[most:])))
 
 
+def worth_showing(outline: Outline, kind: str, curves: Curves) -> dict[str, QuantityOutline]:
+    """An "output" is an algebraic variable with a set-point. Where there are outputs, a model's inner states
+    (no set-point, no bound) would crowd them out."""
+    present = [q for q in outline.quantities if q.name in curves]
+    outputs = [q for q in present if q.kind == "algebraic" and q.setpoint is not None]
+    found = outputs if kind == "output" else [q for q in present if q.kind == kind]
+    if kind == "state" and outputs:
+        found = [q for q in found if (q.setpoint, q.lower, q.upper) != (None, None, None)]
+    return {q.name: q for q in found}
+
+
 def quantity_section(outline: Outline, kind: str, curves: Curves, most: int) -> Section:
-    quantities = {q.name: q for q in outline.quantities if q.kind == kind and q.name in curves}
+    quantities = worth_showing(outline, kind, curves)
     # What tracks a set-point comes first, in case there is no room for all.
     names = sorted(quantities, key=lambda name: quantities[name].setpoint is None)
     # Sharing a panel among subsystems loses little, so it starts well before the room runs out.
     groups = by.families(names, most // 2, by.without_owner_indices, by.own_name)
     if len(groups) > most:
         groups = by.families(names, most, by.without_indices, by.last_part)
+    groups = _split_flattened(groups, curves, most)
+    order = {name: at for at, name in enumerate(quantities)}
 
     def panel(members: list[str]) -> Panel:
+        members = sorted(members, key=order.__getitem__)  # so that a subsystem keeps its colour from panel to panel
         outlines = [quantities[name] for name in members]
         lines = curves.lines(members, held=kind in ("input", "signal"))
         lines += setpoint_lines(outlines, curves) + _estimate_lines(members, curves)
-        return Panel("", lines, bounds_of(outlines))
+        return Panel("", lines, bounds_of(outlines), bound_colours=_own_bounds(outlines))
 
     return section(f"{kind.capitalize()}s", groups, most, panel)
+
+
+def _split_flattened(groups: dict[str, list[str]], curves: Curves, most: int) -> dict[str, list[str]]:
+    """Levels of 3 and of 30 in one panel would both look constant. Part them, as far as there is room."""
+    parted: dict[str, list[str]] = {}
+    for at, (title, members) in enumerate(groups.items()):
+        parts = [members]
+        if 1 < len(members) <= _MOST_LINES and len(parted) + len(groups) - at < most:
+            y = curves.table(members, held=False)[1]
+            if len(y) and np.isfinite(y).all() and 0 < np.ptp(y, axis=0).max() < _FLAT * np.ptp(y):
+                levels = np.sort(y[0])
+                is_high = y[0] > levels[np.diff(levels).argmax()]
+                parts = [[name for name, high in zip(members, is_high, strict=True) if high == side] for side in (1, 0)]
+        parted |= {part[0] if len(part) == 1 else title + " " * copy: part for copy, part in enumerate(parts) if part}
+    return parted
+
+
+def _own_bounds(quantities: Sequence[QuantityOutline]) -> dict[float, str]:
+    if not 1 < len(quantities) <= _MOST_LINES:
+        return {}
+    owned = [(bound, at) for at, q in enumerate(quantities) for bound in (q.lower, q.upper) if bound is not None]
+    return {bound: colour(at) for bound, at in owned if sum(bound == other for other, _ in owned) == 1}
 
 
 def bounds_of(quantities: Sequence[QuantityOutline]) -> list[float]:

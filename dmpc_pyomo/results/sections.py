@@ -40,6 +40,7 @@ def run_sections(run: Run, room: Room) -> list[Section]:
             Panel("Controller seconds", [steps.line("seconds", True)]),
         ]
     return _filled(
+        quantities.quantity_section(outline, "output", curves, room.states),
         quantities.quantity_section(outline, "state", curves, room.states),
         quantities.quantity_section(outline, "input", curves, room.inputs),
         quantities.resource_section(outline, curves, room.resources),
@@ -69,6 +70,7 @@ def solution_sections(solution: Solution, room: Room) -> list[Section]:
             by_round("Objective", "objective"),
         ]
     return _filled(
+        quantities.quantity_section(outline, "output", values, room.states),
         quantities.quantity_section(outline, "state", values, room.states),
         quantities.quantity_section(outline, "input", values, room.inputs),
         quantities.resource_section(outline, values, room.resources),
@@ -99,7 +101,7 @@ def comparison_sections(runs: dict[str, Run], room: Room) -> list[Section]:
         return quantities.section(title, groups, most, panel)
 
     def of_kind(kind: str, most: int) -> Section:
-        found = {q.name: q for q in first._outline.quantities if q.kind == kind and q.name in curves}
+        found = quantities.worth_showing(first._outline, kind, curves)
 
         def panel(members: list[str]) -> Panel:
             outlines = [found[name] for name in members]
@@ -136,6 +138,7 @@ def comparison_sections(runs: dict[str, Run], room: Room) -> list[Section]:
         prices = means("Prices", list(first.prices), room.prices, price)
     return _filled(
         Section("Cost and effort", overall),
+        of_kind("output", room.states),
         of_kind("state", room.states),
         of_kind("input", room.inputs),
         means("Use against capacity", quantities.resource_names(first._outline, curves), room.resources, use),
