@@ -25,7 +25,7 @@ from dmpc_pyomo.results.solution import Solution
 from dmpc_pyomo.strategies.base import Strategy
 from dmpc_pyomo.strategies.registry import STRATEGIES
 
-_LOOP_OPTIONS = ("rates",)
+_LOOP_OPTIONS = ("rates", "estimator", "seed")
 _NEED_TIME = ("steps", "scenario", "preview", "sample", *_LOOP_OPTIONS)
 
 
@@ -74,7 +74,8 @@ class Job:
     def closed_loop(self, strategy: Strategy) -> AbstractContextManager[Simulation]:
         given = self.given
         options = self.solving | self._where | self.loop_options
-        return closed_loop(self.flowsheet, strategy, given.scenario, given.preview, None, options)
+        seed = options.pop("seed", 0)
+        return closed_loop(self.flowsheet, strategy, given.scenario, given.preview, None, options, seed)
 
 
 def _is_given(value: Any) -> bool:
