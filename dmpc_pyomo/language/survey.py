@@ -71,6 +71,7 @@ class Survey:
                 f"Expected a dmpc.Flowsheet, not {type(flowsheet).__name__}. dmpc.decompose makes one of a "
                 "plain Pyomo model."
             )
+        self.origin = flowsheet._origin.refresh(flowsheet) if flowsheet._origin else None
         self.flowsheet = flowsheet
         self.dynamic = flowsheet.horizon is not None
         self.horizon: int = flowsheet.horizon or 1
@@ -150,7 +151,7 @@ class Survey:
     def _visit(self, block: Any, prefix: str, unit: Unit | None, block_point: int | None) -> None:
         companions: dict[int, tuple[str, str]] = {}
         for component in list(block.component_objects(active=True, descend_into=False)):
-            name = prefix + name_repr(component.local_name)
+            name = getattr(component, "_alias", None) or prefix + name_repr(component.local_name)
             if isinstance(component, Link):
                 self.links.append(component)
             elif isinstance(component, SharedResource):

@@ -69,6 +69,8 @@ class Watch:
         return [leaf for value in values for leaf in (value.values() if isinstance(value, dict) else (value,))]
 
     def has_changed(self) -> bool:
+        if origin := self._formulation.survey.origin:
+            origin.follow()
         watched = (*self._bounds, self._fixed, self._fixed_data, self._signals, self._values, self._active)
         arguments = self._read_arguments()
         return (
