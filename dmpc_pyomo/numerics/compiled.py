@@ -9,15 +9,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.problems.tape import Algebra, Piece, Tape, replay
+from dmpc_pyomo.problems.tape import Algebra, Piece, Tape, pruned, replay
 
 
 def _total(terms: Iterable[Any]) -> Any:
     terms = list(terms)
-    return ca.sum1(ca.vertcat(*terms)) if len(terms) > 4 else sum(terms[1:], terms[0]) if terms else ca.SX(0)
+    return ca.sum1(ca.vertcat(*terms)) if len(terms) > 4 else sum(terms[1:], terms[0]) if terms else _ZERO
 
 
-_CASADI = Algebra(lambda name: ca.fabs if name == "abs" else getattr(ca, name), ca.if_else, _total)
+def _dot(weights: Any, values: list[Any]) -> Any:
+    return ca.dot(weights, ca.vcat(values))
+
+
+_ZERO = ca.SX(0)
+_CASADI = Algebra(lambda name: ca.fabs if name == "abs" else getattr(ca, name), ca.if_else, _total, _dot)
 
 
 def _root_or_zero(value: Any) -> Any:
@@ -30,6 +35,21 @@ FORGIVING = replace(_CASADI, function=lambda name: _root_or_zero if name == "sqr
 
 def column(values: Sequence[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *values)
+
+
+class _Constants:
+    """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long slice."""
+
+    def __init__(self, values: np.ndarray, symbols: dict[int, Any]) -> None:
+        self._values, self._symbols = values, symbols
+
+    def __getitem__(self, at: int | slice) -> Any:
+        if not isinstance(at, slice):
+            return self._symbols[at] if at in self._symbols else ca.SX(self._values[at])
+        span = range(at.start, at.stop)
+        if self._symbols.keys().isdisjoint(span):
+            return ca.SX(ca.DM(self._values[at]))
+        return ca.vcat([self[position] for position in span])
 
 
 class Compiled:
@@ -47,9 +67,8 @@ class Compiled:
         self.variables = ca.SX.sym("z", len(pieces[0].variables))
         self.data = ca.SX.sym("data", count + self.constants.shape[1])
         data = self.data.elements()
-        own = iter(data[count:])
-        numbers = [next(own) if is_own else ca.SX(value) for value, is_own in zip(constants[0], differs, strict=True)]
-        outputs = replay(tape or pieces[0].tape, self.variables.elements(), data, numbers, algebra)
+        numbers = _Constants(constants[0], dict(zip(np.flatnonzero(differs).tolist(), data[count:], strict=True)))
+        outputs = replay(pruned(tape) if tape else pieces[0].tape, self.variables.elements(), data, numbers, algebra)
         self.outputs = {name: ca.densify(column(values)) for name, values in outputs.items()}
         self.function = ca.Function(
             "piece",

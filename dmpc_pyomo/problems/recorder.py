@@ -12,7 +12,7 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.problems.tape import FUNCTIONS, Interned, Piece, Tape
+from dmpc_pyomo.problems.tape import FUNCTIONS, LONG_SUM, Interned, Piece, Tape
 
 _OPERATIONS = (
     (numeric.SumExpression, "add"),
@@ -114,6 +114,8 @@ class Recorder:
 
     def _operate(self, node: Any) -> int:
         operation, arguments = _operation(node.__class__), node.args
+        if operation == "add" and len(arguments) >= LONG_SUM:
+            return self._long_sum(arguments)
         if operation == "pow" and arguments[1].__class__ is float and arguments[1] == 0.5:
             return self.node("sqrt", self._visit(arguments[0]))
         if operation == "pow" and arguments[1].__class__ in native_numeric_types:
@@ -128,6 +130,17 @@ class Recorder:
             kind = "the external function" if isinstance(node, numeric.ExternalFunctionExpression) else "the operation"
             raise _Untranslatable(f"{kind} '{node.getname()}'")
         return self.node(operation, *[self._visit(argument) for argument in arguments])
+
+    def _long_sum(self, terms: Iterable[Any]) -> int:
+        """One dot product. Terms that share a node, as an input held past the control horizon does, are merged."""
+        weights: dict[int, float] = {}
+        for term in terms:
+            weight = 1.0
+            if _operation(term.__class__) == "mul" and term.args[0].__class__ in native_numeric_types:
+                weight, term = term.args
+            node = self._shared.get(id(term)) or self._visit(term)
+            weights[node] = weights.get(node, 0.0) + weight
+        return self.weighted(weights.values(), weights)
 
     def _extreme(self, which: str, first: int, second: int) -> int:
         return self.node("if", "<=", first, second, *((second, first) if which == "max" else (first, second)))

@@ -119,6 +119,16 @@ def incidence(tape: Tape, output: str) -> list[frozenset[int]]:
     return [uses[node] for node in dict(tape.outputs)[output]]
 
 
+def pruned(tape: Tape) -> Tape:
+    """The tape with only the operations that its outputs need."""
+    needed = {node for _, nodes in tape.outputs for node in nodes}
+    for position in reversed(range(len(tape.nodes))):
+        if position in needed:
+            needed.update(operands(tape.nodes[position]))
+    # An empty sum keeps the place of each of the others.
+    return Tape(tuple(node if at in needed else ("add",) for at, node in enumerate(tape.nodes)), tape.outputs)
+
+
 _Value = TypeVar("_Value")
 
 
