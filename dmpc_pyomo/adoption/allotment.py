@@ -8,7 +8,7 @@ from typing import Any
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.adoption.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.adoption.membership import Membership
-from dmpc_pyomo.adoption.summands import Summand, summands
+from dmpc_pyomo.adoption.summands import Summand
 
 
 @dataclass(eq=False)
@@ -22,17 +22,15 @@ class Stream:
 
 
 class Allotment:
-    """With `takes_mixed_terms`, a term that mixes subsystems goes to one of them, and is not refused."""
-
-    def __init__(self, inventory: Inventory, membership: Membership, takes_mixed_terms: bool) -> None:
-        self._inventory, self._membership, self._takes_mixed_terms = inventory, membership, takes_mixed_terms
+    def __init__(self, inventory: Inventory, membership: Membership) -> None:
+        self._inventory, self._membership = inventory, membership
         self.local: list[tuple[Relation, str]] = []
         self.priced: list[Relation] = []
         self.streams: dict[Quantity, Stream] = {}  # by target
         self.constant: list[Relation] = []
         outside = []
         for relation in inventory.relations:
-            host = relation.determines.root.home if relation.determines else relation.owner
+            host = (relation.determines and relation.determines.root.home) or relation.owner
             if not relation.variables:
                 self.constant.append(relation)
             elif host and not relation.ends:
@@ -92,7 +90,7 @@ class Allotment:
             return None
         owners = self._owners(variables)
         named = [owner for expression in term.within if (owner := self._membership.owner(expression))]
-        if len(owners) <= 1 or (self._takes_mixed_terms and not named):
+        if len(owners) <= 1 or (not named and self._membership.is_by_variable):
             return self._settle(variables, self._natural_host(variables))
         if named:
             return self._settle(variables, named[-1])
@@ -102,10 +100,3 @@ class Allotment:
             f"{listing(examples[owner] for owner in owners)}. Declare that term as an Expression in one of those "
             "subsystems, which then gets a linked copy of the others' variables, or make them one subsystem."
         )
-
-    def shares(self, relation: Relation, body: Any) -> dict[str | None, Any]:
-        """A priced relation's body by subsystem, with what has no variable under None."""
-        terms: dict[str | None, list[Any]] = {}
-        for term in summands(self._inventory, body):
-            terms.setdefault(self.host(term, f"The constraint '{relation.name}'"), []).append(term.expression)
-        return {host: sum(own) for host, own in terms.items()}

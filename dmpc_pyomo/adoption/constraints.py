@@ -11,6 +11,7 @@ from pyomo.repn import generate_standard_repn
 
 from dmpc_pyomo.adoption.allotment import Allotment, Stream
 from dmpc_pyomo.adoption.inventory import Relation, Sides
+from dmpc_pyomo.adoption.summands import summands
 from dmpc_pyomo.adoption.twins import Place, Twins, attach
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
@@ -76,20 +77,42 @@ def _add_stream(twins: Twins, stream: Stream) -> None:
 
 
 def _add_priced(twins: Twins, allotment: Allotment, relation: Relation) -> None:
-    name = relation.name
-    rows = _by_point(twins, relation, True)
+    rows, grid = _by_point(twins, relation, False), twins.grid
+    is_held = all(variable.kind == "input" for variable in relation.variables)
+    if grid is None or None in rows or all(point in rows for point in (grid.sample_ends if is_held else grid.points)):
+        if grid and None not in rows:
+            rows = {point: rows.get(point) or rows[grid.sample_end(point)] for point in grid.points}
+        _add_resource(twins, allotment, relation.name, rows)
+    else:
+        # A resource with time holds at every point, so each of these times gets one without.
+        for time, sides in relation.at.items():
+            if time != grid.timeline.first and grid.covers(time):
+                _add_resource(twins, allotment, f"{relation.name}[{time:g}]", {None: sides})
+
+
+def _shares(twins: Twins, allotment: Allotment, name: str, body: Any, point: Any) -> dict[str | None, Any]:
+    """A priced relation's body by subsystem, rewritten, with what has no variable under None."""
+    shares: dict[str | None, list[Any]] = {}
+    for term in summands(twins.inventory, body):
+        for at, weight, part in twins.spread(term) or [(point, 1, term)]:
+            host = allotment.host(part, f"The constraint '{name}'")
+            shares.setdefault(host, []).append(weight * twins.rewrite(part.expression, Place(host, at, name)))
+    return {host: sum(own) for host, own in shares.items()}
+
+
+def _add_resource(twins: Twins, allotment: Allotment, name: str, rows: dict[Any, Sides]) -> None:
     uses: dict[str, dict[Any, Any]] = {}
     limits: dict[str, dict[Any, Any]] = {"minimum": {}, "capacity": {}}
     for point, (lower, body, upper) in rows.items():
-        shares = allotment.shares(relation, body)
+        shares = _shares(twins, allotment, name, body, point)
         constant = shares.get(None, 0)
         for host, share in shares.items():
             if host is not None:
                 own = uses.get(host) or uses.setdefault(host, dict.fromkeys(rows, 0.0))
-                own[point] = twins.rewrite(share, Place(host, point, name))
+                own[point] = share
         for side, limit in (("minimum", lower), ("capacity", upper)):
             if _is_limit(limit):
-                limits[side][point] = twins.rewrite(limit - constant, Place(None, point, name))
+                limits[side][point] = twins.rewrite(limit, Place(None, point, name)) - constant
     if any(limits.values()):
         resource = SharedResource(
             uses=[declare(twins, twins.blocks[host], f"{name}.use", pyo.Expression, own) for host, own in uses.items()],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,7 +10,8 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.adoption.allotment import Allotment
 from dmpc_pyomo.adoption.grid import Grid
 from dmpc_pyomo.adoption.inventory import Inventory
-from dmpc_pyomo.adoption.summands import Summand, integrand, is_time_integral, summands
+from dmpc_pyomo.adoption.notes import Notes
+from dmpc_pyomo.adoption.summands import Summand, is_time_integral, summands
 from dmpc_pyomo.adoption.twins import Place, Twins, attach
 from dmpc_pyomo.language.terms import Cost
 
@@ -23,11 +23,11 @@ def sign_of(objective: Any) -> int:
 
 
 class Costs:
-    def __init__(self, twins: Twins, inventory: Inventory, allotment: Allotment) -> None:
+    def __init__(self, twins: Twins, inventory: Inventory, allotment: Allotment, notes: Notes) -> None:
         self._twins, self._inventory, self._allotment = twins, inventory, allotment
         self._objective = inventory.objective
         self._terms: dict[tuple[str, str], dict[Any, list[Any]]] = {}
-        self.notes: dict[str, None] = {}
+        self._notes = notes
 
     def add(self) -> None:
         objective, twins = self._objective, self._twins
@@ -61,14 +61,12 @@ class Costs:
 
     def _take_over_time(self, grid: Grid, terms: list[Summand]) -> None:
         inventory, timeline = self._inventory, grid.timeline
-        at_start = [term for term in terms if inventory.times_in(term.expression) == {timeline.first}]
-        summed = {self._quantities(term) for term in at_start} if timeline.has_only_ends else set()
+        summed = self._summed_over_ends(grid, terms)
         for term in terms:
             times = inventory.times_in(term.expression)
             if is_time_integral(inventory, term.node):
-                for point, inner in self._under_integral(grid, term):
+                for point, _, inner in self._twins.spread(term):
                     self._take(inner, INTEGRAL, point, is_moved=True)
-                self.notes[f"The Integral '{term.node.name}' is taken by Radau quadrature, not by trapezoids."] = None
             elif not times or self._holds_integral(term):
                 self._take(term, ONCE)
             elif times == {timeline.first}:
@@ -76,9 +74,21 @@ class Costs:
             elif times == {timeline.last} and self._quantities(term) in summed:
                 for point in grid.sample_ends:
                     self._take(term, SAMPLED, point, is_moved=True)
-                self.notes["The objective's sum over time, not yet discretised, is taken at each sample's end."] = None
+                self._notes.warn(
+                    f"The objective '{self._objective.name}' has like terms at the first and the last time only, as a "
+                    "sum written before discretising has. They are taken at the end of every sample."
+                )
             else:
                 self._take_at(grid, term, times)
+
+    def _summed_over_ends(self, grid: Grid, terms: list[Summand]) -> set[frozenset[Any]]:
+        times: dict[frozenset[Any], set[float]] = {}
+        for term in terms:
+            own = self._inventory.times_in(term.expression)
+            if len(own) == 1:
+                times.setdefault(self._quantities(term), set()).update(own)
+        ends = {grid.timeline.first, grid.timeline.last}
+        return {key for key, own in times.items() if own == ends and len(grid.sample_ends) > 1}
 
     def _quantities(self, term: Summand) -> frozenset[Any]:
         return frozenset(quantity for quantity, _ in self._inventory.places(term.expression))
@@ -89,17 +99,11 @@ class Costs:
             stack.extend(getattr(stack.pop(), "args", ()))
         return bool(stack)
 
-    def _under_integral(self, grid: Grid, term: Summand) -> Iterator[tuple[float, Summand]]:
-        by_time = integrand(self._inventory, term.node)
-        for point in grid.points:
-            for inner in by_time.get(None, []) + by_time.get(grid.time_of(point), []):
-                yield point, Summand(term.factor * inner.factor, inner.node, term.within + inner.within)
-
     def _take_at_start(self, term: Summand) -> None:
         if all(variable.kind == "state" for variable in self._inventory.variables_in(term.expression)):
             self._take(term, ONCE)
         else:
-            self.notes["The objective's terms in inputs and algebraic variables at the start are left out."] = None
+            self._notes.add("The objective's terms in inputs and algebraic variables at the start are left out.")
 
     def _take_at(self, grid: Grid, term: Summand, times: set[float]) -> None:
         name, timeline = self._objective.name, grid.timeline
@@ -109,8 +113,9 @@ class Costs:
                 "horizon out, or write the objective as an Integral."
             )
         elapsed = grid.elapsed(max(times), name)
-        if grid.is_sample_end(elapsed):
+        is_held = all(variable.kind == "input" for variable in self._inventory.variables_in(term.expression))
+        if is_held or grid.is_sample_end(elapsed):
             self._take(term, SAMPLED, grid.sample_end(elapsed))
         else:
             self._take(term, ONCE)
-            self.notes["The objective's terms inside the samples are optimised, but a run's cost omits them."] = None
+            self._notes.warn("The objective's terms inside the samples are optimised, but a run's cost omits them.")

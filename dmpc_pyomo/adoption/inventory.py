@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pyomo.environ as pyo
-from pyomo.dae import DerivativeVar
+from pyomo.dae import DerivativeVar, Integral
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.adoption.timeline import Timeline
@@ -66,7 +66,8 @@ class Inventory:
         self.model, self.timeline = model, timeline
         self.quantities: dict[str, Quantity] = {}
         self.where: dict[int, tuple[Quantity, Any]] = {}
-        _refuse_unsupported(model)
+        self.pinned: list[Any] = []  # the fixed variables whose values are written into relations
+        _refuse_unsupported(model, timeline)
         root = model.model()
         for component in root.component_objects((pyo.Var, DerivativeVar)):
             self._add_quantities(component, component.items(), "algebraic")
@@ -129,6 +130,12 @@ class Inventory:
     def times_in(self, *expressions: Any) -> set[float]:
         return {time for one in expressions for _, time in self.places(one) if time is not None}
 
+    def used_after_start(self) -> dict[Quantity, None]:
+        expressions = [] if self.objective is None else [self.objective.expr]
+        expressions += [side for relation in self.relations for sides in relation.at.values() for side in sides]
+        places = (place for expression in expressions for place in self.places(expression))
+        return {quantity: None for quantity, time in places if time is None or time != self.timeline.first}
+
     def note_variables(self) -> None:
         for relation in self.relations:
             relation.variables = self.variables_in(*(body for _, body, _ in relation.at.values()))
@@ -138,7 +145,13 @@ def _is_derivative(component: Any) -> bool:
     return isinstance(component, DerivativeVar)
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: Any, timeline: Timeline) -> None:
+    for component in model.component_objects((DerivativeVar, Integral), active=True):
+        sets = component.get_continuousset_list() if _is_derivative(component) else [component.get_continuousset()]
+        for one in sets:
+            if one is not timeline.set and "scheme" not in one.get_discretization_info():
+                mend = "" if timeline.times else " If it is the time, name it by time=, with inputs= and sample_time=."
+                raise DmpcError(f"'{component.name}' is taken over '{one.name}'. Discretise that set first.{mend}")
     for component in model.component_objects(active=True):
         if component.ctype.__name__ in _UNSUPPORTED:
             raise DmpcError(

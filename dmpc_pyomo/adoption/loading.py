@@ -10,17 +10,25 @@ from dmpc_pyomo.adoption.inventory import Quantity
 from dmpc_pyomo.adoption.origin import Origin
 
 
-def load_values(origin: Origin, at_start: dict[str, float]) -> None:
-    """Copy the solved flowsheet's values. `at_start` has the derivatives and algebraic variables at time 0."""
+def load_values(origin: Origin, *_: Any) -> None:
+    """Copy the solved flowsheet's values, and make the first time agree with the inputs that it then has."""
     for quantity in origin.inventory.quantities.values():
         if quantity.is_free and quantity.root in origin.twins.originals:
             for time, member in quantity.at.items():
-                value = _value(origin, quantity, time, at_start)
+                value = _value(origin, quantity, time)
                 if value is not None and (not member.fixed or quantity.kind == "input"):
                     member.set_value(value, skip_validation=True)
+    for quantity, value in origin.reading.at_start().items():
+        member = quantity.at.get(origin.inventory.timeline.first)
+        if quantity.timed and member is not None and not member.fixed:
+            member.set_value(value, skip_validation=True)
+    for quantity in origin.inventory.quantities.values():
+        for member in quantity.at.values() if quantity.kind == "zero" else ():
+            if not member.fixed:
+                member.set_value(0.0)
 
 
-def _value(origin: Origin, quantity: Quantity, time: Any, at_start: dict[str, float]) -> float | None:
+def _value(origin: Origin, quantity: Quantity, time: Any) -> float | None:
     variable, grid = origin.twins.original(quantity), origin.twins.grid
     if grid is None or time is None:
         return variable.value
@@ -29,9 +37,6 @@ def _value(origin: Origin, quantity: Quantity, time: Any, at_start: dict[str, fl
         return None
     if quantity.kind == "input":
         return None if not elapsed and quantity in origin.twins.remembered else variable[grid.sample_end(elapsed)].value
-    name = f"{quantity.state.name}.dot" if quantity.state else quantity.name
-    if not elapsed and quantity.kind != "state" and name in at_start:
-        return at_start[name]
     weights = grid.weights(elapsed, quantity.kind == "state")
     if any(variable[point].value is None for point in weights):
         return None

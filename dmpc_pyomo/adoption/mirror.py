@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Sequence
 from operator import attrgetter, is_not
@@ -11,11 +10,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dmpc_pyomo.adoption.inventory import Quantity
+from dmpc_pyomo.adoption.notes import Notes
 from dmpc_pyomo.adoption.twins import Place, Twins
 from dmpc_pyomo.language.quantities import Interaction
 from dmpc_pyomo.problems.guesses import scaling_factor
-
-_log = logging.getLogger("dmpc_pyomo")
 
 
 class Snapshot:
@@ -33,8 +31,8 @@ class Snapshot:
 
 
 class Mirror:
-    def __init__(self, twins: Twins) -> None:
-        self._twins, self._grid = twins, twins.grid
+    def __init__(self, twins: Twins, notes: Notes) -> None:
+        self._twins, self._grid, self._notes = twins, twins.grid, notes
         self._factors = twins.flowsheet.scaling_factor = pyo.Suffix()
         self._copy_bounds()
         self._copy_signals(list(twins.signals))
@@ -46,14 +44,13 @@ class Mirror:
         if changed := set(map(id, self._signals.changed())):
             self._copy_signals([one for one in self._twins.signals if changed.intersection(map(id, one.at.values()))])
 
-    def copy_values(self, initial_states: dict[Quantity, float]) -> None:
+    def copy_values(self, at_start: dict[Quantity, float]) -> None:
+        """What is consistent at the start is a better guess than the defaults that most models carry."""
         twins = self._twins
         for quantity, variable in twins.originals.items():
             for point, member in variable.items():
-                value = self._member(quantity, point).value
-                if point == 0 and quantity.kind == "state":
-                    value = initial_states[quantity]
-                elif point == 0 and value is None:
+                value = at_start.get(quantity, self._member(quantity, point).value)
+                if point == 0 and value is None:
                     value = self._member(quantity, twins.flowsheet.time.at(2)).value
                 member.set_value(value, skip_validation=True)
             if isinstance(variable, Interaction):
@@ -115,7 +112,12 @@ class Mirror:
                 is_held &= not point or value == pyo.value(grid.nearest(quantity.at, point), exception=False)
                 member.set_value(math.nan if value is None else value)
             if not is_held:
-                _log.warning("'%s' changes within a sample. It is held at its value at each one's end.", quantity.name)
+                self._notes.warn(
+                    f"'{quantity.name}' changes within a sample. It is held at its value at each one's end."
+                )
+            beyond = [one for time, one in quantity.at.items() if time is not None and not grid.covers(time)]
+            if any(pyo.value(one, exception=False) != value for one in beyond):
+                self._notes.warn(f"'{quantity.name}' changes after the first horizon, unseen. Give that as a scenario.")
         self._signals = Snapshot([member for one in self._twins.signals for member in one.at.values()], "_value")
 
 

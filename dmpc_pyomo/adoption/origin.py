@@ -14,10 +14,12 @@ from dmpc_pyomo.adoption.costs import Costs, sign_of
 from dmpc_pyomo.adoption.inventory import Relation
 from dmpc_pyomo.adoption.membership import Membership
 from dmpc_pyomo.adoption.mirror import Mirror, Snapshot
+from dmpc_pyomo.adoption.partition import Partition, propose
 from dmpc_pyomo.adoption.reading import Reading
 from dmpc_pyomo.adoption.report import describe
 from dmpc_pyomo.adoption.request import Request
 from dmpc_pyomo.adoption.twins import Twins
+from dmpc_pyomo.language.couplings import Link, SharedResource
 
 
 class Origin:
@@ -25,25 +27,28 @@ class Origin:
 
     def __init__(self, flowsheet: Any, request: Request) -> None:
         self._request = request
-        self.reading = reading = Reading(request)
+        self.reading = reading = Reading(request, flowsheet.horizon)
         self.inventory = inventory = reading.inventory
         self.sign = sign_of(inventory.objective)
-        membership = Membership(request.model, request.subsystems, inventory.timeline)
+        is_proposed = request.subsystems is None
+        subsystems = propose(inventory, request.parts) if is_proposed else request.subsystems
+        membership = Membership(inventory, subsystems)
         reading.assign(membership)
-        self.allotment = allotment = Allotment(inventory, membership, request.takes_mixed_terms)
+        self.allotment = allotment = Allotment(inventory, membership)
         declared = set(flowsheet.component_map())
         try:
-            self.twins = twins = Twins(flowsheet, inventory, allotment, membership.names)
+            self.twins = twins = Twins(flowsheet, inventory, allotment, membership.names, reading.notes)
             add_relations(twins, allotment)
-            costs = Costs(twins, inventory, allotment)
-            costs.add()
+            Costs(twins, inventory, allotment, reading.notes).add()
             reading.complete(twins)
-            self._mirror = Mirror(twins)
+            self._mirror = Mirror(twins, reading.notes)
         finally:
             flowsheet._generated_names = [name for name in flowsheet.component_map() if name not in declared]
         for name in set(membership.names) - {one.home for one in twins.originals} - {key[1] for key in twins.copies}:
             raise DmpcError(f"The subsystem '{name}' has no free variable in use. Leave it out of subsystems.")
-        flowsheet._generated = [*describe(inventory, allotment, twins), *reading.notes, *costs.notes]
+        couplings = sum(isinstance(one, Link | SharedResource) for one in flowsheet.component_objects(pyo.Block))
+        flowsheet.partition = Partition(subsystems, couplings) if is_proposed else None
+        flowsheet._generated = [*describe(inventory, allotment, twins, flowsheet.partition), *reading.notes.lines]
         self._statements = _statements(request.model)
         variables = [
             member
@@ -55,6 +60,7 @@ class Origin:
         objectives = [inventory.objective] if inventory.objective is not None else []
         self._structure = [
             Snapshot(variables, "_fixed"),
+            Snapshot(inventory.pinned, "_value"),
             Snapshot(constraints, "_active", "_expr"),
             Snapshot(objectives, "active", "sense"),
             Snapshot([*objectives, *request.model.component_data_objects(pyo.Expression)], "expr"),
@@ -95,7 +101,7 @@ class Origin:
     def _copy_numbers(self) -> None:
         for relation in self.allotment.constant:
             _check_constant(relation)
-        self._mirror.copy_values(self.reading.initial_states())
+        self._mirror.copy_values(self.reading.at_start())
 
 
 def _statements(model: Any) -> list[Any]:

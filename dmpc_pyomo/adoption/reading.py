@@ -2,30 +2,63 @@
 
 from __future__ import annotations
 
+from dmpc_pyomo._errors import listing
+from dmpc_pyomo.adoption import motion
 from dmpc_pyomo.adoption.arcs import read_arcs
-from dmpc_pyomo.adoption.inventory import Inventory, Quantity
+from dmpc_pyomo.adoption.clocks import check_clocks
+from dmpc_pyomo.adoption.instants import sort_by_instant
+from dmpc_pyomo.adoption.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.adoption.membership import Membership
+from dmpc_pyomo.adoption.notes import Notes
 from dmpc_pyomo.adoption.request import Request
+from dmpc_pyomo.adoption.roles import give_roles, input_settings
+from dmpc_pyomo.adoption.start import Start
 from dmpc_pyomo.adoption.timeline import Timeline
 from dmpc_pyomo.adoption.twins import Twins
 
 
 class Reading:
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, horizon: int | None) -> None:
         self.inventory = inventory = Inventory(request.model, Timeline(request.time))
-        self.notes: list[str] = []
+        self.notes = Notes()
+        self._request = request
+        self._conditions: list[Relation] = []
+        self._start: Start | None = None
         read_arcs(inventory)
+        if horizon is not None:
+            check_clocks(inventory, self.notes)
+            give_roles(inventory, request, self.notes)
+            self._conditions = sort_by_instant(inventory, horizon, self.notes)
         inventory.note_variables()
+        if horizon is not None:
+            motion.determine(inventory)
+            motion.lower_index(inventory, self.notes)
+            motion.check_determined(inventory)
 
     def assign(self, membership: Membership) -> None:
         inventory = self.inventory
         for quantity in inventory.quantities.values():
             quantity.owner = quantity.home = membership.owner(next(iter(quantity.root.at.values())))
         for relation in inventory.relations:
-            relation.owner = membership.owner(next(iter(relation.members.values()), None))
+            member = next(iter(relation.members.values()), None)
+            relation.owner = membership.claimed.get(relation.name) or membership.owner(member)
+        if inventory.timeline.times:
+            motion.determine(inventory)
+            self._start = Start(inventory, self._conditions)
+            if loose := [state.name for state in self._start.loose]:
+                self.notes.add(f"With no initial condition, {listing(loose)} start from the values that they have.")
 
     def complete(self, twins: Twins) -> None:
-        pass
+        """Give the inputs their options, and mark those whose value before the start must survive a solve."""
+        if self._start is None:
+            return
+        for option in ("move_weight", "rate_limit"):
+            for quantity, value in input_settings(self.inventory, getattr(self._request, option), option).items():
+                setattr(twins.original(quantity), option, value)
+                twins.remembered.add(quantity)
+        for quantity in twins.originals:
+            if quantity.kind == "input" and (quantity in self._start.decisive or self._start.member(quantity).fixed):
+                twins.remembered.add(quantity)
 
-    def initial_states(self) -> dict[Quantity, float]:
-        return {}
+    def at_start(self) -> dict[Quantity, float]:
+        return self._start.values() if self._start else {}

@@ -6,11 +6,15 @@ from dmpc_pyomo._errors import listing
 from dmpc_pyomo.adoption.allotment import Allotment
 from dmpc_pyomo.adoption.costs import sign_of
 from dmpc_pyomo.adoption.inventory import Inventory, Relation
+from dmpc_pyomo.adoption.partition import Partition
 from dmpc_pyomo.adoption.twins import Twins
 
 
-def describe(inventory: Inventory, allotment: Allotment, twins: Twins) -> list[str]:
-    lines = []
+def describe(inventory: Inventory, allotment: Allotment, twins: Twins, partition: Partition | None) -> list[str]:
+    lines = [f"Generated from the Pyomo model '{inventory.model.name}':"]
+    if partition is not None:
+        lines.append(f"Proposed {len(partition.subsystems)} subsystems, with {partition.couplings} couplings.")
+        lines += [f"'{name}' has {listing(own, most=12)}." for name, own in partition.subsystems.items()]
     for target, stream in allotment.streams.items():
         lines.append(f"Link '{stream.relation.name}', from an Arc: '{stream.origin}' sets '{target.name}'.")
     for (quantity, subsystem), copy in twins.copies.items():
@@ -27,6 +31,9 @@ def describe(inventory: Inventory, allotment: Allotment, twins: Twins) -> list[s
         taken += [one.name for one in twins.originals if one.home == name and one.owner != name]
         if taken:
             lines.append(f"'{name}' takes {listing(taken, most=12)}, declared outside it.")
+    for kind in ("state", "input"):
+        if names := [one.name for one in twins.originals if one.kind == kind]:
+            lines.append(f"{kind.capitalize()}s: {listing(names, most=30)}.")
     if twins.signals:
         lines.append(f"Signals: {listing((one.name for one in twins.signals), most=30)}.")
     if inventory.objective is not None:

@@ -2,17 +2,63 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
+
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from dmpc_pyomo._errors import DmpcError, suggestion
 
 
 @dataclass(eq=False)
 class Request:
     model: Any
-    subsystems: Any = None
+    subsystems: Any
+    parts: int  # of the proposed partition, if there are no subsystems
     time: Any = None
-    inputs: Any = ()
-    signals: Any = ()
+    inputs: list[Any] = field(default_factory=list)
+    signals: list[Any] = field(default_factory=list)
     move_weight: Any = None
     rate_limit: Any = None
-    takes_mixed_terms: bool = False
+
+
+def find(model: Any, given: Any, what: str) -> Any:
+    """A component of the model, given as itself or by its name."""
+    if isinstance(given, str):
+        try:
+            found = model.model().find_component(given)
+        except (OSError, ValueError, KeyError):
+            found = None
+        if found is None:
+            known = (component.name for component in model.component_objects())
+            raise DmpcError(f"The model has no component '{given}', named in {what}. {suggestion(given, known)}")
+        return found
+    if not isinstance(given, ComponentBase):
+        raise DmpcError(f"{what} must hold components of the model or their names, not {type(given).__name__}.")
+    if given.parent_block() is not None and given.model() is not model.model():
+        raise DmpcError(f"'{given.name}', named in {what}, belongs to another model. Pass this model's own.")
+    return given
+
+
+def is_many(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | ComponentBase)
+
+
+def as_list(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if is_many(given) else [given]
+
+
+def members_of(model: Any, given: Any, what: str) -> list[Any]:
+    """The single variables or Params in a component, a Reference or a slice."""
+    if isinstance(given, IndexedComponent_slice) or is_many(given):
+        return [member for one in given for member in members_of(model, one, what)]
+    found = find(model, given, what)
+    if isinstance(found, IndexedComponent_slice):
+        return members_of(model, found, what)
+    if found.ctype.__name__ not in ("Var", "Param"):
+        raise DmpcError(f"'{found.name}', named in {what}, is a {found.ctype.__name__}. Name a variable.")
+    if not getattr(found.parent_component(), "mutable", True):
+        raise DmpcError(f"'{found.name}', named in {what}, is a Param that cannot change. Declare it mutable=True.")
+    return list(found.values()) if found.is_indexed() else [found]

@@ -12,9 +12,11 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.adoption.allotment import Allotment
+from dmpc_pyomo.adoption.clocks import check_integrand
 from dmpc_pyomo.adoption.grid import Grid
 from dmpc_pyomo.adoption.inventory import Inventory, Quantity
-from dmpc_pyomo.adoption.summands import integrand, is_time_integral
+from dmpc_pyomo.adoption.notes import Notes
+from dmpc_pyomo.adoption.summands import Summand, integrand, is_time_integral
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.flowsheet import Subsystem
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State
@@ -42,8 +44,11 @@ class Place:
 
 
 class Twins:
-    def __init__(self, flowsheet: Any, inventory: Inventory, allotment: Allotment, names: list[str]) -> None:
-        self.flowsheet, self._inventory, self._allotment = flowsheet, inventory, allotment
+    def __init__(
+        self, flowsheet: Any, inventory: Inventory, allotment: Allotment, names: list[str], notes: Notes
+    ) -> None:
+        self._notes = notes
+        self.flowsheet, self.inventory, self._allotment = flowsheet, inventory, allotment
         self.grid = Grid(flowsheet, inventory.timeline) if inventory.timeline.times else None
         self.blocks = {name: attach(flowsheet, name, Subsystem()) for name in names}
         self.originals: dict[Quantity, Any] = {}
@@ -126,18 +131,28 @@ class Twins:
     def _definition(self, named: Any, place: Place, needs_bounds: bool) -> Any:
         if named.expr is None:
             raise DmpcError(f"'{place.subject}' uses '{named.name}', which has no expression. Give it one.")
-        if self.grid is None or not is_time_integral(self._inventory, named):
+        if self.grid is None or not is_time_integral(self.inventory, named):
             return self.rewrite(named.expr, place, needs_bounds)
-        terms = integrand(self._inventory, named)
-        always = terms.pop(None, [])
         return sum(
             weight * self.rewrite(term.expression, Place(place.subsystem, point, place.subject), needs_bounds)
-            for point, weight in self.grid.quadrature().items()
-            for term in always + terms.get(self.grid.time_of(point), [])
+            for point, weight, term in self.spread(Summand(1, named, ()))
         )
 
+    def spread(self, term: Summand) -> list[tuple[float, float, Summand]]:
+        """An integral over time as its integrand's terms, each with a point and a weight. Empty for any other."""
+        if self.grid is None or not is_time_integral(self.inventory, term.node):
+            return []
+        by_time = integrand(self.inventory, term.node)
+        check_integrand(self.inventory, term.node, by_time, self._notes)
+        self._notes.add(f"The Integral '{term.node.name}' is taken by Radau quadrature, not by trapezoids.")
+        return [
+            (point, weight, Summand(term.factor * inner.factor, inner.node, term.within + inner.within))
+            for point, weight in self.grid.quadrature().items()
+            for inner in by_time.get(None, []) + by_time.get(self.grid.time_of(point), [])
+        ]
+
     def _leaf(self, leaf: Any, place: Place, needs_bounds: bool) -> Any:
-        quantity, time = self._inventory.where.get(id(leaf), (None, None))
+        quantity, time = self.inventory.where.get(id(leaf), (None, None))
         if quantity is None or quantity.kind == "data":
             return leaf
         if quantity.kind == "zero":

@@ -1,0 +1,39 @@
+"""Equations paired with the unknowns that they determine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+_Row, _Column, _Node = TypeVar("_Row"), TypeVar("_Column"), TypeVar("_Node")
+
+
+def pair(costs: Mapping[_Row, Mapping[_Column, float]], rank: Callable[[_Row], int]) -> dict[_Row, _Column]:
+    """As many pairs as there can be: rows of a higher `rank` (from 1) first, and then at the least cost."""
+    if not costs:
+        return {}
+    columns = list({column: None for own in costs.values() for column in own})
+    position = {column: index for index, column in enumerate(columns)}
+    entries = [
+        (1.0 + cost, row, position[column]) for row, own in enumerate(costs.values()) for column, cost in own.items()
+    ]
+    # Each row may stay single, at a price that no saving among the pairs can meet.
+    price = 1 + len(costs) * max((entry[0] for entry in entries), default=0.0)
+    entries += [(price * rank(one), row, len(columns) + row) for row, one in enumerate(costs)]
+    weights, rows, targets = zip(*entries, strict=True)
+    graph = csr_array((weights, (rows, targets)), shape=(len(costs), len(columns) + len(costs)))
+    partners = min_weight_full_bipartite_matching(graph)[1].tolist()
+    return {row: columns[partner] for row, partner in zip(costs, partners, strict=True) if partner < len(columns)}
+
+
+def reachable(starts: Iterable[_Node], following: Callable[[_Node], Sequence[_Node]]) -> list[_Node]:
+    found = dict.fromkeys(starts)
+    stack = list(found)
+    while stack:
+        new = [node for node in following(stack.pop()) if node not in found]
+        found |= dict.fromkeys(new)
+        stack += new
+    return list(found)
