@@ -7,7 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from dmpc_pyomo.models.linear_arguments import is_list
-from dmpc_pyomo.models.linear_block import LinearBlock, Part
+from dmpc_pyomo.models.linear_block import LinearBlock, Part, declare_disturbances
 from dmpc_pyomo.models.linear_links import link_parts
 from dmpc_pyomo.models.linear_parts import parts_of
 from dmpc_pyomo.models.linear_tuning import OPTION_NAMES, Options, Tuning
@@ -45,7 +45,8 @@ def linear_unit(block: Any, time: Any, model: Any, *, interactions: Any = (), **
         raise DmpcError(f"'{sampled.inputs.labels[j]}' is in interactions and in disturbances. Keep it in one.")
     inputs = [j for j in range(len(sampled.inputs)) if j not in linked + tuning.disturbances]
     part = Part(inputs, [*range(len(sampled.outputs))], [*range(len(sampled.states))], tuning.disturbances, linked)
-    LinearBlock(block, time, sampled, tuning, part).write_equations()
+    signal = declare_disturbances(block, time, sampled, tuning)
+    LinearBlock(block, time, sampled, tuning, part, signal).write_equations()
 
 
 def partition(
@@ -68,7 +69,7 @@ def partition(
     These options are one value for all signals, a list, or a dict by name: `setpoint`, `output_weight`,
     `move_weight`, `input_weight`, `input_bounds`, `output_bounds`, `state_bounds`, `rate_limit`, `nominal_input`,
     `nominal_output`, `nominal_state` and `initial_state`. `soft` softens the bounds on outputs and states.
-    `disturbances` lists the inputs that are Signals, and `unmeasured` the states that are predicted.
+    `disturbances` lists the inputs that become the Signal `d`, and `unmeasured` the states that are predicted.
     `uncoordinated` is what a decentralized controller assumes of its neighbours' states.
     """
     own_options = ["horizon", "control_horizon", "sample_time", "name", "steps", "scenario"]
@@ -92,7 +93,8 @@ def partition(
     fs = dmpc.Flowsheet(base, longest, 1, name=name, steps=steps, scenario=scenario)
     fs.unit = dmpc.Subsystem(list(parts), sample_time=sample_times, horizon=horizons, control_horizon=moves)
     fs.into = pyo.Block(list(parts))
-    units = {key: LinearBlock(fs.unit[key], fs.time, sampled, tuning, part) for key, part in parts.items()}
+    signal = declare_disturbances(fs, fs.time, sampled, tuning)
+    units = {key: LinearBlock(fs.unit[key], fs.time, sampled, tuning, part, signal) for key, part in parts.items()}
     link_parts(fs.into, units)
     for unit in units.values():
         unit.write_equations()

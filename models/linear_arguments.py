@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +14,7 @@ from dmpc_pyomo._errors import DmpcError, suggestion
 
 Key = int | str
 Bounds = tuple[float | None, float | None]
+_OPEN = (-math.inf, math.inf)
 
 
 def array(name: str, value: Any) -> np.ndarray:
@@ -92,12 +93,12 @@ class Names:
             raise DmpcError(f"{option} must have one number for each {self.kind}.")
         return numbers
 
-    def weights(self, option: str, value: Any) -> np.ndarray:
+    def weights(self, option: str, value: Any, default: float = 0.0) -> np.ndarray:
         if is_list(value) and not hasattr(value, "items") and (square := array(option, value)).ndim == 2:
             value = np.diag(square)
             if not np.array_equal(square, np.diag(value)):
                 raise DmpcError(f"{option} is not diagonal. Give its diagonal, and add cross terms as a dmpc.Cost.")
-        weights = self.numbers(option, value)
+        weights = self.numbers(option, value, default)
         if (weights < 0).any():
             raise DmpcError(f"{option} is negative for '{self.labels[int(weights.argmin())]}'. Make it 0 or more.")
         return weights
@@ -107,21 +108,30 @@ class Names:
             value = [value] * len(self)
         elif _is_pair(value) and not hasattr(value, "items"):
             value = None
+        elif isinstance(value, tuple) and len(value) == 2 and all(isinstance(one, list | np.ndarray) for one in value):
+            # With two signals, this would pass for their two pairs.
+            raise DmpcError(
+                f"{option} looks like (lower bounds, upper bounds). Give a list with (lower, upper) for each "
+                f"{self.kind}, as list(zip(lower, upper)) does."
+            )
         bounds: list[Bounds] = []
         for label, pair in zip(self.labels, self.spread(option, value, [None] * len(self)), strict=True):
             pair = (None, None) if pair is None else pair
             if not _is_pair(pair):
                 raise DmpcError(f"{option} of '{label}' is {pair!r}. Give (lower, upper), with None for no bound.")
-            lower, upper = (None if side is None or math.isinf(side) else float(side) for side in pair)
-            if lower is not None and upper is not None and lower > upper:
-                raise DmpcError(f"{option} of '{label}' cross: {lower:g} is above {upper:g}. Give (lower, upper).")
-            bounds.append((lower, upper))
+            lower, upper = (none if side is None else float(side) for side, none in zip(pair, _OPEN, strict=True))
+            if lower > upper or (lower == upper and math.isinf(lower)):
+                raise DmpcError(
+                    f"{option} of '{label}' leave no room, from {lower:g} to {upper:g}. Give (lower, upper)."
+                )
+            bounds.append((None if math.isinf(lower) else lower, None if math.isinf(upper) else upper))
         return bounds
 
 
 def _is_pair(value: Any) -> bool:
     return (
         is_list(value)
+        and isinstance(value, Sized)
         and len(value) == 2
         and all(side is None or (is_number(side) and not math.isnan(side)) for side in value)
     )

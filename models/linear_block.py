@@ -35,10 +35,19 @@ def weighted(terms: Iterable[tuple[float, Any]], constant: float = 0.0) -> Any:
     return pyo.quicksum((float(weight) * term for weight, term in terms), float(constant))
 
 
-class LinearBlock:
-    """Declares the variables at once. `write_equations` follows when the neighbours' quantities are in its tables."""
+def declare_disturbances(block: Any, time: Any, model: Sampled, tuning: Tuning) -> Any:
+    if initial := by_key(model.inputs, tuning.disturbances, tuning.nominal_input):
+        block.d = dmpc.Signal(time, list(initial), initial=initial)
+    return block.component("d")
 
-    def __init__(self, block: Any, time: Any, model: Sampled, tuning: Tuning, part: Part) -> None:
+
+class LinearBlock:
+    """Declares the variables at once. `write_equations` follows when the neighbours' quantities are in its tables.
+
+    `signal` holds the disturbances, which several parts may share.
+    """
+
+    def __init__(self, block: Any, time: Any, model: Sampled, tuning: Tuning, part: Part, signal: Any) -> None:
         self.block, self.time, self.model, self.tuning, self.part = block, time, model, tuning, part
         self._aliases = model.state_of_output()
         # What the equations are written in, each as a dict by time.
@@ -48,12 +57,19 @@ class LinearBlock:
         self.output: dict[int, Any] = {}
         self.effects: dict[int, list[Any]] = {}  # what the neighbours' inputs add to an output's change
         self._declare_inputs()
-        self._declare_outside_inputs()
+        self._declare_outside_inputs(signal)
         self._declare_states()
         self._declare_outputs()
 
     def series(self, component: Any, *index: Any) -> dict[float, Any]:
         return {k: component[k, *index] for k in self.time}
+
+    def scale(self, component: Any, sizes: dict[Any, float]) -> None:
+        """Tell the solvers the size of each member, by its index without time."""
+        if self.block.component("scaling_factor") is None:
+            self.block.scaling_factor = pyo.Suffix()
+        for (_, *index), member in component.items():
+            self.block.scaling_factor[member] = 1 / float(sizes[tuple(index) if index[1:] else index[0]])
 
     def _declare_inputs(self) -> None:
         names, own, tuning = self.model.inputs, self.part.inputs, self.tuning
@@ -68,30 +84,26 @@ class LinearBlock:
             rate_limit=by_key(names, own, tuning.rate_limit),
             memory=max(self.model.memory(own), 1),
         )
+        self.scale(u, by_key(names, own, tuning.sizes.inputs))
         for j in own:
             for lag in range(self.model.memory([j]) + 1):
                 self.input[j, lag] = {k: u.past(k, lag, names.keys[j]) for k in self.time}
 
-    def _declare_outside_inputs(self) -> None:
+    def _declare_outside_inputs(self, signal: Any) -> None:
         block, names, nominal = self.block, self.model.inputs, self.tuning.nominal_input
-        depths = {}
-        for name, positions in (("d", self.part.disturbances), ("v", self.part.interactions)):
-            if positions:
-                initial = by_key(names, positions, nominal)
-                if name == "d":
-                    block.d = dmpc.Signal(self.time, list(initial), initial=initial)
-                else:
-                    uncoordinated = self.tuning.uncoordinated
-                    block.v = dmpc.Interaction(self.time, list(initial), initial=initial, uncoordinated=uncoordinated)
-            for j in positions:
-                self.input[j, 0] = self.series(block.component(name), names.keys[j])
-                depths[j] = self._depth(j)
+        if initial := by_key(names, self.part.interactions, nominal):
+            uncoordinated = self.tuning.uncoordinated
+            block.v = dmpc.Interaction(self.time, list(initial), initial=initial, uncoordinated=uncoordinated)
+        depths = {j: self._depth(j) for j in self.part.disturbances + self.part.interactions}
+        for j in depths:
+            self.input[j, 0] = self.series(signal if j in self.part.disturbances else block.v, names.keys[j])
         # Only an Input remembers its past, so these pass along a chain of states.
         chain = {(names.keys[j], lag): (j, lag) for j, depth in depths.items() for lag in range(depth)}
         if not chain:
             return
         initial = {index: float(nominal[j]) for index, (j, _) in chain.items()}
         block.earlier = dmpc.State(self.time, list(chain), initial=initial, discrete=True, measured=False)
+        self.scale(block.earlier, {index: self.tuning.sizes.inputs[j] for index, (j, _) in chain.items()})
         for index, (j, lag) in chain.items():
             self.input[j, lag + 1] = self.series(block.earlier.previous, *index)
         block.remembering = pyo.Constraint(
@@ -118,6 +130,7 @@ class LinearBlock:
                 measured=is_measured,
             )
             self.block.add_component(name, state)
+            self.scale(state, by_key(names, own, tuning.sizes.states))
             for i in own:
                 self.state[i] = self.series(state, names.keys[i])
                 self.previous[i] = self.series(state.previous, names.keys[i])
@@ -145,6 +158,7 @@ class LinearBlock:
             else:
                 for (_, key), member in block.y.items():
                     member.bounds = bounds[key]
+        self.scale(block.y, by_key(names, own, tuning.sizes.outputs))
         self.output |= {i: self.series(block.y, names.keys[i]) for i in own}
 
     def input_terms(self, weights: np.ndarray, columns: Iterable[int]) -> tuple[list[tuple[float, Any]], float]:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from dmpc_pyomo.models.linear_block import LinearBlock, weighted
 
 import dmpc_pyomo as dmpc
+
+
+class _Source(NamedTuple):
+    series: dict[float, Any]
+    nominal: float
+    size: float
 
 
 def link_parts(links: Any, units: dict[Any, LinearBlock]) -> None:
@@ -22,15 +28,16 @@ def link_parts(links: Any, units: dict[Any, LinearBlock]) -> None:
             _link_effects(links[name], unit, {other: units[other] for other in units if other != name})
 
 
-def _copy(links: Any, unit: LinearBlock, name: str, sources: dict[Any, tuple[Any, float]], assumption: str) -> Any:
-    """Link each (series, nominal value) to an Interaction of the unit, and return those as series."""
+def _copy(links: Any, unit: LinearBlock, name: str, sources: dict[Any, _Source], assumption: str) -> Any:
+    """Link each source to an Interaction of the unit, and return those as series."""
     if not sources:
         return {}
     time, indices = unit.time, list(sources)
-    initial = {index: float(nominal) for index, (_, nominal) in sources.items()}
+    initial = {index: float(source.nominal) for index, source in sources.items()}
     target = dmpc.Interaction(time, indices, initial=initial, uncoordinated=assumption)
     unit.block.add_component(f"neighbour_{name}", target)
-    source = pyo.Expression(time, indices, rule=lambda b, k, *index: sources[index if index[1:] else index[0]][0][k])
+    unit.scale(target, {index: source.size for index, source in sources.items()})
+    source = pyo.Expression(time, indices, rule=lambda b, k, *at: sources[at if at[1:] else at[0]].series[k])
     links.add_component(f"{name}_source", source)
     links.add_component(name, dmpc.Link(source=source, target=target))
     return {index: unit.series(target, *(index if isinstance(index, tuple) else [index])) for index in indices}
@@ -43,7 +50,9 @@ def _link_states(links: Any, unit: LinearBlock, owner: dict[int, LinearBlock]) -
         ("x_end", model.c[unit.part.outputs], lambda one: one.state),
     ):
         foreign = [i for i in np.flatnonzero(rows.any(axis=0)).tolist() if owner[i] is not unit]
-        sources = {keys[i]: (table(owner[i])[i], tuning.nominal_state[i]) for i in foreign}
+        sources = {
+            keys[i]: _Source(table(owner[i])[i], tuning.nominal_state[i], tuning.sizes.states[i]) for i in foreign
+        }
         copies = _copy(links, unit, name, sources, tuning.uncoordinated)
         table(unit).update({i: copies[keys[i]] for i in foreign})
 
@@ -58,7 +67,10 @@ def _link_inputs(links: Any, unit: LinearBlock, owner: dict[int, LinearBlock]) -
         for j, lag in np.argwhere(is_used.T).tolist()
         if j in owner
     }
-    sources = {index: (owner[j].input[j, lag], unit.tuning.nominal_input[j]) for index, (j, lag) in places.items()}
+    sources = {
+        index: _Source(owner[j].input[j, lag], unit.tuning.nominal_input[j], unit.tuning.sizes.inputs[j])
+        for index, (j, lag) in places.items()
+    }
     copies = _copy(links, unit, "u", sources, "hold")
     unit.input.update({place: copies[index] for index, place in places.items()})
 
@@ -72,6 +84,7 @@ def _link_effects(links: Any, unit: LinearBlock, others: dict[Any, LinearBlock])
             if terms:
                 index = unit.model.outputs.keys[row], name
                 effect = {k: weighted(((w, series[k]) for w, series in terms), -at_nominal) for k in unit.time}
-                sources[index], rows[index] = (effect, 0.0), row
+                sizes = np.abs(unit.model.d[:, row]).max(axis=0) * unit.tuning.sizes.inputs
+                sources[index], rows[index] = _Source(effect, 0.0, sizes[other.part.inputs].sum()), row
     for index, copy in _copy(links, unit, "effect", sources, "hold").items():
         unit.effects.setdefault(rows[index], []).append(copy)

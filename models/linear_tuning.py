@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from dmpc_pyomo.models.linear_arguments import Bounds
+from dmpc_pyomo.models.linear_sizes import Sizes, typical_changes, within
 from dmpc_pyomo.models.sampled import Sampled
 
 from dmpc_pyomo._arguments import one_of, positive
@@ -44,7 +45,7 @@ class Tuning:
     def __init__(self, model: Sampled, options: Options) -> None:
         inputs, outputs, states = model.inputs, model.outputs, model.states
         aliases = model.state_of_output()
-        self.output_weight = outputs.weights("output_weight", options.output_weight)
+        self.output_weight = outputs.weights("output_weight", options.output_weight, Options.output_weight)
         self.move_weight = inputs.weights("move_weight", options.move_weight)
         self.input_weight = inputs.weights("input_weight", options.input_weight)
         self.input_bounds = inputs.bounds("input_bounds", options.input_bounds)
@@ -70,6 +71,14 @@ class Tuning:
         self.is_measured[states.positions("unmeasured", options.unmeasured)] = False
         self.disturbances = sorted(set(inputs.positions("disturbances", options.disturbances)))
         self.uncoordinated = one_of("uncoordinated assumption", options.uncoordinated, ("hold", "nominal"))
+        is_reached = np.isclose(self.setpoint, self.initial_output, rtol=1e-9, atol=0)
+        error = np.where(is_reached, 0.0, self.setpoint - self.initial_output)
+        changes = typical_changes(model, self.output_weight, self.move_weight + self.input_weight, error)
+        self.sizes = Sizes(
+            within(changes.inputs, self.nominal_input, self.input_bounds),
+            within(changes.states, self.initial_state, self.state_bounds),
+            within(changes.outputs, self.initial_output, self.output_bounds),
+        )
 
 
 def _tighter(first: Bounds, second: Bounds) -> Bounds:

@@ -30,6 +30,7 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     """The entries at rest: with the inputs as they are in `instant`, or with `limits` at the least cost."""
     dynamics, kinds = instant.dynamics, instant.kinds
     is_used = np.array(ca.which_depends(instant.outputs["equations"], instant.entry_symbols, 1, False), dtype=bool)
+    is_used[dynamics.states] = True  # an integrator appears by its derivative alone
     free = np.flatnonzero((kinds != "dot") & (True if limits else is_used & (kinds != "input")))
     if not len(free):
         return instant.values
