@@ -20,7 +20,7 @@ class Price(Strategy):
     """`update` is "qp" (the subsystems' sensitivity QPs), "newton" (their slopes on the present active set)
     or "gradient" (the proportional rule, with a `gain` in the user's units or an automatic one).
 
-    `deadline` is in seconds a sample.
+    With `step="breakpoint"`, a Newton update stops at the next change of active set. `deadline` is in seconds a sample.
     """
 
     name = "price"
@@ -29,6 +29,7 @@ class Price(Strategy):
     max_rounds: int | None = None
     deadline: float | None = None
     gain: float | None = None
+    step: str = "full"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,6 +37,8 @@ class Price(Strategy):
         check.one_of("update", self.update, tuple(_MOST_ROUNDS))
         if self.gain is not None and check.positive("gain", self.gain) and self.update != "gradient":
             raise DmpcError(f"gain belongs to update='gradient'; the '{self.update}' update needs none.")
+        if check.one_of("step", self.step, ("full", "breakpoint")) != "full" and self.update != "newton":
+            raise DmpcError(f"step='{self.step}' belongs to update='newton', not '{self.update}'. Give both.")
 
     def _label(self) -> str:
         return self.name if self.update == "qp" else f"{self.name}:{self.update}"
@@ -44,4 +47,6 @@ class Price(Strategy):
         rounds = Rounds(market, self.max_rounds or _MOST_ROUNDS[self.update], self.deadline, started)
         if self.update == "gradient":
             return by_gradient(market, memory, rounds, self.tol, self.gain)
-        return (by_qp if self.update == "qp" else by_newton)(market, memory, rounds, self.tol)
+        if self.update == "newton":
+            return by_newton(market, memory, rounds, self.tol, self.step == "breakpoint")
+        return by_qp(market, memory, rounds, self.tol)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dmpc_pyomo.numerics.breakpoints import first_breakpoint
 from dmpc_pyomo.numerics.messages import Request
 from dmpc_pyomo.numerics.quadratic import guessed_sides, revised_sides
 from dmpc_pyomo.strategies.base import Memory, Outcome, Rounds, warm_start
@@ -15,9 +16,10 @@ from dmpc_pyomo.strategies.runaway import Runaway
 _WORSE_ROUNDS_ALLOWED = 3
 _SAFE_ROUNDS = 5
 _REGULARISATION = 1e-10
+_PAST_BREAKPOINT = 1e-3  # of a full step: enough for the local solves to see the change
 
 
-def by_newton(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome:
+def by_newton(market: Market, memory: Memory, rounds: Rounds, tol: float, stops_at_breakpoints: bool) -> Outcome:
     """The slopes know nothing of changes of active set. When that makes the rounds cycle, a few ADMM steps
     are taken from the best round before Newton's method is tried again."""
     row = market.couplings.row
@@ -46,12 +48,32 @@ def by_newton(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Out
         if not (safe_left or answer.failed or worse > _WORSE_ROUNDS_ALLOWED):
             step = _newton_step(market, answer, measure, prices)
         rounds.next_step("admm" if step is None else "newton")
+        if (
+            step is not None
+            and stops_at_breakpoints
+            and (share := _share_to_breakpoint(market, answer, prices, step)) < 1
+        ):
+            rounds.next_step("breakpoint")
+            step = answer.targets + share * (step[0] - answer.targets), prices + share * (step[1] - prices)
         if step is None:
             setbacks += not safe_left
             safe_left = safe_left or _SAFE_ROUNDS * setbacks
             answer, _, prices = best
             step = market.project(answer.plan.contributions + prices[row] / answer.weights, answer.weights)
         targets, prices = step
+
+
+def _share_to_breakpoint(
+    market: Market, answer: Answer, prices: np.ndarray, step: tuple[np.ndarray, np.ndarray]
+) -> float:
+    """The thesis's step length: just past the first change of any subsystem's active set."""
+    row, share = market.couplings.row, 1.0
+    weights = np.where(market.is_frozen, 0.0, answer.weights) * answer.firmness
+    before, after = prices[row] - weights * answer.targets, step[1][row] - weights * step[0]
+    for batch, model in market.team.models(np.inf).items():
+        own = np.array([local.contributions for local in market.team.batches[batch]], dtype=np.intp)
+        share = min(share, first_breakpoint(model, weights[own], before[own], after[own]))
+    return share + _PAST_BREAKPOINT
 
 
 def _newton_step(
