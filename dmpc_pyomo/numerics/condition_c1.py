@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpotrf
 
 from dmpc_pyomo.numerics.expansion import Expansion
 from dmpc_pyomo.numerics.plant_model import Sensitivity
 
 _SEARCHED = (1e-6, 1e8)
+_CHOSEN_BOUND = 1.8
 
 
 class ConditionC1:
@@ -40,6 +42,19 @@ class ConditionC1:
 
     def _holds(self, gamma: float, bound: float) -> bool:
         return not dpotrf(self._local + gamma * self._proximal - self._plant / bound + self._flatness)[1]
+
+    def largest_eigenvalue(self, gamma: float) -> float:
+        """Of inv(Omega + gamma P) Psi. It is infinite if a subsystem's own problem is not convex."""
+        try:
+            local = self._local + gamma * self._proximal + self._flatness
+            return float(eigvalsh(self._plant, local).max(initial=0.0))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def chosen_gamma(self) -> float:
+        """It meets C1 with some room. Where none does, 1 will do: the coordinator's blend still descends."""
+        gamma = self.least_gamma(_CHOSEN_BOUND, precision=0.2)
+        return gamma if gamma < np.inf else 1.0
 
     def least_gamma(self, bound: float = 2.0, precision: float = 1e-7) -> float:
         """Past it, the eigenvalues of inv(Omega + gamma P) Psi are below `bound`. C1 is the bound 2."""

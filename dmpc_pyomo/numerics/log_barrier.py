@@ -6,11 +6,12 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.linalg.lapack import dposv
 
-from dmpc_pyomo.numerics.expansion import Expansion
+from dmpc_pyomo.numerics.expansion import FEASIBLE, Expansion
 from dmpc_pyomo.numerics.plant_model import Point
 
 _NEWTON_STEPS = 50
 _ARMIJO = 0.25
+_CORRECTIONS = 8
 
 
 class LogBarrier:
@@ -42,12 +43,18 @@ class LogBarrier:
         """The plan after a step, moved back to where the model promised if the limits or the equalities curve."""
         here = self.here
         promised = self.slacks_at(here.point) - self._normals @ step
-        lower, upper = here.model.room(point)
         kept = np.minimum(promised, 1e-2) * 0.9
-        upper[self._uppers] -= kept[: len(self._uppers)]
-        lower[self._lowers] += kept[len(self._uppers) :]
-        correction = here.least_change(lower, upper)
-        return None if correction is None else here.moved(correction, point)
+        for _ in range(_CORRECTIONS):
+            lower, upper = here.model.room(point)
+            upper[self._uppers] -= kept[: len(self._uppers)]
+            lower[self._lowers] += kept[len(self._uppers) :]
+            correction = here.least_change(lower, upper)
+            if correction is None or (corrected := here.moved(correction, point)) is None:
+                return None
+            point = corrected
+            if here.model.violation(point) <= FEASIBLE:
+                break
+        return point
 
     def multipliers(self, weight: float) -> np.ndarray:
         """Of the limits, as the central path has them."""
@@ -69,6 +76,10 @@ class LogBarrier:
         return Subspace(self, basis)
 
     def along(self, steps: np.ndarray) -> Subspace:
+        """The span of some earlier steps, turned to keep the equalities as they now lie."""
+        if len(self.equalities):
+            held = self.here.rows[self.equalities]
+            steps = steps - np.linalg.lstsq(held, held @ steps, rcond=1e-10)[0]
         norms = np.linalg.norm(steps, axis=0)
         axes, weights, _ = np.linalg.svd(steps[:, norms > 0] / norms[norms > 0], full_matrices=False)
         return Subspace(self, axes[:, weights > 1e-6])

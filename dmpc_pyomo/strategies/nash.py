@@ -15,6 +15,7 @@ from dmpc_pyomo.strategies.market import Market
 from dmpc_pyomo.strategies.plantwide import Ending, PlantwideStrategy, expand, out_of_rounds, record
 
 _PATIENCE = 40  # rounds without a new least step
+_PATIENCE_ACCELERATED = 8
 _GROWTH = 1e3
 
 
@@ -23,7 +24,7 @@ class Nash(PlantwideStrategy):
     """Each round moves the plans by the fraction `damping` toward the agents' best responses.
 
     That is one over the number of agents unless it is given. With `iterates`, a sample takes so many rounds.
-    With neither, the rounds are accelerated.
+    With neither, the rounds are accelerated for as long as that helps.
     """
 
     name = "nash"
@@ -64,10 +65,15 @@ class Nash(PlantwideStrategy):
             if gap <= self.tol:
                 return Ending(here)
             best, least, waited = (here, gain, 0) if gain < least else (best, least, waited + 1)
+            has_grown = gain > _GROWTH**2 * first
+            if mixer is not None and (waited >= _PATIENCE_ACCELERATED or has_grown):
+                # Limits put kinks in the responses, which mislead the acceleration where plain rounds settle.
+                mixer, here, waited, has_grown = None, best, 0, False
+                response, gain = _best_responses(here)
             reason = out_of_rounds(rounds)
             trouble = f"the best responses {'diverge' if gain > first else 'do not settle'} at damping {damping:.3g}"
             mend = "Lower the damping, or use the cooperative strategy"
-            if self.iterates is None and (waited >= _PATIENCE or gain > _GROWTH**2 * first):
+            if self.iterates is None and (waited >= _PATIENCE or has_grown):
                 return Ending(best, f"{trouble}. {mend}", has_failed=True)
             if reason:
                 return Ending(

@@ -19,9 +19,9 @@ from dmpc_pyomo.strategies.blending import STALLED, Blender
 from dmpc_pyomo.strategies.market import Answer, Market
 from dmpc_pyomo.strategies.plantwide import Ending, PlantwideStrategy, expand, out_of_rounds, record
 
-_EIGENVALUE_BOUND = 1.8  # C1 needs 2
 _PATIENCE = 10  # rounds without a new least cost
 _FAILURES_TOLERATED = 3
+_RELUCTANCE = 1e3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,12 +42,13 @@ class Prediction(PlantwideStrategy):
 
     def _iterate(self, market: Market, here: Expansion, rounds: Rounds) -> Ending | None:
         condition, blender = ConditionC1(here), Blender()
-        gamma = condition.least_gamma(_EIGENVALUE_BOUND, precision=0.2) if self.gamma is None else self.gamma
-        # No gamma meets C1 where a subsystem's own problem is not convex. The blend still descends there.
-        weights = (gamma if gamma < np.inf else 1.0) * condition.weights
+        gamma = condition.chosen_gamma() if self.gamma is None else self.gamma
         best, waited, failed_rounds, frozen = here, 0, 0, len(market.failures)
+        is_loose = _overdetermined(market, here)
         while True:
-            answer = market.ask(_request(market, here, weights, self.tol), failed_rounds < _FAILURES_TOLERATED)
+            request = _request(market, here, gamma, condition.weights, is_loose, self.tol)
+            answer = market.ask(request, failed_rounds < _FAILURES_TOLERATED)
+            is_loose[answer.failed] = True
             if len(market.failures) > frozen:
                 return None
             failed_rounds = failed_rounds + 1 if answer.failed else 0
@@ -66,15 +67,27 @@ class Prediction(PlantwideStrategy):
                 return Ending(best, reason)
 
 
-def _request(market: Market, here: Expansion, weights: np.ndarray, tol: float) -> Request:
+def _overdetermined(market: Market, here: Expansion) -> np.ndarray:
+    """The subsystems whose equations outnumber their free variables once their interactions are given."""
+    couplings, instance = market.couplings, here.model.instance
+    count, is_free = len(market.problem.subsystems), (instance.lower < instance.upper)[: len(instance.start)]
+    free = np.bincount(here.dependence.owner, is_free, count) - np.bincount(couplings.owner, couplings.is_target, count)
+    return free < [len(local.layout.equalities) for local in market.problem.subsystems]
+
+
+def _request(
+    market: Market, here: Expansion, gamma: float, link_weights: np.ndarray, is_loose: np.ndarray, tol: float
+) -> Request:
+    """Interactions are fixed at their predictions, but a loose subsystem's are only held near them."""
     couplings, central, point = market.couplings, market.central, here.point
     prices = here.sensitivity.multipliers(point.slopes, here.pricing.multipliers)[central.coupling_rows]
     predicted = central.evaluate(point.variables, here.model.instance.parameters)[1]
-    is_given = couplings.is_target
+    is_given = couplings.is_target & ~is_loose[couplings.owner]
+    weights = np.where(couplings.is_target, _RELUCTANCE, gamma) * link_weights[couplings.row]
     return Request(
         np.where(is_given, 0.0, prices[couplings.row]),
         predicted,
-        weights=np.where(is_given, 0.0, weights[couplings.row]),
+        weights=np.where(is_given, 0.0, weights),
         floor=np.where(is_given, predicted, -np.inf),
         ceiling=np.where(is_given, predicted, np.inf),
         tolerance=tol,
