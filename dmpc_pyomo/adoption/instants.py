@@ -91,22 +91,16 @@ def _gathered(inventory: Inventory, once: list[Relation]) -> list[Relation]:
             groups[relation] = {None: relation}
             continue
         component, time = relation.members[None].parent_component(), times.pop()
-        kind = (
-            id(component),
-            frozenset(inventory.variables_in(body)),
-            relation.is_equation,
-            lower is None,
-            upper is None,
-        )
+        sense = (relation.is_equation, lower is None, upper is None)
+        kind = (id(component), frozenset(inventory.variables_in(body)), sense)
         repeats[kind, time] = repeats.get((kind, time), 0) + 1
         groups.setdefault((kind, repeats[kind, time]), {})[time] = relation
     relations = []
     for group in groups.values():
         relation = next(iter(group.values()))
         if len(group) > 1:
-            at, members = (
-                {time: getattr(one, part)[None] for time, one in group.items()} for part in ("at", "members")
-            )
+            at = {time: one.at[None] for time, one in group.items()}
+            members = {time: one.members[None] for time, one in group.items()}
             relation = Relation(relation.name, relation.is_equation, at, members)
         relations.append(relation)
     return relations

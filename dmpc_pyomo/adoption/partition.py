@@ -41,13 +41,12 @@ def propose(inventory: Inventory, parts: int) -> dict[str, list[str]]:
         neighbours += edges
         weights += edges.values()
         starts.append(len(neighbours))
-    graph = metis.CSRAdjacency(starts, neighbours) if hasattr(metis, "CSRAdjacency") else None
-    shape = {"adjacency": graph} if graph else {"xadj": starts, "adjncy": neighbours}
+    graph = metis.CSRAdjacency(starts, neighbours)
     sizes = [1] * len(variables) + [0] * (len(starts) - 1 - len(variables))
     cuts = []
     for seed, imbalance in _TRIES:
         options = metis.Options(seed=seed, ufactor=imbalance)
-        cut = metis.part_graph(parts, **shape, vweights=sizes, eweights=weights or None, options=options)[1]
+        cut = metis.part_graph(parts, graph, vweights=sizes, eweights=weights or None, options=options)[1]
         if len(set(cut := list(cut)[: len(variables)])) == parts:
             cuts.append(cut)
     if not cuts:
@@ -76,13 +75,10 @@ def _ties(inventory: Inventory) -> tuple[list[Quantity], list[_Tie]]:
                 found.append(tuple(nodes(inventory.variables_in(one.expression))))
         return [list(own) for own in dict.fromkeys(found) if own]
 
-    ties = [
-        _Tie(
-            one, nodes(one.variables), terms(list(one.at.values())[-1][1]), one.determines and node[one.determines.root]
-        )
-        for one in inventory.relations
-        if one.variables
-    ]
+    ties = []
+    for relation in (one for one in inventory.relations if one.variables):
+        own, (_, body, _) = nodes(relation.variables), list(relation.at.values())[-1]
+        ties.append(_Tie(relation, own, terms(body), node[relation.determines.root] if relation.determines else None))
     if inventory.objective is not None:
         ties += [_Tie(None, own, [own]) for own in terms(inventory.objective.expr)]
     return list(node), ties

@@ -11,7 +11,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.expressions import leaves
 
 
-def _carries_units(expression: Any) -> bool:
+def carries_units(expression: Any) -> bool:
     return any(
         isinstance(leaf, _PyomoUnit) or (hasattr(leaf, "get_units") and leaf.get_units() is not None)
         for leaf in leaves(expression)
@@ -20,7 +20,7 @@ def _carries_units(expression: Any) -> bool:
 
 def conversion_factor(quantity: Any, measure: Any, coupling: str) -> float:
     """What turns `quantity` into the units of `measure`; 1 unless both carry units."""
-    if not (_carries_units(quantity) and _carries_units(measure)):
+    if not (carries_units(quantity) and carries_units(measure)):
         return 1.0
     try:
         given, wanted = pyo.units.get_units(quantity), pyo.units.get_units(measure)

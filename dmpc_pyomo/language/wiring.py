@@ -14,7 +14,7 @@ from pyomo.network import Port
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.survey import Family, Survey, Unit, indexed
-from dmpc_pyomo.language.units import conversion_factor
+from dmpc_pyomo.language.units import carries_units, conversion_factor
 
 Series = dict[Any, Any]  # expressions by point, or under None
 
@@ -78,6 +78,10 @@ def limit_series(survey: Survey, wire: Wire, side: str) -> Series:
                 f"The {side} of '{wire.name}' depends on the variable '{variable.name}'. Make it a number or a "
                 "Signal, or list the variable's negative among the uses."
             )
+    if side == "minimum":
+        ends = (at_point(one, survey.first_end) for one in (series, limit_series(survey, wire, "capacity")))
+        if (factor := _conversion(wire.block, next(ends), next(ends), wire.name)) != 1:
+            return {point: factor * value for point, value in series.items()}
     return series
 
 
@@ -210,9 +214,9 @@ def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
         first = next((owner for owner in owners if owner is not None), None)
         if first is None:
             raise DmpcError(f"No use of '{wire.name}' has a variable. List the variables that draw on it.")
-        # The uses are added up in the units of the capacity, or else of the first use.
-        measures = [at_point(one, survey.first_end) for one in [limit_series(survey, wire, "capacity"), series[0]]]
-        measure = measures[0] if getattr(resource.capacity, "get_units", bool)() else measures[1]
+        # The uses are added up in the units of the limits, or else of the first use that has any.
+        limits = [limit_series(survey, wire, side) for side in ("capacity", "minimum")]
+        measure = next(filter(carries_units, (at_point(one, survey.first_end) for one in limits + series)), None)
         by_unit: dict[Unit, list[Series]] = {}
         for owner, one in zip(owners, series, strict=True):
             factor = _conversion(resource, at_point(one, survey.first_end), measure, wire.name)
