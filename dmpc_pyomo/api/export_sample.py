@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.api.export import export_solution
 from dmpc_pyomo.api.simulation import Simulation
 from dmpc_pyomo.api.solve import solution_of
 from dmpc_pyomo.results.run import Run
@@ -55,5 +54,5 @@ def last_solution(simulation: Simulation) -> Solution:
     return replace(
         solution,
         converged=simulation.records[-1].status == "converged",
-        _export=functools.partial(export_solution, modes=coordinator.market.modes.copy()),
+        _export=functools.partial(solution._export, modes=coordinator.market.modes.copy()),
     )

@@ -18,7 +18,7 @@ from typing import IO, Any
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.api.simulation import Record, Simulation
-from dmpc_pyomo.results.manifest import MANIFEST
+from dmpc_pyomo.results.manifest import CHECKPOINT, JOURNAL, MANIFEST
 from dmpc_pyomo.runtime.checkpoint import decode, encode, read_checkpoint, write_checkpoint
 
 FORMAT_VERSION = 1
@@ -29,7 +29,7 @@ _LONGEST_SHOWN = 60
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._path, self._checkpoint = folder, folder / "journal.jsonl", folder / "checkpoint.json"
+        self._folder, self._path, self._checkpoint = folder, folder / JOURNAL, folder / CHECKPOINT
         self._file: IO[bytes] | None = None
         self._digest = hashlib.sha256()
         self._next_checkpoint = 0.0
@@ -62,6 +62,8 @@ class Journal:
     def start(self, arguments: Mapping[str, Any]) -> None:
         with self._explained():
             self.is_beside_a_result = (self._folder / MANIFEST).exists()
+            with suppress(OSError, ValueError, KeyError, TypeError), self._path.open("rb") as discarded:
+                self.is_beside_a_result &= json.loads(discarded.readline())["is_beside_a_result"]
             file = self._open()
             self._checkpoint.unlink(missing_ok=True)
             file.truncate(0)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo.api.export_sample import export_sample
 from dmpc_pyomo.api.simulation import Simulation
 from dmpc_pyomo.results.run import Run
 from dmpc_pyomo.runtime.controller import Controller
@@ -48,7 +49,7 @@ def simulate(
     with start() as simulation:
         for _ in range(count):
             simulation.step()
-        return replace(simulation.result(), _start_again=start)
+        return replace(simulation.result(), _start_again=start, _export=export_sample)
 
 
 def steps_for(flowsheet: Any, steps: int | None) -> int:

@@ -22,7 +22,9 @@ _REFERENCES = ("centralized", "price")
 def compare(given: Namespace) -> int:
     """Run several strategies on one flowsheet, and show them side by side."""
     is_named = given.strategies is not None
-    names = [name.strip() for name in given.strategies.split(",")] if is_named else list(STRATEGIES)
+    names = given.strategies.replace(",", " ").split() if is_named else list(STRATEGIES)
+    if not names:
+        raise DmpcError("--strategies is empty. Name some, as in --strategies price,admm, or leave it out for all.")
     strategies = {strategy._label(): strategy for strategy in strategies_from(names, given.strategy_option)}
     job = Job(given)
     folder = job.folder("comparison")

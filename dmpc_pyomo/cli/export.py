@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from dmpc_pyomo._arguments import MAX_STEPS, whole_number
+from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.api.export_sample import last_solution
 from dmpc_pyomo.cli import figures, screen
 from dmpc_pyomo.cli.job import Job, strategies_from
@@ -31,6 +32,10 @@ def export(given: Namespace) -> int:
 
 def _solve_sample(job: Job, strategy: Strategy, sample: int) -> Solution:
     count = whole_number("--sample", sample, MAX_STEPS, least=0) + 1
+    if count > job.steps:
+        raise DmpcError(
+            f"The run has the samples 0 to {job.steps - 1}, so there is no sample {sample}. Lengthen it with --steps."
+        )
     with screen.progress(strategy._label(), count) as show, job.closed_loop(strategy) as simulation:
         for done in range(count):
             simulation.step()

@@ -22,20 +22,23 @@ from dmpc_pyomo.numerics.backends import backend_for
 from dmpc_pyomo.results.folders import check_destination
 from dmpc_pyomo.results.names import file_stems
 from dmpc_pyomo.results.solution import Solution
+from dmpc_pyomo.runtime.estimator import Estimator
 from dmpc_pyomo.strategies.base import Strategy
 from dmpc_pyomo.strategies.registry import STRATEGIES
 
 _LOOP_OPTIONS = ("rates", "estimator", "seed")
-_NEED_TIME = ("steps", "scenario", "preview", "sample", *_LOOP_OPTIONS)
+_NEED_TIME = ("steps", "scenario", "preview", "sample", "plant", "plant_set", "estimator_option", *_LOOP_OPTIONS)
 
 
 def strategies_from(names: Sequence[str], pairs: list[str]) -> list[Strategy]:
-    """An option goes to each strategy that has it. `price:newton` is short for update=newton."""
+    """An option goes to each strategy that has it. `price:newton` is update=newton, and `nash:3` is iterates=3."""
     options, chosen = read_pairs("--strategy-option", pairs), []
-    for name, _, update in (name.partition(":") for name in names):
+    for name, _, variant in (name.partition(":") for name in names):
         kind = STRATEGIES[one_of("strategy", name, tuple(STRATEGIES))]
         own = {field.name: options[field.name] for field in fields(kind) if field.name in options}
-        chosen.append(kind(**own | ({"update": update} if update else {})))
+        if variant:
+            own |= {"iterates": int(variant)} if variant.isdecimal() else {"update": variant}
+        chosen.append(kind(**own))
     owner = f"The strategy '{names[0]}'" if len(names) == 1 else "This set of strategies"
     refuse_unknown(owner, options, sorted({field.name for strategy in chosen for field in fields(strategy)}))
     return chosen
@@ -51,12 +54,19 @@ class Job:
         self.solving = {"solver": given.solver, "solver_options": solver_options}
         self._where = {"workers": given.workers, "client": given.scheduler}
         self.loop_options = {name: value for name in _LOOP_OPTIONS if (value := getattr(given, name)) is not None}
+        if options := read_pairs("--estimator-option", given.estimator_option):
+            self.loop_options["estimator"] = Estimator(**{"method": given.estimator or "kalman"} | options)
         self.flowsheet = load_flowsheet(given.flowsheet, given.set)
         self.is_steady = self.flowsheet.sample_time is None
         self.loop_flags = [flag for flag in _NEED_TIME if _is_given(getattr(given, flag, None))]
         if self.is_steady and self.loop_flags:
-            name, flag = self.flowsheet.name, self.loop_flags[0]
+            name, flag = self.flowsheet.name, self.loop_flags[0].replace("_", "-")
             raise DmpcError(f"'{name}' is at steady state, so --{flag} does not apply. Leave it out.")
+        self._plant = None
+        if given.plant is not None:
+            self._plant = load_flowsheet(given.plant, given.plant_set)
+        elif given.plant_set:
+            self._plant = load_flowsheet(given.flowsheet, given.set + given.plant_set)
 
     @functools.cached_property
     def steps(self) -> int:
@@ -75,8 +85,8 @@ class Job:
         given = self.given
         options = self.solving | self._where | self.loop_options
         seed = options.pop("seed", 0)
-        return closed_loop(self.flowsheet, strategy, given.scenario, given.preview, None, options, seed)
+        return closed_loop(self.flowsheet, strategy, given.scenario, given.preview, self._plant, options, seed)
 
 
 def _is_given(value: Any) -> bool:
-    return value is not None and value is not False
+    return value is not None and value is not False and value != []

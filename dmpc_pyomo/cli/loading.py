@@ -18,6 +18,7 @@ from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.cli.pairs import split_pairs, value_of
 from dmpc_pyomo.language.flowsheet import Flowsheet
+from dmpc_pyomo.results.manifest import MANIFEST
 
 _BUILT_INS = "dmpc_pyomo.flowsheets"
 _UNNAMED = "flowsheet"
@@ -53,7 +54,8 @@ def load_flowsheet(source: str, settings: list[str]) -> Any:
             flowsheet = flowsheet(**arguments)
     if not isinstance(flowsheet, Flowsheet):
         kind = "nothing" if flowsheet is None else f"a {type(flowsheet).__name__}"
-        raise DmpcError(f"'{function}' in '{place}' gives {kind}. It must return a dmpc.Flowsheet.")
+        mend = " dmpc.decompose makes one from a Pyomo model." if hasattr(flowsheet, "component_objects") else ""
+        raise DmpcError(f"'{function}' in '{place}' gives {kind}. It must return a dmpc.Flowsheet.{mend}")
     if flowsheet.name == _UNNAMED:
         flowsheet.name = file.stem
     scenario = flowsheet.scenario
@@ -68,9 +70,13 @@ def _could_build(one: Any, module: ModuleType) -> bool:
 
 def _existing_file(place: str) -> Path:
     path = Path(place)
+    if (path / MANIFEST).is_file():
+        raise DmpcError(f"'{place}' holds saved results, which have no equations. Give the flowsheet that made them.")
     if path.suffix.lower() != ".py":
-        hint = suggestion(place, built_in_names())
-        raise DmpcError(f"There is no built-in flowsheet '{place}'. {hint} Your own is given as file.py[:function].")
+        raise DmpcError(
+            f"There is no built-in flowsheet '{place}'. {suggestion(place, built_in_names())} "
+            "'dmpc list' shows them all. Give your own as file.py[:function]."
+        )
     if not path.is_file():
         neighbours = [str(one) for one in path.parent.glob("*.py")]
         raise DmpcError(

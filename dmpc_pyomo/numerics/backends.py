@@ -16,7 +16,7 @@ from dmpc_pyomo.numerics.nlp import Backend, Instance, Nlp
 from dmpc_pyomo.numerics.pyomo_backend import PyomoSolver
 from dmpc_pyomo.numerics.sparse_qp import QuadraticFirst
 
-_OWN_ROUTES = {"embedded": EmbeddedIpopt, "cyipopt": Cyipopt}
+_OWN_ROUTES: dict[str, type[EmbeddedIpopt | Cyipopt]] = {"embedded": EmbeddedIpopt, "cyipopt": Cyipopt}
 
 
 def backend_for(solver: str | os.PathLike[str] | None, options: Mapping[str, Any] | None) -> Backend:
@@ -28,15 +28,26 @@ def backend_for(solver: str | os.PathLike[str] | None, options: Mapping[str, Any
     if solver is None and not options:
         return QuadraticFirst(EmbeddedIpopt({}))
     name, given = "embedded" if solver is None else os.fspath(solver), dict(options or {})
-    backend: Backend = _OWN_ROUTES[name](given) if name in _OWN_ROUTES else PyomoSolver(name, given)
+    backend = _OWN_ROUTES[name](given) if name in _OWN_ROUTES else PyomoSolver(name, given)
     _try_out(backend)
     return backend
 
 
-def _try_out(backend: Backend) -> None:
+def _try_out(backend: EmbeddedIpopt | Cyipopt | PyomoSolver) -> None:
     """A missing solver or a bad option must be an error now, rather than a failed solve in some later sample."""
     if isinstance(backend, PyomoSolver):
         backend.try_out()
         return
     x = ca.SX.sym("x")
-    backend.prepare(Nlp(x, ca.SX(0, 1), x**2, x))(Instance(np.zeros(1), np.empty(0), -np.ones(2), np.ones(2)))
+    solve = backend.prepare(Nlp(x, ca.SX(0, 1), x**2, x))
+    try:
+        result = solve(Instance(np.zeros(1), np.empty(0), -np.ones(2), np.ones(2)))
+    except DmpcError as error:
+        raise DmpcError(
+            f"Ipopt refused the options {dict(backend.options)}. Check their names and values in Ipopt's manual."
+        ) from error
+    if "invalid option" in result.message.lower():
+        raise DmpcError(
+            f"Ipopt cannot run with the options {dict(backend.options)}. A linear_solver may need a library that "
+            "is not installed; 'mumps' needs none."
+        )

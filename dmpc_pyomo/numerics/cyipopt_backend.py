@@ -16,7 +16,6 @@ from dmpc_pyomo.numerics.ipopt import IPOPT_OPTIONS, WARM_START_OPTIONS
 from dmpc_pyomo.numerics.nlp import Instance, Nlp, Result, Solve
 
 _SOLVED = (0, 1)  # to the tolerance, or to the acceptable one
-_INVALID_OPTION = -12
 
 
 @dataclass(frozen=True)
@@ -50,8 +49,6 @@ class Cyipopt:
             if warm is not None:
                 duals = {"lagrange": warm[count:], "zl": np.fmax(-warm[:count], 0), "zu": np.fmax(warm[:count], 0)}
             variables, found = problem.solve(instance.start, **duals)
-            if found["status"] == _INVALID_OPTION:
-                raise DmpcError(f"cyipopt's Ipopt cannot run with the options {dict(self.options)}. Change them.")
             multipliers = np.concatenate([found["mult_x_U"] - found["mult_x_L"], found["mult_g"]])
             message = found["status_msg"].decode().partition(". ")[0].rstrip(".")
             return Result(variables, multipliers, found["status"] in _SOLVED, f"cyipopt: {message}")
@@ -70,7 +67,7 @@ def _set_option(problem: Any, name: str, value: Any) -> None:
         with suppress(TypeError, OverflowError):
             problem.add_option(name, one)
             return
-    raise DmpcError(f"cyipopt's Ipopt refused the option {name}={value!r}. Check its name and value in Ipopt's manual.")
+    raise DmpcError(f"Ipopt refused the option {name}={value!r}.")
 
 
 class _Callbacks:

@@ -24,40 +24,34 @@ def checked_formats(formats: str | Iterable[str]) -> list[str]:
     return [one_of("format", text, tuple(_SUFFIXES)) for name in names if (text := str(name).strip().lower())]
 
 
-def name_of(item: Any) -> str:
-    """The models keep the flowsheet's name of a component as its `doc`, since Pyomo would quote it."""
-    component = item.parent_component()
-    name = component.doc or component.name
-    return f"{name}[{item.index()}]" if component.is_indexed() else name
-
-
-def first_beyond_quadratic(model: Any) -> str | None:
+def first_beyond_quadratic(model: Any) -> Any:
+    """A constraint or an objective, or None."""
     for item in model.component_data_objects((pyo.Constraint, pyo.Objective)):
         degree = (item.body if item.ctype is pyo.Constraint else item.expr).polynomial_degree()
         if degree is None or degree > 2:
-            return name_of(item)
+            return item
     return None
 
 
-def write_model(model: Any, stem: Path, formats: Sequence[str], clean: Callable[[str], str]) -> None:
-    """Always .nl with .row and .col, whose names pass through `clean`."""
-    _write_nl(model, stem, clean)
+def write_model(model: Any, stem: Path, formats: Sequence[str], name_of: Callable[[Any], str]) -> None:
+    """Always .nl with .row and .col."""
+    _write_nl(model, stem, name_of)
     for name in formats:
         if name != "nl":
             path = stem.with_suffix(f".{_SUFFIXES[name]}")
             try:
-                model.write(str(path), format=name, io_options={"labeler": _Labeler()})
+                model.write(str(path), io_options={"labeler": _Labeler(name_of)})
             except (RuntimeError, ValueError, NotImplementedError) as error:
                 raise DmpcError(f"Pyomo cannot write '{model.name}' as {name}: {error} Use the .nl files.") from error
 
 
-def _write_nl(model: Any, stem: Path, clean: Callable[[str], str]) -> None:
+def _write_nl(model: Any, stem: Path, name_of: Callable[[Any], str]) -> None:
     text = io.StringIO()
     # With a presolve, the file would lack variables that its reader looks for.
     written = NLWriter().write(model, text, linear_presolve=False, scale_model=False, export_defined_variables=False)
     longest = []
     for suffix, items in ((".row", [*written.constraints, *written.objectives]), (".col", written.variables)):
-        names = [clean(name_of(item)).encode() for item in items]
+        names = [name_of(item).encode() for item in items]
         stem.with_suffix(suffix).write_bytes(b"".join(name + b"\n" for name in names))
         longest.append(max(map(len, names), default=0))
     lines = text.getvalue().split("\n")
@@ -69,7 +63,8 @@ def _write_nl(model: Any, stem: Path, clean: Callable[[str], str]) -> None:
 class _Labeler:
     """Names that every format allows, distinct even to GAMS, which ignores letter case."""
 
-    def __init__(self) -> None:
+    def __init__(self, name_of: Callable[[Any], str]) -> None:
+        self._name_of = name_of
         self._labels: dict[int, tuple[Any, str]] = {}
         self._copies: dict[str, int] = {}
 
@@ -77,7 +72,7 @@ class _Labeler:
         if id(item) not in self._labels:
             # The prefix keeps a name from being a keyword, or from starting like a number.
             prefix = "v" if item.ctype is pyo.Var else "r"
-            label = f"{prefix}_{re.sub(r'[^A-Za-z0-9]+', '_', name_of(item)).strip('_')[-_LONGEST_LABEL:]}"
+            label = f"{prefix}_{re.sub(r'[^A-Za-z0-9]+', '_', self._name_of(item)).strip('_')[-_LONGEST_LABEL:]}"
             copy = self._copies[label.lower()] = self._copies.get(label.lower(), 0) + 1
             self._labels[id(item)] = item, label if copy == 1 else f"{label}__{copy}"
         return self._labels[id(item)][1]

@@ -27,7 +27,7 @@ def chart(panel: Panel, most_points: int, legend: bool) -> dict[str, Any]:
     traces = [trace for line in panel.lines for trace in _traces(line.thinned(most_points), panel)]
     y_axis: dict[str, Any] = {"range": panel.y_range()}
     if panel.scale == "log":
-        y_axis = {"type": "log", "exponentformat": "e"}
+        y_axis = {"type": "log", "exponentformat": "e", "minorloglabels": "complete"}
     line = {"color": LIMIT, "width": 1, "dash": "dashdot"}
     bounds = [
         {

@@ -18,12 +18,20 @@ from os import PathLike
 from pathlib import Path
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.results.manifest import MANIFEST, PENDING, as_path, checksum, read_manifest, write_manifest
+from dmpc_pyomo.results.manifest import (
+    CHECKPOINT,
+    JOURNAL,
+    MANIFEST,
+    PENDING,
+    as_path,
+    checksum,
+    read_manifest,
+    write_manifest,
+)
 
 REPORT = "report.html"
 _DRAFT = ".dmpc-draft-"
 _ABANDONED_SECONDS = 3600
-_UNFINISHED_RUN = ("checkpoint.json", "journal.jsonl")
 _DESKTOP_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
@@ -98,7 +106,7 @@ def _explained(folder: Path) -> Iterator[None]:
 
 def _foreign_files(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
-        if path.name.startswith((_DRAFT, PENDING)) or path.name in _UNFINISHED_RUN + _DESKTOP_LITTER:
+        if path.name.startswith((_DRAFT, PENDING)) or path.name in (JOURNAL, CHECKPOINT, *_DESKTOP_LITTER):
             continue
         if path.is_dir() and not path.is_symlink():
             yield from _foreign_files(path)

@@ -14,6 +14,7 @@ from dmpc_pyomo.results.documents import damaged, parse_document, write_document
 MANIFEST = "dmpc-manifest.json"
 # A complete result that a save was still moving into place. Its files override the folder's.
 PENDING = ".dmpc-pending"
+JOURNAL, CHECKPOINT = "journal.jsonl", "checkpoint.json"  # of an unfinished run
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class SavedFolder:
         self.path = path
         self._roots = (*overrides, path / PENDING, path)
         if not self._locate(MANIFEST).is_file():
+            if (path / JOURNAL).is_file():
+                raise DmpcError(f"'{path}' holds an unfinished run. Give its 'dmpc run' command again with --resume.")
             cause = f"it has no {MANIFEST}" if path.is_dir() else "there is no such folder"
             raise DmpcError(
                 f"'{path}' is not a saved result: {cause}. Give the folder that a finished run, comparison "

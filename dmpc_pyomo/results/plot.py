@@ -143,7 +143,7 @@ def _draw(axes: Axes, panel: Panel, legend_room: int | None) -> None:
     axes.tick_params(labelsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     if panel.scale != "log":
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=panel.scale == "count"))
+        axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=panel.scale == "count"))
         axes.ticklabel_format(useOffset=False)
         axes.set_ylim(panel.y_range())
     elif any((line.y > 0).any() for line in panel.lines):
