@@ -1,4 +1,4 @@
-"""The alternating direction method of multipliers, with Anderson acceleration."""
+"""The alternating direction method of multipliers, with balanced weights and Anderson acceleration."""
 
 from __future__ import annotations
 
@@ -9,8 +9,12 @@ import numpy as np
 from dmpc_pyomo.numerics.messages import Request
 from dmpc_pyomo.strategies.anderson import Anderson
 from dmpc_pyomo.strategies.base import Memory, Outcome, Rounds, Strategy, warm_start
-from dmpc_pyomo.strategies.market import Market
+from dmpc_pyomo.strategies.market import Answer, Market
 from dmpc_pyomo.strategies.runaway import Runaway
+
+# New weights restart the acceleration, so they come seldom, and only for a clear imbalance.
+_BALANCING_ROUNDS = 8
+_IMBALANCE_ALLOWED = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +22,7 @@ class ADMM(Strategy):
     """Subsystems share only their coupled quantities and the weights of their proximal terms."""
 
     name = "admm"
-    tol: float = 1e-6
+    tol: float = 1e-5
     max_rounds: int = 500
     deadline: float | None = None
 
@@ -27,27 +31,51 @@ class ADMM(Strategy):
         row = market.couplings.row
         prices, targets = warm_start(market, memory)
         runaway, mixer = Runaway(market, rounds, self.tol), Anderson()
-        given: np.ndarray | None = None
-        weights = np.empty(0)
+        given, weights = memory.get("weights"), np.empty(0)
+        squared_residuals = np.zeros((2, len(prices)))  # primal and dual
         while True:
             answer = market.ask(Request(prices[row], targets, weights=given, tolerance=self.tol))
             measure, contributions = market.measure(answer, prices), answer.plan.contributions
+            given = _first_weights(market, answer) if given is None else given
             rounds.record(answer.plan, prices, measure.residual, measure.gap)
             if measure.error <= self.tol:
-                return rounds.converged(answer.plan, prices, {"prices": prices, "targets": contributions})
+                kept = {"prices": prices, "targets": contributions, "weights": given}
+                return rounds.converged(answer.plan, prices, kept)
             if not rounds.limit_reached() and (verdict := runaway.verdict(answer, measure)):
                 return verdict
-            # The weights stay as they were first sized, since the acceleration needs one fixed map.
-            given = np.where(market.is_frozen, 1.0, answer.weights)
             before, weights = weights, answer.weights * np.maximum(answer.firmness, 1.0)
             points = contributions + prices[row] / weights
+            root = np.sqrt(np.where(market.is_frozen, 1.0, weights))
+            plain = market.project(points, weights)[0]
+            squared_residuals += [
+                market.couplings.total((root * (plain - other)) ** 2) for other in (contributions, answer.targets)
+            ]
             if np.array_equal(before, weights):
-                root = np.sqrt(given * np.maximum(answer.firmness, 1.0))
                 points = mixer.next(root * (answer.targets + prices[row] / weights), root * points) / root
                 points[market.is_frozen] = contributions[market.is_frozen]
             else:
-                mixer = Anderson()
+                mixer.forget()
             targets, prices = market.project(points, weights)
+            if len(rounds.history) % _BALANCING_ROUNDS == 0:
+                given = given * _balancing_factors(market, squared_residuals)[row]
+                squared_residuals[:] = 0
             if rounds.limit_reached():
-                return rounds.stopped({"prices": prices, "targets": targets})
+                return rounds.stopped({"prices": prices, "targets": targets, "weights": given})
             rounds.next_step("admm")
+
+
+def _first_weights(market: Market, answer: Answer) -> np.ndarray:
+    """Each subsystem's own, except that the ends of a link take their geometric mean."""
+    couplings, live = market.couplings, ~market.is_frozen
+    weights = np.where(live, answer.weights, 1.0)
+    mean = np.exp(couplings.total(np.log(weights)) / np.maximum(couplings.total(live), 1))
+    return np.where(couplings.is_link[couplings.row], mean[couplings.row], weights)
+
+
+def _balancing_factors(market: Market, squared_residuals: np.ndarray) -> np.ndarray:
+    """For the weights of each row: up where the coupling lags behind its prices, down where they do."""
+    primal, dual = (market.largest_by_coupling(one) + 1e-300 for one in squared_residuals)
+    ratio = np.sqrt(primal / dual)
+    if np.abs(np.log(ratio)).max(initial=0.0) <= np.log(_IMBALANCE_ALLOWED):
+        return np.ones_like(ratio)
+    return np.clip(np.sqrt(ratio), 0.1, 10)

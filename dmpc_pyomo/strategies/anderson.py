@@ -12,14 +12,17 @@ class Anderson:
         self._images: deque[np.ndarray] = deque(maxlen=depth + 1)
         self._residuals: deque[np.ndarray] = deque(maxlen=depth + 1)
 
+    def forget(self) -> None:
+        self._images.clear()
+        self._residuals.clear()
+
     def next(self, point: np.ndarray, image: np.ndarray) -> np.ndarray:
         """Where to evaluate the map next, given that it took `point` to `image`."""
         residual = image - point
         size = np.linalg.norm(residual)
         if len(self._residuals) > 1 and not size <= 2 * np.linalg.norm(self._residuals[-1]):
             plain = self._images[-1]
-            self._images.clear()
-            self._residuals.clear()
+            self.forget()
             return plain.copy()
         self._images.append(image)
         self._residuals.append(residual)

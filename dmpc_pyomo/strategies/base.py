@@ -15,6 +15,7 @@ from dmpc_pyomo.problems.form import LocalSolution
 from dmpc_pyomo.strategies.market import Market, Plan
 
 MOST_ROUNDS = 1_000_000
+_NEAR_TIE = 5
 
 # All that a strategy carries from one sample to the next. It starts empty, and goes into checkpoints.
 Memory = dict[str, np.ndarray]
@@ -79,11 +80,14 @@ class Rounds:
     deadline: float | None
     started: float
     history: list[tuple[float, float, float, str]] = field(default_factory=list)
+    _least: float = np.inf
     _best: tuple[float, float, Plan, np.ndarray] | None = None
 
     def record(self, plan: Plan, prices: np.ndarray, residual: float, gap: float = 0.0) -> None:
         self.history.append((plan.cost, residual, gap, "stop"))
-        if self._best is None or max(residual, gap) <= self._best[0]:
+        # A first round has a small error just by staying near its warm start, so a later one wins a near tie.
+        self._least = min(self._least, max(residual, gap))
+        if self._best is None or max(residual, gap) <= _NEAR_TIE * self._least < np.inf:
             self._best = (max(residual, gap), residual, plan, prices)
 
     def next_step(self, word: str) -> None:
@@ -105,7 +109,7 @@ class Rounds:
         error, residual, plan, prices = self._best
         self.market.keep_frozen(plan)
         first, last = (max(self.history[position][1:3]) for position in (0, -1))
-        kept = memory if last <= first < np.inf and not has_failed else None
+        kept = memory if last <= _NEAR_TIE * first < np.inf and not has_failed else None
         reason = reason or f"the coordination stopped at {self.limit_reached()}, with a scaled error of {error:.2g}"
         solutions = self.market.team.solutions
         return Outcome(plan, prices, False, self.history, residual, solutions, kept, reason, has_failed=has_failed)

@@ -30,7 +30,12 @@ class Runaway:
             return None
         self._still, self._patience = 0, 4 * self._patience
         direction = measure.violation / np.where(measure.compliance > 0, measure.compliance, np.inf) / size
-        request = Request(_PROBE * direction[market.couplings.row], answer.plan.contributions, tolerance=self._tol)
+        request = Request(
+            _PROBE * direction[market.couplings.row],
+            answer.plan.contributions,
+            weights=np.where(market.is_frozen, 1.0, answer.weights),
+            tolerance=self._tol,
+        )
         probe = market.ask(request, tolerate=True)
         self._rounds.next_step("probe")
         self._rounds.record(probe.plan, direction, np.inf, np.inf)
