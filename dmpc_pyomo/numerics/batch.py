@@ -62,6 +62,7 @@ class Batch:
         self._start = self.iterate.copy()
         self._is_cold = np.ones(count, dtype=bool)
         self._boost = np.ones(count)
+        self._cost_size = np.zeros((count, 1))  # of the metric, when the member last had its cost
         self._seen = structure.variable_runs.largest(np.abs(self._guess))
         self._contribution_sizes = np.zeros(self.contributions.shape)
         self._last: tuple[Linearisation, Iterate] | None = None
@@ -78,6 +79,7 @@ class Batch:
             **{f"start_{name}": values for name, values in vars(self._start).items()},
             "is_cold": self._is_cold,
             "boost": self._boost,
+            "cost_size": self._cost_size,
             "seen": self._seen,
             "contribution_sizes": self._contribution_sizes,
         }
@@ -101,6 +103,10 @@ class Batch:
         self._limits = self._lower, self._upper
         if (modes == Mode.HOLDING).any():
             self._limits = self._holding(modes == Mode.HOLDING, opening.last_inputs[self._inputs])
+        for position, subsystem in enumerate(self.subsystems.tolist() if opening.kept else ()):
+            if (rows := opening.kept.get(subsystem)) is not None:
+                for limits, declared in zip(self._limits, (self._lower, self._upper), strict=True):
+                    limits[position, rows] = declared[position, rows]
 
     def _shift(self, samples: int, drift: float) -> None:
         structure, solved, before = self.structure, self.iterate, self._start
@@ -178,7 +184,7 @@ class Batch:
         contributions = np.array(rows)[:, len(structure.layout.inequalities) :]
         ones, zeros = np.ones_like(contributions), np.zeros(len(rows))
         plan = self.iterate.variables[:, structure.plan]
-        return Reply(contributions, contributions, ones, zeros, ones, 0 * ones, zeros, plan, {})
+        return Reply(contributions, contributions, ones, zeros, ones, ones, 0 * ones, zeros, plan, {})
 
     def _follow(self, prediction: Prediction, request: Request) -> None:
         origin = self._kept if request.back else self._last
@@ -220,12 +226,21 @@ class Batch:
             self._contribution_sizes = sizes
         self._present_sizes = np.where(sizes > 0, sizes, 1.0)
         metric = linear.metric(terms.prices)
+        # A holding member has only its prices to size it. They may vanish, and its weights must not.
+        is_holding = (self._opening.modes[self.subsystems] == Mode.HOLDING)[:, None]
+        np.copyto(
+            self._cost_size,
+            metric.max(axis=1, keepdims=True, initial=0.0),
+            where=~is_holding & linear.is_finite[:, None],
+        )
+        metric = np.where(is_holding, np.fmax(metric, self._cost_size), metric)
         self._is_sized = (metric > 0).all(axis=1)
         terms.metric = metric = np.where(self._is_sized[:, None], metric, 1.0)
         size = metric.max(axis=1, keepdims=True, initial=0.0) if metric.shape[1] else 1.0
         compliance = times(linear.rows[:, own] ** 2, 1 / metric)
         given = terms.request.weights
-        terms.base_weights = 1 / np.fmax(compliance, self._present_sizes**2 / size) if given is None else given
+        self._natural_weights = 1 / np.fmax(compliance, self._present_sizes**2 / size)
+        terms.base_weights = self._natural_weights if given is None else given
         terms.targets = np.where(np.isnan(terms.targets), np.nan_to_num(linear.contributions), terms.targets)
 
     def _local_qps(self, terms: _Round, weights: np.ndarray) -> Qps:
@@ -335,6 +350,7 @@ class Batch:
             targets=terms.targets,
             weights=terms.base_weights,
             firmness=self._boost * request.stiffness,
+            natural_weights=self._natural_weights,
             sizes=self._present_sizes,
             limit_prices=self.iterate.multipliers[:, structure.contributions].copy(),
             cost=np.where(solved, linear.cost(self.iterate), 0.0),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
@@ -29,6 +29,7 @@ class Situation:
     planned: np.ndarray  # the contributions that frozen subsystems stay at
     lower: np.ndarray  # of the coupling rows
     upper: np.ndarray
+    kept: dict[int, np.ndarray] = field(default_factory=dict)  # as in Opening
 
 
 class CentralProblem:
@@ -104,7 +105,7 @@ class CentralProblem:
         lower = np.concatenate([*(local.lower for local in subsystems), zeros, situation.lower - fixed])
         upper = np.concatenate([*(local.upper for local in subsystems), zeros, situation.upper - fixed])
         lower[self.variable_count : self.variable_count + inequalities] = -np.inf
-        last_inputs = situation.parameters[problem.slots.last_inputs]
+        last_inputs, declared = situation.parameters[problem.slots.last_inputs], (lower.copy(), upper.copy())
         for local in (subsystems[index] for index in np.flatnonzero(modes != Mode.FREE)):
             own = self.span("variables", local.index)
             upper[self.span("inequalities", local.index)] = np.inf
@@ -118,6 +119,8 @@ class CentralProblem:
                 is_slack = local.layout.of_kind("slack")
                 lower[own], upper[own] = np.where(is_slack, 0.0, -np.inf), np.where(is_slack, 0.0, np.inf)
                 lower[self.plan[local.inputs]] = upper[self.plan[local.inputs]] = last_inputs[local.inputs, None]
+                kept = np.r_[own, self.span("inequalities", local.index)][situation.kept.get(local.index, [])]
+                lower[kept], upper[kept] = declared[0][kept], declared[1][kept]
         parameters = np.concatenate([situation.parameters, modes == Mode.FREE, modes != Mode.FROZEN])
         return Instance(np.clip(start, lower[: len(start)], upper[: len(start)]), parameters, lower, upper)
 

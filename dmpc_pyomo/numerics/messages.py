@@ -32,6 +32,8 @@ class Opening:
     shifts: int  # samples that have passed
     drift: float  # the share of the last sample's correction to apply in advance
     bounds: dict[int, tuple[np.ndarray, np.ndarray]]  # of the subsystems whose bounds have changed
+    # Of some holding subsystems, the variables and then inequalities whose limits count all the same.
+    kept: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -102,6 +104,7 @@ class Reply:
     targets: np.ndarray
     weights: np.ndarray
     firmness: np.ndarray  # of each member: the proximal term used its weights times this
+    natural_weights: np.ndarray  # those that its curvature asks for, whatever it was given
     sizes: np.ndarray  # of the contributions
     limit_prices: np.ndarray  # the multipliers of floor and ceiling
     cost: np.ndarray

@@ -21,8 +21,8 @@ from dmpc_pyomo.runtime.checkpoint import fingerprint, read_checkpoint, write_ch
 from dmpc_pyomo.runtime.coordinator import Coordinator
 from dmpc_pyomo.runtime.estimator import Estimator, estimator_for
 from dmpc_pyomo.runtime.feed import Gauges, advance_parameters
+from dmpc_pyomo.runtime.instants import solve_instant
 from dmpc_pyomo.runtime.output_feedback import OutputFeedback
-from dmpc_pyomo.runtime.rates import solve_each_rate
 from dmpc_pyomo.runtime.safety import Safety
 from dmpc_pyomo.runtime.state_feedback import StateFeedback
 from dmpc_pyomo.runtime.team import quiet_numerics
@@ -101,13 +101,13 @@ class Controller:
             self._safety.read_bounds()
             coordinator.bounds_changed()
         troubles = self._take_signals(*forecasts) if forecasts else []
-        is_due = self._sample % self._periods == 0
+        waits = -self._sample % self._periods
+        is_due = waits == 0
         frozen = self._feedback.take(measured, is_given, is_due, parameters)
         frozen |= dict.fromkeys(np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination")
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
         modes[list(frozen)] = Mode.FROZEN
-        solve = solve_each_rate if self._is_separate else Coordinator.solve
-        self._outcome = outcome = solve(coordinator, parameters, modes, started)
+        self._outcome = outcome = solve_instant(coordinator, parameters, modes, waits, started, self._is_separate)
         frozen |= {index: failure.reason for index, failure in coordinator.market.failures.items()}
         troubles += self._describe(frozen) + ([outcome.reason] if outcome.has_failed else [])
         is_held = ~is_due[self._input_owner]
@@ -116,8 +116,10 @@ class Controller:
             is_reluctant = coordinator.market.modes[self._input_owner] != Mode.FREE
             inputs, unmet = self._safety.secure(wanted, parameters, is_reluctant)
         troubles += [unmet] if unmet else []
+        if (forced := np.flatnonzero(is_held & (np.abs(inputs - wanted) > 1e-6 * np.abs(wanted) + 1e-12))).size:
+            troubles.append(f"a limit forces {listing(problem.input_names[i] for i in forced)} to move between samples")
         move = self._move(inputs, outcome, troubles)
-        is_as_planned = move.status == "converged" and not self._is_separate
+        is_as_planned = move.status == "converged"
         self._feedback.pass_sample(inputs, outcome.plan.next_states if is_as_planned else None, parameters)
         advance_parameters(parameters, problem.slots, inputs)
         coordinator.advance()

@@ -53,12 +53,19 @@ class Coordinator:
     def bounds_changed(self) -> None:
         self._bounds = {local.index: (local.lower, local.upper) for local in self.problem.subsystems}
 
-    def solve(self, parameters: np.ndarray, modes: np.ndarray, started: float) -> Outcome:
+    def forget_prices(self, rows: np.ndarray) -> None:
+        if "prices" in self._memory:
+            self._memory = self._memory | {"prices": np.where(rows, 0.0, self._memory["prices"])}
+            self._drift = {"share": np.array(0.0)}
+
+    def solve(
+        self, parameters: np.ndarray, modes: np.ndarray, started: float, kept: dict[int, np.ndarray] | None = None
+    ) -> Outcome:
         slots, market = self.problem.slots, self.market
         states, last_inputs = parameters[slots.states], parameters[slots.last_inputs]
         share = float(self._drift["share"]) if self._shifts == 1 else 0.0
         opening = Opening(
-            parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, share, self._bounds
+            parameters.copy(), modes, states, last_inputs, self._accepted, self._shifts, share, self._bounds, kept or {}
         )
         self._shifts, self._bounds = 0, {}
         self._accepted = np.zeros_like(self._accepted)

@@ -58,6 +58,7 @@ class Answer:
     firmness: np.ndarray
     sizes: np.ndarray
     limit_prices: np.ndarray
+    overweight: np.ndarray  # how many times their natural ones the weights are
     failed: list[int] = field(default_factory=list)  # subsystems that failed where that was tolerated
     slopes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # positions, and their slopes
     fetch_models: Callable[[float], dict[int, Model]] = lambda reach: {}
@@ -114,7 +115,7 @@ class Market:
         if self._opening is not None:
             opening.bounds = self._opening.bounds | opening.bounds
         self._opening, self._fallback = opening, fallback
-        self.parameters, self.modes = opening.parameters, opening.modes.copy()
+        self.parameters, self.modes, self._kept = opening.parameters, opening.modes.copy(), opening.kept
         self.failures: dict[int, Failure] = {}
         self.lower, self.upper = self._row_limits(opening.parameters)
         self._release_links_into_frozen()
@@ -134,7 +135,7 @@ class Market:
         return self._rows.largest(values)[self._rows.name]
 
     def situation(self) -> Situation:
-        return Situation(self.parameters, self.modes, self._fallback.contributions, self.lower, self.upper)
+        return Situation(self.parameters, self.modes, self._fallback.contributions, self.lower, self.upper, self._kept)
 
     def _release_links_into_frozen(self) -> None:
         couplings = self.couplings
@@ -160,7 +161,9 @@ class Market:
         replies = self.team.ask(opening, requests)
         fallback, count = self._fallback, len(self.couplings.row)
         plan = Plan(fallback.inputs.copy(), fallback.next_states.copy(), fallback.contributions.copy(), 0.0)
-        answer = Answer(plan, np.zeros(count), np.ones(count), np.zeros(count), np.ones(count), np.zeros(count))
+        answer = Answer(
+            plan, np.zeros(count), np.ones(count), np.zeros(count), np.ones(count), np.zeros(count), np.ones(count)
+        )
         if request.wants == "model":
             answer.fetch_models = self._models
         failures: dict[int, Failure] = {}
@@ -199,6 +202,7 @@ class Market:
         plan.cost += float(reply.cost.sum())
         answer.targets[contributions], answer.weights[contributions] = reply.targets, reply.weights
         answer.sizes[contributions], answer.limit_prices[contributions] = reply.sizes, reply.limit_prices
+        answer.overweight[contributions] = np.fmax(reply.weights / reply.natural_weights, 1.0)
         answer.firmness[contributions] = reply.firmness[:, None]
         if reply.slopes is not None:
             answer.slopes.append((contributions, reply.slopes))
@@ -224,7 +228,8 @@ class Market:
         # Zero exactly when the row holds, and has a price only at a limit.
         natural = sums - np.minimum(np.maximum(sums + prices * compliance, self.lower), self.upper)
         own_sizes = np.maximum(answer.sizes, sizes[couplings.row] * np.where(self._is_in_link, 1.0, 1e-6))
-        gaps = answer.firmness * np.abs(contributions - answer.targets) / own_sizes
+        # A heavy weight keeps a subsystem near its target even at a wrong price.
+        gaps = answer.firmness * answer.overweight * np.abs(contributions - answer.targets) / own_sizes
         residual, gap = (float(errors.max(initial=0.0)) for errors in (np.abs(natural) / sizes, gaps))
         if not np.isfinite(residual + gap):
             residual = gap = np.inf

@@ -1,0 +1,127 @@
+"""One instant of a plant with several sample rates: those that are due are coordinated, and the others hold."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.numerics.messages import Mode
+from dmpc_pyomo.problems.form import LocalSolution
+from dmpc_pyomo.runtime.coordinator import Coordinator
+from dmpc_pyomo.runtime.holding import limits_at_risk
+from dmpc_pyomo.strategies.base import Outcome
+from dmpc_pyomo.strategies.market import Failure, Plan
+
+_log = logging.getLogger("dmpc_pyomo")
+
+
+def solve_instant(
+    coordinator: Coordinator,
+    parameters: np.ndarray,
+    modes: np.ndarray,
+    waits: np.ndarray,
+    started: float,
+    is_separate: bool,
+) -> Outcome:
+    """`waits` are the samples until each subsystem is due. Leaves the coordinator as one solve would.
+
+    The plan's next states are NaN where they are no guide to the plant's.
+    """
+    if waits.all():
+        return _nobody_is_due(coordinator, modes)
+    if is_separate:
+        return _solve_each_rate(coordinator, parameters, modes, waits, started)
+    return _solve(coordinator, parameters, modes, waits, started)
+
+
+def _solve(
+    coordinator: Coordinator, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float
+) -> Outcome:
+    is_holding = modes == Mode.HOLDING
+    if not is_holding.any():
+        return coordinator.solve(parameters, modes, started)
+    problem, market, before = coordinator.problem, coordinator.market, coordinator.plan
+    couplings, periods = problem.couplings, np.array([local.period for local in problem.subsystems])
+    # The last prices were balanced by a subsystem's own cost. Without it, they would drive it out of its domain.
+    has_just_moved = is_holding & ((waits == 0) | (waits == periods - 1))
+    coordinator.forget_prices(couplings.is_link & (couplings.total(has_just_moved[couplings.owner]) > 0))
+    first = coordinator.solve(parameters, modes, started)
+    if first.has_failed or market.failures:
+        # Inputs that are held to the end of the horizon may leave no room, though they will soon move.
+        why = first.reason or next(iter(market.failures.values())).reason
+        _log.warning("No plan holds the inputs that are not due (%s), so their last plans are assumed.", why)
+        coordinator.plan = before
+        again = coordinator.solve(parameters, np.where(is_holding, Mode.FROZEN, modes), started)
+        return replace(again, history=first.history + again.history, plan=_without_states(again.plan))
+    if coordinator.strategy._is_distributed and not first.converged:
+        return first
+    kept = limits_at_risk(problem, parameters, waits * is_holding, first.solutions)
+    if not kept:
+        return first
+    coordinator.plan = before
+    again = coordinator.solve(parameters, modes, started, kept)
+    if market.failures and market.failures.keys() <= kept.keys():
+        for index, failure in market.failures.items():
+            _log.warning(
+                "'%s' is not due, and no other can help it: %s.", problem.subsystems[index].name, failure.reason
+            )
+        kept = {index: rows for index, rows in kept.items() if index not in market.failures}
+        coordinator.plan, first = before, replace(first, history=first.history + again.history)
+        again = coordinator.solve(parameters, modes, started, kept)
+    return replace(again, history=first.history + again.history)
+
+
+def _without_states(plan: Plan) -> Plan:
+    return replace(plan, next_states=np.full(len(plan.next_states), np.nan))
+
+
+def _nobody_is_due(coordinator: Coordinator, modes: np.ndarray) -> Outcome:
+    def solutions() -> list[LocalSolution]:
+        raise DmpcError("No subsystem is due at this sample, so nothing was solved. Choose another sample.")
+
+    coordinator.market.failures, coordinator.market.modes = {}, modes
+    prices = np.zeros(len(coordinator.problem.couplings.labels))
+    return Outcome(_without_states(coordinator.plan), prices, True, [], 0.0, solutions, None)
+
+
+def _solve_each_rate(
+    coordinator: Coordinator, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float
+) -> Outcome:
+    """Each rate plans with the inputs of the others held."""
+    problem, market, before = coordinator.problem, coordinator.market, coordinator.plan
+    periods = np.array([local.period for local in problem.subsystems])
+    due = np.unique(periods[modes == Mode.FREE])
+    if len(due) < 2:
+        return _solve(coordinator, parameters, modes, waits, started)
+    plan = Plan(before.inputs.copy(), before.next_states, before.contributions.copy(), 0.0)
+    prices = np.zeros(len(problem.couplings.labels))
+    failures: dict[int, Failure] = {}
+    outcomes, modes = [], modes.copy()
+    # The fastest goes last: its warm start is the next to be needed, and its price counts where rates meet.
+    for period in due[::-1]:
+        coordinator.plan = before
+        is_waiting = (modes == Mode.FREE) & (periods != period)
+        outcome = _solve(coordinator, parameters, np.where(is_waiting, Mode.HOLDING, modes), waits, started)
+        outcomes.append(outcome)
+        failures |= market.failures
+        modes[list(failures)] = Mode.FROZEN
+        plan.cost += outcome.plan.cost
+        for index in np.flatnonzero((periods == period) | ~np.isin(periods, due)):
+            local = problem.subsystems[index]
+            plan.inputs[local.inputs] = outcome.plan.inputs[local.inputs]
+            plan.contributions[local.contributions] = outcome.plan.contributions[local.contributions]
+            rows = problem.couplings.row[local.contributions]
+            prices[rows] = outcome.prices[rows]
+    worst = max(outcomes, key=lambda one: (one.has_failed, not one.converged))
+    market.failures, market.modes = failures, modes
+    coordinator.plan = before if worst.has_failed else plan
+    return replace(
+        worst,
+        plan=_without_states(plan),
+        prices=prices,
+        history=[entry for outcome in outcomes for entry in outcome.history],
+        residual=max(outcome.residual for outcome in outcomes),
+    )
