@@ -8,6 +8,7 @@ from dmpc_pyomo.adoption.decompose import decompose
 from dmpc_pyomo.analysis.continuous_lq import LQSolution, coordinate_lq, lq_threshold
 from dmpc_pyomo.analysis.robust import RobustGain, robust_gain
 from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions, tune_move_weights
+from dmpc_pyomo.api.interplay import C1Check, Neighbourhoods, condition_c1, neighbourhoods
 from dmpc_pyomo.api.linearize import linearize
 from dmpc_pyomo.api.simulate import simulate
 from dmpc_pyomo.api.solve import local_problems, solve
@@ -34,6 +35,7 @@ from dmpc_pyomo.strategies.price import Price
 __all__ = [
     "ADMM",
     "Barrier",
+    "C1Check",
     "Centralized",
     "Constraint",
     "Controller",
@@ -53,6 +55,7 @@ __all__ = [
     "Measurement",
     "Move",
     "Nash",
+    "Neighbourhoods",
     "Prediction",
     "Price",
     "RobustGain",
@@ -62,12 +65,14 @@ __all__ = [
     "Solution",
     "State",
     "Subsystem",
+    "condition_c1",
     "coordinate_lq",
     "decompose",
     "linearize",
     "load",
     "local_problems",
     "lq_threshold",
+    "neighbourhoods",
     "rank_decompositions",
     "robust_gain",
     "simulate",

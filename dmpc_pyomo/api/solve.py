@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ def solve(
         coordinator.team.close()
     naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
     if origin := formulation.survey.origin:
-        loading.load_values(origin, {})
+        loading.load_values(origin)
         loading.load_duals(origin, solution.multipliers)
     return solution
 
@@ -104,7 +105,7 @@ def solution_of(formulation: Formulation, coordinator: Coordinator, outcome: Out
         history=history,
         _outline=problem.outline,
         _solved=Solved(problem, market.parameters, subsystems, outcome.prices),
-        _export=export_solution,
+        _export=functools.partial(export_solution, sign=origin.sign if origin else 1),
     )
 
 

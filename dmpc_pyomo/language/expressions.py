@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import MonomialTermExpression
 
 
 def leaves(expression: Any) -> list[Any]:
@@ -14,6 +15,9 @@ def leaves(expression: Any) -> list[Any]:
     stack = [expression]
     while stack:
         node = stack.pop()
+        if node.__class__ is MonomialTermExpression:  # most of a large linear model
+            stack += node.args[::-1]
+            continue
         if node.__class__ in native_types or not hasattr(node, "is_expression_type"):
             continue
         if not node.is_expression_type():
