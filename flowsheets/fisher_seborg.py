@@ -28,7 +28,7 @@ _OWNER = {"W1": 0, "C1": 0, "B1": 0, "h1": 1, "W2": 1, "C2": 1, "Sf": 1, "B2": 1
 _MINUTES = 100
 
 
-def build(sample_time: float = 0.5, horizon: int = 60, dilution: float = 0.0486) -> dmpc.Flowsheet:
+def build(sample_time: float = 1, horizon: int = 60, dilution: float = 0.0486) -> dmpc.Flowsheet:
     """The holdup W2 is to rise by 1, at the least integral cost over 100 minutes. Variables are deviations.
 
     `dilution` is the effect of B1 on C2: positive in the thesis, though the solute balance makes it negative.

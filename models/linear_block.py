@@ -143,8 +143,10 @@ class LinearBlock:
             return
         initial, bounds = by_key(names, own, tuning.initial_output), by_key(names, own, tuning.output_bounds)
         keys = list(initial)
-        if self.model.incremental:
-            block.y = dmpc.State(self.time, keys, initial=initial, bounds=bounds, soft=tuning.soft, discrete=True)
+        # Only a subsystem with a discrete state has its outputs read at the end of a sample.
+        if self.model.incremental or not self.part.states:
+            options = {"soft": tuning.soft, "discrete": True, "measured": self.model.incremental}
+            block.y = dmpc.State(self.time, keys, initial=initial, bounds=bounds, **options)
         else:
             block.y = pyo.Var(self.time, keys, initialize=lambda b, k, key: initial[key])
             limited = [key for key in keys if bounds[key] != (None, None)]

@@ -25,7 +25,7 @@ def typical_changes(model: Sampled, output_weight: np.ndarray, input_weight: np.
     """The step of each input that costs as much as the outputs' `error`, and what it does. Zero where none shows."""
     to_states, to_outputs = _peak_gains(model)
     curvature = input_weight + output_weight @ to_outputs**2
-    cost = float(output_weight @ error**2) or 1.0
+    cost = max(float(output_weight @ error**2), 1.0)  # a scenario may bring larger errors than the first
     steps = np.sqrt(cost / np.where(curvature > 0, curvature, np.inf))
     return Sizes(steps, *((gains * steps).max(axis=1, initial=0.0) for gains in (to_states, to_outputs)))
 

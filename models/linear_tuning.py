@@ -71,8 +71,7 @@ class Tuning:
         self.is_measured[states.positions("unmeasured", options.unmeasured)] = False
         self.disturbances = sorted(set(inputs.positions("disturbances", options.disturbances)))
         self.uncoordinated = one_of("uncoordinated assumption", options.uncoordinated, ("hold", "nominal"))
-        is_reached = np.isclose(self.setpoint, self.initial_output, rtol=1e-9, atol=0)
-        error = np.where(is_reached, 0.0, self.setpoint - self.initial_output)
+        error = self.setpoint - self.initial_output
         changes = typical_changes(model, self.output_weight, self.move_weight + self.input_weight, error)
         self.sizes = Sizes(
             within(changes.inputs, self.nominal_input, self.input_bounds),

@@ -9,6 +9,7 @@ from dmpc_pyomo.models.linear_arguments import Names, array, matrix
 from dmpc_pyomo.models.sampled import Sampled, zero_order_hold
 
 from dmpc_pyomo._arguments import known_options, positive
+from dmpc_pyomo._errors import DmpcError
 
 
 class StateSpace:
@@ -30,7 +31,10 @@ class StateSpace:
         outputs: Any = None,
         states: Any = None,
     ) -> None:
-        count = len(np.atleast_1d(array("The matrix a", a)))
+        given = np.atleast_1d(array("The matrix a", a))
+        count = len(given)
+        if given.size != count**2:
+            raise DmpcError(f"The matrix a has the shape {given.shape}. Make it square.")
         self._a, self._b = matrix("The matrix a", a, count, count), matrix("The matrix b", b, count, None)
         self._c = np.eye(count) if c is None else matrix("The matrix c", c, None, count)
         shape = len(self._c), self._b.shape[1]

@@ -171,9 +171,13 @@ def _channel(subject: str, entry: Any, extra_delay: float) -> _Channel:
     if is_control_system(entry) and entry.issiso():
         entry = _polynomials(entry, 0, 0)
     elif entry is None or is_number(entry):
-        entry = (entry or 0.0, 1.0)
-    if not isinstance(entry, tuple | list) or len(entry) not in (2, 3):
-        raise DmpcError(f"{subject} is {entry!r}. Give (numerator, denominator, dead time), or 0 for none.")
+        entry = (entry or 0.0, [1.0])
+    # With a bare number allowed as a denominator, a lone entry would pass for a row of gains.
+    if not isinstance(entry, tuple | list) or len(entry) not in (2, 3) or not is_list(entry[1]):
+        raise DmpcError(
+            f"{subject} is {entry!r}. Give a list of rows, each a list of entries such as (2, [5, 1], 3): the "
+            "numerator, the denominator's coefficients and the dead time."
+        )
     parts = [np.atleast_1d(array(subject, part)) for part in entry[:2]]
     if any(part.ndim > 1 for part in parts) or not parts[1].any():
         raise DmpcError(f"{subject} needs two lists of coefficients, with a denominator that is not zero.")

@@ -34,6 +34,8 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     free = np.flatnonzero((kinds != "dot") & (True if limits else is_used & (kinds != "input")))
     if not len(free):
         return instant.values
+    if limits:
+        _size_by_cost(instant)
     nlp, lower, upper = _long_step(instant, free, limits)
     solver, slacks = ScaledSolver(nlp, EmbeddedIpopt()), np.zeros(nlp.variables.numel() - len(free))
     moving = np.concatenate([dynamics.states, dynamics.inputs])
@@ -100,14 +102,18 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
         upper = np.concatenate([np.full(len(free), np.inf), np.zeros(equations.numel())])
         return Nlp(unknown, numbers, ca.SX(0), stepped(equations)[0]), -upper, upper
     extra = instant.expressions(limits.piece)
-    cost, cost_size = _cost(instant)
+    cost = _cost(instant)
+    slopes = ca.gradient(cost, instant.entry_symbols) * dynamics.scale
+    cost_size = float(_spread(instant, column([cost, slopes]), default=0.0).max()) or 1.0
     slacks, sizes = ca.SX.sym("slack", len(limits.penalties)), _spread(instant, extra["soft"])
     prices = [
         _SOFT_PENALTY * cost_size if one is True else one * size
         for one, size in zip(limits.penalties, sizes, strict=True)
     ]
     cost, equations, hard, soft = stepped(cost, column([equations, extra["equalities"]]), extra["hard"], extra["soft"])
-    cost += _RELUCTANCE * cost_size * ca.sumsqr((unknown - pick(before, free)) / dynamics.scale[free])
+    # Longer steps are less reluctant, so that a poor idea of the sizes only delays the answer.
+    start, reluctance = pick(before, free), _RELUCTANCE * cost_size * ca.fmin(_LONG_STEP * shortness, 1)
+    cost += reluctance * ca.sumsqr((unknown - start) / ca.fmax(dynamics.scale[free], ca.fabs(start)))
     excesses = [hard, soft - slacks * sizes] if prices else [hard]
     cost += ca.dot(ca.DM(prices), slacks) if prices else 0
     zeros, open_sides = np.zeros(equations.numel()), np.full(hard.numel() + len(prices), -np.inf)
@@ -116,13 +122,20 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
     return Nlp(column([unknown, slacks]), numbers, cost, column([equations, *excesses])), lower, upper
 
 
-def _cost(instant: Instant) -> tuple[Any, float]:
-    """The cost of one sample, and its typical size."""
+def _cost(instant: Instant) -> Any:
+    """The cost of one sample."""
     periods = np.array([unit.period for unit in instant.dynamics.units], dtype=float)
-    cost = ca.sum1(instant.outputs["stage"] / periods) + instant.sample_time * ca.sum1(instant.outputs["integral"])
-    slopes = ca.gradient(cost, instant.entry_symbols) * instant.dynamics.scale
-    sizes = _spread(instant, column([cost, slopes]), default=0.0)
-    return cost, float(sizes.max()) or 1.0
+    return ca.sum1(instant.outputs["stage"] / periods) + instant.sample_time * ca.sum1(instant.outputs["integral"])
+
+
+def _size_by_cost(instant: Instant) -> None:
+    """An entry that starts at zero may have no size of its own. A heavy weight on it says that it is small."""
+    cost, symbols, scale = _cost(instant), instant.entry_symbols, instant.dynamics.scale
+    bend = ca.diag(ca.hessian(cost, symbols)[0])
+    function = ca.Function("bend", [symbols, instant.parameter_symbols], [cost, bend])
+    value, curvature = (np.abs(one.full().ravel()) for one in function(instant.values, instant.parameters))
+    is_heavy = (instant.values == 0) & (curvature > 0) & (curvature < np.inf)
+    scale[is_heavy] = np.fmin(scale[is_heavy], np.sqrt(np.maximum(value, 1.0) / curvature[is_heavy]))
 
 
 def _spread(instant: Instant, rows: Any, default: float = 1.0) -> np.ndarray:

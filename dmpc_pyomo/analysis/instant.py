@@ -46,8 +46,9 @@ class Instant:
         self.parameter_symbols = ca.SX.sym("p", len(self.parameters))
         self.outputs = slice_outputs(self.dynamics, self.entry_symbols, self.parameter_symbols)
 
-    def expressions(self, piece: Piece) -> dict[str, Any]:
-        return expand([piece], [pick(self.entry_symbols, piece.variables)], self.parameter_symbols, FORGIVING)[0]
+    def expressions(self, piece: Piece, strict: bool = False) -> dict[str, Any]:
+        arguments = [piece], [pick(self.entry_symbols, piece.variables)], self.parameter_symbols
+        return (expand(*arguments) if strict else expand(*arguments, FORGIVING))[0]
 
     def assign(self, option: str, given: Mapping[str, float] | None, allowed: list[str], kind: str) -> None:
         """Set variables and signals by name."""

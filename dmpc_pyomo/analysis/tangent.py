@@ -58,10 +58,6 @@ class Tangent:
         square, right = self._jacobian[:, self._unknown], self._jacobian[:, self._known].toarray()
         if not square.shape[0]:
             return right
-        if not (np.isfinite(square.data).all() and np.isfinite(right).all()):
-            names = self._instant.dynamics.names
-            steep = [name for i, name in enumerate(names) if not np.isfinite(self._jacobian[:, [i]].data).all()]
-            raise DmpcError(f"The equations have no finite slope in {listing(steep)} here. Linearise at another point.")
         try:
             return -splu(sparse.csc_matrix(square)).solve(right)
         except (RuntimeError, ValueError):
@@ -85,7 +81,10 @@ class Tangent:
         order = len(states) + len(self._memory)
         # The known columns from the system's states and inputs. Continuous states start at their previous values.
         start = np.eye(size - count)[[*np.flatnonzero(self._kinds[states] == "state"), *range(size - count)]]
-        now, later = self._response @ start, self._response @ (expm(rates * sample_time) @ start)
+        with np.errstate(all="ignore"):
+            now, later = self._response @ start, self._response @ (expm(rates * sample_time) @ start)
+        if not np.isfinite(later).all():
+            raise DmpcError("The linear system grows beyond all bounds within one sample. Shorten the sample_time.")
         step = [later[[*states, *(newer for _, newer, _ in self._memory)]]]
         labels = [dynamics.names[entry] for entry in states] + [name for _, _, name in self._memory]
         seen, kept = now[outputs], []
@@ -119,8 +118,21 @@ class Tangent:
 
 
 def _jacobian(instant: Instant, extra: Any) -> Any:
+    _refuse_steep(instant, extra)
     named = ca.SX.sym("extra", extra.numel())
     equations = column([instant.outputs["equations"], named - extra])
-    slopes = ca.jacobian(equations, column([instant.entry_symbols, named, instant.parameter_symbols]))
-    function = ca.Function("slopes", [instant.entry_symbols, instant.parameter_symbols], [slopes])
+    return _slopes(instant, equations, column([instant.entry_symbols, named, instant.parameter_symbols]))
+
+
+def _refuse_steep(instant: Instant, extra: Any) -> None:
+    """The plant's equations forgive the root of zero, and would give it a slope of zero."""
+    written = [instant.expressions(unit.piece, strict=True) for unit in instant.dynamics.units]
+    rows = column([extra, *(one[part] for one in written for part in ("equations", "terms"))])
+    slopes = _slopes(instant, rows, instant.entry_symbols).tocoo()
+    if steep := [instant.dynamics.names[entry] for entry in np.unique(slopes.col[~np.isfinite(slopes.data)])]:
+        raise DmpcError(f"The equations have no finite slope in {listing(steep)} here. Linearise at another point.")
+
+
+def _slopes(instant: Instant, rows: Any, symbols: Any) -> Any:
+    function = ca.Function("slopes", [instant.entry_symbols, instant.parameter_symbols], [ca.jacobian(rows, symbols)])
     return sparse.csc_array(function(instant.values, instant.parameters).sparse())

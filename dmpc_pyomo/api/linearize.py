@@ -54,7 +54,7 @@ def linearize(
 
     place = {name: position for position, name in enumerate(dynamics.names + extra)}
     place |= dict(zip(problem.signal_names, (len(place) + instant.slots.signals[:, 0]).tolist(), strict=True))
-    tangent = Tangent(instant, instant.expressions(piece)["extra"], [place[name] for name in inputs])
+    tangent = Tangent(instant, instant.expressions(piece, strict=True)["extra"], [place[name] for name in inputs])
     seen = [place[name] for name in outputs]
     if sample_time is None and tangent.is_continuous:
         period, system = 0.0, tangent.continuous(seen)
@@ -71,7 +71,10 @@ def linearize(
         at_end = [any(family.owner in discrete for family in parts.get(name, ())) for name in outputs]
         system = tangent.sampled(period, seen, outputs, at_end)
     labels = {"inputs": _labels(inputs), "outputs": _labels(outputs), "states": _labels(system.states)}
-    return control.ss(system.a, system.b, system.c, system.d, period, name=_labels([flowsheet.name])[0], **labels)
+    matrices = [matrix + 0.0 for matrix in (system.a, system.b, system.c, system.d)]  # no -0
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise DmpcError("The equations have no finite slope in a signal or a past value here. Choose another point.")
+    return control.ss(*matrices, period, name=_labels([flowsheet.name])[0], **labels)
 
 
 def _labels(names: list[str]) -> list[str]:
@@ -88,10 +91,14 @@ def _chosen(option: str, given: Any, default: list[str], others: list[str], kind
         raise DmpcError(f"{option} must be a list of names, not {type(given).__name__}.")
     names, known = list(names), dict.fromkeys(default + others)
     for name in names:
-        if not isinstance(name, str) or name not in known:
+        if not isinstance(name, str):
+            raise DmpcError(f"{option} has a {type(name).__name__}. Give each {kind}'s name, as a string.")
+        if name not in known:
             raise DmpcError(f"{option} has '{name}', which is the name of no {kind}. {suggestion(name, known)}")
     if not names or len(set(names)) < len(names):
-        raise DmpcError(f"The linear system's {option} would be {names}. Give {option}= at least one {kind}, each once.")
+        raise DmpcError(
+            f"The linear system's {option} would be {names}. Give {option}= at least one {kind}, each once."
+        )
     return names
 
 

@@ -11,6 +11,9 @@ import numpy as np
 
 from dmpc_pyomo.problems.tape import Algebra, Piece, Tape, pruned, replay
 
+# Finding common subexpressions takes about as long as thousands of calls, which past this size is seconds.
+_MOST_TO_SIMPLIFY = 100_000
+
 
 def _total(terms: Iterable[Any]) -> Any:
     terms = list(terms)
@@ -112,7 +115,10 @@ class Buffered:
 
     def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         nonzeros = [ca.vec(result.nz[:]) if result.nnz() else ca.SX(0, 1) for result in results]
-        self._function = ca.Function("buffered", [column(arguments)], [ca.densify(column(nonzeros))], {"cse": True})
+        definition = "buffered", [column(arguments)], [ca.densify(column(nonzeros))]
+        self._function = ca.Function(*definition)
+        if self._function.n_instructions() <= _MOST_TO_SIMPLIFY:
+            self._function = ca.Function(*definition, {"cse": True})
         self._buffer, self._run = self._function.buffer()
         ends = np.cumsum([0, *(result.nnz() for result in results)]).tolist()
         self.parts = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
