@@ -26,6 +26,7 @@ class LogBarrier:
             np.flatnonzero(is_steered & ~is_equality & np.isfinite(side)) for side in (here.upper, here.lower)
         )
         self._normals = np.vstack([here.rows[self._uppers], -here.rows[self._lowers]])
+        self._is_shared = here.dependence.is_shared[np.concatenate([self._uppers, self._lowers])]
         self.slacks = self.slacks_at(here.point)
         self._violation = max(here.model.violation(here.point), 1e-7)  # allowed of the equalities
         self.step, self._gradient = np.zeros(len(here.gradient)), here.gradient.copy()
@@ -71,9 +72,17 @@ class LogBarrier:
         held = self.here.rows[self.equalities][:, columns]
         held = held[np.abs(held).max(axis=1, initial=0.0) > 1e-9]
         free = null_space(held, 1e-10) if len(held) else np.eye(len(columns))
-        basis = np.zeros((len(self.step), free.shape[1]))
-        basis[columns] = free
-        return Subspace(self, basis)
+        return Subspace(self, columns, free)
+
+    def concessions(self, agents: list[Subspace], weight: float) -> np.ndarray:
+        """As columns, how the agents would respond to a price on each shared limit that binds, and to the gradient."""
+        pushes = self._normals[self._is_shared] / self.slacks[self._is_shared, None]
+        slopes = np.vstack([self._gradient + weight * (self._normals.T @ (1 / self.slacks)), pushes])
+        responses = np.zeros(slopes.shape[::-1])
+        for agent in agents if len(pushes) else ():
+            responses[agent.columns] = agent.responses(slopes[:, agent.columns], weight)
+        binds = weight * (pushes * responses[:, 1:].T).sum(axis=1) > 1
+        return responses[:, np.append(binds.any(), binds)]
 
     def along(self, steps: np.ndarray) -> Subspace:
         """The span of some earlier steps, turned to keep the equalities as they now lie."""
@@ -82,22 +91,33 @@ class LogBarrier:
             steps = steps - np.linalg.lstsq(held, held @ steps, rcond=1e-10)[0]
         norms = np.linalg.norm(steps, axis=0)
         axes, weights, _ = np.linalg.svd(steps[:, norms > 0] / norms[norms > 0], full_matrices=False)
-        return Subspace(self, axes[:, weights > 1e-6])
+        return Subspace(self, np.arange(len(axes)), axes[:, weights > 1e-6])
 
 
 class Subspace:
-    def __init__(self, barrier: LogBarrier, basis: np.ndarray) -> None:
-        self._barrier, self._basis = barrier, basis
-        normals = barrier._normals @ basis
+    """The steps `basis @ y` in the decisions `columns`."""
+
+    def __init__(self, barrier: LogBarrier, columns: np.ndarray, basis: np.ndarray) -> None:
+        self._barrier, self.columns, self._basis = barrier, columns, basis
+        normals = barrier._normals[:, columns]
         self._rows = np.flatnonzero(normals.any(axis=1))
-        self._normals, self._bent = normals[self._rows], barrier.here.hessian @ basis
-        self._hessian = basis.T @ self._bent
+        self._normals, self._bent = normals[self._rows] @ basis, barrier.here.hessian[:, columns] @ basis
+        self._hessian = basis.T @ self._bent[columns]
+
+    def responses(self, slopes: np.ndarray, weight: float) -> np.ndarray:
+        """A column for each row of `slopes`: the Newton step along it, within the limits that are not shared."""
+        barrier = self._barrier
+        if not self._basis.size:
+            return np.zeros(slopes.shape[::-1])
+        pushes = (self._normals / barrier.slacks[self._rows, None])[~barrier._is_shared[self._rows]]
+        root = self._basis @ barrier.here.whiten(self._hessian + weight * (pushes.T @ pushes))
+        return root @ (slopes @ root).T
 
     def _newton(self, weight: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The step, the share of each slack that it takes, and the squared Newton decrement."""
         barrier = self._barrier
         pushes = self._normals / barrier.slacks[self._rows, None]
-        gradient = barrier._gradient @ self._basis + weight * pushes.sum(axis=0)
+        gradient = barrier._gradient[self.columns] @ self._basis + weight * pushes.sum(axis=0)
         if not gradient.any():
             return gradient, pushes @ gradient, 0.0
         matrix = self._hessian + weight * (pushes.T @ pushes)
@@ -116,7 +136,7 @@ class Subspace:
         barrier = self._barrier
         for _ in range(_NEWTON_STEPS):
             step, shares, decrement = self._newton(weight)
-            slope, curvature = barrier._gradient @ self._basis @ step, step @ self._hessian @ step
+            slope, curvature = barrier._gradient[self.columns] @ self._basis @ step, step @ self._hessian @ step
             length = min(1.0, 0.9 / max(shares.max(initial=0.0), 1e-300))
             if curvature < 0:  # the model promises more the further it is trusted
                 length = min(length, 0.1 / np.abs(step).max())
@@ -127,7 +147,7 @@ class Subspace:
                 length /= 2
             else:
                 return
-            barrier.step += self._basis @ (length * step)
+            barrier.step[self.columns] += self._basis @ (length * step)
             barrier._gradient += self._bent @ (length * step)
             barrier.slacks[self._rows] *= 1 - length * shares
             if decrement / 2 <= enough or curvature < 0:

@@ -26,7 +26,7 @@ _MARGINS = (1e-2, 1e-4, 1e-6)
 _SHRINK = 0.1
 _CENTRED = 0.1  # times the weight: what may be left to gain on the central path
 _LEAST_COUNT = 100  # of limits: the weight also sets how well the rounds centre, however few there are
-_ROUNDS_A_WEIGHT = 500
+_ROUNDS_A_WEIGHT = 200
 _ROUNDS_A_MODEL = 10  # of a nonlinear plant, before it is expanded anew
 _STEPS_KEPT = 12
 _HALVINGS = 20
@@ -101,8 +101,9 @@ class _Path:
             agent.minimise(weight, _CENTRED * weight)
         self._steps.append(barrier.step - before)
         if any(step.any() for step in self._steps):
-            # Turns alone zigzag ever more slowly along a shared limit. Their last few steps show the way along it.
-            barrier.along(np.column_stack(self._steps)).minimise(weight, _CENTRED * weight)
+            # Turns alone zigzag ever more slowly along a shared limit, where one gains only if another gives way.
+            ways = np.column_stack([*self._steps, barrier.concessions(self._agents, weight)])
+            barrier.along(ways).minimise(weight, _CENTRED * weight)
             self._steps[-1] = barrier.step - before
         self._age += 1
         # Each agent may be content while all are far from the path, so the test is on all the decisions.
