@@ -22,8 +22,7 @@ class Measurement(IndexedExpression, pyo.Expression):
     def __init__(self, *sets: Any, rule: Any = None, noise: Any = None, doc: str | None = None) -> None:
         if not sets or rule is None or any(getattr(one, "ctype", None) in (pyo.Var, pyo.Expression) for one in sets):
             raise DmpcError("A Measurement needs time and a rule: Measurement(fs.time, rule=lambda b, k: b.level[k]).")
-        for value in noise.values() if isinstance(noise, Mapping) else [noise]:
-            if value is not None:
-                check.positive("The noise of a Measurement", value, or_zero=True)
+        for value in noise.values() if isinstance(noise, Mapping) else [] if noise is None else [noise]:
+            check.positive("The noise of a Measurement", value, or_zero=True)
         IndexedExpression.__init__(self, *sets, rule=rule, doc=doc)
         self._noise = noise

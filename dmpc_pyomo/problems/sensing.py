@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.language.equations import Row, matching, own_variables, unknown_of
 from dmpc_pyomo.language.quantities import entry
 from dmpc_pyomo.language.survey import Family, Unit
@@ -45,7 +47,7 @@ class Sensing:
     def of_kind(self, *kinds: str) -> np.ndarray:
         return np.flatnonzero([kind in kinds for kind in self.kinds])
 
-    @property
+    @functools.cached_property
     def states(self) -> np.ndarray:
         return self.of_kind("state", "discrete")
 
@@ -113,7 +115,13 @@ def _sensors(slicer: Slicer, unit: Unit, recorder: Recorder) -> dict[str, tuple[
             node = recorder.record(expression, family.name)
         except AnotherTime:
             raise DmpcError(f"The measurement '{family.name}' spans several times. Write it at one.") from None
-        sensors[family.name] = node, entry(family.component._noise, family.index)
+        declared = family.component._noise
+        sensors[family.name] = node, entry(declared, family.index)
+        if isinstance(declared, Mapping) and sensors[family.name][1] is None:
+            raise DmpcError(
+                f"The noise of '{family.name}' is not among {listing(map(str, declared))}. Give one number, or an "
+                "entry for each index after time."
+            )
     return sensors
 
 

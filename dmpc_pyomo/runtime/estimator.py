@@ -16,7 +16,7 @@ Deviations = float | Mapping[str, float] | None
 
 class Estimator:
     """How each subsystem estimates its states: by a "kalman" filter, which is extended where the subsystem is
-    nonlinear, or by "mhe", over the last `window` samples and within bounds.
+    nonlinear ("ekf" means the same), or by "mhe", over the last `window` samples and within bounds.
 
     `disturbances=True` adds one integrating disturbance a sensor, for control without offset. A list chooses
     them: states and algebraic variables whose equation may be off, and Signals and mutable Params to estimate.
@@ -35,7 +35,7 @@ class Estimator:
         window: int | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
-        self._method = check.one_of("estimator", method, ("kalman", "mhe"))
+        self._method = "mhe" if check.one_of("estimator", method, ("kalman", "ekf", "mhe")) == "mhe" else "kalman"
         if method != "mhe" and (window is not None or bounds is not None):
             raise DmpcError("A Kalman filter has no window and no bounds. Use Estimator('mhe', ...).")
         self._disturbances = _names(disturbances)

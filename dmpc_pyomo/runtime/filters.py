@@ -13,6 +13,7 @@ from dmpc_pyomo.runtime.estimator import Estimator
 from dmpc_pyomo.runtime.kalman import KalmanFilter
 from dmpc_pyomo.runtime.moving_horizon import MovingHorizon
 from dmpc_pyomo.runtime.neighbourhood import Neighbour, Neighbourhood
+from dmpc_pyomo.runtime.recycles import check_recycles
 from dmpc_pyomo.runtime.uncertainty import Assessor, Handle, Uncertainty
 
 _NUDGE = 0.02
@@ -24,10 +25,8 @@ def filters_for(
     """`data` are the slots of the Signals and Params that are to be estimated."""
     named = options._disturbances if isinstance(options._disturbances, list) else []
     owners = {name: _estimating(neighbourhood.members, name, slots[0]) for name, slots in data.items()}
-    filters = []
-    for local, member, views in zip(
-        problem.subsystems, neighbourhood.members, _views(problem, neighbourhood), strict=True
-    ):
+    filters, every_view = [], _views(problem, neighbourhood)
+    for local, member, views in zip(problem.subsystems, neighbourhood.members, every_view, strict=True):
         if not views:
             raise DmpcError(
                 f"The estimator of '{local.name}' finds no solution of its equations over the first sample. "
@@ -46,6 +45,7 @@ def filters_for(
             limits = functools.partial(_limits, local, member, uncertainty, options._bounds)
             filters.append(MovingHorizon(member, uncertainty, options._window, limits))
     _check_names(options, filters)
+    check_recycles(filters, every_view, [local.period for local in problem.subsystems])
     return filters
 
 

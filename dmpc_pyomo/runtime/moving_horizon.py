@@ -28,17 +28,17 @@ class MovingHorizon(KalmanFilter):
         super().__init__(member, uncertainty)
         self._window, self._limits = window, limits
         places = (tuple(part.tolist()) for part in (self.places, uncertainty.noise_places))
-        self._solver = _solver(member.model, *places, window)
+        self._solver = _solver(member.model, *places, member.doubt_count, window)
         self._past: dict[str, np.ndarray] = {}  # a row a sample; "prior" and "prior_root" are from its start
 
     def restart(self) -> None:
         super().restart()
         self._past = {}
 
-    def update(self, given: np.ndarray, transition: Transition, readings: np.ndarray) -> None:
+    def update(self, given: np.ndarray, transition: Transition, readings: np.ndarray, doubt: np.ndarray) -> None:
         newest = {"prior": self.mean, "prior_root": self.root, "given": given, "readings": readings}
-        super().update(given, transition, readings)
-        newest |= {"unknowns": transition.unknowns, "estimate": self.mean}
+        super().update(given, transition, readings, doubt)
+        newest |= {"doubt": doubt.T.ravel(), "unknowns": transition.unknowns, "estimate": self.mean}
         self._past = {
             name: np.concatenate([self._past[name], row[None]])[-self._window :] if self._past else row[None].copy()
             for name, row in newest.items()
@@ -68,7 +68,7 @@ class MovingHorizon(KalmanFilter):
         given[:idle, -1], readings[:idle], estimates[:idle] = 0.0, np.nan, past["prior"][0]
         given[:, self.places] = 0.0
         is_read = np.isfinite(readings)
-        noises = np.zeros((self._window, count + readings.shape[1]))
+        noises = np.zeros((self._window, count + readings.shape[1] + self.member.doubt_count))
         start = np.concatenate([np.zeros(count), np.hstack([estimates, past["unknowns"][rows], noises]).ravel()])
         stage_sizes = np.concatenate([uncertainty.sizes, self.member.sizes, noises[0] + 1])
         limits = np.hstack(self._limits())
@@ -84,9 +84,9 @@ class MovingHorizon(KalmanFilter):
             uncertainty.noise_factors,
             uncertainty.process_noise,
             uncertainty.sensor_noise,
-            np.hstack([given, np.where(is_read, readings, 0.0), is_read]).ravel(),
+            np.hstack([given, np.where(is_read, readings, 0.0), is_read, past["doubt"][rows]]).ravel(),
         ]
-        zeros = np.zeros(self._window * (self.member.model.function.numel_out(0) + noises.shape[1]))
+        zeros = np.zeros(self._window * (self.member.model.function.numel_out(0) + count + readings.shape[1]))
         lower, upper = (np.concatenate([bound, zeros]) for bound in bounds)
         instance = Instance(np.clip(start, *bounds), np.concatenate(parameters), lower, upper)
         return instance, np.concatenate([np.ones(count), np.tile(stage_sizes, self._window)])
@@ -100,8 +100,10 @@ class MovingHorizon(KalmanFilter):
 
 
 @functools.lru_cache(maxsize=8)  # like subsystems share it
-def _solver(model: SampleModel, places: tuple[int, ...], noise_places: tuple[int, ...], window: int) -> ScaledSolver:
-    """Least squares in errors of unit variance: of the prior, and of each sample's equations and sensors."""
+def _solver(
+    model: SampleModel, places: tuple[int, ...], noise_places: tuple[int, ...], doubts: int, window: int
+) -> ScaledSolver:
+    """Least squares in errors of unit variance: of the prior, and of each sample's equations, sensors and links."""
     count, states, sensors = len(places), model.states.stop, model.readings.stop - model.readings.start
     prior, factors, noise_factors, drift, prior_error = (ca.SX.sym("s", count) for _ in range(5))
     root, sensor_noise = ca.SX.sym("root", count, count), ca.SX.sym("noise", sensors)
@@ -111,7 +113,10 @@ def _solver(model: SampleModel, places: tuple[int, ...], noise_places: tuple[int
         after, noise = ca.SX.sym("s", count), ca.SX.sym("w", count)
         unknowns, given = ca.SX.sym("z", model.function.numel_in(0)), ca.SX.sym("given", model.given_count)
         error, readings, is_read = (ca.SX.sym("y", sensors) for _ in range(3))
-        entries = given.elements()
+        entries, heard = given.elements(), model.interactions
+        doubt, misheard = ca.SX.sym("doubt", heard.stop - heard.start, doubts), ca.SX.sym("v", doubts)
+        if doubts:
+            entries[heard] = (column(entries[heard]) + ca.mtimes(doubt, misheard)).elements()
         acting = entries[-1] * noise
         for position in range(count):
             entries[places[position]] += factors[position] * before[position]
@@ -121,7 +126,7 @@ def _solver(model: SampleModel, places: tuple[int, ...], noise_places: tuple[int
         predicted = pick(outputs, np.arange(states, states + sensors))
         rows += [residuals, after - column(outputs.elements()[:states] + drifted)]
         rows.append(is_read * (readings - predicted) - sensor_noise * error)
-        variables += [after, unknowns, noise, error]
-        parameters += [given, readings, is_read]
-        before, cost = after, cost + ca.sumsqr(noise) + ca.sumsqr(error)
+        variables += [after, unknowns, noise, error, misheard]
+        parameters += [given, readings, is_read, ca.vec(doubt)]
+        before, cost = after, cost + ca.sumsqr(noise) + ca.sumsqr(error) + ca.sumsqr(misheard)
     return ScaledSolver(Nlp(column(variables), column(parameters), cost, column(rows)), EmbeddedIpopt())

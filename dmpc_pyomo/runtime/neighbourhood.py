@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,21 @@ class Neighbour:
     gives: np.ndarray
     guess: np.ndarray  # of the model's unknowns
     sizes: np.ndarray
+    # By each neighbour that publishes estimates: the positions among its own takes, and among that one's gives.
+    hears: dict[int, tuple[list[int], list[int]]] = field(default_factory=dict)
+
+    @property
+    def doubt_count(self) -> int:
+        return len(self.takes) if self.hears else 0
+
+    def doubt(self, spreads: Mapping[int, np.ndarray]) -> np.ndarray:
+        """A root of its interactions' covariance, from its neighbours' roots of that of their sources."""
+        blocks = [np.zeros((len(self.takes), self.doubt_count))]
+        for giver, (own, theirs) in self.hears.items():
+            if giver in spreads:
+                blocks.append(np.zeros((len(self.takes), spreads[giver].shape[1])))
+                blocks[-1][own] = spreads[giver][theirs]
+        return np.linalg.qr(np.hstack(blocks).T, mode="r").T if self.hears else blocks[0]
 
     def given(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray, passes: bool) -> np.ndarray:
         """What its model needs, but for the interactions. `states` and `inputs` are its own."""
@@ -63,6 +79,18 @@ class Neighbourhood:
                 )
         self.members = [members[index] for index in range(len(sensings))]
         self.unknowns = [member.guess for member in self.members]
+        givers = {
+            place: (index, row)
+            for index, member in members.items()
+            if member.model.publishes_estimates
+            for row, place in enumerate(member.gives.tolist())
+        }
+        for member in self.members:
+            for position, place in enumerate(member.takes.tolist()):
+                if place in givers:
+                    own, theirs = member.hears.setdefault(givers[place][0], ([], []))
+                    own.append(position)
+                    theirs.append(givers[place][1])
 
     def predict(self, givens: list[np.ndarray]) -> list[Transition | None]:
         """Each subsystem's transition, or None if it has none. Their interactions are written into `givens`."""

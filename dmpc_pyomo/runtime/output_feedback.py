@@ -21,6 +21,8 @@ from dmpc_pyomo.runtime.neighbourhood import Neighbourhood
 from dmpc_pyomo.runtime.team import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
+# How far outside its bounds, in its size, noise may put a state, and how far only a broken sensor can.
+_NOISY, _WILD = 0.25, 10.0
 
 
 class OutputFeedback:
@@ -66,42 +68,61 @@ class OutputFeedback:
         lost = {}
         with quiet_numerics():
             transitions = self._neighbourhood.predict(givens)
+            spreads = {
+                index: one.spread(one.root, transition.slopes, bool(last))
+                for index, (one, transition) in enumerate(zip(filters, transitions, strict=True))
+                if transition is not None and one.member.model.publishes_estimates
+            }
+            doubts = [one.member.doubt(spreads) for one in filters]
             for index, (one, given, transition) in enumerate(zip(filters, givens, transitions, strict=True)):
                 if is_due[index] and (unread := np.flatnonzero(~np.isfinite(own_readings[index]))).size:
                     _log.info("No reading of %s: no update.", listing(one.member.sensing.sensors[at] for at in unread))
                 if transition is None:
                     lost[index] = "its estimator could not predict the last sample, and starts again"
-                    self._start_again(index, given, own_readings[index])
+                    self._start_again(index, given, own_readings[index], doubts[index])
                 else:
-                    one.update(given, transition, own_readings[index])
+                    one.update(given, transition, own_readings[index], doubts[index])
                 self._write(index, parameters)
+            wild = {index for index in range(len(filters)) if self._excess(index) > _WILD}
             for index in self._unusable(parameters):
-                self._into_bounds(filters[index], index)
-                self._write(index, parameters)
-            for index in self._unusable(parameters):
-                lost[index] = "its measurements lead to an estimate outside its model's domain"
+                if self._excess(index) <= _NOISY:
+                    self._into_bounds(index)
+                    self._write(index, parameters)
+            for index in sorted(wild.union(self._unusable(parameters))):
+                lost[index] = "its readings are left out, as they lead far outside its bounds or its model's domain"
                 filters[index].restore(before[index])
                 if (transition := transitions[index]) is not None:
-                    filters[index].update(givens[index], transition, own_readings[index] * np.nan)
+                    filters[index].update(givens[index], transition, own_readings[index] * np.nan, doubts[index])
                 self._write(index, parameters)
         return lost
 
-    def _start_again(self, index: int, given: np.ndarray, readings: np.ndarray) -> None:
+    def _start_again(self, index: int, given: np.ndarray, readings: np.ndarray, doubt: np.ndarray) -> None:
         given[-1] = 0.0
         self._filters[index].restart()
         if (transition := self._neighbourhood.predict_one(index, given)) is not None:
-            self._filters[index].update(given, transition, readings)
+            self._filters[index].update(given, transition, readings, doubt)
 
     def _unusable(self, parameters: np.ndarray) -> list[int]:
         not_finite = [index for index, one in enumerate(self._filters) if not np.isfinite(one.mean).all()]
         return sorted({*self._domain.outside(parameters).tolist(), *not_finite})
 
-    def _into_bounds(self, own: KalmanFilter, index: int) -> None:
+    def _bounded(self, index: int, states: np.ndarray) -> np.ndarray:
+        local, sensing = self._problem.subsystems[index], self._filters[index].member.sensing
+        decisions = sensing.decisions[sensing.states]
+        return np.clip(states, local.lower[decisions], local.upper[decisions])
+
+    def _excess(self, index: int) -> float:
+        """How far the readings put a state outside its hard bounds, in its own size."""
+        own = self._filters[index]
+        states, sensing = own.unbounded[: own.state_count], own.member.sensing
+        inside = self._bounded(index, states)
+        sizes = np.maximum(sensing.scale[sensing.states], np.abs(inside))
+        return float((np.abs(states - inside) / sizes).max(initial=0.0))
+
+    def _into_bounds(self, index: int) -> None:
         """Noise may put a level just under zero. Its bounds, if it has any, are in its domain."""
-        local, sensing = self._problem.subsystems[index], own.member.sensing
-        decisions, states = sensing.decisions[sensing.states], own.mean[: own.state_count]
-        inside = np.clip(states, local.lower[decisions], local.upper[decisions])
-        own.mean = np.concatenate([inside, own.mean[own.state_count :]])
+        own = self._filters[index]
+        own.mean = np.concatenate([self._bounded(index, own.mean[: own.state_count]), own.mean[own.state_count :]])
 
     def _write(self, index: int, parameters: np.ndarray) -> None:
         own = self._filters[index]

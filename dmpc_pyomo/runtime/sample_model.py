@@ -48,6 +48,8 @@ class SampleModel:
         self.given_count = given.numel()
         residuals, outputs = self._collocate(like, sample_time, unknowns, given)
         self.function = ca.Function("sample", [unknowns, given], [residuals, outputs])
+        own = ca.vertcat(unknowns, pick(given, np.arange(self.offsets.stop)))
+        self.publishes_estimates = bool(ca.depends_on(column(outputs.elements()[self.sources]), own))
         both = ca.densify(ca.vertcat(residuals, outputs))
         slopes = ca.jacobian(both, ca.vertcat(unknowns, pick(given, np.arange(self.inputs.start))))
         self._shape, self._pattern = slopes.shape, tuple(np.array(slopes.sparsity().get_triplet(), dtype=np.intp))
