@@ -52,8 +52,8 @@ class StateFeedback:
         return {}
 
     def pass_sample(self, inputs: np.ndarray, planned: np.ndarray | None, parameters: np.ndarray) -> None:
-        """`planned` are the next states, if the plan is a guide to them."""
-        self._expected = self._simulated(inputs, parameters) if planned is None else planned
+        """`planned` are the next states, unless they are None or NaN because the plan is no guide to them."""
+        self._expected = self._simulated(inputs, parameters) if planned is None or np.isnan(planned).any() else planned
 
     def _simulated(self, inputs: np.ndarray, present: np.ndarray) -> np.ndarray:
         states = present[self._problem.slots.states]
@@ -80,6 +80,7 @@ class StateFeedback:
     def restore(self, snapshot: dict[str, Any], source: str) -> None:
         if "estimator" in snapshot:
             raise DmpcError(
-                f"The checkpoint '{source}' is of a controller with an estimator ({snapshot['estimator']}). Use that one."
+                f"The checkpoint '{source}' is of a controller with an estimator ({snapshot['estimator']}). "
+                "Use that one."
             )
         self._expected = snapshot["expected"]
