@@ -18,19 +18,17 @@ HORIZON = 5
 FEED = {"H2O": 55388.0, "NaOH": 100.0, "EthylAcetate": 100.0, "SodiumAcetate": 0.0, "Ethanol": 0.0}  # mol/m³
 
 
-def idaes_model():
-    """Plain IDAES: it starts from its unheated steady state, and is to leave less ethyl acetate unreacted."""
-    m = pyo.ConcreteModel(name="idaes_reactors")
-    fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, HORIZON * SAMPLE_TIME], time_units=pyo.units.s)
+def add_reactors(fs):
     fs.thermo = SaponificationParameterBlock()
     fs.reactions = SaponificationReactionParameterBlock(property_package=fs.thermo)
-    options = {"has_holdup": True, "has_heat_transfer": True, "has_heat_of_reaction": True}
-    fs.first = CSTR(property_package=fs.thermo, reaction_package=fs.reactions, **options)
-    fs.second = CSTR(property_package=fs.thermo, reaction_package=fs.reactions, **options)
+    options = {"has_heat_transfer": True, "has_heat_of_reaction": True}
+    fs.first = CSTR(property_package=fs.thermo, reaction_package=fs.reactions, has_holdup=fs.config.dynamic, **options)
+    fs.second = CSTR(property_package=fs.thermo, reaction_package=fs.reactions, has_holdup=fs.config.dynamic, **options)
     fs.pipe = Arc(source=fs.first.outlet, destination=fs.second.inlet)
-    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
-    pyo.TransformationFactory("dae.collocation").apply_to(m, wrt=fs.time, nfe=HORIZON, ncp=2)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(fs)
 
+
+def set_feed(fs):
     fs.first.inlet.flow_vol.fix(1e-3)
     fs.first.inlet.temperature.fix(303.15)
     fs.first.inlet.pressure.fix(101325)
@@ -40,6 +38,15 @@ def idaes_model():
         reactor.volume.fix(0.03)
         reactor.heat_duty.setlb(0)
         reactor.heat_duty.setub(8e3)
+
+
+def idaes_model():
+    """Plain IDAES: it starts from its unheated steady state, and is to leave less ethyl acetate unreacted."""
+    m = pyo.ConcreteModel(name="idaes_reactors")
+    fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, HORIZON * SAMPLE_TIME], time_units=pyo.units.s)
+    add_reactors(fs)
+    pyo.TransformationFactory("dae.collocation").apply_to(m, wrt=fs.time, nfe=HORIZON, ncp=2)
+    set_feed(fs)  # after discretising, so that every time is fixed
     fs.fix_initial_conditions("steady-state")
 
     fs.steam = pyo.Param(fs.time, initialize=9e3, mutable=True, units=pyo.units.W)

@@ -313,7 +313,7 @@ def test_traps_are_refused_by_name(spoil, message):
     ("options", "message"),
     [
         ({"inputs": None}, "needs its inputs named"),
-        ({"inputs": ["a.u"]}, "too few at each time to determine .*'b.u'"),
+        ({"inputs": ["a.u"]}, "1 more must determine .*'b.u'"),
         ({"inputs": ["a.u", "b.uu"]}, "Did you mean 'b.u'"),
         ({"inputs": ["a.u", "b.x"]}, "neither can be an input"),
         ({"inputs": ["ambient"]}, "is a Param"),
@@ -329,6 +329,16 @@ def test_traps_are_refused_by_name(spoil, message):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(dmpc.DmpcError, match=message):
         decomposed(usual(), **options)
+
+
+def test_doubtful_readings_are_logged(caplog):
+    m = started(heaters())
+    m.ambient[4] = 0.5
+    m.weight = pyo.Param(m.t, initialize={0: 1, 4: 2})
+    m.cost = pyo.Objective(expr=sum(m.weight[t] * stage_cost(m, t) for t in m.t))
+    decomposed(m)
+    for doubt in ("'ambient' is known only at the two ends", "'weight' is not mutable", "written before discretising"):
+        assert caplog.text.count(doubt) == 1
 
 
 def test_a_model_that_is_not_discretised_needs_its_time_named():

@@ -27,6 +27,22 @@ def test_price_gives_the_centralized_moves_in_closed_loop(example):
     assert run.prices["fs.duty"].iloc[-1] > 0
 
 
+def test_a_steady_flowsheet_is_solved_from_the_default_values(example):
+    from idaes.core import FlowsheetBlock
+
+    m = pyo.ConcreteModel()
+    fs = m.fs = FlowsheetBlock(dynamic=False)
+    example["add_reactors"](fs)
+    example["set_feed"](fs)
+    heat = fs.first.heat_duty[0], fs.second.heat_duty[0]
+    fs.duty = pyo.Constraint(expr=sum(heat) <= 9e3)
+    left = fs.second.outlet.conc_mol_comp[0, "EthylAcetate"]
+    m.cost = pyo.Objective(expr=left**2 + 1e-9 * sum(one**2 for one in heat))
+    solution = dmpc.solve(dmpc.decompose(m, [m.fs.first, m.fs.second]))
+    assert solution.rounds <= 30
+    assert solution.objective == pytest.approx(pyo.value(solve_directly(m).cost), rel=1e-6)
+
+
 def test_a_solve_is_the_optimum_of_the_idaes_model_itself(example):
     m = example["idaes_model"]()
     time, reactors = m.fs.time, [m.fs.first, m.fs.second]

@@ -81,6 +81,9 @@ def check_clocks(inventory: Inventory, notes: Notes) -> None:
             notes.warn(f"'{param.name}' is not mutable, so in closed loop it starts again at each sample. {_MEND}")
     if timeline.is_discretised:
         return
+    for quantity in inventory.used_after_start() if timeline.has_only_ends else ():
+        if quantity.kind == "signal" and len({pyo.value(one, exception=False) for one in quantity.at.values()}) > 1:
+            notes.warn(f"'{quantity.name}' is known only at the two ends, and is held at the last. Give a scenario.")
     for member in inventory.model.component_data_objects((pyo.Constraint, pyo.Expression), active=True):
         if timeline.split(member.parent_component(), member.index())[1] == timeline.last:
             _ask_rule(timeline, member, spy := _Spy(timeline.times))

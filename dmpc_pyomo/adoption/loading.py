@@ -18,6 +18,8 @@ def load_values(origin: Origin, *_: Any) -> None:
                 value = _value(origin, quantity, time)
                 if value is not None and (not member.fixed or quantity.kind == "input"):
                     member.set_value(value, skip_validation=True)
+    if origin.twins.grid is None:
+        return
     for quantity, value in origin.reading.at_start().items():
         member = quantity.at.get(origin.inventory.timeline.first)
         if quantity.timed and member is not None and not member.fixed:

@@ -57,7 +57,7 @@ class Mirror:
                 variable._initial = value
         for (quantity, _), copy in twins.copies.items():
             if not isinstance(copy, Interaction):
-                copy.set_value(quantity.at[None].value, skip_validation=True)
+                copy.set_value(at_start.get(quantity, quantity.at[None].value), skip_validation=True)
         self._factors.clear()
         for quantity, variable in [*twins.originals.items(), *((key[0], one) for key, one in twins.copies.items())]:
             if factor := next(filter(None, map(scaling_factor, quantity.at.values())), None):

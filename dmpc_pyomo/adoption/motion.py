@@ -89,17 +89,18 @@ def check_determined(inventory: Inventory) -> None:
         return
     users: dict[Quantity, list[Quantity]] = {}
     for relation in inventory.relations:
-        for variable in relation.variables if relation.determines else ():
-            users.setdefault(variable, []).append(relation.determines)  # type: ignore[arg-type]
-    rivals = sorted(reachable(missing, lambda variable: users.get(variable, [])), key=lambda one: one.state is not None)
-    for variable in rivals:
+        if relation.determines:
+            for variable in relation.variables:
+                users.setdefault(variable, []).append(relation.determines)
+    loose = sorted(reachable(missing, lambda variable: users.get(variable, [])), key=lambda one: one.state is not None)
+    for variable in loose:
         if any(member.fixed for member in variable.at.values()) and not variable.state:
             raise DmpcError(
                 f"'{variable.name}' is fixed at some times only, and nothing determines it at the others. Fix it at "
                 "every time, after discretising, or name it in inputs."
             )
     raise DmpcError(
-        f"The model has {len(missing) - len(on_states)} equations too few at each time to determine "
-        f"{listing((one.name for one in rivals), most=12)}. Name in inputs those that the controller decides, and fix "
+        f"The model has too few equations at each time: {len(missing) - len(on_states)} more must determine "
+        f"{listing((one.name for one in loose), most=12)}. Name in inputs those that the controller decides, and fix "
         "those that are data."
     )

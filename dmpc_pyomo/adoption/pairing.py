@@ -8,7 +8,9 @@ from typing import TypeVar
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-_Row, _Column, _Node = TypeVar("_Row"), TypeVar("_Column"), TypeVar("_Node")
+_Row = TypeVar("_Row")
+_Column = TypeVar("_Column")
+_Node = TypeVar("_Node")
 
 
 def pair(costs: Mapping[_Row, Mapping[_Column, float]], rank: Callable[[_Row], int]) -> dict[_Row, _Column]:

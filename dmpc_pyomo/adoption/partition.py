@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.adoption.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.adoption.summands import integrand, is_time_integral, summands
 
-_TRIES = [(seed, imbalance) for imbalance in (30, 200, 500) for seed in range(4)]  # in thousandths, as METIS has it
+_TRIES = [(seed, imbalance) for imbalance in (30, 100, 300) for seed in range(6)]  # in thousandths, as METIS has it
 _WEIGHT = 120
 
 
@@ -36,13 +38,10 @@ def propose(inventory: Inventory, parts: int) -> dict[str, list[str]]:
     variables, ties = _ties(inventory)
     if parts > len(variables):
         raise DmpcError(f"The model has {len(variables)} free variables, too few for {parts} parts. Ask for fewer.")
-    starts, neighbours, weights = [0], [], []
-    for edges in _graph(len(variables), ties):
-        neighbours += edges
-        weights += edges.values()
-        starts.append(len(neighbours))
-    graph = metis.CSRAdjacency(starts, neighbours)
-    sizes = [1] * len(variables) + [0] * (len(starts) - 1 - len(variables))
+    edges = _graph(len(variables), ties)
+    graph = metis.CSRAdjacency([0, *accumulate(map(len, edges))], [node for own in edges for node in own])
+    weights = [weight for own in edges for weight in own.values()]
+    sizes = [1] * len(variables) + [0] * (len(edges) - len(variables))
     cuts = []
     for seed, imbalance in _TRIES:
         options = metis.Options(seed=seed, ufactor=imbalance)
@@ -51,7 +50,9 @@ def propose(inventory: Inventory, parts: int) -> dict[str, list[str]]:
             cuts.append(cut)
     if not cuts:
         raise DmpcError(f"No cut of the model into {parts} parts was found. Ask for fewer, or give subsystems.")
-    best = min(cuts, key=lambda cut: _placed(ties, cut)[1])
+    # A part of one variable has few couplings and is of no use, so none may be under half the average if it can be.
+    least = len(variables) // (2 * parts)
+    best = min(cuts, key=lambda cut: (-min(least, *Counter(cut).values()), _placed(ties, cut)[1]))
     names = {part: f"part[{number}]" for number, part in enumerate(dict.fromkeys(best))}
     subsystems: dict[str, list[str]] = {name: [] for name in names.values()}
     for variable, part in zip(variables, best, strict=True):

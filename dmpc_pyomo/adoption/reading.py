@@ -10,8 +10,10 @@ from dmpc_pyomo.adoption.instants import sort_by_instant
 from dmpc_pyomo.adoption.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.adoption.membership import Membership
 from dmpc_pyomo.adoption.notes import Notes
+from dmpc_pyomo.adoption.presolve import Presolve
 from dmpc_pyomo.adoption.request import Request
 from dmpc_pyomo.adoption.roles import give_roles, input_settings
+from dmpc_pyomo.adoption.sequence import first_member
 from dmpc_pyomo.adoption.start import Start
 from dmpc_pyomo.adoption.timeline import Timeline
 from dmpc_pyomo.adoption.twins import Twins
@@ -23,11 +25,11 @@ class Reading:
         self.notes = Notes()
         self._request = request
         self._conditions: list[Relation] = []
-        self._start: Start | None = None
+        self._start: Start | Presolve
         read_arcs(inventory)
         if horizon is not None:
-            check_clocks(inventory, self.notes)
             give_roles(inventory, request, self.notes)
+            check_clocks(inventory, self.notes)
             self._conditions = sort_by_instant(inventory, horizon, self.notes)
         inventory.note_variables()
         if horizon is not None:
@@ -47,18 +49,20 @@ class Reading:
             self._start = Start(inventory, self._conditions)
             if loose := [state.name for state in self._start.loose]:
                 self.notes.add(f"With no initial condition, {listing(loose)} start from the values that they have.")
+        else:
+            self._start = Presolve(inventory)
 
     def complete(self, twins: Twins) -> None:
         """Give the inputs their options, and mark those whose value before the start must survive a solve."""
-        if self._start is None:
+        if not isinstance(self._start, Start):
             return
         for option in ("move_weight", "rate_limit"):
             for quantity, value in input_settings(self.inventory, getattr(self._request, option), option).items():
                 setattr(twins.original(quantity), option, value)
                 twins.remembered.add(quantity)
         for quantity in twins.originals:
-            if quantity.kind == "input" and (quantity in self._start.decisive or self._start.member(quantity).fixed):
+            if quantity.kind == "input" and (quantity in self._start.decisive or first_member(quantity).fixed):
                 twins.remembered.add(quantity)
 
     def at_start(self) -> dict[Quantity, float]:
-        return self._start.values() if self._start else {}
+        return self._start.values()

@@ -11,7 +11,7 @@ from dmpc_pyomo.adoption.twins import Twins
 
 
 def describe(inventory: Inventory, allotment: Allotment, twins: Twins, partition: Partition | None) -> list[str]:
-    lines = [f"Generated from the Pyomo model '{inventory.model.name}':"]
+    lines = ["Generated from the Pyomo model:"]
     if partition is not None:
         lines.append(f"Proposed {len(partition.subsystems)} subsystems, with {partition.couplings} couplings.")
         lines += [f"'{name}' has {listing(own, most=12)}." for name, own in partition.subsystems.items()]

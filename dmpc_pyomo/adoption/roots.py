@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from dmpc_pyomo.numerics.compiled import Compiled, pick
 from dmpc_pyomo.numerics.ipopt import EmbeddedIpopt
@@ -31,13 +32,13 @@ class Equations:
         self._rows = Compiled([piece]).call(0, pick(self._unknowns, piece.variables), ca.SX(0, 1))["rows"]
         self._function = ca.Function("rows", [self._unknowns], [self._rows, ca.jacobian(self._rows, self._unknowns)])
 
-    def at(self, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, values: Any) -> tuple[np.ndarray, Any]:
         rows, jacobian = self._function(values)
-        return rows.full().ravel(), jacobian.full()
+        return rows.full().ravel(), jacobian.sparse()
 
     def hold_at(self, values: Sequence[float]) -> bool:
         rows, jacobian = self.at(values)
-        return bool((np.abs(rows) <= 1e-6 * (np.abs(jacobian) @ np.abs(values)) + 1e-10).all())
+        return bool((np.abs(rows) <= 1e-6 * (abs(jacobian) @ np.abs(values)) + 1e-10).all())
 
     def solve(self, guess: Sequence[float], lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
         start = np.clip(guess, lower, upper)
@@ -56,12 +57,12 @@ class Equations:
         """Most blocks are one linear equation, for which starting Ipopt would be nearly all the work."""
         for _ in range(_NEWTON_STEPS):
             rows, jacobian = self.at(values)
-            if not (np.isfinite(rows).all() and np.isfinite(jacobian).all()):
+            if not (np.isfinite(rows).all() and np.isfinite(jacobian.data).all()):
                 return None
-            if (np.abs(rows) <= 1e-13 * (np.abs(jacobian) @ np.abs(values))).all():
+            if (np.abs(rows) <= 1e-13 * (abs(jacobian) @ np.abs(values))).all():
                 return values
             try:
-                values = np.clip(values - np.linalg.solve(jacobian, rows), lower, upper)
-            except np.linalg.LinAlgError:
+                values = np.clip(values - splu(jacobian).solve(rows), lower, upper)
+            except RuntimeError:  # singular
                 return None
         return values if self.hold_at(values.tolist()) else None

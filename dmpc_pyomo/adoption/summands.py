@@ -76,7 +76,9 @@ def integrand(inventory: Inventory, integral: Any) -> dict[Any, list[Summand]]:
     """
     times = inventory.timeline.times
     edges = [times[0], *times, times[-1]]
-    widths = {time: (after - before) / 2 for before, time, after in zip(edges, times, edges[2:], strict=False)}
+    widths: dict[Any, float] = {
+        time: (after - before) / 2 for before, time, after in zip(edges, times, edges[2:], strict=False)
+    }
     span = times[-1] - times[0]
     terms: dict[Any, list[Summand]] = {}
     for term in summands(inventory, integral.expr, (integral,)):

@@ -81,7 +81,7 @@ def limit_series(survey: Survey, wire: Wire, side: str) -> Series:
     if side == "minimum":
         ends = (at_point(one, survey.first_end) for one in (series, limit_series(survey, wire, "capacity")))
         if (factor := _conversion(wire.block, next(ends), next(ends), wire.name)) != 1:
-            return {point: factor * value for point, value in series.items()}
+            return {point: factor * at_point(series, point) for point in series}
     return series
 
 

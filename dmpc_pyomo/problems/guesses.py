@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import ChainMap, deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from dmpc_pyomo.problems.recorder import Recorder
 from dmpc_pyomo.problems.tape import NUMPY, Interned, replay
 
 _NUDGE = 1e-3
+_ROUNDING = 1e-12
+_FAR_OFF = 100.0
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Guess:
     scale: float
     is_declared: bool = True  # whether the value is the user's
     is_sized: bool = True
+    is_blank: bool = False  # whether nothing that was declared says how large it is
 
 
 def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[Family, Guess]:
@@ -48,8 +51,27 @@ def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[F
         and all(variable.kind != "dot" for variable, _ in row.variables)
         and any(_is_open(guesses[variable.parent or variable]) for variable, _ in row.variables)
     ]
+    declared = {family: replace(guess) for family, guess in guesses.items()}
     _propagate(relations, guesses)
+    if resized := _sizes_of_blank_states(survey, equations, guesses):
+        guesses = declared | resized
+        _propagate(relations, guesses)
     return guesses
+
+
+def _sizes_of_blank_states(survey: Survey, equations: list[Row], guesses: dict[Family, Guess]) -> dict[Family, Guess]:
+    """A state that starts at 0 and has no bounds is as large as one sample's response to the other variables."""
+    resized: dict[Family, Guess] = {}
+    for row in equations:
+        moving = {v.parent for v, _ in row.variables if v.kind == "dot"} | {v for v, _ in row.variables if v.discrete}
+        state = moving.pop() if len(moving) == 1 and row.data.expr.nargs() == 2 else None
+        if state is not None and guesses[state].is_blank:
+            sides = row.data.expr.args
+            trial = ChainMap({state: Guess(0.0, 1.0, is_sized=False)}, resized, guesses)
+            _settle(_Relation(survey, row.family.name, sides[0] - sides[1], from_rest=state), state, trial)
+            if not 1 / _FAR_OFF < trial[state].scale < _FAR_OFF:
+                resized[state] = Guess(0.0, trial[state].scale)
+    return resized
 
 
 def _is_open(guess: Guess) -> bool:
@@ -76,7 +98,7 @@ def _declared(survey: Survey, family: Family) -> Guess:
     factor = scaling_factor(member)
     scale = 1 / abs(factor) if factor else scale
     is_given = family.kind in ("state", "input") or member.fixed
-    return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given)
+    return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given, not scale)
 
 
 def scaling_factor(variable: Any) -> float | None:
@@ -90,25 +112,51 @@ def scaling_factor(variable: Any) -> float | None:
 
 
 class _Relation:
-    """An equation, or a link's source with its target, as a function of one value a variable."""
+    """An equation, or a link's source with its target, as a function of one value a variable.
+
+    The state `from_rest` is taken one sample after it was 0.
+    """
 
     def __init__(
-        self, survey: Survey, name: str, expression: Any, target: Family | None = None, factor: float = 1.0
+        self,
+        survey: Survey,
+        name: str,
+        expression: Any,
+        target: Family | None = None,
+        factor: float = 1.0,
+        from_rest: Family | None = None,
     ) -> None:
         self.target, self._factor = target, factor
         self.families: list[Family] = []
 
         def leaf(node: Any) -> int:
             family = survey.where.get(id(node), (None,))[0]
-            if family is None or family.kind in ("signal", "past", "dot") or node.fixed:
+            if family is not None and from_rest is not None and family.parent is from_rest:
+                slope = 1 / (survey.flowsheet.sample_time or 1.0) if family.kind == "dot" else 0.0
+                return recorder.weighted([slope], [variable(from_rest)])
+            if family is None or family.kind in ("signal", "dot") or getattr(node, "fixed", False):
                 return recorder.constant(pyo.value(node, exception=False) or 0.0)
-            family = family.parent or family
+            return variable(family if family.kind == "past" else family.parent or family)
+
+        def variable(family: Family) -> int:
             if family not in self.families:
                 self.families.append(family)
             return recorder.variable(self.families.index(family))
 
         recorder = Recorder(leaf)
         self._piece = recorder.finish({"value": [recorder.record(expression, name)]}, Interned())
+
+    def rounding(self, values: np.ndarray) -> float:
+        """What is left of a link's source when its terms cancel, which is no size."""
+        tape = self._piece.tape
+        kind, *terms = tape.nodes[-1]
+        if self.target is None or kind != "add":
+            return 0.0
+        with np.errstate(all="ignore"):
+            outputs = replay(
+                replace(tape, outputs=(("terms", tuple(terms)),)), values, (), self._piece.constants, NUMPY
+            )
+        return _ROUNDING * abs(self._factor) * float(np.abs(outputs["terms"]).sum())
 
     def __call__(self, values: np.ndarray) -> float:
         with np.errstate(all="ignore"):
@@ -121,8 +169,8 @@ def _propagate(relations: list[_Relation], guesses: dict[Family, Guess]) -> None
     waiting = {family for family, guess in guesses.items() if _is_open(guess)}
     users: dict[Family, list[_Relation]] = {}
     for relation in relations:
-        for family in relation.families:
-            users.setdefault(family, []).append(relation)
+        for used in relation.families:
+            users.setdefault(used, []).append(relation)
     queue = deque(relations)
     links = deque(relation for relation in relations if relation.target is not None)
     while queue or links:
@@ -140,9 +188,9 @@ def _propagate(relations: list[_Relation], guesses: dict[Family, Guess]) -> None
             queue.extend(users.get(family, ()))
 
 
-def _settle(relation: _Relation, family: Family, guesses: dict[Family, Guess]) -> None:
-    values = np.array([guesses[other].value for other in relation.families])
-    scales = np.array([0.0 if other is family else guesses[other].scale for other in relation.families])
+def _settle(relation: _Relation, family: Family, guesses: Mapping[Family, Guess]) -> None:
+    values = np.array([guesses[other.parent or other].value for other in relation.families])
+    scales = np.array([0.0 if other is family else guesses[other.parent or other].scale for other in relation.families])
     solve: Callable[[np.ndarray], float] = relation
     if relation.target is None:
         solve = _solver(relation, relation.families.index(family), guesses[family].scale)
@@ -154,7 +202,8 @@ def _settle(relation: _Relation, family: Family, guesses: dict[Family, Guess]) -
     if not guess.is_declared:
         guess.value = value
     if not guess.is_sized:
-        guess.scale = sum(change for change in changes if math.isfinite(change)) or abs(value) or 1.0
+        sizes = (sum(change for change in changes if math.isfinite(change)), abs(value))
+        guess.scale = next((size for size in sizes if size > relation.rounding(values)), 1.0)
 
 
 def _solver(relation: _Relation, position: int, step: float) -> Callable[[np.ndarray], float]:
