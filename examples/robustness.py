@@ -19,7 +19,7 @@ def linear_at(level):
 model, plants = linear_at(0.65), [linear_at(0.5), linear_at(0.8)]
 own_side, crossed = [([0], [0]), ([1], [1])], [([0], [1]), ([1], [0])]
 
-print("Bound on the tracking error. Smaller is better, and a controller that never moves scores 1.")
+print("Bound on the tracking error. Smaller is better: never moving scores 1, and inf means that none is proven.")
 for strategy, pairing, subsystems in [
     ("centralized", "", own_side),
     ("nash", "own side", own_side),

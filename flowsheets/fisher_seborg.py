@@ -36,7 +36,7 @@ def build(sample_time: float = 1, horizon: int = 60, dilution: float = 0.0486) -
     b = [[-0.143, 0, 0], [0, 0, 0], [0, 0.392, 0], [0.108, 0, -0.0592], [dilution, 0, 0]]
     rates = {
         state: {name: weight for name, weight in zip(_STATES + _INPUTS, row, strict=True) if weight}
-        for state, row in zip(_STATES, np.hstack([_A, b]).tolist(), strict=True)
+        for state, row in zip(_STATES, np.hstack([np.array(_A), np.array(b)]).tolist(), strict=True)
     }
     fs = dmpc.Flowsheet(sample_time, horizon, 2, name="fisher_seborg")
     fs.steps = max(round(_MINUTES / sample_time), 1)

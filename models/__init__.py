@@ -1,7 +1,9 @@
 """Reusable units, written in the public language only. Each function fills in a block; `partition` makes a plant."""
 
+from dmpc_pyomo.models.distributed import distributed_model
 from dmpc_pyomo.models.heated import heated_reactor
 from dmpc_pyomo.models.linear import linear_unit, partition
+from dmpc_pyomo.models.regulation import regulator
 from dmpc_pyomo.models.state_space import StateSpace
 from dmpc_pyomo.models.step_response import StepResponse
 from dmpc_pyomo.models.tanks import tank
@@ -12,10 +14,12 @@ __all__ = [
     "StateSpace",
     "StepResponse",
     "TransferMatrix",
+    "distributed_model",
     "heated_reactor",
     "linear_unit",
     "partition",
     "reactor",
+    "regulator",
     "separator",
     "tank",
 ]

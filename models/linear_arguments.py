@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -131,7 +131,7 @@ class Names:
 def _is_pair(value: Any) -> bool:
     return (
         is_list(value)
-        and isinstance(value, Sized)
+        and isinstance(value, Collection)
         and len(value) == 2
         and all(side is None or (is_number(side) and not math.isnan(side)) for side in value)
     )

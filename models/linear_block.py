@@ -145,7 +145,7 @@ class LinearBlock:
         keys = list(initial)
         # Only a subsystem with a discrete state has its outputs read at the end of a sample.
         if self.model.incremental or not self.part.states:
-            options = {"soft": tuning.soft, "discrete": True, "measured": self.model.incremental}
+            options: dict[str, Any] = {"soft": tuning.soft, "discrete": True, "measured": self.model.incremental}
             block.y = dmpc.State(self.time, keys, initial=initial, bounds=bounds, **options)
         else:
             block.y = pyo.Var(self.time, keys, initialize=lambda b, k, key: initial[key])

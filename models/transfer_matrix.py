@@ -103,7 +103,8 @@ class TransferMatrix:
         count = sum(len(channel.denominator) - 1 for channel in self._channels.values())
         b, c = np.zeros((depth, count, len(self._inputs))), np.zeros((len(self._outputs), count))
         d = np.zeros((depth, len(self._outputs), len(self._inputs)))
-        blocks, names = [np.zeros((0, 0))], []
+        blocks = [np.zeros((0, 0))]
+        names: list[str] = []
         for (row, column), channel in self._channels.items():
             whole, fraction = lags[row, column]
             a, drive, direct = channel.companion(1.0 if self.sample_time else sample_time)
@@ -167,7 +168,7 @@ def _common_sample_time(systems: list[Any], declared: float | None) -> float | N
     return float(times.pop()) or None if times else None
 
 
-def _channel(subject: str, entry: Any, extra_delay: float) -> _Channel:
+def _channel(subject: str, entry: Any, extra_delay: Any) -> _Channel:
     if is_control_system(entry) and entry.issiso():
         entry = _polynomials(entry, 0, 0)
     elif entry is None or is_number(entry):

@@ -28,7 +28,7 @@ class Instant:
         self.problem, self.slicer = formulation.problem, Slicer(formulation)
         self.dynamics = dynamics_of(formulation)
         self.kinds = np.array(self.dynamics.kinds)
-        self.sample_time: float = formulation.survey.flowsheet.sample_time
+        self.sample_time: float = flowsheet.sample_time
 
     def compile(self) -> None:
         self.slots = slots = self.formulation.table.slots()
