@@ -49,4 +49,5 @@ def test_a_link_of_signals_that_cancel_is_not_sized_by_its_rounding():
     b.excess = pyo.Expression(fs.time, rule=lambda b, k: 0.1 * b.load[k] + 0.2 * b.load[k] - 0.3)
     b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.u[k] - b.v[k]) ** 2)
     fs.pipe = dmpc.Link(source=b.excess, target=b.v)
-    assert dmpc.Controller(fs, "centralized").step({}, {"b.load": 11}).inputs["b.u"] == pytest.approx(3)
+    local = dmpc.solve(fs)._solved.problem.subsystems[0]
+    assert local.scale[local.variable_names.index("b.v")] == 1

@@ -10,7 +10,7 @@ from dmpc_pyomo.adoption.inventory import Quantity
 from dmpc_pyomo.adoption.origin import Origin
 
 
-def load_values(origin: Origin, *_: Any) -> None:
+def load_values(origin: Origin) -> None:
     """Copy the solved flowsheet's values, and make the first time agree with the inputs that it then has."""
     for quantity in origin.inventory.quantities.values():
         if quantity.is_free and quantity.root in origin.twins.originals:
