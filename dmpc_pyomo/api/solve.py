@@ -74,8 +74,10 @@ def solution_of(formulation: Formulation, coordinator: Coordinator, outcome: Out
     if outcome.is_infeasible:
         raise InfeasibleError(f"No plan meets the constraints: {outcome.reason}.")
     if not outcome.converged:
-        mend = "" if outcome.has_failed else " Allow more rounds or time, or use the default price strategy."
-        raise ConvergenceError(f"'{coordinator.strategy._label()}' did not converge: {outcome.reason}.{mend}")
+        label = coordinator.strategy._label()
+        other = "give better initial values" if label == "price" else "use the default price strategy"
+        mend = "" if outcome.has_failed else f" Allow more rounds or time, or {other}."
+        raise ConvergenceError(f"'{label}' did not converge: {outcome.reason}.{mend}")
     subsystems, contributions = outcome.solutions(), outcome.plan.contributions
     values = naming.values_by_name(formulation, subsystems, market.parameters)
     uses, capacities = (

@@ -7,7 +7,7 @@ when that does not settle.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,6 +30,7 @@ _BOLD_TRIES, _TRIES = 6, 25
 _REFINEMENTS = 8
 _ROUNDOFF = 1e-6  # a shift up to this mends round-off only, and refinement takes it out again
 _MILD_STIFFNESS = 1e3
+_NO_EFFECT = 1e-9
 
 
 @dataclass(eq=False)
@@ -39,7 +40,6 @@ class Clearing:
     multipliers: list[np.ndarray]
     is_feasible: bool = True  # if not, the steps come as close as they can, at capped prices
     is_exact: bool = True  # whether the curvature was left as it is
-    cost_size: float = 0.0  # what those caps were sized by
 
 
 class Clearer:
@@ -60,7 +60,6 @@ class Clearer:
         prices: np.ndarray,
         sizes: np.ndarray,
         damping: float = 0.0,
-        cost_size: float | None = None,
     ) -> Clearing | None:
         """`limits` are those of the rows' sums, less what subsystems with no model add to them."""
         topology = self._topology(models, _MOST_IN_NARROW_ROW)
@@ -70,7 +69,11 @@ class Clearer:
         if found is not None and not found.is_exact and is_small and len(topology.wide_rows):
             # The resources themselves may be what makes the coupled problem convex.
             found = _Polish(qp, self._topology(models, len(self._row)), damping).run() or found
-        return found or _by_interior_point(replace(qp, cost_size=cost_size or qp.cost_size), topology, damping)
+        found = found or _by_interior_point(qp, topology, damping)
+        if found is not None:
+            # A subsystem with no cost would take a price of mere round-off for its whole objective.
+            found.prices[np.abs(found.prices) * qp.compliance < _NO_EFFECT * sizes] = 0.0
+        return found
 
 
 def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Clearing | None:
@@ -85,7 +88,7 @@ def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Cle
             continue
         prices, steps, multipliers, is_feasible = found
         polished = _Polish(qp.starting_from(prices, multipliers), topology, damping).run() if is_feasible else None
-        return polished or Clearing(prices, steps, multipliers, is_feasible, False, qp.cost_size)
+        return polished or Clearing(prices, steps, multipliers, is_feasible, False)
     return None
 
 

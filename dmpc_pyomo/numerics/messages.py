@@ -60,11 +60,12 @@ class Request:
     weights: np.ndarray | None = None
     floor: np.ndarray | None = None
     ceiling: np.ndarray | None = None
-    anchors: dict[int, np.ndarray] | None = None  # by batch: weights on each variable's move from its warm start
     tolerance: float = 1e-6
     explains: bool = True  # whether a subsystem that fails works out why
-    wants: Literal["model", "slopes", "present"] | None = None  # "present" solves nothing: see Batch.present
+    wants: Literal["model", "slopes", "present"] | None = None  # "present" solves nothing: all stays where it is
     predictions: dict[int, Prediction] | None = None  # by batch
+    projects: bool = False  # only find the nearest point to the warm start that meets the local constraints
+    restarts: bool = False  # forget the rounds since the opening
     keep: bool = False  # remember the last round's solutions, to come back to
     frozen: np.ndarray | None = None  # of each subsystem, once one has failed since the opening
     back: bool = False  # predictions start from the remembered solutions
@@ -76,9 +77,8 @@ class Request:
             for name in ("prices", "targets", "weights", "floor", "ceiling")
             if (values := getattr(self, name)) is not None
         }
-        for name in ("predictions", "anchors"):
-            every = getattr(self, name)
-            own[name] = {batch: every[batch]} if every and batch in every else None
+        every = self.predictions
+        own["predictions"] = {batch: every[batch]} if every and batch in every else None
         return replace(self, **own)
 
 

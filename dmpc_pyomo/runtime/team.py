@@ -82,15 +82,15 @@ class Host:
 
     def memories(self) -> Memories:
         return {
-            index: {name: values[position].copy() for name, values in batch.memory().items()}
+            index: {name: values[position].copy() for name, values in batch.members.memory().items()}
             for batch in self._batches.values()
-            for position, index in enumerate(batch.subsystems.tolist())
+            for position, index in enumerate(batch.members.subsystems.tolist())
         }
 
     def recall(self, memories: Memories) -> None:
         for batch in self._batches.values():
-            for position, index in enumerate(batch.subsystems.tolist()):
-                for name, values in batch.memory().items() if index in memories else ():
+            for position, index in enumerate(batch.members.subsystems.tolist()):
+                for name, values in batch.members.memory().items() if index in memories else ():
                     values[position] = memories[index][name]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo.problems.form import LocalSolution
-from dmpc_pyomo.strategies.market import Market, Plan
+from dmpc_pyomo.strategies.market import Failure, Market, Plan
 
 MOST_ROUNDS = 1_000_000
 _NEAR_TIE = 5
@@ -85,6 +85,7 @@ class Rounds:
 
     def record(self, plan: Plan, prices: np.ndarray, residual: float, gap: float = 0.0) -> None:
         self.history.append((plan.cost, residual, gap, "stop"))
+        self._last = plan, prices
         # A first round has a small error just by staying near its warm start, so a later one wins a near tie.
         self._least = min(self._least, max(residual, gap))
         if self._best is None or max(residual, gap) <= _NEAR_TIE * self._least < np.inf:
@@ -92,6 +93,15 @@ class Rounds:
 
     def next_step(self, word: str) -> None:
         self.history[-1] = (*self.history[-1][:3], word)
+
+    def amend_gap(self, gap: float) -> None:
+        """Give the last round its gap, where only the next step tells it."""
+        _, residual, _, word = self.history.pop()
+        self.record(*self._last, residual, gap)
+        self.next_step(word)
+
+    def left(self) -> int:
+        return self.most - len(self.history)
 
     def limit_reached(self) -> str:
         if len(self.history) >= self.most:
@@ -113,6 +123,12 @@ class Rounds:
         reason = reason or f"the coordination stopped at {self.limit_reached()}, with a scaled error of {error:.2g}"
         solutions = self.market.team.solutions
         return Outcome(plan, prices, False, self.history, residual, solutions, kept, reason, has_failed=has_failed)
+
+    def stopped_by_failure(self, failed: list[int]) -> Outcome:
+        """At the limit, just after a round whose failures were tolerated."""
+        if self._least == np.inf:
+            self.market.freeze(dict.fromkeys(failed, Failure("its solve failed, with no time left to try again")))
+        return self.stopped({})
 
     def infeasible(self, plan: Plan, violation: np.ndarray, sizes: np.ndarray) -> Outcome:
         relative = np.abs(violation) / sizes

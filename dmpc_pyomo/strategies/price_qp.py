@@ -1,135 +1,81 @@
 """The default price update: clear the market on the subsystems' sensitivity QPs.
 
-The step is guarded by an exact-penalty merit function with a watchdog. Full steps may make things worse
-for a while; then the rounds go back to the best one, and take a shorter, damped step from there.
+Full steps converge fast near the optimum, and may make things worse for a while. When they go astray, a
+trust region takes over from the start of the solve, and hands back once its steps are small.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import repeat
-
 import numpy as np
 
 from dmpc_pyomo.numerics.clearing import Clearing
-from dmpc_pyomo.numerics.messages import REACH, Prediction, Request
-from dmpc_pyomo.numerics.quadratic import times
+from dmpc_pyomo.numerics.messages import REACH, Request
+from dmpc_pyomo.strategies import forecast
 from dmpc_pyomo.strategies.base import Memory, Outcome, Rounds, warm_start
 from dmpc_pyomo.strategies.market import Answer, Market, Measure
+from dmpc_pyomo.strategies.trust_region import TrustRegion
 
-_WORSE_ROUNDS_ALLOWED = 2
-_MOST_RETREATS = 6
-
-
-@dataclass(eq=False)
-class _Point:
-    answer: Answer
-    measure: Measure
-    prices: np.ndarray
-    clearing: Clearing | None = None
-    was_cleared: bool = False
+_ROUNDS_TO_START_AGAIN = 10  # with fewer left, the full steps go on
+_POOR_ROUNDS_ALLOWED = 3
+_FAR = 0.3  # an error that, from a cold start, is reason enough
 
 
 def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome:
-    row = market.couplings.row
     prices, targets = warm_start(market, memory)
-    request = Request(prices[row], targets, tolerance=tol, wants="model")
-    best: _Point | None = None
-    elastic: Clearing | None = None
-    caution, worse, retreats, frozen = 0, 0, 0, 0
+    request = Request(prices[market.couplings.row], targets, tolerance=tol, wants="model")
+    guard = TrustRegion(market, rounds, prices, request)
+    is_cold = not memory
     while True:
-        answer = market.ask(request, tolerate=best is not None and retreats < _MOST_RETREATS)
-        point = _Point(answer, market.measure(answer, prices), prices)
-        measure = point.measure
-        errors = (np.inf, np.inf) if answer.failed else (measure.residual, measure.gap)
-        rounds.record(answer.plan, prices, *errors)
-        if max(errors) <= tol:
-            return rounds.converged(answer.plan, prices, {"prices": prices, "targets": answer.plan.contributions})
-        if len(market.failures) > frozen:
-            best, frozen = None, len(market.failures)
-        is_best = not answer.failed and (best is None or elastic is not None or _is_better(market, point, best))
-        if is_best or retreats >= _MOST_RETREATS:
-            best, is_best, caution, worse, retreats = point, True, max(caution - 1, 0), 0, 0
-        elif answer.failed or retreats or worse >= _WORSE_ROUNDS_ALLOWED:
-            caution, retreats = min(caution + 1, _MOST_RETREATS), retreats + 1
+        outcome = _full_steps(market, rounds, request, prices, is_cold, guard.can_help)
+        resumed = outcome or guard.run()
+        if isinstance(resumed, Outcome):
+            return resumed
+        (request, prices), is_cold = resumed, False
+
+
+def _full_steps(
+    market: Market, rounds: Rounds, request: Request, prices: np.ndarray, is_cold: bool, is_guarded: bool
+) -> Outcome | None:
+    """None when the steps have gone astray."""
+    row, tol, stiffness = market.couplings.row, request.tolerance, request.stiffness
+    least, poor_rounds = np.inf, 0
+    while True:
+        can_start_again = is_guarded and rounds.left() >= _ROUNDS_TO_START_AGAIN
+        answer = market.ask(request, tolerate=can_start_again)
+        measure, contributions = market.measure(answer, prices), answer.plan.contributions
+        rounds.record(answer.plan, prices, *((np.inf, np.inf) if answer.failed else (measure.residual, measure.gap)))
+        if answer.failed:
+            return rounds.stopped_by_failure(answer.failed) if rounds.limit_reached() else None
+        if measure.error <= tol:
+            return rounds.converged(answer.plan, prices, {"prices": prices, "targets": contributions})
+        clearing = _clear(market, answer, measure, prices)
+        is_cleared = clearing is not None and clearing.is_feasible
+        request = Request(prices, contributions, stiffness, tolerance=tol, wants="model")
+        if clearing is not None and is_cleared:
+            prices, request.targets = clearing.prices, forecast.contributions_after(answer, clearing.steps)
+            request.predictions = forecast.predictions(answer, clearing)
+            poor_rounds += measure.error > 0.7 * least or not clearing.is_exact
+            if is_cold and (measure.error > _FAR or not clearing.is_exact) and len(rounds.history) > 1:
+                poor_rounds = _POOR_ROUNDS_ALLOWED + 1
         else:
-            worse += 1
-        origin = best if retreats and best is not None else point
-        damping = 1e-4 * 8.0**caution if caution else 0.0
-        clearing = origin.clearing = _clear(market, origin, damping, elastic)
-        request = Request(prices, targets, 3.0**caution, tolerance=tol, wants="model", keep=is_best, back=retreats > 0)
-        if clearing is None:
-            weights = origin.answer.weights
-            targets, prices = market.project(origin.answer.plan.contributions + origin.prices[row] / weights, weights)
-            word = "admm"
-        else:
-            fraction = 0.5**retreats
-            predicted = _predicted(origin.answer, clearing)
-            if not clearing.is_feasible and elastic is not None and _is_stuck(measure, market.violation(predicted)):
-                return rounds.infeasible(answer.plan, market.violation(predicted), measure.sizes)
-            prices = origin.prices + fraction * (clearing.prices - origin.prices)
-            targets = predicted + (1 - fraction) * (origin.answer.plan.contributions - predicted)
-            parts = zip(origin.answer.models.items(), clearing.steps, clearing.multipliers, strict=True)
-            request.predictions = {
-                batch: Prediction(step, own, model.rows, fraction) for (batch, model), step, own in parts
-            }
-            word = "retreat" if retreats else "qp" if clearing.is_feasible else "elastic"
-        elastic = None if clearing is None or clearing.is_feasible else elastic or clearing
+            request.targets, prices = market.project(contributions + prices[row] / answer.weights, answer.weights)
         if rounds.limit_reached():
-            return rounds.stopped({} if elastic else {"prices": prices, "targets": targets})
-        rounds.next_step(word)
-        request.prices, request.targets = prices[row], targets
+            return rounds.stopped({"prices": prices, "targets": request.targets} if is_cleared else {})
+        if is_guarded and (not is_cleared or (poor_rounds > _POOR_ROUNDS_ALLOWED and can_start_again)):
+            return None
+        rounds.next_step("qp" if is_cleared else "admm")
+        request.prices, least = prices[row], min(least, measure.error)
 
 
-def _clear(market: Market, point: _Point, damping: float, elastic: Clearing | None) -> Clearing | None:
+def _clear(market: Market, answer: Answer, measure: Measure, prices: np.ndarray) -> Clearing | None:
     """Most limits are far from a small step. They are fetched only if the step turns out to be large."""
-    answer = point.answer
-    if not np.isfinite(point.measure.error):
+    if not np.isfinite(measure.error):
         return None
-    if point.was_cleared:
-        return _clear_on_models(market, point, damping, elastic)
-    point.was_cleared = True
-    answer.models = answer.fetch_models(REACH * point.measure.error)
-    clearing = _clear_on_models(market, point, damping, elastic)
-    reaches = [np.abs(step).max(initial=0.0) for step in clearing.steps] if clearing else repeat(1e300)
-    if any(reach > model.radius for reach, model in zip(reaches, answer.models.values(), strict=False)):
+    answer.models = answer.fetch_models(REACH * measure.error)
+    clearing = forecast.clear(market, answer, measure, prices)
+    radii = [model.radius for model in answer.models.values()]
+    reaches = [np.abs(step).max(initial=0.0) for step in clearing.steps] if clearing else [1e300] * len(radii)
+    if any(reach > radius for reach, radius in zip(reaches, radii, strict=True)):
         answer.models = answer.fetch_models(np.inf)
-        clearing = _clear_on_models(market, point, damping, elastic)
+        clearing = forecast.clear(market, answer, measure, prices)
     return clearing
-
-
-def _clear_on_models(market: Market, point: _Point, damping: float, elastic: Clearing | None) -> Clearing | None:
-    answer = point.answer
-    if not answer.models:
-        return None
-    standing = answer.plan.contributions.copy()
-    for model in answer.models.values():
-        standing[model.contributions[model.responds]] = 0.0
-    fixed = market.couplings.total(standing)
-    limits = market.lower - fixed, market.upper - fixed
-    # Capped prices raise the curvature, which must not raise the cap in turn.
-    cost_size = None if elastic is None else elastic.cost_size
-    return market.clearer.clear(answer.models, limits, point.prices, point.measure.sizes, damping, cost_size)
-
-
-def _predicted(answer: Answer, clearing: Clearing) -> np.ndarray:
-    contributions = answer.plan.contributions.copy()
-    for model, step in zip(answer.models.values(), clearing.steps, strict=True):
-        responds = model.responds
-        contributions[model.contributions[responds]] = (model.offsets + times(model.slopes, step))[responds]
-    return contributions
-
-
-def _is_better(market: Market, point: _Point, best: _Point) -> bool:
-    if point.measure.error < 0.5 * best.measure.error:
-        return True
-    prices = [point.prices, best.prices, *([best.clearing.prices] if best.clearing else [])]
-    penalty = 2 * market.largest_by_coupling(np.abs(prices).max(axis=0))
-    new, old = (one.answer.plan.cost + penalty @ np.abs(one.measure.violation) for one in (point, best))
-    return bool(new < old)
-
-
-def _is_stuck(measure: Measure, predicted: np.ndarray) -> bool:
-    """Whether even the capped prices leave the violation where it is."""
-    actual, predicted = measure.violation / measure.sizes, predicted / measure.sizes
-    return bool(abs(np.abs(actual).sum() - np.abs(predicted).sum()) <= 1e-2 * np.abs(predicted).sum())

@@ -1,0 +1,41 @@
+"""From the subsystems' sensitivity QPs to the prices that clear the market, and the request that tries them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmpc_pyomo.numerics.clearing import Clearing
+from dmpc_pyomo.numerics.messages import Prediction
+from dmpc_pyomo.numerics.quadratic import times
+from dmpc_pyomo.strategies.market import Answer, Market, Measure
+
+
+def clear(
+    market: Market,
+    answer: Answer,
+    measure: Measure,
+    prices: np.ndarray,
+    damping: float = 0.0,
+    keeps_violation: bool = False,
+) -> Clearing | None:
+    if not answer.models:
+        return None
+    standing = answer.plan.contributions.copy()
+    for model in answer.models.values():
+        standing[model.contributions[model.responds]] = 0.0
+    fixed = market.couplings.total(standing) - keeps_violation * measure.violation
+    limits = market.lower - fixed, market.upper - fixed
+    return market.clearer.clear(answer.models, limits, prices, measure.sizes, damping)
+
+
+def contributions_after(answer: Answer, steps: list[np.ndarray]) -> np.ndarray:
+    contributions = answer.plan.contributions.copy()
+    for model, step in zip(answer.models.values(), steps, strict=True):
+        responds = model.responds
+        contributions[model.contributions[responds]] = (model.offsets + times(model.slopes, step))[responds]
+    return contributions
+
+
+def predictions(answer: Answer, clearing: Clearing, fraction: float = 1.0) -> dict[int, Prediction]:
+    parts = zip(answer.models.items(), clearing.steps, clearing.multipliers, strict=True)
+    return {batch: Prediction(step, own, model.rows, fraction) for (batch, model), step, own in parts}
