@@ -7,11 +7,11 @@ the set-point change are our choice.
 from __future__ import annotations
 
 import numpy as np
-from dmpc_pyomo.models import StateSpace
-from dmpc_pyomo.models.regulation import regulator
 from scipy.optimize import fsolve, lsq_linear
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import StateSpace
+from dmpc_pyomo.models.regulation import regulator
 
 __all__ = ["build"]
 

@@ -5,9 +5,8 @@ The paper gives neither the initial state nor the bounds, so those are our choic
 
 from __future__ import annotations
 
-from dmpc_pyomo.models import TransferMatrix, partition
-
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import TransferMatrix, partition
 
 __all__ = ["build"]
 

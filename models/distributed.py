@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models.linear import _as_model
-from dmpc_pyomo.models.linear_parts import parts_of
-from dmpc_pyomo.models.sampled import Sampled
-from dmpc_pyomo.models.state_space import StateSpace
 from scipy.linalg import block_diag, matrix_balance
 
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear import _as_model
+from dmpc_pyomo.models.linear_parts import parts_of
+from dmpc_pyomo.models.sampled import Sampled
+from dmpc_pyomo.models.state_space import StateSpace
 
 _NEGLIGIBLE = 1e-10
 

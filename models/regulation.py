@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+
+import dmpc_pyomo as dmpc
+from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.models.distributed import reachable, sampled_state_space
 from dmpc_pyomo.models.linear_parts import parts_of
 from dmpc_pyomo.models.linear_tuning import Options, Tuning
 from dmpc_pyomo.models.sampled import Sampled
 from dmpc_pyomo.models.terminal import terminal_penalty, unstable_modes
-
-import dmpc_pyomo as dmpc
-from dmpc_pyomo._arguments import known_options
-from dmpc_pyomo._errors import DmpcError
 
 _Deviations = dict[int, dict[float, Any]]  # from the nominal value, by position in the model and by time
 

@@ -74,12 +74,13 @@ class Expansion:
     def basis(self, columns: np.ndarray) -> np.ndarray:
         return self.kept(columns.tobytes(), lambda: self.whiten(self.hessian[np.ix_(columns, columns)]))
 
-    def best_response(self, columns: np.ndarray, basis: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The best step in some decisions, within every limit."""
+    def best_response(self, columns: np.ndarray, basis: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
+        """The best step in some decisions, within every limit. None if the solver fails."""
         step = np.zeros(len(self.gradient))
         rows = self.kept(("rows", columns.tobytes()), lambda: self.rows[:, columns])
-        found = least_step(basis, gradient, rows, *self._room_from_here)
-        step[columns] = 0.0 if found is None else found
+        if (found := least_step(basis, gradient, rows, *self._room_from_here)) is None:
+            return None
+        step[columns] = found
         return step
 
     def best_combination(self, steps: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ from dmpc_pyomo.numerics.expansion import NEAR, Expansion
 from dmpc_pyomo.strategies.base import MOST_ROUNDS, Rounds
 from dmpc_pyomo.strategies.blending import STALLED, Blender, priced_step
 from dmpc_pyomo.strategies.market import Market
-from dmpc_pyomo.strategies.plantwide import Ending, PlantwideStrategy, out_of_rounds, record
+from dmpc_pyomo.strategies.plantwide import Ending, PlantwideStrategy, declared_model, out_of_rounds, record
+
+_log = logging.getLogger("dmpc_pyomo")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,12 @@ class Cooperative(PlantwideStrategy):
     def _most_rounds(self) -> int:
         return self.iterates or self.max_rounds
 
+    def _check(self, market: Market) -> None:
+        super()._check(market)
+        dependence = declared_model(market.central).dependence
+        if len(dependence.agents) > 1 and len(dependence.coupled) == len(dependence.decisions):
+            _log.warning("Every input is in a shared constraint, so each cooperative agent solves the whole problem.")
+
     def _iterate(self, market: Market, here: Expansion, rounds: Rounds) -> Ending:
         dependence, blender = here.dependence, Blender()
         # Inputs that share a constraint belong to every agent (the paper's section 5).
@@ -44,7 +53,8 @@ class Cooperative(PlantwideStrategy):
             for own, slacks in zip(dependence.own, dependence.slacks, strict=True)
         ]
         while True:
-            proposals = [here.best_response(own, here.basis(own), here.gradient[own]) for own in augmented]
+            responses = (here.best_response(own, here.basis(own), here.gradient[own]) for own in augmented)
+            proposals = [np.zeros(len(here.gradient)) if step is None else step for step in responses]
             if self.iterates is None:
                 here = blender.blend(here, proposals)
             else:

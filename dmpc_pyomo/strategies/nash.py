@@ -48,9 +48,10 @@ class Nash(PlantwideStrategy):
         decisions, sizes = here.dependence.decisions, here.model.sizes[here.dependence.decisions]
         damping = self.damping or 1 / len(here.dependence.agents)
         mixer = Anderson() if self.damping is None and self.iterates is None else None
-        # One yardstick for all the rounds: a cost that runs away must not make its steps look small.
-        reference, metric = here.reference, np.sqrt(np.maximum(here.hessian.diagonal(), 1e-6 * here.cost_size))
+        metric = np.sqrt(np.maximum(here.hessian.diagonal(), 1e-6 * here.cost_size))
         response, gain = _best_responses(here)
+        # One yardstick for all the rounds: a cost that runs away must not make its steps look small.
+        reference = max(here.reference, min(gain, here.cost_size))
         best, first, least, waited = here, gain, gain, 0
         while True:
             step = damping * response
@@ -94,6 +95,8 @@ def _best_responses(here: Expansion) -> tuple[np.ndarray, float]:
             return basis, np.linalg.inv(basis)
 
         basis, inverse = here.kept(("nash", agent), own_basis)
-        steps += (step := here.best_response(own, basis, gradient))
-        gain += float(np.sum((inverse @ step[own]) ** 2)) / 2
+        step = here.best_response(own, basis, gradient)
+        steps += 0.0 if step is None else step
+        # An agent whose solve fails stays put, which must not pass for being content.
+        gain += float(np.sum((gradient @ basis if step is None else inverse @ step[own]) ** 2)) / 2
     return steps, gain
