@@ -74,6 +74,14 @@ def test_flags_reach_the_controller():
     pd.testing.assert_frame_equal(dmpc.load("out").trajectories, expected.trajectories)
 
 
+@pytest.mark.parametrize(("header", "supplies"), [("time", [3, 3]), ("time [min]", [3, 2])])
+def test_clock_times_with_no_unit_get_a_warning(header, supplies):
+    Path("plan.csv").write_text(f"{header},supply\n8:00,3\n8:02,2\n")
+    printed = call("run dryers.py --steps 2 --scenario plan.csv --out out")
+    assert list(dmpc.load("out").trajectories["supply"][:2]) == supplies
+    assert ("counted in seconds" in printed) == (header == "time")
+
+
 def test_the_simulated_plant_may_differ():
     line = "run dryers.py --steps 3 --set noise=0.05 --estimator-option disturbances=true --out out"
     model, plant = dryers.build(noise=0.05), dryers.build(noise=0.05, inlet=6)
@@ -90,7 +98,7 @@ def test_a_steady_flowsheet_is_solved():
 
 def test_a_fallback_gives_status_1_and_its_reason_everywhere():
     printed = call("run dryers.py --set least=2 --steps 1 --out out", 1)
-    assert summary("out")["fallback_steps"] == 1
+    assert summary("out")["fallback_steps"] == 1 and "'burner.use' passed its limit of 3, reaching 4" in printed
     for text in (printed, Path("out/steps.csv").read_text(), Path("out/report.html").read_text("utf-8")):
         assert "shortfall of 1" in text
 
@@ -106,6 +114,14 @@ def test_compare_has_a_row_and_a_folder_a_strategy():
     assert costs["price"] == pytest.approx(costs["centralized"], rel=1e-6) and costs["decentralized"] > costs["price"]
     assert "cooperative:2" in printed
     assert dmpc.load("out/price").cost == pytest.approx(costs["price"], rel=1e-12)
+
+
+def test_a_limit_that_the_plant_passed_is_reported():
+    printed = call("compare four_tank --steps 11 --strategies price,decentralized --out out")
+    lowest = dmpc.load("out/decentralized").trajectories["side[1].upper.level"].min()
+    assert f"decentralized: 'side[1].upper.level' passed its limit of 0.2, reaching {lowest:.4g}" in printed
+    assert "price: '" not in printed and "Limits passed" not in Path("out/price/report.html").read_text("utf-8")
+    assert "Limits passed" in Path("out/report.html").read_text("utf-8")
 
 
 def test_compare_goes_on_past_a_strategy_that_fails():

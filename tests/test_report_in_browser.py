@@ -5,10 +5,12 @@ import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 
+import dryers
 import numpy as np
 import pytest
 from synthetic_results import HOSTILE, make_run, make_solution
 
+import dmpc_pyomo as dmpc
 from dmpc_pyomo.results.report import comparison_report, run_report, solution_report
 
 SCRIPT = "unit['</script><img src=x onerror=alert(1)>$&']"
@@ -81,11 +83,13 @@ def test_one_of_a_thousand_units_can_be_looked_up(opened):
         np.testing.assert_allclose(shown, run.trajectories["unit[777].level"], rtol=1e-6)
 
 
-def test_a_comparison_is_drawn(opened):
-    runs = {label: make_run(1, states=["h"]) for label in ("price", SCRIPT)}
+def test_a_comparison_of_real_runs_is_drawn(opened):
+    flowsheet = dryers.build(least=1.3)
+    runs = {"price": dmpc.simulate(flowsheet, 3), SCRIPT: dmpc.simulate(flowsheet, 3, "centralized")}
     with opened(comparison_report(runs)) as page:
         assert SCRIPT in page.locator("table").first.inner_text()
         assert page.locator(".chart").first.locator("path.js-line").count() == 2
+        assert "shortfall of 0.2" in page.inner_text("main")
 
 
 def test_a_solution_is_drawn(opened):

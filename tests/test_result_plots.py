@@ -57,7 +57,7 @@ def test_a_thousand_units_are_drawn_as_bands():
 
 
 def test_unlike_subsystems_are_grouped_by_quantity_and_the_rest_is_counted():
-    assert "*.T (20)" in panels(make_run([f"unit{i}" for i in range(20)]).plot())
+    assert "T (20)" in panels(make_run([f"unit{i}" for i in range(20)]).plot())
     assert "(3 curves not shown)" in make_run(1, states="abcdefghijklmno").plot().get_suptitle()
 
 
@@ -65,7 +65,7 @@ def test_names_are_not_read_as_formulas():
     run = make_run([r"_a[$\nosuch$]", r"_a[$\frac$]"], states=[r"$\x$"], strategy=r"$\y$")
     figure = run.plot()
     figure.savefig(io.BytesIO(), dpi=30)
-    assert figure.axes[0].get_legend().get_texts()[0].get_text() == r"_a[$\nosuch$].$\x$"
+    assert figure.axes[0].get_legend().get_texts()[0].get_text() == r"_a[$\nosuch$]"
 
 
 def test_a_comparison_gives_each_strategy_its_colour():

@@ -61,7 +61,7 @@ def test_a_killed_run_resumes_to_the_same_files():
     assert "--resume" in call("report cut", 2)
     with Path("cut/journal.jsonl").open("a") as journal:
         journal.write('{"values": {"arr')  # as after a power cut
-    assert "Resuming after sample" in call(f"{line} cut --resume")
+    assert "Resuming from the last checkpoint" in call(f"{line} cut --resume")
     call(f"{line} whole")
     assert_same_files("cut", "whole")
 
@@ -84,6 +84,19 @@ def test_an_interrupted_run_keeps_its_samples_and_resumes_to_the_same_files(flag
     assert len(dmpc.load("cut").steps) == 4
     call(f"{line} cut --resume")
     assert_same_files("cut", "whole")
+
+
+def test_a_plant_that_cannot_be_simulated_further_keeps_its_finished_samples():
+    Path("dryers.py").write_text(Path("dryers.py").read_text().replace("b.heat[k]", "b.heat[k] * pyo.sqrt(b.goal[k])"))
+    Path("plan.csv").write_text("time,unit[wet].goal\n4,-1\n")
+    assert "cannot be simulated from time 4" in call("run dryers.py --scenario plan.csv --out out", 1)
+    assert len(dmpc.load("out").steps) == 2
+
+
+def test_an_interrupted_comparison_keeps_the_strategies_that_finished(monkeypatch):
+    monkeypatch.setattr(dmpc.ADMM, "_coordinate", lambda *given: signal.raise_signal(signal.SIGINT))
+    assert "admm is left out: Interrupted" in call("compare dryers.py --strategies price,admm --out out", 130)
+    assert len(dmpc.load("out/price").steps) == 6
 
 
 def test_an_unfinished_run_is_neither_lost_nor_mixed_with_another():

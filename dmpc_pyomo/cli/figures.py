@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dmpc_pyomo.cli import screen
+from dmpc_pyomo.results.breaches import breaches
 from dmpc_pyomo.results.comparison import comparison_table
+from dmpc_pyomo.results.names import counted
 from dmpc_pyomo.results.overview import coupling_table, plant_headline, solution_headline
 from dmpc_pyomo.results.run import Run
 from dmpc_pyomo.results.solution import Solution
@@ -32,6 +34,12 @@ def show_results(results: Mapping[str, Run | Solution]) -> None:
     else:
         columns["rounds"] = table["rounds"]
     screen.table(["strategy", *columns], zip(table.index, *columns.values(), strict=True))
+    for label, run in results.items():
+        if isinstance(run, Run) and len(passed := breaches(run)):
+            name, time, value, limit = next(passed.itertuples())
+            more = f" The report lists {counted(len(passed), 'such limit')}." if len(passed) > 1 else ""
+            words = f"'{name}' passed its limit of {limit:g}, reaching {value:.4g} at time {time:g}"
+            screen.say(f"{label}: {words}.{more}", "yellow")
 
 
 def show_solution(solution: Solution) -> None:

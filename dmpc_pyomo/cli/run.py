@@ -46,7 +46,7 @@ def _run_in_time(job: Job, strategy: Strategy, folder: Path) -> int:
             arguments = _arguments(job, strategy, simulation)
             if given.resume and journal.is_unfinished():
                 journal.resume(simulation, arguments)
-                screen.say(f"Resuming after sample {len(simulation.records):,} of {job.steps:,}.", stderr=True)
+                screen.say(f"Resuming from the last checkpoint, after {_how_far(simulation, job)}.", stderr=True)
             else:
                 if given.resume:
                     screen.warn(f"'{folder}' holds no unfinished run, so this one starts from the beginning.")
@@ -61,13 +61,16 @@ def _run_in_time(job: Job, strategy: Strategy, folder: Path) -> int:
             return status_of(result)
         if isinstance(stop, ConvergenceError):
             screen.complain(str(stop))
-        done = len(simulation.records)
-        screen.warn(f"Stopped after {done:,} of {counted(job.steps, 'sample')}.")
+        screen.warn(f"Stopped after {_how_far(simulation, job)}.")
         if result is not None:
             if not journal.is_beside_a_result:
                 result.save(folder, excel=given.excel)
             screen.warn(f"They are kept in {folder}. To go on, give the same command with --resume.")
         return FAILED if isinstance(stop, ConvergenceError) else INTERRUPTED
+
+
+def _how_far(simulation: Simulation, job: Job) -> str:
+    return f"{len(simulation.records):,} of {counted(job.steps, 'sample')}"
 
 
 def _advance(simulation: Simulation, journal: Journal, steps: int, show: Callable[[int], None]) -> BaseException | None:

@@ -28,6 +28,8 @@ def chart(panel: Panel, most_points: int, legend: bool) -> dict[str, Any]:
     y_axis: dict[str, Any] = {"range": panel.y_range()}
     if panel.scale == "log":
         y_axis = {"type": "log", "exponentformat": "e", "minorloglabels": "complete"}
+    if panel.scale == "count" and y_axis["range"] and y_axis["range"][1] < 6:
+        y_axis["dtick"] = 1
     line = {"color": LIMIT, "width": 1, "dash": "dashdot"}
     bounds = [
         {

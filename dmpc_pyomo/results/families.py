@@ -8,6 +8,10 @@ from collections.abc import Callable, Sequence
 _INDEX = re.compile(r"""\[(?:'[^']*'|"[^"]*"|[^\]])*\]""")
 
 
+def indices(name: str) -> list[str]:
+    return [index[1:-1] for index in _INDEX.findall(name)]
+
+
 def without_indices(name: str) -> str:
     return _INDEX.sub("[*]", name)
 

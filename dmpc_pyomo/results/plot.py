@@ -17,6 +17,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from dmpc_pyomo.results.bars import plot_steady
 from dmpc_pyomo.results.comparison import Runs, labelled
+from dmpc_pyomo.results.families import indices, without_indices
 from dmpc_pyomo.results.names import counted, shortened
 from dmpc_pyomo.results.overview import run_headline, solution_headline
 from dmpc_pyomo.results.panels import INK, LIMIT, Line, Panel, Section, colour
@@ -162,7 +163,10 @@ def _legend_above(axes: Axes, named: list[tuple[Any, Line]], room: int) -> int:
     parts = [line.label.split(".") for _, line in named]
     while all(len(own) > 1 and own[-1] == parts[0][-1] for own in parts):
         parts = [own[:-1] for own in parts]
-    labels = [shortened(".".join(own), 26) for own in parts]
+    labels = [".".join(own) for own in parts]
+    if sum(map(len, labels)) > 2 * room and len(set(map(without_indices, labels))) == 1:
+        labels = [" ".join(indices(label)) for label in labels]  # the title has the rest
+    labels = [shortened(label, 26) for label in labels]
     columns = min(max(room // (max(map(len, labels)) + 3), 1), len(labels))
     spacing: dict[str, Any] = {"handletextpad": 0.4, "columnspacing": 0.9, "labelspacing": 0.2, "borderpad": 0}
     artists = [artist for artist, _ in named]

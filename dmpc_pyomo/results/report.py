@@ -12,6 +12,7 @@ import pandas as pd
 
 from dmpc_pyomo.problems.outline import Outline
 from dmpc_pyomo.results import charts, overview
+from dmpc_pyomo.results.breaches import breaches
 from dmpc_pyomo.results.comparison import comparison_table
 from dmpc_pyomo.results.diagram import diagram
 from dmpc_pyomo.results.documents import FORMAT_VERSION
@@ -37,6 +38,7 @@ def run_report(run: Run) -> str:
     page = _Page(run._outline, run.strategy)
     page.figures(overview.run_figures(run))
     page.unconverged(overview.unconverged_samples(run), "steps.csv")
+    page.breaches(breaches(run))
     page.plots(run_sections(run, PAGE))
     prices = run.prices.add_prefix("price of ").reindex(run.trajectories.index, method="ffill")
     outline = run._outline
@@ -78,6 +80,8 @@ def comparison_report(runs: dict[str, Any], left_out: dict[str, str] | None = No
     trouble = trouble.rename_axis(["strategy", "time"]).reset_index("time")
     # Earliest first, so that one strategy's failures cannot crowd out another's.
     page.unconverged(trouble.sort_values("time", kind="stable"), "each run's steps.csv")
+    worst = pd.concat({label: breaches(run) for label, run in runs.items()}, names=["strategy"])
+    page.breaches(worst.reset_index("name"))
     page.plots(comparison_sections(runs, PAGE), runs)
     return page.html()
 
@@ -100,6 +104,10 @@ class _Page:
     def unconverged(self, samples: pd.DataFrame, rest: str) -> None:
         if len(samples):
             self.add("Samples that did not converge", table(samples, _MOST_ROWS, rest))
+
+    def breaches(self, worst: pd.DataFrame) -> None:
+        if len(worst):
+            self.add("Limits passed", table(worst, _MOST_ROWS, "trajectories.csv"))
 
     def plots(self, sections: list[Section], runs: Iterable[str] = ()) -> None:
         run_key = [(label, colour(at), "none") for at, label in enumerate(runs)]

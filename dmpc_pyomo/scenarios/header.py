@@ -64,7 +64,7 @@ def signal_columns(table: Table, names: SignalNames) -> list[str]:
         if not found:
             raise table.error(
                 table.header,
-                f"the column {quoted(cell)} is not a signal of the flowsheet. "
+                f"the column {quoted(cell)} is not a signal of the flowsheet. Rename or remove it. "
                 + suggestion(str(cell)[:200], names.exact),
             )
         if len(found) > 1:

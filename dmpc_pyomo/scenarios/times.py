@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
+import logging
 import re
 
 from dmpc_pyomo.scenarios.moments import clock, moment
 from dmpc_pyomo.scenarios.numbers import NumberReader
 from dmpc_pyomo.scenarios.table import Row, Table, quoted
 
+_log = logging.getLogger("dmpc_pyomo")
 _DAY = dt.timedelta(days=1)
 _UNITS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), dt.timedelta(milliseconds=1)),
@@ -68,13 +70,17 @@ def _check_not_coded_dates(table: Table, times: list[float]) -> None:
 def _unit(table: Table) -> dt.timedelta:
     label = str(table.header.cells[0]).casefold().strip()
     bracketed = re.search(r"[\[(]\s*(.*?)\s*[\])]", label)
-    if bracketed is None:
-        return _UNITS.get(re.split(r"[\s_/]+", label)[-1], _UNITS["s"])
-    stated = bracketed[1]
-    if stated not in _UNITS and not _NOT_A_UNIT.fullmatch(stated):
+    stated = bracketed[1] if bracketed else re.split(r"[\s_/]+", label)[-1]
+    if bracketed and stated not in _UNITS and not _NOT_A_UNIT.fullmatch(stated):
         raise table.error(
             table.header,
             f"{quoted(stated)} is not a unit of time. Write ms, s, min, h or d, and clock times as h:mm:ss.",
+        )
+    if stated not in _UNITS:
+        _log.warning(
+            "%s: its times are counted in seconds from the first row. State the flowsheet's unit of time in the "
+            "header, as in 'time [s]' or 'time [min]'.",
+            table.origin,
         )
     return _UNITS.get(stated, _UNITS["s"])
 
