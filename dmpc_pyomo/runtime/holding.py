@@ -1,4 +1,4 @@
-"""The hard limits of subsystems that are not due, until they are."""
+"""The limits that come into play while a subsystem holds its inputs."""
 
 from __future__ import annotations
 
@@ -10,6 +10,16 @@ from dmpc_pyomo.problems.form import LocalProblem, LocalSolution, Problem
 from dmpc_pyomo.problems.tape import evaluate
 
 _TOLERANCE = 1e-5  # of a variable's size
+
+
+def overdrawn(problem: Problem, capacities: np.ndarray, planned: np.ndarray, is_holding: np.ndarray) -> str:
+    """Says which resource the present use of the holding subsystems would overdraw later on, if any."""
+    couplings = problem.couplings
+    first = np.arange(len(planned)) - couplings.row + couplings.first_rows[couplings.name_of_row[couplings.row]]
+    least = couplings.total(np.where(is_holding[couplings.owner], planned[first], np.minimum(planned, 0.0)))
+    is_over = ~couplings.is_link & (least > capacities + _TOLERANCE * couplings.total(np.abs(planned)))
+    is_over &= couplings.total(is_holding[couplings.owner]) > 0
+    return f"they would overdraw {problem.describe_row(int(is_over.argmax()))}" if is_over.any() else ""
 
 
 def limits_at_risk(

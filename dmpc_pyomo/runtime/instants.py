@@ -11,7 +11,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.numerics.messages import Mode
 from dmpc_pyomo.problems.form import LocalSolution
 from dmpc_pyomo.runtime.coordinator import Coordinator
-from dmpc_pyomo.runtime.holding import limits_at_risk
+from dmpc_pyomo.runtime.holding import limits_at_risk, overdrawn
 from dmpc_pyomo.strategies.base import Outcome
 from dmpc_pyomo.strategies.market import Failure, Plan
 
@@ -48,14 +48,13 @@ def _solve(
     # The last prices were balanced by a subsystem's own cost. Without it, they would drive it out of its domain.
     has_just_moved = is_holding & ((waits == 0) | (waits == periods - 1))
     coordinator.forget_prices(couplings.is_link & (couplings.total(has_just_moved[couplings.owner]) > 0))
+    if why := overdrawn(problem, market._row_limits(parameters)[1], before.contributions, is_holding):
+        return _assuming_last_plans(coordinator, parameters, modes, started, why)
     first = coordinator.solve(parameters, modes, started)
     if first.has_failed or market.failures:
-        # Inputs that are held to the end of the horizon may leave no room, though they will soon move.
-        why = first.reason or next(iter(market.failures.values())).reason
-        _log.warning("No plan holds the inputs that are not due (%s), so their last plans are assumed.", why)
-        coordinator.plan = before
-        again = coordinator.solve(parameters, np.where(is_holding, Mode.FROZEN, modes), started)
-        return replace(again, history=first.history + again.history, plan=_without_states(again.plan))
+        coordinator.plan, why = before, first.reason or next(iter(market.failures.values())).reason
+        again = _assuming_last_plans(coordinator, parameters, modes, started, why)
+        return replace(again, history=first.history + again.history)
     if coordinator.strategy._is_distributed and not first.converged:
         return first
     kept = limits_at_risk(problem, parameters, waits * is_holding, first.solutions)
@@ -72,6 +71,15 @@ def _solve(
         coordinator.plan, first = before, replace(first, history=first.history + again.history)
         again = coordinator.solve(parameters, modes, started, kept)
     return replace(again, history=first.history + again.history)
+
+
+def _assuming_last_plans(
+    coordinator: Coordinator, parameters: np.ndarray, modes: np.ndarray, started: float, why: str
+) -> Outcome:
+    """Inputs that are held to the end of the horizon may leave no room, though they will soon move."""
+    _log.warning("No plan holds the inputs that are not due, so their last plans are assumed: %s.", why)
+    outcome = coordinator.solve(parameters, np.where(modes == Mode.HOLDING, Mode.FROZEN, modes), started)
+    return replace(outcome, plan=_without_states(outcome.plan))
 
 
 def _without_states(plan: Plan) -> Plan:
