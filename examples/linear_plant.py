@@ -1,9 +1,9 @@
 """Dynamic matrix control of Wood and Berry's column, on a plant whose gains are 20 % above the model's."""
 
 import pandas as pd
-from dmpc_pyomo.models import TransferMatrix, partition
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import TransferMatrix, partition
 
 # A row an output: the gain, the time constant and the dead time, in minutes.
 CHANNELS = [

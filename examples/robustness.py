@@ -3,9 +3,8 @@
 The controller has the linear model of one level. The plant is anywhere between a lower level and a higher one.
 """
 
-from dmpc_pyomo.flowsheets import four_tank
-
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.flowsheets import four_tank
 
 fs = four_tank.build()
 LEVELS = ["side[0].lower.level", "side[1].lower.level"]

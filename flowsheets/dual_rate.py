@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from dmpc_pyomo.models import StateSpace, partition
 from scipy.linalg import expm
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import StateSpace, partition
 
 __all__ = ["build"]
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dmpc_pyomo.models import StateSpace, partition
-
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import StateSpace, partition
 
 __all__ = ["build"]
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models import TransferMatrix, partition
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import TransferMatrix, partition
 
 __all__ = ["build"]
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
-from dmpc_pyomo.models import tank
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import tank
 
 __all__ = ["build"]
 

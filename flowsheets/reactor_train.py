@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from dmpc_pyomo.models import reactor, separator
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import reactor, separator
 
 __all__ = ["build"]
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import pandas as pd
-from dmpc_pyomo.models import heated_reactor
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import heated_reactor
 
 __all__ = ["build"]
 

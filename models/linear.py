@@ -6,6 +6,10 @@ import math
 from typing import Any
 
 import pyomo.environ as pyo
+
+import dmpc_pyomo as dmpc
+from dmpc_pyomo._arguments import MAX_HORIZON, positive, refuse_unknown, whole_number
+from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.models.linear_arguments import is_list
 from dmpc_pyomo.models.linear_block import LinearBlock, Part, declare_disturbances
 from dmpc_pyomo.models.linear_links import link_parts
@@ -14,10 +18,6 @@ from dmpc_pyomo.models.linear_tuning import OPTION_NAMES, Options, Tuning
 from dmpc_pyomo.models.state_space import StateSpace
 from dmpc_pyomo.models.step_response import StepResponse
 from dmpc_pyomo.models.transfer_matrix import TransferMatrix, is_control_system
-
-import dmpc_pyomo as dmpc
-from dmpc_pyomo._arguments import MAX_HORIZON, positive, refuse_unknown, whole_number
-from dmpc_pyomo._errors import DmpcError, suggestion
 
 _Model = StateSpace | TransferMatrix | StepResponse
 

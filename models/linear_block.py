@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+
+import dmpc_pyomo as dmpc
 from dmpc_pyomo.models.linear_arguments import Names
 from dmpc_pyomo.models.linear_tuning import Tuning
 from dmpc_pyomo.models.sampled import Sampled
-
-import dmpc_pyomo as dmpc
 
 
 @dataclass(eq=False)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from dmpc_pyomo.models.linear_block import LinearBlock, weighted
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models.linear_block import LinearBlock, weighted
 
 
 class _Source(NamedTuple):

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.models.linear_arguments import Names, is_list
 from dmpc_pyomo.models.linear_block import Part
 from dmpc_pyomo.models.sampled import Sampled
-
-from dmpc_pyomo._errors import DmpcError
 
 
 def parts_of(model: Sampled, subsystems: Any, disturbances: list[int]) -> dict[Any, Part]:

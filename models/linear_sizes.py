@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+
 from dmpc_pyomo.models.linear_arguments import Bounds
 from dmpc_pyomo.models.sampled import Sampled
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models.linear_arguments import Bounds
-from dmpc_pyomo.models.linear_sizes import Sizes, typical_changes, within
-from dmpc_pyomo.models.sampled import Sampled
 
 from dmpc_pyomo._arguments import one_of, positive
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear_arguments import Bounds
+from dmpc_pyomo.models.linear_sizes import Sizes, typical_changes, within
+from dmpc_pyomo.models.sampled import Sampled
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from dmpc_pyomo.models.linear_arguments import Names
 from scipy.linalg import expm
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear_arguments import Names
 
 
 @dataclass(eq=False)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models.linear_arguments import Names, array, matrix
-from dmpc_pyomo.models.sampled import Sampled, zero_order_hold
 
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear_arguments import Names, array, matrix
+from dmpc_pyomo.models.sampled import Sampled, zero_order_hold
 
 
 class StateSpace:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models.linear_arguments import Names, array
-from dmpc_pyomo.models.sampled import Sampled, differenced
 
 from dmpc_pyomo._arguments import MAX_HORIZON, known_options, positive, whole_number
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear_arguments import Names, array
+from dmpc_pyomo.models.sampled import Sampled, differenced
 
 
 class StepResponse:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dmpc_pyomo.models.linear_arguments import Names, array, is_list, matrix
-from dmpc_pyomo.models.sampled import Sampled, differenced, zero_order_hold
-from dmpc_pyomo.models.step_response import StepResponse
 from scipy.linalg import block_diag
 
 from dmpc_pyomo._arguments import MAX_HORIZON, is_number, known_options, positive, whole_number
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.linear_arguments import Names, array, is_list, matrix
+from dmpc_pyomo.models.sampled import Sampled, differenced, zero_order_hold
+from dmpc_pyomo.models.step_response import StepResponse
 
 _ROUNDING = 1e-9
 _POLE_ROUNDING = 1e-5  # repeated poles on the unit circle are found no more exactly

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from dmpc_pyomo.flowsheets import evaporator, fcc, fisher_seborg
-from dmpc_pyomo.models import StateSpace, partition
 from linear_reference import columns
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
+from dmpc_pyomo.flowsheets import evaporator, fcc, fisher_seborg
+from dmpc_pyomo.models import StateSpace, partition
 from dmpc_pyomo.numerics.ipopt import EmbeddedIpopt
 
 CENTRAL_MOVE = [-0.0242238, 0.0796754, 0.00411145]

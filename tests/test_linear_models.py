@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from dmpc_pyomo.models import StateSpace, StepResponse, TransferMatrix, linear_unit, partition
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linear_reference import COLUMN, columns, dynamic_matrix_control, step_coefficients
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.models import StateSpace, StepResponse, TransferMatrix, linear_unit, partition
 
 PAIRS = [([0], [0]), ([1], [1])]
 SQUARE = [row[:2] for row in COLUMN]

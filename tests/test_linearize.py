@@ -6,12 +6,12 @@ import control
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from dmpc_pyomo.flowsheets import evaporator, fisher_seborg, four_tank, resource_qp, steam_park
-from dmpc_pyomo.models import StateSpace, TransferMatrix, partition
 from linear_reference import COLUMN, columns, step_coefficients
 from scipy.optimize import brentq
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.flowsheets import evaporator, fisher_seborg, four_tank, resource_qp, steam_park
+from dmpc_pyomo.models import StateSpace, TransferMatrix, partition
 
 PAIRS = [([0], [0]), ([1], [1])]
 

@@ -6,9 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from comparing import distance_from_centralized
-from dmpc_pyomo.flowsheets import four_tank, reactor_train, resource_qp, steam_park, tank_chain
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.flowsheets import four_tank, reactor_train, resource_qp, steam_park, tank_chain
 
 COSTS = {four_tank: 0.97670, reactor_train: 79.3009, steam_park: 159.924}
 

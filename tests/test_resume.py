@@ -87,8 +87,10 @@ def test_an_interrupted_run_keeps_its_samples_and_resumes_to_the_same_files(flag
 
 
 def test_a_plant_that_cannot_be_simulated_further_keeps_its_finished_samples():
-    Path("dryers.py").write_text(Path("dryers.py").read_text().replace("b.heat[k]", "b.heat[k] * pyo.sqrt(b.goal[k])"))
-    Path("plan.csv").write_text("time,unit[wet].goal\n4,-1\n")
+    Path("dryers.py").write_text(
+        Path("dryers.py").read_text().replace("b.heat[k]", "b.heat[k] * pyo.log(b.goal[k] + 1)")
+    )
+    Path("plan.csv").write_text("time,unit[wet].goal\n4,-2\n")
     assert "cannot be simulated from time 4" in call("run dryers.py --scenario plan.csv --out out", 1)
     assert len(dmpc.load("out").steps) == 2
 

@@ -23,7 +23,9 @@ def tanks(cost=1.0, flow=1.0, move_weight=0.5, **options):
     upper, lower = fs.tank.values()
     lower.inflow = dmpc.Interaction(t)
     upper.balance = pyo.Constraint(t, rule=lambda b, k: flow * b.level.dot[k] == b.pump[k] - b.outflow[k])
-    lower.balance = pyo.Constraint(t, rule=lambda b, k: b.level.dot[k] == (b.pump[k] + b.inflow[k] - b.outflow[k]) / flow)
+    lower.balance = pyo.Constraint(
+        t, rule=lambda b, k: b.level.dot[k] == (b.pump[k] + b.inflow[k] - b.outflow[k]) / flow
+    )
     fs.pipe = dmpc.Link(source=upper.outflow, target=lower.inflow)
     fs.water = dmpc.SharedResource(t, uses=[upper.pump, lower.pump], capacity=1.2 * flow)
     return fs
@@ -171,8 +173,30 @@ def batteries(units=6):
     return fs
 
 
+def passive_end():
+    """A basin with no input and no cost at the end of the line, where the true price is zero."""
+    fs = tanks()
+    t = fs.time
+    fs.basin = b = dmpc.Subsystem()
+    b.level, b.inflow = dmpc.State(t, initial=1), dmpc.Interaction(t)
+    b.balance = pyo.Constraint(t, rule=lambda b, k: b.level.dot[k] == b.inflow[k] - 0.4 * b.level[k] ** 2)
+    fs.drain = dmpc.Link(fs.tank[1].outflow, b.inflow)
+    return fs
+
+
 def zero_move_weight():
     return tanks(move_weight=0.0)
 
 
-UNUSUAL = [tanks, passive_middle, pendulums, exothermic_pair, fans, ring, blending, batteries, zero_move_weight]
+UNUSUAL = [
+    tanks,
+    passive_middle,
+    passive_end,
+    pendulums,
+    exothermic_pair,
+    fans,
+    ring,
+    blending,
+    batteries,
+    zero_move_weight,
+]

@@ -55,7 +55,8 @@ class Job:
         self._where = {"workers": given.workers, "client": given.scheduler}
         self.loop_options = {name: value for name in _LOOP_OPTIONS if (value := getattr(given, name)) is not None}
         if options := read_pairs("--estimator-option", given.estimator_option):
-            self.loop_options["estimator"] = Estimator(**{"method": given.estimator or "kalman"} | options)
+            options.setdefault("method", given.estimator or "kalman")
+            self.loop_options["estimator"] = Estimator(**options)
         self.flowsheet = load_flowsheet(given.flowsheet, given.set)
         self.is_steady = self.flowsheet.sample_time is None
         self.loop_flags = [flag for flag in _NEED_TIME if _is_given(getattr(given, flag, None))]

@@ -88,7 +88,7 @@ def _declared(survey: Survey, family: Family) -> Guess:
     else:
         value = (family.at[0] if family.kind == "state" else member).value
     is_declared = value is not None and math.isfinite(value)
-    width = upper - lower
+    width = max(upper - lower, 0.0)
     if value is None or not is_declared:
         value = (lower + upper) / 2 if width < 1e6 else 0.0 if lower < 0 < upper else min(max(1.0, lower), upper)
     size = abs(value) if is_declared else 0.0

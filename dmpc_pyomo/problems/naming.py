@@ -47,6 +47,7 @@ def by_coupling(problem: Problem, values: np.ndarray) -> Named:
 def multipliers_by_name(problem: Problem, solutions: list[LocalSolution]) -> Named:
     """What the cost falls by when a constraint's right-hand side rises by one; a variable's are its bounds'."""
     by_point: dict[str, dict[Any, float]] = {}
+    held = [f"{name}.{limit}" for name in problem.input_names for limit in ("bounds", "rate_limit")]
     for local, solution in zip(problem.subsystems, solutions, strict=True):
         layout = local.layout
         signed = np.where(layout.is_lower, -1, 1) * solution.inequality_multipliers
@@ -57,7 +58,7 @@ def multipliers_by_name(problem: Problem, solutions: list[LocalSolution]) -> Nam
         names = [f"{name}.bounds" for name in local.variable_names]
         for name, own in _gathered(names, labels, solution.bound_multipliers[is_bounded].tolist()).items():
             by_point.setdefault(name, own)
-    return _named(problem, by_point)
+    return _named(problem, by_point, held)
 
 
 def _trajectories(

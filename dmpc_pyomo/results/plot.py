@@ -132,7 +132,7 @@ def _draw(axes: Axes, panel: Panel, legend_room: int | None) -> None:
         if line.role == "value":
             named.append((artist, line))
     for bound in panel.bounds:
-        axes.axhline(bound, zorder=1.8, **_BOUND | {"color": panel.bound_colours.get(bound, LIMIT)})
+        axes.axhline(bound, zorder=1.8, **_BOUND).set_color(panel.bound_colours.get(bound, LIMIT))
     legend_rows = 0
     if legend_room is not None and len(named) > 1 and all(line.floor is None for _, line in named):
         legend_rows = _legend_above(axes, named, legend_room)

@@ -78,12 +78,14 @@ def section(title: str, groups: dict[str, list[str]], most: int, panel: Callable
 
 def worth_showing(outline: Outline, kind: str, curves: Curves) -> dict[str, QuantityOutline]:
     """An "output" is an algebraic variable with a set-point. Where there are outputs, a model's inner states
-    (no set-point, no bound) would crowd them out."""
+    (no set-point, bound or estimate) would crowd them out."""
     present = [q for q in outline.quantities if q.name in curves]
     outputs = [q for q in present if q.kind == "algebraic" and q.setpoint is not None]
     found = outputs if kind == "output" else [q for q in present if q.kind == kind]
     if kind == "state" and outputs:
-        found = [q for q in found if (q.setpoint, q.lower, q.upper) != (None, None, None)]
+        found = [
+            q for q in found if (q.setpoint, q.lower, q.upper) != (None, None, None) or f"{q.name}.estimate" in curves
+        ]
     return {q.name: q for q in found}
 
 

@@ -6,7 +6,7 @@ import base64
 import hashlib
 import json
 import os
-import tempfile
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -84,15 +84,15 @@ def write_checkpoint(path: str | os.PathLike[str], content: dict[str, Any]) -> N
                 if _KIND.encode() not in existing.read(64):
                     raise DmpcError(f"'{path}' holds something other than a checkpoint. Choose another file.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(prefix=".dmpc-draft-", dir=path.parent)
+        draft = path.with_name(f".dmpc-draft-{uuid.uuid4().hex}")
         try:
-            with os.fdopen(handle, "w", encoding="utf-8") as file:
+            with draft.open("x", encoding="utf-8") as file:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
-            Path(draft).replace(path)
+            draft.replace(path)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
     except OSError as error:
         raise DmpcError(f"Cannot write the checkpoint '{path}': {error.strerror}.") from error
 

@@ -16,7 +16,6 @@ from dmpc_pyomo.problems.sensing import sensing_of
 from dmpc_pyomo.runtime.estimator import Estimator
 from dmpc_pyomo.runtime.feed import Gauges
 from dmpc_pyomo.runtime.filters import filters_for
-from dmpc_pyomo.runtime.kalman import KalmanFilter
 from dmpc_pyomo.runtime.neighbourhood import Neighbourhood
 from dmpc_pyomo.runtime.team import quiet_numerics
 

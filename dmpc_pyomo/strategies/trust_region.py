@@ -25,7 +25,7 @@ _HANDOVER_LENGTH = 0.03
 _SMALL_RESIDUAL = 0.02
 _MOST_HANDOVERS = 3
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e3
-_ROUNDS_TO_BLAME = 10
+_RUNAWAY = 1e8  # a fall of the cost, relative to its first size, that means it has no lower bound
 
 
 @dataclass(eq=False)
@@ -63,7 +63,7 @@ class TrustRegion:
         assert self._point is not None
         while len(market.failures) == self._frozen:
             step = self._step()
-            if step is None:
+            if step is None or self._filter[0][0] - self._filter[-1][0] > _RUNAWAY * self._first_cost_size:
                 break
             point = self._point
             if is_new:
@@ -104,6 +104,7 @@ class TrustRegion:
         self._radius, self._damping, self._sizes = _FIRST_RADIUS, 1e-2, point.measure.sizes
         self._filter: list[tuple[float, float]] = []
         self._accept(point)
+        self._first_cost_size, self._has_tried = self._cost_size, False
 
     def _violation(self, violation: np.ndarray) -> float:
         return float(np.abs(violation / self._sizes).sum())
@@ -159,11 +160,11 @@ class TrustRegion:
     def _is_stuck(self, step: _Step) -> bool:
         """Whether even the capped prices leave the violation where it is."""
         left = self._violation(self._market.violation(step.targets))
-        return len(self._filter) > 1 and self._filter[-1][1] - left <= 1e-2 * step.fraction * left
+        return self._has_tried and self._filter[-1][1] - left <= 1e-2 * step.fraction * left
 
     def _try(self, request: Request, step: _Step) -> bool:
         """One round. Returns whether its point was accepted."""
-        point = self._ask(request, step.prices, tolerate=True)
+        point, self._has_tried = self._ask(request, step.prices, tolerate=True), True
         cost, violation = point.answer.plan.cost, self._violation(point.measure.violation)
         taken, is_sound = step.fraction * step.length, not point.answer.failed and np.isfinite(cost + violation)
         ratio = self._success(point, step) if is_sound else -np.inf
