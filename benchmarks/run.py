@@ -116,7 +116,9 @@ def _resident_memory(steps: int) -> dict[int, float]:
 def main() -> None:
     others = {one.__name__: one for one in (scaling, workers, traffic, endurance)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join([*CASES, *others])}; default: all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"some of {', '.join([*CASES, *others])}; default: all"
+    )
     parts = parser.parse_args().parts or [*CASES, *others]
     if unknown := set(parts) - {*CASES, *others}:
         parser.error(f"there is no part {unknown.pop()!r}")

@@ -3,6 +3,8 @@
 The names in `__all__`, `dmpc_pyomo.models` and `dmpc_pyomo.flowsheets` are public. All else is private.
 """
 
+from pathlib import Path as _Path
+
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError
 from dmpc_pyomo.adoption.decompose import decompose
 from dmpc_pyomo.analysis.continuous_lq import LQSolution, coordinate_lq, lq_threshold
@@ -31,6 +33,10 @@ from dmpc_pyomo.strategies.decentralized import Decentralized
 from dmpc_pyomo.strategies.nash import Nash
 from dmpc_pyomo.strategies.prediction import Prediction
 from dmpc_pyomo.strategies.price import Price
+
+# In a checkout, models/ and flowsheets/ lie beside the package.
+if not (_Path(__file__).parent / "models").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
 
 __all__ = [
     "ADMM",

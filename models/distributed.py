@@ -27,7 +27,8 @@ def distributed_model(model: Any, subsystems: Any, *, sample_time: float | None 
     """
     plant, period = sampled_state_space("distributed_model", model, sample_time)
     parts = parts_of(plant, subsystems, [])
-    blocks, names, owned = [], [], {}
+    blocks, owned = [], {}
+    names: list[str] = []
     for i, shown in parts.items():
         first = len(names)
         for j, moved in parts.items():
@@ -36,8 +37,8 @@ def distributed_model(model: Any, subsystems: Any, *, sample_time: float | None 
             wide_b[:, moved.inputs], wide_c[shown.outputs] = b, c
             blocks.append((a, wide_b, wide_c))
             names += [f"x_{i}_{j}_{mode}" for mode in range(len(a))]
-        owned[i] = ([plant.inputs.keys[j] for j in shown.inputs], [plant.outputs.keys[j] for j in shown.outputs])
-        owned[i] += (names[first:],)
+        inputs, outputs = [plant.inputs.keys[j] for j in shown.inputs], [plant.outputs.keys[j] for j in shown.outputs]
+        owned[i] = inputs, outputs, names[first:]
     if not names:
         raise DmpcError("No input of the model reaches an output by way of a state. Check its matrices b and c.")
     a, b, c = zip(*(block for block in blocks if len(block[0])), strict=True)

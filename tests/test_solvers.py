@@ -57,10 +57,12 @@ def test_multipliers_have_one_sign_convention(solver):
 
 
 @pytest.mark.parametrize("solver", ROUTES)
-def test_options_pass_through(solver):
+@pytest.mark.parametrize("strategy", ["admm", "centralized"])  # the guard of price gets by without the solver
+def test_options_pass_through(solver, strategy):
     with pytest.raises(dmpc.ConvergenceError, match="(?i)iterations"):
-        dmpc.solve(four_tank.build(horizon=2), solver=solver, solver_options={"max_iter": 1})
-    call(f"run four_tank --set horizon=2 --steps 1 --solver {solver} --solver-option max_iter=1", 1)
+        dmpc.solve(four_tank.build(horizon=2), strategy, solver=solver, solver_options={"max_iter": 1})
+    flags = f"--strategy {strategy} --solver {solver} --solver-option max_iter=1"
+    call(f"run four_tank --set horizon=2 --steps 1 {flags}", 1)
 
 
 @pytest.mark.parametrize("solver", ROUTES)

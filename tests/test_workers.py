@@ -61,7 +61,11 @@ def test_a_run_survives_a_killed_worker():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"workers": 0}, "whole number"), ({"client": 3}, "distributed.Client"), ({"workers": 1, "client": 3}, "not both")],
+    [
+        ({"workers": 0}, "whole number"),
+        ({"client": 3}, "distributed.Client"),
+        ({"workers": 1, "client": 3}, "not both"),
+    ],
 )
 def test_a_bad_choice_of_workers_is_refused(options, message):
     with pytest.raises(dmpc.DmpcError, match=message):

@@ -19,7 +19,7 @@ from dmpc_pyomo.problems.formulation import Formulation
 from dmpc_pyomo.runtime.coordinator import Coordinator
 from dmpc_pyomo.runtime.team import quiet_numerics
 from dmpc_pyomo.strategies.base import Rounds
-from dmpc_pyomo.strategies.market import Market
+from dmpc_pyomo.strategies.market import Failure, Market
 from dmpc_pyomo.strategies.plantwide import Ending, PlantwideStrategy, declared_model, record
 
 
@@ -68,7 +68,8 @@ def condition_c1(flowsheet: Any, gamma: float | None = None) -> C1Check:
     problem, probe = Formulation(flowsheet).problem, _FirstPlan()
     coordinator = Coordinator(problem, probe)
     outcome = coordinator.solve(problem.parameters, np.full(len(problem.subsystems), Mode.FREE), time.perf_counter())
-    for failure in (*coordinator.market.failures.values(), *[outcome] * outcome.has_failed):
+    failures = list(coordinator.market.failures.values())
+    for failure in failures + [Failure(outcome.reason, outcome.is_infeasible)] * outcome.has_failed:
         error = InfeasibleError if failure.is_infeasible else ConvergenceError
         raise error(f"C1 is checked at a feasible plan, and none was found: {failure.reason}.")
     if not probe.found:

@@ -48,7 +48,7 @@ class Simulation:
         real = model if plant is None else Formulation(plant)
         self._model, self._real = model.problem, real.problem
         check_plant(self._model, self._real)
-        self._sample_time = model.survey.flowsheet.sample_time
+        self._sample_time = model.survey.sample_time
         self.schedule = self._schedule(scenario)
         dynamics = dynamics_of(real)
         own = dynamics if real is model else dynamics_of(model)

@@ -61,7 +61,8 @@ class SharedResource(ScalarBlock):
         if not self._uses or (capacity is None and minimum is None):
             raise DmpcError("A SharedResource needs uses=[...] and capacity=.")
         self._limits = {"minimum": None, "capacity": None}
-        self.minimum, self.capacity = minimum, capacity
+        for name, limit in ("minimum", minimum), ("capacity", capacity):
+            setattr(self, name, limit)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("minimum", "capacity"):

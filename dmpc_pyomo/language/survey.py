@@ -74,6 +74,7 @@ class Survey:
         self.origin = flowsheet._origin.refresh(flowsheet) if flowsheet._origin else None
         self.flowsheet = flowsheet
         self.dynamic = flowsheet.horizon is not None
+        self.sample_time: float = flowsheet.sample_time or 1.0
         self.horizon: int = flowsheet.horizon or 1
         self.per_sample: int = flowsheet.collocation_points or 1
         self._time = flowsheet.time if self.dynamic else None
@@ -251,12 +252,16 @@ class Survey:
             )
         return unit is not None
 
+    def place(self, leaf: Any) -> tuple[Family | None, Any]:
+        """The family and point of a variable or signal. Plain Params have neither."""
+        return self.where.get(id(leaf), (None, None))
+
     def _add_companion(self, component: Any, kind: str, parent_name: str) -> None:
         groups = self.by_time(component)
         if kind == "past":
             groups = {}
-            for (lag, *rest), _, member in self._members(component):
-                groups.setdefault(tuple(rest), {})[lag] = member
+            for (lag, *others), _, member in self._members(component):
+                groups.setdefault(tuple(others), {})[lag] = member
         for rest, members in groups.items():
             parent = self._families[indexed(parent_name, rest)]
             family = Family(f"{parent.name}.{kind}", kind, parent.owner, component, rest, members, parent)

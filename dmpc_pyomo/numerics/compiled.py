@@ -36,7 +36,7 @@ def _root_or_zero(value: Any) -> Any:
 FORGIVING = replace(_CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name))
 
 
-def column(values: Sequence[Any]) -> Any:
+def column(values: Iterable[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *values)
 
 

@@ -58,7 +58,7 @@ def _parts_in_states_alone(local: LocalProblem) -> Tape:
     ]
     is_known: list[bool] = []
     varies: list[bool] = []
-    parts = []
+    parts: list[int] = []
     for node in tape.nodes:
         own = operands(node)
         is_known.append(is_state[node[1]] if node[0] == "z" else all(is_known[one] for one in own))

@@ -74,7 +74,7 @@ class LocalSolve:
             has_cost = (~members.is_holding & linear.is_finite)[:, None]
             np.copyto(members.cost_size, metric.max(axis=1, keepdims=True, initial=0.0), where=has_cost)
             metric = np.where(members.is_holding[:, None], np.fmax(metric, members.cost_size), metric)
-        self.is_sized = (metric > 0).all(axis=1)
+        self.is_sized = np.asarray((metric > 0).all(axis=1))
         self._metric = metric = np.where(self.is_sized[:, None], metric, 1.0)
         size = metric.max(axis=1, keepdims=True, initial=0.0) if metric.shape[1] else 1.0
         self.natural_weights = 1 / np.fmax(times(linear.rows[:, own] ** 2, 1 / metric), self.sizes**2 / size)

@@ -64,7 +64,9 @@ class Members:
         modes = opening.modes[self.subsystems]
         self.is_live, self.is_holding = modes != Mode.FROZEN, modes == Mode.HOLDING
         self.data = np.concatenate([data, (modes == Mode.FREE)[:, None]], axis=1)  # the last weighs the cost
-        self.limits = self._holding_limits(opening) if self.is_holding.any() else (self._lower, self._upper)
+        self.limits: tuple[np.ndarray, np.ndarray] = (
+            self._holding_limits(opening) if self.is_holding.any() else (self._lower, self._upper)
+        )
 
     def restart(self) -> None:
         """Forget the rounds since the opening."""
@@ -92,7 +94,7 @@ class Members:
     def _holding_limits(self, opening: Opening) -> tuple[np.ndarray, np.ndarray]:
         structure, last_inputs = self.structure, opening.last_inputs[self.inputs]
         names = structure.variable_runs.name[structure.is_input]
-        held = np.full(self._lower.shape, np.nan)
+        held = np.full_like(self._lower, np.nan)
         held[:, np.flatnonzero(structure.is_input)] = last_inputs[:, np.unique(names, return_inverse=True)[1]]
         held[:, np.flatnonzero(structure.is_slack)] = 0.0
         is_declared = np.repeat(~self.is_holding[:, None], held.shape[1], axis=1)

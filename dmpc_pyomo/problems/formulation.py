@@ -96,7 +96,7 @@ class Formulation:
                     period=unit.period,
                     piece=piece,
                     layout=layouts(layout),
-                    variable_names=[named.name for named in (*builder.families, *builder.softenings)],
+                    variable_names=[one.name for one in builder.families] + [one.name for one in builder.softenings],
                     constraint_names=builder.constraint_names,
                     guess=np.clip(builder.guess(), lower, upper),
                     lower=lower,

@@ -197,7 +197,7 @@ class LocalBuilder:
 
     def _leaf(self, node: Any) -> int:
         survey, recorder = self._survey, self._recorder
-        family, point = survey.where.get(id(node), (None, None))
+        family, point = survey.place(node)
         if family is None or family.kind in ("signal", "past") or (family.kind == "algebraic" and node.fixed):
             return recorder.parameter(self._table.of_data(node))
         if family.kind == "state":
@@ -207,7 +207,7 @@ class LocalBuilder:
         start = survey.sample(point) * survey.per_sample
         if family.kind == "previous":
             return self._state(family.parent, start)
-        slopes = radau(survey.per_sample).derivative[max(point, 1) - start - 1] / survey.flowsheet.sample_time
+        slopes = radau(survey.per_sample).derivative[max(point, 1) - start - 1] / survey.sample_time
         support = range(start, start + survey.per_sample + 1)
         return recorder.weighted(slopes, [self._state(family.parent, at) for at in support])
 

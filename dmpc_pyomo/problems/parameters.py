@@ -49,7 +49,7 @@ class ParameterTable:
 
     def of_data(self, leaf: Any) -> int:
         """A signal, a remembered input, a mutable Param or a fixed Var."""
-        family, point = self._survey.where.get(id(leaf), (None, None))
+        family, point = self._survey.place(leaf)
         if family is not None and family.kind == "signal":
             return self._first[family] + (0 if point is None else self._survey.sample(point))
         if family is not None and family.kind == "past":

@@ -19,7 +19,7 @@ def set_penalties(problem: Problem, softenings: list[list[Softening]], parameter
     if not any(softenings):
         return
     cost_size = 0.0
-    row_sizes = {}
+    row_sizes: dict[LocalProblem, np.ndarray] = {}
     for group in alike(problem.subsystems):
         changes = _changes(group, parameters)
         cost_size = max(cost_size, changes["cost"].max())

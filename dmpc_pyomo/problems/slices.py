@@ -98,7 +98,7 @@ def dynamics_of(formulation: Formulation) -> Dynamics:
         guess=np.array([guesses[family].value for family in families] + [0.0] * len(moving)),
         scale=np.array(
             [guesses[family].scale for family in families]
-            + [guesses[family].scale / survey.flowsheet.sample_time for family in moving]
+            + [guesses[family].scale / survey.sample_time for family in moving]
         ),
         states=np.array([slicer.entry[family] for family in table.states], dtype=np.intp),
         inputs=np.array([slicer.entry[family] for family in table.inputs], dtype=np.intp),

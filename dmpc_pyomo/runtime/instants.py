@@ -48,7 +48,9 @@ def _solve(
     # The last prices were balanced by a subsystem's own cost. Without it, they would drive it out of its domain.
     has_just_moved = is_holding & ((waits == 0) | (waits == periods - 1))
     coordinator.forget_prices(couplings.is_link & (couplings.total(has_just_moved[couplings.owner]) > 0))
-    if why := overdrawn(problem, market._row_limits(parameters)[1], before.contributions, is_holding):
+    if _held_as_planned(coordinator, parameters, is_holding) and (
+        why := overdrawn(problem, market._row_limits(parameters)[1], before.contributions, is_holding)
+    ):
         return _assuming_last_plans(coordinator, parameters, modes, started, why)
     first = coordinator.solve(parameters, modes, started)
     if first.has_failed or market.failures:
@@ -71,6 +73,13 @@ def _solve(
         coordinator.plan, first = before, replace(first, history=first.history + again.history)
         again = coordinator.solve(parameters, modes, started, kept)
     return replace(again, history=first.history + again.history)
+
+
+def _held_as_planned(coordinator: Coordinator, parameters: np.ndarray, is_holding: np.ndarray) -> bool:
+    """A move that was cut back to be safe uses less than its plan says."""
+    problem = coordinator.problem
+    held = np.concatenate([problem.subsystems[index].inputs for index in np.flatnonzero(is_holding)]).astype(np.intp)
+    return np.allclose(coordinator.plan.inputs[held, 0], parameters[problem.slots.last_inputs][held], atol=0)
 
 
 def _assuming_last_plans(

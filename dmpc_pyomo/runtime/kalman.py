@@ -63,7 +63,7 @@ class KalmanFilter:
         spread[: len(slopes), own] = self._through(slopes, root, passes)
         spread[: len(slopes), own.stop :] = slopes[:, model.interactions] @ doubt
         spread[len(slopes) :, own] = np.hstack([root, passes * np.diag(uncertainty.process_noise)])[count:]
-        upper = np.linalg.qr(spread.T, mode="r")
+        upper = np.asarray(np.linalg.qr(spread.T, mode="r"))
         gain = np.linalg.solve(upper[:sensors, :sensors], upper[:sensors, sensors:]).T
         return gain, np.ascontiguousarray(upper[sensors:, sensors:].T)
 

@@ -44,7 +44,7 @@ class Neighbour:
             if giver in spreads:
                 blocks.append(np.zeros((len(self.takes), spreads[giver].shape[1])))
                 blocks[-1][own] = spreads[giver][theirs]
-        return np.linalg.qr(np.hstack(blocks).T, mode="r").T if self.hears else blocks[0]
+        return np.asarray(np.linalg.qr(np.hstack(blocks).T, mode="r")).T if self.hears else blocks[0]
 
     def given(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray, passes: bool) -> np.ndarray:
         """What its model needs, but for the interactions. `states` and `inputs` are its own."""

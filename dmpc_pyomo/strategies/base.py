@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -35,14 +35,14 @@ class Outcome:
     has_failed: bool = False  # rather than merely run out of rounds or time
 
 
-class _Checked(type(ABC)):  # type: ignore[misc]
-    def __call__(cls, *args: Any, **options: Any) -> Any:
+class _Checked(ABCMeta):
+    def __call__(cls: Any, *args: Any, **options: Any) -> Any:
         check.refuse_unknown(cls.__name__, options, list(cls.__dataclass_fields__.keys() - {"name", "_is_distributed"}))
         return super().__call__(*args, **options)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Strategy(ABC, metaclass=_Checked):
+class Strategy(metaclass=_Checked):
     """Options only: a strategy's state is the `Memory` that is passed to it."""
 
     name: ClassVar[str]
@@ -58,7 +58,7 @@ class Strategy(ABC, metaclass=_Checked):
     def _label(self) -> str:
         return self.name
 
-    def _check(self, market: Market) -> None:  # noqa: B027
+    def _check(self, market: Market) -> None:
         """Raise a DmpcError, with the reason, if the method does not apply to this plant."""
 
     def _shift(self, market: Market, memory: Memory) -> Memory:

@@ -26,7 +26,7 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
     guard = TrustRegion(market, rounds, prices, request)
     is_cold = not memory
     while True:
-        outcome = _full_steps(market, rounds, request, prices, is_cold, guard.can_help)
+        outcome = _full_steps(market, rounds, request, prices, is_cold, guard.can_help, polishes=not memory)
         resumed = outcome or guard.run()
         if isinstance(resumed, Outcome):
             return resumed
@@ -34,9 +34,15 @@ def by_qp(market: Market, memory: Memory, rounds: Rounds, tol: float) -> Outcome
 
 
 def _full_steps(
-    market: Market, rounds: Rounds, request: Request, prices: np.ndarray, is_cold: bool, is_guarded: bool
+    market: Market,
+    rounds: Rounds,
+    request: Request,
+    prices: np.ndarray,
+    is_cold: bool,
+    is_guarded: bool,
+    polishes: bool,
 ) -> Outcome | None:
-    """None when the steps have gone astray."""
+    """None when the steps have gone astray. If it `polishes`, one more round may bring the cost within tolerance."""
     row, tol, stiffness = market.couplings.row, request.tolerance, request.stiffness
     least, poor_rounds = np.inf, 0
     while True:
@@ -47,7 +53,11 @@ def _full_steps(
         if answer.failed:
             return rounds.stopped_by_failure(answer.failed) if rounds.limit_reached() else None
         if measure.error <= tol:
-            return rounds.converged(answer.plan, prices, {"prices": prices, "targets": contributions})
+            # What the couplings still miss by changes the cost in first order.
+            is_rough = measure.residual > 1e-3 * tol and abs(prices @ measure.violation) > tol * abs(answer.plan.cost)
+            if not (polishes and is_rough and rounds.deadline is None and rounds.left() >= _ROUNDS_TO_START_AGAIN):
+                return rounds.converged(answer.plan, prices, {"prices": prices, "targets": contributions})
+            polishes = False
         clearing = _clear(market, answer, measure, prices)
         is_cleared = clearing is not None and clearing.is_feasible
         request = Request(prices, contributions, stiffness, tolerance=tol, wants="model")

@@ -84,6 +84,8 @@ class TrustRegion:
                 return replace(request, stiffness=10.0 ** (self._handovers - 1)), step.prices
             rounds.next_step("guard" if step.clearing.is_feasible else "elastic")
             is_new = self._try(replace(request, projects=True), step)
+            if not is_new and self._radius <= _LEAST_RADIUS and not step.clearing.is_feasible and self._is_stuck(step):
+                return rounds.infeasible(point.answer.plan, market.violation(step.targets), point.measure.sizes)
         else:
             self._point = None
         if rounds.limit_reached():
