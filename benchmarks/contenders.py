@@ -8,6 +8,7 @@ import multiprocessing
 import resource
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -23,7 +24,6 @@ class Measured:
     cost: float
     rounds: list[int]
     megabytes: float
-    inputs: Any = None
 
 
 def apart(function: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -36,22 +36,22 @@ def flowsheet(plant: str, units: int | None) -> Any:
     return build(units) if units else build()
 
 
-def ours(plant: str, units: int | None, steps: int, strategy: str = "price", workers: int | None = None) -> Measured:
+def ours(plant: str, units: int | None, steps: int, strategy: str = "price") -> Measured:
     import dmpc_pyomo as dmpc
 
     logging.getLogger("dmpc_pyomo").addHandler(logging.NullHandler())
     started = time.perf_counter()
     fs = flowsheet(plant, units)
     declaring = time.perf_counter() - started
-    run = dmpc.simulate(fs, steps, strategy, workers=workers)
-    inputs = run.trajectories[[one.name for one in run._outline.quantities if one.kind == "input"]].to_numpy()
+    run = dmpc.simulate(fs, steps, strategy)
     seconds, rounds = run.steps["seconds"].median(), list(run.steps["rounds"])
-    return Measured(seconds, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes(), inputs)
+    return Measured(seconds, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes())
 
 
 def peers(plant: str, units: int | None, steps: int) -> Measured:
     import peer
 
+    warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's use of NumPy
     controller = peer.Peer(getattr(peer, plant)(units) if units else getattr(peer, plant)())
     seconds, costs, rounds = zip(*(controller.step() for _ in range(steps)), strict=True)
     return Measured(statistics.median(seconds), controller.build_seconds, sum(costs), list(rounds), _peak_megabytes())

@@ -60,12 +60,26 @@ def scaling() -> None:
 
 
 def workers() -> None:
-    """In turns, since a machine's speed drifts."""
     header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    for _ in range(3):
-        one, two = (apart(ours, "steam_park", 1000, 30, "price", count) for count in (None, 2))
-        times = f"{1000 * one.seconds:.0f}", f"{1000 * two.seconds:.0f}", f"{one.seconds / two.seconds:.2f}"
-        row(*times, f"{abs(one.inputs - two.inputs).max():.1g}")
+    alone, spread, difference = apart(_in_turns, 1000)
+    row(f"{1000 * alone:.0f}", f"{1000 * spread:.0f}", f"{alone / spread:.2f}", f"{difference:.1g}")
+
+
+def _in_turns(units: int) -> tuple[float, float, float]:
+    """Sample by sample, since a machine's speed drifts."""
+    from dmpc_pyomo.api.simulate import closed_loop
+
+    fs = flowsheet("steam_park", units)
+    with (
+        closed_loop(fs, "price", None, False, None, {}) as alone,
+        closed_loop(fs, "price", None, False, None, {"workers": 2}) as spread,
+    ):
+        for _ in range(fs.steps):
+            alone.step()
+            spread.step()
+        one, two = alone.result(), spread.result()
+    difference = (one.trajectories - two.trajectories).filter(regex=r"\.(feed|steam)$").abs().max().max()
+    return one.steps["seconds"].median(), two.steps["seconds"].median(), difference
 
 
 def traffic() -> None:

@@ -12,6 +12,9 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.api.simulate import closed_loop
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.flowsheets import steam_park
+from dmpc_pyomo.numerics.messages import Model
+from dmpc_pyomo.numerics.quadratic import Qps
+from dmpc_pyomo.runtime.packing import PackedModel
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +45,16 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
     command = ["run", "resource_qp", "--scheduler", client.scheduler.address, "--out", str(tmp_path / "out")]
     assert main(command) == 0
     assert dmpc.load(tmp_path / "out").objective == pytest.approx(-11.349014, abs=1e-6)
+
+
+def test_a_model_is_the_same_after_packing():
+    rng = np.random.default_rng(0)
+    square, rows, slopes = (rng.normal(size=(3, n, 4)) * (rng.random((n, 4)) < 0.5) for n in (4, 5, 2))
+    rows[0] = 0
+    qps = Qps(square + square.transpose(0, 2, 1), np.ones((3, 4)), rows, *[np.ones(1)] * 5)
+    model = PackedModel(Model(qps, slopes, *[np.ones(1)] * 3, 1.0)).unpacked()
+    np.testing.assert_equal(vars(model.qps), vars(qps))
+    np.testing.assert_equal(model.slopes, slopes)
 
 
 def test_a_run_survives_a_killed_worker():

@@ -71,13 +71,22 @@ class Watch:
     def has_changed(self) -> bool:
         if origin := self._formulation.survey.origin:
             origin.follow()
-        watched = (*self._bounds, self._fixed, self._fixed_data, self._signals, self._values, self._active)
+        watched = (self._fixed_data, self._signals, self._values, self._active)
         arguments = self._read_arguments()
         return (
-            any(attribute.has_changed() for attribute in watched)
+            self._has_variable_changed()
+            or any(attribute.has_changed() for attribute in watched)
             or len(arguments) != len(self._arguments)
             or any(map(is_not, arguments, self._arguments))
         )
+
+    def _has_variable_changed(self) -> bool:
+        """In one pass, since the time goes into fetching each variable from memory."""
+        seen = zip(self._variables, self._bounds[0].seen, self._bounds[1].seen, self._fixed.seen, strict=True)
+        for variable, lower, upper, is_fixed in seen:
+            if variable._lb is not lower or variable._ub is not upper or variable._fixed is not is_fixed:
+                return True
+        return False
 
     def apply(self, parameters: np.ndarray) -> None:
         """Bring the problem's bounds and `parameters` up to date. On an error, nothing is changed."""

@@ -18,6 +18,7 @@ from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.numerics.messages import REACH, Model, Opening, Reply, Request
 from dmpc_pyomo.numerics.nlp import Backend
 from dmpc_pyomo.problems.form import LocalSolution, Problem
+from dmpc_pyomo.runtime.packing import PackedModel
 from dmpc_pyomo.runtime.team import Host, Memories, batched, quiet_numerics, solutions_from
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -51,11 +52,14 @@ class _Agent:
             # The models are most of the bytes, and a last round needs none.
             gap = max(map(_gap, replies.values()))
             is_wanted = any(request.wants == "model" and gap > request.tolerance for request in requests.values())
-            return _Parcel((replies, self._host.models(REACH * gap) if is_wanted else None))
+            return _Parcel((replies, self._packed_models(REACH * gap) if is_wanted else None))
 
     def models(self, reach: float) -> _Parcel:
         with quiet_numerics():
-            return _Parcel(self._host.models(reach))
+            return _Parcel(self._packed_models(reach))
+
+    def _packed_models(self, reach: float) -> dict[int, PackedModel]:
+        return {batch: PackedModel(model) for batch, model in self._host.models(reach).items()}
 
     def memories(self) -> _Parcel:
         return _Parcel(self._host.memories())
@@ -83,7 +87,7 @@ class _Station:
     actor: Any
     batches: list[int] = field(default_factory=list)
     places: dict[str, np.ndarray] = field(default_factory=dict)
-    models: dict[int, Model] | None = None
+    models: dict[int, PackedModel] | None = None
 
 
 class DaskTeam:
@@ -236,11 +240,11 @@ class DaskTeam:
 
     def models(self, reach: float) -> dict[int, Model]:
         fetched = self._call([(station, "models", (reach,)) for station in self._stations if station.models is None])
-        models: dict[int, Model] = {}
+        models: dict[int, PackedModel] = {}
         for station in self._stations:
             models |= fetched.get(station) or station.models or {}
             station.models = None
-        return dict(sorted(models.items()))
+        return {batch: models[batch].unpacked() for batch in sorted(models)}
 
     def memories(self) -> Memories:
         answers = self._call([(station, "memories", ()) for station in self._stations])
