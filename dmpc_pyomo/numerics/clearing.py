@@ -38,6 +38,7 @@ class Clearing:
     prices: np.ndarray
     steps: list[np.ndarray]
     multipliers: list[np.ndarray]
+    shifts: list[np.ndarray]  # of each subsystem: times its metric, what was added to its curvature
     is_feasible: bool = True  # if not, the steps come as close as they can, at capped prices
     is_exact: bool = True  # whether the curvature was left as it is
 
@@ -88,7 +89,7 @@ def _by_interior_point(qp: CoupledQp, topology: Topology, damping: float) -> Cle
             continue
         prices, steps, multipliers, is_feasible = found
         polished = _Polish(qp.starting_from(prices, multipliers), topology, damping).run() if is_feasible else None
-        return polished or Clearing(prices, steps, multipliers, is_feasible, False)
+        return polished or Clearing(prices, steps, multipliers, convexifier.shifts, is_feasible, False)
     return None
 
 
@@ -142,7 +143,8 @@ class _Polish:
                 if not self._revise(cautious=True):
                     is_exact = max(shift.max() for shift in self.shifts) < max(2 * _ROUNDOFF, 2 * self._damping)
                     multipliers = [active.every_multiplier() for active in self._active]
-                    return Clearing(self._prices, self._steps, multipliers, True, is_exact) if error < 1e-7 else None
+                    found = Clearing(self._prices, self._steps, multipliers, self.shifts, True, is_exact)
+                    return found if error < 1e-7 else None
             state = hash((self._row_sides.tobytes(), *(sides.tobytes() for sides in self._sides)))
             if attempt >= _BOLD_TRIES and state in seen:
                 return None

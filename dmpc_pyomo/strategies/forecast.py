@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmpc_pyomo.numerics.clearing import Clearing
@@ -26,6 +28,23 @@ def clear(
     fixed = market.couplings.total(standing) - keeps_violation * measure.violation
     limits = market.lower - fixed, market.upper - fixed
     return market.clearer.clear(answer.models, limits, prices, measure.sizes, damping)
+
+
+def recentred(answer: Answer, clearing: Clearing, reach: float) -> Answer:
+    """The added curvature pulls toward `reach` times the step, and no longer toward no step at all."""
+    moved = replace(answer)
+    moved.models = {}
+    for (batch, model), step, shift in zip(answer.models.items(), clearing.steps, clearing.shifts, strict=True):
+        pull = reach * shift[:, None] * model.qps.metric * step
+        moved.models[batch] = replace(model, qps=replace(model.qps, gradient=model.qps.gradient - pull))
+    return moved
+
+
+def change_of_cost(answer: Answer, steps: list[np.ndarray]) -> tuple[float, float]:
+    """The terms of first and of second order."""
+    pairs = [(model.qps, step) for model, step in zip(answer.models.values(), steps, strict=True)]
+    slope = sum((qps.gradient * step).sum() for qps, step in pairs)
+    return slope, sum((times(qps.hessian, step) * step).sum() for qps, step in pairs) / 2
 
 
 def contributions_after(answer: Answer, steps: list[np.ndarray]) -> np.ndarray:

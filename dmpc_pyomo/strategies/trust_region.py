@@ -13,7 +13,6 @@ import numpy as np
 
 from dmpc_pyomo.numerics.clearing import Clearing
 from dmpc_pyomo.numerics.messages import Request
-from dmpc_pyomo.numerics.quadratic import times
 from dmpc_pyomo.strategies import forecast
 from dmpc_pyomo.strategies.base import Outcome, Rounds
 from dmpc_pyomo.strategies.market import Answer, Market, Measure
@@ -24,6 +23,7 @@ _LEAST_RADIUS = 1e-7
 _HANDOVER_LENGTH = 0.03
 _SMALL_RESIDUAL = 0.02
 _MOST_HANDOVERS = 3
+_STRETCHES = 6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e3
 _RUNAWAY = 1e8  # a fall of the cost, relative to its first size, that means it has no lower bound
 
@@ -106,7 +106,7 @@ class TrustRegion:
         self._radius, self._damping, self._sizes = _FIRST_RADIUS, 1e-2, point.measure.sizes
         self._filter: list[tuple[float, float]] = []
         self._accept(point)
-        self._first_cost_size, self._has_tried = self._cost_size, False
+        self._first_cost_size, self._has_tried, self._is_trusted = self._cost_size, False, False
 
     def _violation(self, violation: np.ndarray) -> float:
         return float(np.abs(violation / self._sizes).sum())
@@ -136,7 +136,7 @@ class TrustRegion:
         assert point is not None
         while self._radius > _LEAST_RADIUS and self._damping < _MOST_DAMPING:
             if (found := self._clear()) is not None:
-                own = max(np.abs(norm * d).max(initial=0.0) for norm, d in zip(self._norms, found.steps, strict=True))
+                own = self._length(found)
                 if own > 0.9 * length and self._damping > 0.3:
                     break
                 clearing, length = found, own
@@ -146,6 +146,9 @@ class TrustRegion:
         self._damping = min(self._damping, _MOST_DAMPING / 4)
         if clearing is None:
             return None
+        if clearing.is_feasible and not clearing.is_exact and self._is_trusted:
+            clearing = self._stretched(clearing)
+            length = self._length(clearing)
         if not (clearing.is_feasible and clearing.is_exact and self._damping < 1e-3):
             # Damping and caps inflate the prices, and they the curvature. Price the costs alone.
             priced = self._clear(keeps_violation=True) or clearing
@@ -154,6 +157,23 @@ class TrustRegion:
         now, predicted = point.answer.plan.contributions, forecast.contributions_after(point.answer, clearing.steps)
         prices = point.prices + fraction * (clearing.prices - point.prices)
         return _Step(clearing, length, fraction, prices, now + fraction * (predicted - now))
+
+    def _length(self, clearing: Clearing) -> float:
+        return max(np.abs(norm * d).max(initial=0.0) for norm, d in zip(self._norms, clearing.steps, strict=True))
+
+    def _stretched(self, clearing: Clearing) -> Clearing:
+        """Where the cost curves downward, the curvature that makes the QP convex would keep the steps short."""
+        market, point, best = self._market, self._point, clearing
+        assert point is not None
+        for _ in range(_STRETCHES):
+            found = forecast.clear(market, forecast.recentred(point.answer, best, 2.0), point.measure, point.prices)
+            if found is None or not found.is_feasible or self._length(found) > self._radius:
+                break
+            new, old = (sum(forecast.change_of_cost(point.answer, one.steps)) for one in (found, best))
+            if new > old - 0.1 * abs(old):
+                break
+            best = found
+        return replace(best, is_exact=False)
 
     def _is_near(self, step: _Step) -> bool:
         is_whole = step.clearing.is_feasible and step.fraction == 1 and self._damping < 1e-2
@@ -170,6 +190,7 @@ class TrustRegion:
         cost, violation = point.answer.plan.cost, self._violation(point.measure.violation)
         taken, is_sound = step.fraction * step.length, not point.answer.failed and np.isfinite(cost + violation)
         ratio = self._success(point, step) if is_sound else -np.inf
+        self._is_trusted = ratio > 0.75
         is_filtered = violation < 2 * max(self._filter[0][1], _SMALL_RESIDUAL) and all(
             cost < other - 1e-4 * self._cost_size * violation or violation < 0.99 * its for other, its in self._filter
         )
@@ -191,18 +212,14 @@ class TrustRegion:
         if not step.clearing.is_feasible:
             start = self._violation(before)
             return (start - self._violation(after)) / max(start - self._violation(aimed), 1e-300)
-        pairs = [
-            (m.qps, step.fraction * d) for m, d in zip(old.answer.models.values(), step.clearing.steps, strict=True)
-        ]
-        slope = sum((qps.gradient * d).sum() for qps, d in pairs)
-        bend = sum((times(qps.hessian, d) * d).sum() for qps, d in pairs)
+        slope, bend = forecast.change_of_cost(old.answer, [step.fraction * d for d in step.clearing.steps])
         saved = old.answer.plan.cost - new.answer.plan.cost
         floor = 0.1 * max(np.abs(prices * self._sizes).max(initial=0.0), 1e-3 * self._cost_size)
         penalty = 1.5 * np.abs(prices) + floor / self._sizes
         mended = penalty @ (np.abs(before) - np.abs(aimed))
-        gains = [(saved + penalty @ (np.abs(before) - np.abs(after)), mended - slope - max(bend, 0.0) / 2)]
+        gains = [(saved + penalty @ (np.abs(before) - np.abs(after)), mended - slope - max(bend, 0.0))]
         if np.abs(after / new.measure.sizes).max(initial=0.0) < _SMALL_RESIDUAL:
             # A small violation is paid for at its price, or curved couplings would keep the steps tiny.
             missed = prices @ market.couplings.total(new.answer.plan.contributions - step.targets)
-            gains.append((saved - missed + mended, mended - slope - bend / 2))
+            gains.append((saved - missed + mended, mended - slope - bend))
         return float(max(1 + (gain - expected) / (abs(expected) + 1e-300) for gain, expected in gains))
