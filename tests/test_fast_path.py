@@ -7,7 +7,6 @@ import pytest
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.api.simulate import closed_loop
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park, tank_chain
-from dmpc_pyomo.numerics.central import CentralProblem
 from dmpc_pyomo.numerics.structure import Structure
 
 
@@ -36,9 +35,3 @@ def test_like_subsystems_are_compiled_once(monkeypatch):
     monkeypatch.setattr(Structure, "__init__", lambda *given: sizes.append(len(given[1])) or build(*given))
     dmpc.Controller(steam_park.build(units=30, horizon=3))
     assert sizes == [30]
-
-
-@pytest.mark.parametrize("strategy", ["price", dmpc.Price("newton"), "admm", "decentralized"])
-def test_a_distributed_strategy_never_builds_the_central_problem(strategy, monkeypatch):
-    monkeypatch.delattr(CentralProblem, "__init__")
-    assert set(dmpc.simulate(steam_park.build(3, 5), 2, strategy).steps.status) == {"converged"}

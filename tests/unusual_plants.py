@@ -184,6 +184,67 @@ def passive_end():
     return fs
 
 
+def pipeline():
+    """Compressors in a row, in Pa and W. Each section needs the pressure before it and the flow after it."""
+    fs = dmpc.Flowsheet(600, 10, 2, steps=8, scenario=pd.DataFrame({"time": [0, 2400], "demand": [50, 61]}))
+    t = fs.time
+    fs.section, fs.demand = dmpc.Subsystem(range(4)), dmpc.Signal(t, initial=50)
+    for b in fs.section.values():
+        b.pressure = dmpc.State(t, initial=5e6, bounds=(4.5e6, 7e6))
+        b.ratio = dmpc.Input(t, initial=1.1, bounds=(1, 1.5), move_weight=1e6)
+        b.flow = pyo.Var(t, initialize=50, bounds=(1, None))
+        b.power = pyo.Expression(t, rule=lambda b, k: 5e5 * b.flow[k] * (b.ratio[k] ** 0.23 - 1))
+        b.cost = dmpc.Cost(t, rule=lambda b, k: b.power[k] + 1e-6 * (b.pressure[k] - 5e6) ** 2)
+    for i, b in fs.section.items():
+        if i > 0:
+            b.suction = dmpc.Interaction(t)
+            b.inlet = dmpc.Link(fs.section[i - 1].pressure, b.suction)
+        if i < 3:
+            b.offtake = dmpc.Interaction(t)
+            b.outlet = dmpc.Link(fs.section[i + 1].flow, b.offtake)
+        suction, offtake = b.suction if i > 0 else dict.fromkeys(t, 5e6), b.offtake if i < 3 else fs.demand
+
+        @b.Constraint(t)
+        def friction(b, k, suction=suction):
+            return (b.ratio[k] * suction[k]) ** 2 - b.pressure[k] ** 2 == 2.1e9 * b.flow[k] ** 2
+
+        @b.Constraint(t)
+        def line_pack(b, k, offtake=offtake):
+            return b.pressure.dot[k] == 12 * (b.flow[k] - offtake[k])
+
+    fs.grid = dmpc.SharedResource(t, uses=[b.power for b in fs.section.values()], capacity=4e6)
+    return fs
+
+
+def economic_cascade():
+    """Van de Vusse reactors that maximise their product, a cost that curves downward."""
+    fs = dmpc.Flowsheet(0.005, 15, 2, steps=2)
+    t = fs.time
+    fs.reactor = dmpc.Subsystem(range(3))
+    for i, b in fs.reactor.items():
+        initial, bounds = {"A": 1, "B": 0.5, "T": 380}, {"A": (0, 6), "B": (0, 3), "T": (330, 400)}
+        b.x = dmpc.State(t, list(initial), initial=initial, bounds=bounds)
+        b.heat = dmpc.Input(t, initial=0, bounds=(-9000, 3000), move_weight=1e-9)
+        if i == 0:
+            b.flow = dmpc.Input(t, initial=15, bounds=(5, 60), move_weight=1e-2)
+        else:
+            b.flow, b.feed = dmpc.Interaction(t), dmpc.Interaction(t, list(initial))
+            b.pump, b.pipe = dmpc.Link(fs.reactor[i - 1].flow, b.flow), dmpc.Link(fs.reactor[i - 1].x, b.feed)
+
+        @b.Constraint(t, list(initial))
+        def balance(b, k, name):
+            a, product, temperature = (b.x[k, one] for one in "ABT")
+            series, side = 1.287e12 * pyo.exp(-9758.3 / temperature), 9.043e9 * pyo.exp(-8560 / temperature) * a**2
+            heating = b.heat[k] / 28.1 - (series * (4.2 * a - 11 * product) - 41.85 * side) / 2.81
+            made = {"A": -series * a - side, "B": series * (a - product), "T": heating}[name]
+            feed = b.feed[k, name] if b.index() else {"A": 5.1, "B": 0, "T": 378}[name]
+            return b.x.dot[k, name] == b.flow[k] * (feed - b.x[k, name]) + made
+
+    fs.reactor[2].cost = dmpc.Cost(t, rule=lambda b, k: -b.flow[k] * b.x[k, "B"])
+    fs.cooling = dmpc.SharedResource(t, uses=[b.heat for b in fs.reactor.values()], minimum=-12000)
+    return fs
+
+
 def zero_move_weight():
     return tanks(move_weight=0.0)
 
@@ -199,4 +260,6 @@ UNUSUAL = [
     blending,
     batteries,
     zero_move_weight,
+    pipeline,
+    economic_cascade,
 ]
