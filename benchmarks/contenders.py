@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
@@ -19,11 +19,16 @@ _Result = TypeVar("_Result")
 
 @dataclass
 class Measured:
-    seconds: float  # of the controller, median over the samples
+    times: list[float]  # of the controller, in each sample
     build_seconds: float
     cost: float
     rounds: list[int]
     megabytes: float
+    inputs: Any = None
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.times)
 
 
 def apart(function: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -36,16 +41,30 @@ def flowsheet(plant: str, units: int | None) -> Any:
     return build(units) if units else build()
 
 
-def ours(plant: str, units: int | None, steps: int, strategy: str = "price") -> Measured:
+def ours(plant: str, units: int | None, steps: int, strategy: str = "price", workers: int | None = None) -> Measured:
     import dmpc_pyomo as dmpc
 
     logging.getLogger("dmpc_pyomo").addHandler(logging.NullHandler())
     started = time.perf_counter()
     fs = flowsheet(plant, units)
     declaring = time.perf_counter() - started
-    run = dmpc.simulate(fs, steps, strategy)
-    seconds, rounds = run.steps["seconds"].median(), list(run.steps["rounds"])
-    return Measured(seconds, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes())
+    run = dmpc.simulate(fs, steps, strategy, workers=workers)
+    inputs = run.trajectories[[one.name for one in run._outline.quantities if one.kind == "input"]].to_numpy()
+    times, rounds = list(run.steps["seconds"]), list(run.steps["rounds"])
+    return Measured(times, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes(), inputs)
+
+
+def in_turns(*cases: tuple[Any, ...]) -> list[Measured]:
+    """Runs `ours` three times on each case, and keeps each sample's least time, since a machine's speed drifts."""
+    repeats = zip(*([apart(ours, *case) for case in cases] for _ in range(3)), strict=True)
+    return [
+        replace(
+            runs[0],
+            times=list(map(min, *(run.times for run in runs))),
+            build_seconds=min(run.build_seconds for run in runs),
+        )
+        for runs in repeats
+    ]
 
 
 def peers(plant: str, units: int | None, steps: int) -> Measured:
@@ -54,7 +73,7 @@ def peers(plant: str, units: int | None, steps: int) -> Measured:
     warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's use of NumPy
     controller = peer.Peer(getattr(peer, plant)(units) if units else getattr(peer, plant)())
     seconds, costs, rounds = zip(*(controller.step() for _ in range(steps)), strict=True)
-    return Measured(statistics.median(seconds), controller.build_seconds, sum(costs), list(rounds), _peak_megabytes())
+    return Measured(list(seconds), controller.build_seconds, sum(costs), list(rounds), _peak_megabytes())
 
 
 def _peak_megabytes() -> float:

@@ -8,7 +8,7 @@ import statistics
 import sys
 from typing import Any
 
-from contenders import Measured, apart, flowsheet, ours, peers
+from contenders import Measured, apart, flowsheet, in_turns, ours, peers
 
 # The plant, its units, and its samples.
 CASES: dict[str, tuple[str, int | None, int]] = {
@@ -51,7 +51,7 @@ def against_peer(names: list[str]) -> None:
 def scaling() -> None:
     header("Plant", "Units", "ms a sample", "Build, s", "Peak MB", "Rounds: median, most")
     for plant, steps in ("steam_park", 30), ("tank_chain", 20):
-        small, large = (apart(ours, plant, units, steps) for units in (100, 1000))
+        small, large = in_turns((plant, 100, steps), (plant, 1000, steps))
         for label, units, one in (f"`{plant}`", "100", small), ("", "1,000", large):
             figures = f"{1000 * one.seconds:.1f}", f"{one.build_seconds:.2f}", f"{one.megabytes:.0f}"
             row(label, units, *figures, rounds_of(one))
@@ -61,25 +61,9 @@ def scaling() -> None:
 
 def workers() -> None:
     header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    alone, spread, difference = apart(_in_turns, 1000)
-    row(f"{1000 * alone:.0f}", f"{1000 * spread:.0f}", f"{alone / spread:.2f}", f"{difference:.1g}")
-
-
-def _in_turns(units: int) -> tuple[float, float, float]:
-    """Sample by sample, since a machine's speed drifts."""
-    from dmpc_pyomo.api.simulate import closed_loop
-
-    fs = flowsheet("steam_park", units)
-    with (
-        closed_loop(fs, "price", None, False, None, {}) as alone,
-        closed_loop(fs, "price", None, False, None, {"workers": 2}) as spread,
-    ):
-        for _ in range(fs.steps):
-            alone.step()
-            spread.step()
-        one, two = alone.result(), spread.result()
-    difference = (one.trajectories - two.trajectories).filter(regex=r"\.(feed|steam)$").abs().max().max()
-    return one.steps["seconds"].median(), two.steps["seconds"].median(), difference
+    one, two = in_turns(*(("steam_park", 1000, 30, "price", count) for count in (None, 2)))
+    times = f"{1000 * one.seconds:.0f}", f"{1000 * two.seconds:.0f}", f"{one.seconds / two.seconds:.2f}"
+    row(*times, f"{abs(one.inputs - two.inputs).max():.1g}")
 
 
 def traffic() -> None:
