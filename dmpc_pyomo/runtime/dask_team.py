@@ -26,6 +26,21 @@ _MOST_WORKERS = 1024
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 1.0  # between looks at whether a silent worker still exists
 
+_LOCAL_SETTINGS = {
+    # Dask's default hands freed memory straight back, and every round then pays to fault it in again.
+    "distributed.nanny.pre-spawn-environ": {
+        "MALLOC_TRIM_THRESHOLD_": 1 << 30,
+        "MALLOC_MMAP_THRESHOLD_": 1 << 25,
+        "OMP_NUM_THREADS": 1,
+    },
+    # Its housekeeping interrupts the solves hundreds of times a second, and nobody reads it here.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
 
 class _Agent:
     """Runs on a worker. It is sent only its own subsystems' share of each vector."""
@@ -111,10 +126,7 @@ class DaskTeam:
             count = min(whole_number("workers", workers, _MOST_WORKERS), len(self._problem.subsystems))
             options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
             quiet = {"silence_logs": logging.CRITICAL, "memory_limit": None}
-            # Dask's default hands freed memory straight back, and every round then pays to fault it in again.
-            spawn = {"MALLOC_TRIM_THRESHOLD_": 1 << 30, "MALLOC_MMAP_THRESHOLD_": 1 << 25, "OMP_NUM_THREADS": 1}
-            settings = {"distributed.nanny.pre-spawn-environ": spawn, "distributed.worker.profile.enabled": False}
-            self._owned.enter_context(require("dask", "distributed", "Workers").config.set(settings))
+            self._owned.enter_context(require("dask", "distributed", "Workers").config.set(_LOCAL_SETTINGS))
             try:
                 cluster = distributed.LocalCluster(n_workers=count, threads_per_worker=1, **options, **quiet)
             except RuntimeError as error:
