@@ -24,7 +24,6 @@ class Measured:
     cost: float
     rounds: list[int]
     megabytes: float
-    inputs: Any = None
 
     @property
     def seconds(self) -> float:
@@ -41,17 +40,23 @@ def flowsheet(plant: str, units: int | None) -> Any:
     return build(units) if units else build()
 
 
-def ours(plant: str, units: int | None, steps: int, strategy: str = "price", workers: int | None = None) -> Measured:
+def loop_of(fs: Any, scenario: Any = None, workers: int | None = None) -> Any:
+    """A closed loop under `price`, to take a sample at a time."""
+    from dmpc_pyomo.api.simulate import closed_loop
+
+    return closed_loop(fs, "price", scenario, False, None, {"workers": workers})
+
+
+def ours(plant: str, units: int | None, steps: int, strategy: str = "price") -> Measured:
     import dmpc_pyomo as dmpc
 
     logging.getLogger("dmpc_pyomo").addHandler(logging.NullHandler())
     started = time.perf_counter()
     fs = flowsheet(plant, units)
     declaring = time.perf_counter() - started
-    run = dmpc.simulate(fs, steps, strategy, workers=workers)
-    inputs = run.trajectories[[one.name for one in run._outline.quantities if one.kind == "input"]].to_numpy()
+    run = dmpc.simulate(fs, steps, strategy)
     times, rounds = list(run.steps["seconds"]), list(run.steps["rounds"])
-    return Measured(times, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes(), inputs)
+    return Measured(times, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes())
 
 
 def in_turns(*cases: tuple[Any, ...]) -> list[Measured]:

@@ -8,7 +8,7 @@ import statistics
 import sys
 from typing import Any
 
-from contenders import Measured, apart, flowsheet, in_turns, ours, peers
+from contenders import Measured, apart, flowsheet, in_turns, loop_of, ours, peers
 
 # The plant, its units, and its samples.
 CASES: dict[str, tuple[str, int | None, int]] = {
@@ -61,9 +61,21 @@ def scaling() -> None:
 
 def workers() -> None:
     header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    one, two = in_turns(*(("steam_park", 1000, 30, "price", count) for count in (None, 2)))
-    times = f"{1000 * one.seconds:.0f}", f"{1000 * two.seconds:.0f}", f"{one.seconds / two.seconds:.2f}"
-    row(*times, f"{abs(one.inputs - two.inputs).max():.1g}")
+    for _ in range(3):
+        one, two, difference = apart(_alone_and_on_workers, 30)
+        row(f"{1000 * one:.0f}", f"{1000 * two:.0f}", f"{one / two:.2f}", f"{difference:.1g}")
+
+
+def _alone_and_on_workers(steps: int) -> tuple[float, float, float]:
+    """The two loops take each sample in turn, so that a drift of the machine's speed reaches both alike."""
+    with loop_of(flowsheet("steam_park", 1000), workers=2) as spread, loop_of(flowsheet("steam_park", 1000)) as alone:
+        for _ in range(steps):
+            alone.step()
+            spread.step()
+        runs = alone.result(), spread.result()
+    inputs = [one.name for one in runs[0]._outline.quantities if one.kind == "input"]
+    difference = (runs[0].trajectories[inputs] - runs[1].trajectories[inputs]).abs().max(axis=None)
+    return runs[0].steps["seconds"].median(), runs[1].steps["seconds"].median(), difference
 
 
 def traffic() -> None:
@@ -77,10 +89,8 @@ def _bytes_a_round(plant: str, units: int) -> float:
     """What crosses the loopback interface, both ways, from the second sample on."""
     import psutil
 
-    from dmpc_pyomo.api.simulate import closed_loop
-
     fs = flowsheet(plant, units)
-    with closed_loop(fs, "price", None, False, None, {"workers": 2}) as loop:
+    with loop_of(fs, workers=2) as loop:
         loop.step()
         before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
         rounds = sum(loop.step().rounds for _ in range(fs.steps - 1))
@@ -98,11 +108,9 @@ def _resident_memory(steps: int) -> dict[int, float]:
     import pandas as pd
     import psutil
 
-    from dmpc_pyomo.api.simulate import closed_loop
-
     fs, sizes = flowsheet("four_tank", None), {}
     laps = pd.concat(fs.scenario.set_axis(fs.scenario.index + lap * fs.sample_time) for lap in range(0, steps, 100))
-    with closed_loop(fs, "price", laps, False, None, {}) as loop:
+    with loop_of(fs, laps) as loop:
         for sample in range(1, steps + 1):
             loop.step()
             loop.records[-1] = loop.records[0]

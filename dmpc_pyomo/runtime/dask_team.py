@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import pickle
 import uuid
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -55,11 +56,11 @@ class _Agent:
         return self._vectors[name].copy()
 
     def adopt(self, parcel: _Parcel) -> None:
-        batches, self._places, parameters = parcel.content
+        batches, self._places, parameters = parcel.opened()
         self._host.add(batches, self._whole("parameters", parameters))
 
     def answer(self, parcel: _Parcel) -> _Parcel:
-        opening, requests = parcel.content
+        opening, requests = parcel.opened()
         if opening is not None:
             opening = replace(opening, **{name: self._whole(name, getattr(opening, name)) for name in self._vectors})
         with quiet_numerics():
@@ -80,14 +81,17 @@ class _Agent:
         return _Parcel(self._host.memories())
 
     def recall(self, parcel: _Parcel) -> None:
-        self._host.recall(parcel.content)
+        self._host.recall(parcel.opened())
 
 
-@dataclass(eq=False)
 class _Parcel:
-    """Keeps Dask from walking through a message's dicts and lists, item by item."""
+    """A message in one piece. Dask would walk through its dicts and lists, and send each small array by itself."""
 
-    content: Any
+    def __init__(self, content: Any) -> None:
+        self._bytes = np.frombuffer(pickle.dumps(content, protocol=5), dtype=np.uint8)
+
+    def opened(self) -> Any:
+        return pickle.loads(self._bytes.data)
 
 
 def _gap(reply: Reply) -> float:
@@ -124,7 +128,9 @@ class DaskTeam:
         distributed = self._distributed
         if workers is not None:
             count = min(whole_number("workers", workers, _MOST_WORKERS), len(self._problem.subsystems))
-            options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+            # Even with no dashboard, the scheduler would take port 8787, and warn if another cluster has it.
+            scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            options = {"host": "127.0.0.1", "scheduler_kwargs": scheduler}
             quiet = {"silence_logs": logging.CRITICAL, "memory_limit": None}
             self._owned.enter_context(require("dask", "distributed", "Workers").config.set(_LOCAL_SETTINGS))
             try:
@@ -221,7 +227,8 @@ class DaskTeam:
                     pending[station] = getattr(station.actor, method)(*arguments)
         for station, future in pending.items():
             with contextlib.suppress(OSError):
-                results[station] = getattr(self._wait(station.address, future), "content", None)
+                parcel = self._wait(station.address, future)
+                results[station] = parcel and parcel.opened()
         for station, _, _ in calls:
             if station not in results:
                 _log.warning("The worker %s was lost. Its subsystems will be rebuilt on another.", station.address)
