@@ -19,7 +19,7 @@ from dmpc_pyomo.runtime.packing import PackedModel
 
 @pytest.fixture(scope="module")
 def client():
-    quiet = {"dashboard_address": None, "worker_dashboard_address": None}
+    quiet = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster, Client(cluster) as own:
         yield own
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrs
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from dmpc_pyomo.numerics.block_cholesky import BlockCholesky, Pair, elimination_order
 from dmpc_pyomo.numerics.messages import Model
-from dmpc_pyomo.numerics.quadratic import ActiveRows, add_to_diagonal, times
+from dmpc_pyomo.numerics.quadratic import ActiveRows, add_to_diagonal, times, transposed_times
 
 
 class NotConvex(Exception):
@@ -73,11 +73,9 @@ class CoupledSystem:
 
     def __init__(self, topology: Topology, models: Sequence[Model]) -> None:
         self._topology, self._models = topology, models
-        self._factors: list[dict[int, np.ndarray]] = [{} for _ in models]
-        self._responses = [np.zeros(model.slopes.shape) for model in models]
-        self._own_schur = [np.zeros((*model.offsets.shape, model.offsets.shape[1])) for model in models] * bool(
-            len(topology.wide_rows)
-        )
+        # By model: R, where a lone subsystem's block of M has the inverse RR', and slopes @ R. Zero for the linked.
+        self._roots: dict[int, np.ndarray] = {}
+        self._root_slopes: dict[int, np.ndarray] = {}
         self._linked: BlockCholesky | None = None
         self._linked_responses: dict[int, np.ndarray] = {}
         self._narrow_penalty = np.empty(0)
@@ -116,13 +114,18 @@ class CoupledSystem:
         return matrices
 
     def _factorise_alone(self, index: int, members: list[int], matrices: np.ndarray, failed: np.ndarray) -> None:
-        slopes, responses, factors = self._models[index].slopes, self._responses[index], self._factors[index]
+        """Inverts the Cholesky factors, in place, so that every later solve is one product for the whole batch."""
+        slopes = self._models[index].slopes
         for member, matrix in zip(members, matrices, strict=True):
-            right = slopes[member].T if slopes.shape[1] else np.zeros(len(matrix))
-            factors[member], response, failed[member] = dposv(matrix.T, right, True, True)
-            responses[member] = response.T
-        if self._own_schur:
-            self._own_schur[index][members] = slopes[members] @ responses[members].transpose(0, 2, 1)
+            factor, failed[member] = dpotrf(matrix.T, True, True, True)
+            dtrtri(factor, True, False, True)
+        if len(members) == len(slopes):
+            self._roots[index], self._root_slopes[index] = matrices, slopes @ matrices
+            return
+        if index not in self._roots:
+            self._roots[index] = np.zeros((len(slopes), *matrices.shape[1:]))
+            self._root_slopes[index] = np.zeros(slopes.shape)
+        self._roots[index][members], self._root_slopes[index][members] = matrices, slopes[members] @ matrices
 
     def _factorise_linked(
         self, active: Sequence[ActiveRows], shifts: Sequence[np.ndarray], penalty: np.ndarray
@@ -158,11 +161,11 @@ class CoupledSystem:
         return columns[:, :-1]
 
     def solve(self, right: list[np.ndarray], members: Sequence[np.ndarray] | None = None) -> None:
-        """Apply M's inverse in place: to the linked subsystems, and to the lone ones among `members`."""
-        for index, (part, factors) in enumerate(zip(right, self._factors, strict=True)):
-            for member in factors if members is None else np.flatnonzero(members[index]).tolist():
-                if member in factors:
-                    part[member] = dpotrs(factors[member], part[member], True)[0]
+        """Apply M's inverse in place: to the linked subsystems, and at least to the lone ones among `members`."""
+        for index, roots in self._roots.items():
+            if members is None or members[index].any():
+                is_alone = ~self._topology.is_linked[index]
+                np.copyto(right[index], times(roots, transposed_times(roots, right[index])), where=is_alone[:, None])
         if self._linked is not None:
             self._linked.solve({node: right[i][member] for node, (i, member) in enumerate(self._topology.nodes)})
 
@@ -171,12 +174,13 @@ class CoupledSystem:
         topology = self._topology
         size = len(topology.wide_rows) + 1
         total = np.zeros((size, size))
-        for rows, own in zip(topology.rows, self._own_schur, strict=True):
-            places = topology.wide_place[rows]
+        for index, halves in self._root_slopes.items():
+            places = topology.wide_place[topology.rows[index]]
             if (places == places[0]).all():
-                np.add.at(total, np.ix_(places[0], places[0]), own.sum(axis=0))
+                side_by_side = np.concatenate(halves, axis=1)
+                np.add.at(total, np.ix_(places[0], places[0]), side_by_side @ side_by_side.T)
             else:
-                np.add.at(total, (places[:, :, None], places[:, None, :]), own)
+                np.add.at(total, (places[:, :, None], places[:, None, :]), halves @ halves.transpose(0, 2, 1))
         for node, response in self._linked_responses.items():
             total[:-1, :-1] += self._wide_columns(node).T @ response
         return total[:-1, :-1]
@@ -185,8 +189,8 @@ class CoupledSystem:
         """Add the response to a rise of the wide rows' prices to `steps`."""
         topology = self._topology
         every = np.append(rise, 0.0)[topology.wide_place]
-        for step, responses, rows in zip(steps, self._responses, topology.rows, strict=True):
-            step -= times(responses.transpose(0, 2, 1), every[rows])
+        for index, halves in self._root_slopes.items():
+            steps[index] -= times(self._roots[index], transposed_times(halves, every[topology.rows[index]]))
         for node, response in self._linked_responses.items():
             index, member = topology.nodes[node]
             steps[index][member] -= response @ rise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import groupby
 from operator import attrgetter, is_not
 from typing import Any
 
@@ -44,6 +45,7 @@ class Watch:
         self._fixed_data = _Attribute(fixed_data, "_fixed")
         self._fixed = _Attribute(variables, "_fixed")
         self._variables = variables
+        self._alike = self._runs_of_like_variables()
         self._signals = _Attribute([m for family in survey.signals for m in family.at.values()], "_value")
         constraints = {
             id(row.family.component): row.family.component for rows in formulation.rows.values() for row in rows
@@ -82,11 +84,15 @@ class Watch:
 
     def _has_variable_changed(self) -> bool:
         """In one pass, since the time goes into fetching each variable from memory."""
-        seen = zip(self._variables, self._bounds[0].seen, self._bounds[1].seen, self._fixed.seen, strict=True)
-        for variable, lower, upper, is_fixed in seen:
-            if variable._lb is not lower or variable._ub is not upper or variable._fixed is not is_fixed:
-                return True
+        for lower, upper, is_fixed, variables in self._alike:
+            for variable in variables:
+                if variable._lb is not lower or variable._ub is not upper or variable._fixed is not is_fixed:
+                    return True
         return False
+
+    def _runs_of_like_variables(self) -> list[tuple[Any, Any, bool, list[Any]]]:
+        runs = groupby(self._variables, lambda variable: (id(variable._lb), id(variable._ub), variable._fixed))
+        return [(run[0]._lb, run[0]._ub, run[0]._fixed, run) for run in (list(members) for _, members in runs)]
 
     def apply(self, parameters: np.ndarray) -> None:
         """Bring the problem's bounds and `parameters` up to date. On an error, nothing is changed."""
@@ -105,7 +111,7 @@ class Watch:
         self._declared, self._arguments = declared, self._read_arguments()
         for attribute in (*self._bounds, self._fixed, self._signals):
             attribute.accept()
-        self._values = self._value_watch()
+        self._values, self._alike = self._value_watch(), self._runs_of_like_variables()
 
     def _refuse_changes_of_structure(self) -> None:
         survey = self._formulation.survey

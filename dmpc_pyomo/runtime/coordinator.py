@@ -43,6 +43,7 @@ class Coordinator:
         except BaseException:
             self.team.close()
             raise
+        _keep_freed_memory()
         self.plan = _standing_plan(problem)  # the last good one, moved up to the present
         self._memory: Memory = {}
         self._accepted = np.zeros(len(problem.subsystems), dtype=bool)
@@ -124,6 +125,12 @@ class Coordinator:
         self.market.forget_unsent()
         self.bounds_changed()
         self.team.recall({int(index): memory for index, memory in snapshot["subsystems"].items()})
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it keeps twice as much for reuse, in place of giving it back after
+    every round and faulting it in again. The block is never touched, so it takes no memory."""
+    np.empty(31 << 20, dtype=np.uint8)
 
 
 def _standing_plan(problem: Problem) -> Plan:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import pickle
 import uuid
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,7 +18,7 @@ from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.numerics.messages import REACH, Model, Opening, Reply, Request
 from dmpc_pyomo.numerics.nlp import Backend
 from dmpc_pyomo.problems.form import LocalSolution, Problem
-from dmpc_pyomo.runtime.packing import PackedModel
+from dmpc_pyomo.runtime.packing import PackedModel, Parcel
 from dmpc_pyomo.runtime.team import Host, Memories, batched, quiet_numerics, solutions_from
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -55,11 +54,11 @@ class _Agent:
         self._vectors[name][self._places[name]] = share
         return self._vectors[name].copy()
 
-    def adopt(self, parcel: _Parcel) -> None:
+    def adopt(self, parcel: Parcel) -> None:
         batches, self._places, parameters = parcel.opened()
         self._host.add(batches, self._whole("parameters", parameters))
 
-    def answer(self, parcel: _Parcel) -> _Parcel:
+    def answer(self, parcel: Parcel) -> Parcel:
         opening, requests = parcel.opened()
         if opening is not None:
             opening = replace(opening, **{name: self._whole(name, getattr(opening, name)) for name in self._vectors})
@@ -68,30 +67,20 @@ class _Agent:
             # The models are most of the bytes, and a last round needs none.
             gap = max(map(_gap, replies.values()))
             is_wanted = any(request.wants == "model" and gap > request.tolerance for request in requests.values())
-            return _Parcel((replies, self._packed_models(REACH * gap) if is_wanted else None))
+            return Parcel((replies, self._packed_models(REACH * gap) if is_wanted else None))
 
-    def models(self, reach: float) -> _Parcel:
+    def models(self, reach: float) -> Parcel:
         with quiet_numerics():
-            return _Parcel(self._packed_models(reach))
+            return Parcel(self._packed_models(reach))
 
     def _packed_models(self, reach: float) -> dict[int, PackedModel]:
         return {batch: PackedModel(model) for batch, model in self._host.models(reach).items()}
 
-    def memories(self) -> _Parcel:
-        return _Parcel(self._host.memories())
+    def memories(self) -> Parcel:
+        return Parcel(self._host.memories())
 
-    def recall(self, parcel: _Parcel) -> None:
+    def recall(self, parcel: Parcel) -> None:
         self._host.recall(parcel.opened())
-
-
-class _Parcel:
-    """A message in one piece. Dask would walk through its dicts and lists, and send each small array by itself."""
-
-    def __init__(self, content: Any) -> None:
-        self._bytes = np.frombuffer(pickle.dumps(content, protocol=5), dtype=np.uint8)
-
-    def opened(self) -> Any:
-        return pickle.loads(self._bytes.data)
 
 
 def _gap(reply: Reply) -> float:
@@ -178,7 +167,7 @@ class DaskTeam:
                 station.batches += batches
                 station.places = self._places(station.batches)
                 own = {batch: self.batches[batch] for batch in batches}
-                parcel = _Parcel((own, station.places, self._problem.parameters[station.places["parameters"]]))
+                parcel = Parcel((own, station.places, self._problem.parameters[station.places["parameters"]]))
                 calls.append((station, "adopt", (parcel,)))
         self._call(calls)
 
@@ -243,7 +232,7 @@ class DaskTeam:
         calls = []
         for station in self._stations:
             own = {batch: requests[batch] for batch in station.batches}
-            calls.append((station, "answer", (_Parcel((opening and self._share(station, opening), own)),)))
+            calls.append((station, "answer", (Parcel((opening and self._share(station, opening), own)),)))
         replies: dict[int, Reply] = {}
         for station, (own_replies, models) in self._call(calls).items():
             replies |= own_replies
@@ -274,7 +263,7 @@ class DaskTeam:
         calls = []
         for station in self._stations:
             own = (local.index for batch in station.batches for local in self.batches[batch])
-            calls.append((station, "recall", (_Parcel({i: memories[i] for i in own if i in memories}),)))
+            calls.append((station, "recall", (Parcel({i: memories[i] for i in own if i in memories}),)))
         self._call(calls)
 
     def solutions(self) -> list[LocalSolution]:

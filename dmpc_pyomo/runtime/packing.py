@@ -1,15 +1,27 @@
-"""Sensitivity QPs for the wire. They are most of a round's bytes, and most of their entries are zero or mirrored."""
+"""Messages for the wire."""
 
 from __future__ import annotations
 
 import functools
+import pickle
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dmpc_pyomo.numerics.messages import Model
 
 _NOTHING = np.empty(0)
+
+
+class Parcel:
+    """A message in one piece. Dask would walk through its dicts and lists, and send each small array by itself."""
+
+    def __init__(self, content: Any) -> None:
+        self._bytes = np.frombuffer(pickle.dumps(content, protocol=5), dtype=np.uint8)
+
+    def opened(self) -> Any:
+        return pickle.loads(self._bytes.data)
 
 
 @dataclass(eq=False)
@@ -40,6 +52,8 @@ def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class PackedModel:
+    """Sensitivity QPs are most of a round's bytes, and most of their entries are zero or mirrored."""
+
     def __init__(self, model: Model) -> None:
         qps = model.qps
         count, size = qps.gradient.shape
