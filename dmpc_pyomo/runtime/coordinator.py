@@ -19,6 +19,7 @@ from dmpc_pyomo.strategies.market import Market, Plan
 from dmpc_pyomo.strategies.registry import strategy_for
 
 _DRIFTING = ("prices", "targets")
+_MANY_SUBSYSTEMS = 100
 
 
 class Coordinator:
@@ -43,7 +44,8 @@ class Coordinator:
         except BaseException:
             self.team.close()
             raise
-        _keep_freed_memory()
+        if len(problem.subsystems) >= _MANY_SUBSYSTEMS:
+            _keep_freed_memory()
         self.plan = _standing_plan(problem)  # the last good one, moved up to the present
         self._memory: Memory = {}
         self._accepted = np.zeros(len(problem.subsystems), dtype=bool)
