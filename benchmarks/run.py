@@ -61,7 +61,7 @@ def scaling() -> None:
 
 def workers() -> None:
     header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    for _ in range(3):
+    for _ in range(9):
         one, two, difference = apart(_alone_and_on_workers, 30)
         row(f"{1000 * one:.0f}", f"{1000 * two:.0f}", f"{one / two:.2f}", f"{difference:.1g}")
 
