@@ -43,7 +43,6 @@ class Watch:
         self._bounds = [_Attribute(variables, "_lb"), _Attribute(variables, "_ub")]
         fixed_data = [leaf for leaf in formulation.table.data if leaf.is_variable_type()]
         self._fixed_data = _Attribute(fixed_data, "_fixed")
-        self._fixed = _Attribute(variables, "_fixed")
         self._variables = variables
         self._alike = self._runs_of_like_variables()
         self._signals = _Attribute([m for family in survey.signals for m in family.at.values()], "_value")
@@ -109,7 +108,7 @@ class Watch:
         changed[np.concatenate([slots.states, slots.last_inputs, slots.older])] = False
         parameters[changed] = declared[changed]
         self._declared, self._arguments = declared, self._read_arguments()
-        for attribute in (*self._bounds, self._fixed, self._signals):
+        for attribute in (*self._bounds, self._signals):
             attribute.accept()
         self._values, self._alike = self._value_watch(), self._runs_of_like_variables()
 
