@@ -26,7 +26,7 @@ def run_commands(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
+    namespace = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if named := re.match(r"# file: (\S+)\n", text):
             Path(named[1]).write_text(text[named.end() :], encoding="utf-8")
