@@ -12,7 +12,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.api.simulate import closed_loop
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.flowsheets import steam_park
-from dmpc_pyomo.numerics.messages import Model
+from dmpc_pyomo.numerics.messages import Model, Request
 from dmpc_pyomo.numerics.quadratic import Qps
 from dmpc_pyomo.runtime.packing import PackedModel
 
@@ -45,6 +45,18 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
     command = ["run", "resource_qp", "--scheduler", client.scheduler.address, "--out", str(tmp_path / "out")]
     assert main(command) == 0
     assert dmpc.load(tmp_path / "out").objective == pytest.approx(-11.349014, abs=1e-6)
+
+
+def test_the_trust_region_gets_every_limit_from_workers_too(client):
+    shapes = []
+    for where in None, client:
+        with closed_loop(steam_park.build(units=2), "price", None, False, None, {"client": where}) as loop:
+            loop.step()
+            outcome, market = loop.controller._outcome, loop.controller._coordinator.market
+            prices, targets = outcome.prices[market.couplings.row], 1.0001 * outcome.plan.contributions
+            models = market.ask(Request(prices, targets, wants="model", projects=True)).models
+            shapes.append({model.qps.rows.shape[1:] for model in models.values()})
+    assert shapes[0] == shapes[1]
 
 
 def test_a_model_is_the_same_after_packing():

@@ -67,7 +67,9 @@ class _Agent:
             # The models are most of the bytes, and a last round needs none.
             gap = max(map(_gap, replies.values()))
             is_wanted = any(request.wants == "model" and gap > request.tolerance for request in requests.values())
-            return Parcel((replies, self._packed_models(REACH * gap) if is_wanted else None))
+            # The trust region, which projects, takes steps of any length.
+            reach = np.inf if any(request.projects for request in requests.values()) else REACH * gap
+            return Parcel((replies, self._packed_models(reach) if is_wanted else None))
 
     def models(self, reach: float) -> Parcel:
         with quiet_numerics():
