@@ -16,8 +16,8 @@ from dmpc_pyomo.numerics.nlp import Backend
 from dmpc_pyomo.numerics.structure import Structure
 from dmpc_pyomo.problems.form import LocalProblem, LocalSolution, Problem, alike
 
-# A batch's dense sensitivities should stay in the processor's cache.
-_ENTRIES_A_BATCH = 150_000
+# A batch's dense sensitivities should stay in the processor's cache, and each batch costs the coordinator time.
+_ENTRIES_A_BATCH = 300_000
 
 Memories = dict[int, dict[str, np.ndarray]]  # by subsystem
 
