@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmpc_pyomo.numerics import sensitivity
+from dmpc_pyomo.numerics.condensing import Condensed, condensed
 from dmpc_pyomo.numerics.linearisation import Iterate, Linearisation
 from dmpc_pyomo.numerics.local_solve import Failures, LocalSolve
 from dmpc_pyomo.numerics.members import Members
@@ -24,6 +25,7 @@ class Batch:
         self.structure, self.members, self._places = structure, Members(structure, problems, times), places
         self._last: tuple[Linearisation, Iterate] | None = None
         self._kept: tuple[Linearisation, Iterate] | None = None
+        self._condensed: Condensed | None = None
 
     def open(self, opening: Opening, data: np.ndarray) -> None:
         self.members.open(opening, data[self._places])
@@ -80,7 +82,10 @@ class Batch:
         multipliers[:, prediction.rows] = prediction.multipliers
         members.iterate = solution.copy()
         moving = members.is_live & linear.is_finite
-        linear.advance(members.iterate, moving, linear.change(prediction.step), multipliers, request.prices)
+        step = prediction.step
+        if self._condensed and step.shape[1] < self.structure.elimination.freedom:
+            step = self._condensed.whole(step)
+        linear.advance(members.iterate, moving, linear.change(step), multipliers, request.prices)
         if prediction.fraction < 1:
             for name, values in vars(members.iterate).items():
                 values += (1 - prediction.fraction) * (getattr(solution, name) - values)
@@ -134,4 +139,6 @@ class Batch:
             qps.metric = ((local.linear.rows[:, self.structure.variables] / magnitudes[:, :, None]) ** 2).sum(axis=1)
         else:
             qps.metric = qps.metric * local.is_sized[:, None]
-        return sensitivity.model(local.linear, qps, self.structure.contributions, responds, reach)
+        model = sensitivity.model(local.linear, qps, self.structure.contributions, responds, reach)
+        self._condensed = condensed(model, reach) if reach < 1 else None
+        return self._condensed.model if self._condensed else model

@@ -27,7 +27,8 @@ class Team(Protocol):
         """A batch whose worker is lost has no reply."""
 
     def models(self, reach: float) -> dict[int, Model]:
-        """The last round's. They may leave out the rows that no step within `reach` can meet."""
+        """The last round's. For a small `reach` they leave out the rows that no such step can meet, and may be
+        condensed."""
 
     def solutions(self) -> list[LocalSolution]: ...
 
