@@ -36,13 +36,11 @@ def condensed(model: Model, reach: float) -> Condensed | None:
     shared, private = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
     if not (len(shared) and len(private)):
         return None
-    # Transposed, as LAPACK takes them.
-    columns = qps.hessian[:, :, private]
-    curvatures = np.ascontiguousarray(columns[:, private])
-    pulls = np.concatenate([columns[:, shared], qps.gradient[:, None, private]], axis=1)
+    curvatures = _block(qps.hessian, private, private)
+    pulls = np.concatenate([_block(qps.hessian, shared, private), qps.gradient[:, None, private]], axis=1)
     metric = qps.metric[:, private]
     add_to_diagonal(curvatures, FLATNESS * np.where(metric > 0, metric, 1.0))
-    solved = np.array(pulls, order="C")
+    solved = np.array(pulls, order="C")  # so that LAPACK solves each member's transpose in place
     for curvature, right in zip(curvatures, solved, strict=True):
         if dposv(curvature.T, right.T, True, True, True)[2]:
             return None
@@ -54,10 +52,14 @@ def condensed(model: Model, reach: float) -> Condensed | None:
     relief = pulls[:, :-1] @ responses
     smaller = replace(
         qps,
-        hessian=qps.hessian[:, :, shared][:, shared] - relief[:, :, :-1],
+        hessian=_block(qps.hessian, shared, shared) - relief[:, :, :-1],
         gradient=qps.gradient[:, shared] - relief[:, :, -1],
-        rows=qps.rows[:, :, shared],
+        rows=qps.rows.take(shared, axis=2),
         metric=qps.metric[:, shared],
     )
-    model = replace(model, qps=smaller, slopes=model.slopes[:, :, shared], radius=radius)
+    model = replace(model, qps=smaller, slopes=model.slopes.take(shared, axis=2), radius=radius)
     return Condensed(model, shared, private, responses)
+
+
+def _block(matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return matrices.reshape(len(matrices), -1).take(rows[:, None] * matrices.shape[2] + columns, axis=1)
