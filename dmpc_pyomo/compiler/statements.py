@@ -6,8 +6,9 @@ the model read again, to tell a change that matters from one that does not, such
 
 from __future__ import annotations
 
+from itertools import compress
 from operator import attrgetter, is_not
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.base.expression import ExpressionData
@@ -15,69 +16,78 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.network import Port
 from pyomo.network.port import PortData
 
+from dmpc_pyomo.compiler.snapshot import Snapshot
 from dmpc_pyomo.language.accepted import check_attributes, check_reference, components_of, is_passive
 from dmpc_pyomo.language.couplings import Link, SharedResource
 
-_DEFINITION = attrgetter("_arg" if hasattr(ExpressionData, "_arg") else "_args_")  # the slot was renamed in Pyomo 6.10
-Stated = dict[int, tuple[Any, tuple[Any, ...]]]  # by id: a member, and the objects that make up what it says
+_DEFINITION = "_arg" if hasattr(ExpressionData, "_arg") else "_args_"  # the slot was renamed in Pyomo 6.10
+_ACTIVE = attrgetter("_active")
+
+
+class _Declaration(NamedTuple):
+    """What the active members of one component say. Pyomo forgets the name of what is removed, so that is kept too."""
+
+    block: Any
+    name: str
+    is_passive: bool
+    members: list[Any]
+    contents: list[Any]  # of each member, as `_contents` gives it
+
+
+Stated = dict[int, tuple[Any, tuple[Any, ...], _Declaration]]  # by id: a member, the objects that it says, and its home
 
 
 class Statements:
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._take_note()
+        self._take_note(self._read())
 
     def change(self) -> str:
         """A clause that names a change to the problem, such as "'room.cap' was activated". Empty if there is none."""
         if not self._may_have_changed():
             return ""
-        now = self._read()
+        declarations = self._read()
+        stated, now = _by_member(self._declarations), _by_member(declarations)
         used: set[int] | None = None
-        for key in [*self._stated, *now]:
-            before, after = self._stated.get(key), now.get(key)
-            if before and after and len(before[1]) == len(after[1]) and not any(map(is_not, before[1], after[1])):
+        for key in [*stated, *now]:
+            before, after = stated.get(key), now.get(key)
+            if before and after and _are_identical(before[1], after[1]):
                 continue
-            member = (after or self._stated[key])[0]
+            member, _, home = before or now[key]
             if member.parent_component() is None or member.model() is not self._model.model():
-                if not self._is_passive.get(key):
-                    return f"'{self._names(member, key)}' was removed"
+                if not home.is_passive:
+                    name = home.name if home.block is self._model else f"{home.block.name}.{home.name}"
+                    return f"'{name}' was removed"
             elif not is_passive(member.parent_component()):
                 return f"'{member.name}' was " + (
                     "rewritten" if before and after else "added or activated" if after else "deactivated"
                 )
             elif before and after:
-                used = _named_in(self._stated) if used is None else used
+                used = _named_in(stated) if used is None else used
                 if key in used:
                     return f"'{member.name}' was rewritten"
-        self._take_note()
+        self._take_note(declarations)
         return ""
 
-    def _names(self, member: Any, key: int) -> str:
-        """Pyomo forgets the name of what is removed, so the member goes by the component that held it."""
-        block, name = self._homes[key]
-        return name if block is self._model else f"{block.name}.{name}"
-
-    def _read(self) -> Stated:
-        stated: Stated = {}
+    def _read(self) -> list[_Declaration]:
+        declarations = []
         for component in components_of(self._model) if self._model.active else ():
             check_attributes(component)
             if component.is_reference():
                 check_reference(component, self._model)
-            else:
-                stated |= {id(member): (member, says) for member, says in _says(component)}
-        return stated
+            elif members := _speakers(component):
+                home = component.parent_block(), component.local_name, is_passive(component)
+                declarations.append(_Declaration(*home, members, _contents(component, members)))
+        return declarations
 
-    def _take_note(self) -> None:
-        self._stated = self._read()
-        self._homes, self._is_passive = {}, {}
-        components = [one for one in components_of(self._model, active=None) if not one.is_reference()]
-        blocks, constraints, named, others = [self._model], [], [], []
+    def _take_note(self, declarations: list[_Declaration]) -> None:
+        self._declarations = declarations
+        blocks, constraints, named, others, switches = [self._model], [], [], [], []
         tables = []  # the dicts and lists whose sizes show that something was added or removed
-        for component in components:
-            home, passive = (component.parent_block(), component.local_name), is_passive(component)
-            members = _members(component)
-            for key in (id(one) for one in (component, *members) if id(one) in self._stated):
-                self._homes[key], self._is_passive[key] = home, passive
+        for component in components_of(self._model, active=None):
+            if component.is_reference():
+                continue
+            members, passive = _members(component), is_passive(component)
             if isinstance(component, pyo.Block):
                 blocks += members
             elif component.ctype is pyo.Constraint:
@@ -88,30 +98,29 @@ class Statements:
                 others += members
             if not passive or isinstance(component, pyo.Block):
                 tables += [vars(component), getattr(component, "_data", ())]
+                switches.append(component)
             if not passive and component.ctype not in (pyo.Block, pyo.Constraint, pyo.Expression, pyo.Var):
                 others += members
         self._tables = tables + [table for block in blocks for table in (block._decl, block._decl_order)]
         self._sizes = list(map(len, self._tables))
-        switches = [one for one in components if not is_passive(one) or isinstance(one, pyo.Block)]
         self._switches = [one for one in (*blocks, *switches, *others) if hasattr(one, "_active")]
         self._on = list(map(_ACTIVE, self._switches))
-        self._constraints = [(one, one._active, one._expr, one._component) for one in constraints]
-        self._named, self._definitions = named, list(map(_DEFINITION, named))
+        self._constraints = Snapshot(constraints, "_active", "_expr", "_component")
+        self._named = Snapshot(named, _DEFINITION)
         self._others = [(one, _content(one)) for one in others]
 
     def _may_have_changed(self) -> bool:
-        for member, is_active, expression, owner in self._constraints:
-            if member._active is not is_active or member._expr is not expression or member._component is not owner:
-                return True
         return (
-            list(map(len, self._tables)) != self._sizes
+            self._constraints.has_changed()
+            or self._named.has_changed()
+            or list(map(len, self._tables)) != self._sizes
             or list(map(_ACTIVE, self._switches)) != self._on
-            or any(map(is_not, map(_DEFINITION, self._named), self._definitions))
-            or any(len(now := _content(one)) != len(seen) or any(map(is_not, now, seen)) for one, seen in self._others)
+            or not all(_are_identical(_content(one), seen) for one, seen in self._others)
         )
 
 
-_ACTIVE = attrgetter("_active")
+def _are_identical(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    return len(first) == len(second) and not any(map(is_not, first, second))
 
 
 def _members(component: Any) -> list[Any]:
@@ -119,30 +128,48 @@ def _members(component: Any) -> list[Any]:
     return [] if is_data or not hasattr(component, "_data") else list(component.values())
 
 
+def _speakers(component: Any) -> list[Any]:
+    """The members of a component that say something, if only by being there."""
+    if isinstance(component, pyo.Var):
+        return [] if is_passive(component) else [component]
+    if is_passive(component) and not isinstance(component, pyo.Expression | Port):
+        return []
+    members = _members(component) if isinstance(getattr(component, "_data", None), dict) else [component]
+    return list(compress(members, map(attrgetter("active"), members)))
+
+
 def _content(member: Any) -> tuple[Any, ...]:
     """What a member says, beyond being there."""
     if isinstance(member, PortData):
         return (*member.vars, *member.vars.values(), *member._rules.values())
     if isinstance(member, ObjectiveData):
-        return _DEFINITION(member), member.sense
+        return getattr(member, _DEFINITION), member.sense
     if isinstance(member, ExpressionData):
-        return (_DEFINITION(member),)
+        return (getattr(member, _DEFINITION),)
     return (getattr(member, "_expr", None),)
 
 
-def _says(component: Any) -> list[tuple[Any, tuple[Any, ...]]]:
-    if isinstance(component, pyo.Var):
-        return [] if is_passive(component) else [(component, ())]
-    if is_passive(component) and not isinstance(component, pyo.Expression | Port):
-        return []
-    members = _members(component) if isinstance(getattr(component, "_data", None), dict) else [component]
-    return [(member, _content(member)) for member in members if member.active]
+def _contents(component: Any, members: list[Any]) -> list[Any]:
+    """The `_content` of each member. Those that there are very many of have one object each, which is kept bare."""
+    if isinstance(component, pyo.Expression):
+        return list(map(attrgetter(_DEFINITION), members))
+    if component.ctype is pyo.Constraint:
+        return [getattr(member, "_expr", None) for member in members]
+    return list(map(_content, members))
+
+
+def _by_member(declarations: list[_Declaration]) -> Stated:
+    return {
+        id(member): (member, content if content.__class__ is tuple else (content,), declaration)
+        for declaration in declarations
+        for member, content in zip(declaration.members, declaration.contents, strict=True)
+    }
 
 
 def _named_in(stated: Stated) -> set[int]:
     """The ids of the named expressions and Ports that some statement uses."""
     stack: list[Any] = []
-    for member, says in stated.values():
+    for member, says, _ in stated.values():
         component = member.parent_component()
         if isinstance(member, Link | SharedResource):
             stack += vars(member).values()

@@ -3,32 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from operator import attrgetter, is_not
 from typing import Any
 
 import pyomo.environ as pyo
 
 from dmpc_pyomo.compiler.guesses import scaling_factor
+from dmpc_pyomo.compiler.snapshot import Snapshot
 from dmpc_pyomo.importers.inventory import Quantity
 from dmpc_pyomo.importers.notes import Notes
 from dmpc_pyomo.importers.twins import Place, Twins
 from dmpc_pyomo.language.accepted import check_domain
 from dmpc_pyomo.language.quantities import Interaction
-
-
-class Snapshot:
-    """Some of Pyomo's raw slots on many objects, compared by identity so that a sample runs no Pyomo code."""
-
-    def __init__(self, objects: Sequence[Any], *slots: str) -> None:
-        self._objects, self._getters = objects, [attrgetter(slot) for slot in slots]
-        self._seen = [list(map(getter, objects)) for getter in self._getters]
-
-    def changed(self) -> list[Any]:
-        pairs = list(zip(self._getters, self._seen, strict=True))
-        if not any(any(map(is_not, map(getter, self._objects), seen)) for getter, seen in pairs):
-            return []
-        return [one for i, one in enumerate(self._objects) if any(get(one) is not seen[i] for get, seen in pairs)]
 
 
 class Mirror:
@@ -40,9 +25,9 @@ class Mirror:
 
     def follow(self) -> None:
         """What may change while a controller runs."""
-        if self._bounds.changed():
+        if self._bounds.has_changed():
             self._copy_bounds()
-        if changed := set(map(id, self._signals.changed())):
+        if changed := {id(member) for member, _, _ in self._signals.changes()}:
             self._copy_signals([one for one in self._twins.signals if changed.intersection(map(id, one.at.values()))])
 
     def copy_values(self, at_start: dict[Quantity, float]) -> None:

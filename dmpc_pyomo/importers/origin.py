@@ -9,13 +9,14 @@ import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.conditions import excess_of
+from dmpc_pyomo.compiler.snapshot import Snapshot
 from dmpc_pyomo.compiler.statements import Statements
 from dmpc_pyomo.importers.allotment import Allotment
 from dmpc_pyomo.importers.constraints import add_relations
 from dmpc_pyomo.importers.costs import Costs, sign_of
 from dmpc_pyomo.importers.inventory import Relation
 from dmpc_pyomo.importers.membership import Membership
-from dmpc_pyomo.importers.mirror import Mirror, Snapshot
+from dmpc_pyomo.importers.mirror import Mirror
 from dmpc_pyomo.importers.partition import Partition, propose
 from dmpc_pyomo.importers.reading import Reading
 from dmpc_pyomo.importers.report import describe
@@ -95,14 +96,14 @@ class Origin:
                 "new Controller."
             )
         self._mirror.follow()
-        if self._constants.changed():
+        if self._constants.has_changed():
             self._check_constants()
 
     def _change(self) -> str:
         """What makes the model another problem than the flowsheet stands for, if anything does."""
         if self._statements is None:
             return "it was read again"
-        for changed in (one for snapshot in self._structure for one in snapshot.changed()):
+        for changed, _, _ in (one for snapshot in self._structure for one in snapshot.changes()):
             return f"'{changed.name}' was fixed, freed or limited anew"
         return self._statements.change()
 
