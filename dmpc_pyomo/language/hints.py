@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
+from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError
 
 _PYOMO_FUNCTIONS = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil"]
@@ -64,7 +65,8 @@ def _names_in_rule(error: BaseException) -> tuple[str, ...]:
 def add_with_hints(block: Any, name: str, component: Any) -> None:
     """A block's `add_component`, which runs the component's rule, with a hint if that fails in a known way."""
     try:
-        BlockData.add_component(block, name, component)
+        with collector_paused():
+            BlockData.add_component(block, name, component)
     except Exception as error:
         if not (hint := hint_for(error)):
             raise

@@ -41,6 +41,14 @@ class _Variable(pyo.Var):
             count_variables(self, self.parent_block())
         super().construct(data)
 
+    def __getitem__(self, index: Any) -> Any:
+        """Rules spend much of their time here, and Pyomo's own way to a member that exists is two calls longer."""
+        try:
+            return self._data[index]
+        except (KeyError, TypeError):
+            pass
+        return super().__getitem__(index)
+
     def _require_time(self) -> None:
         first = next(iter(self.index_set().subsets()), None) if self.is_indexed() else None
         root = self.model()
