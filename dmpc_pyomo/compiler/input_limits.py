@@ -67,10 +67,9 @@ def input_limits(formulation: Formulation) -> InputLimits:
             add_rows(wire.name, used, *sides)
     for own in formulation.rows.values():
         for row in own:
-            on_inputs = all(family.kind == "input" for family, _ in row.variables)
-            if (row.is_equation and not on_inputs) or getattr(row.family.component, "_soft", False):
+            if row.point is None or row.point > survey.per_sample or getattr(row.family.component, "_soft", False):
                 continue
-            if row.point is not None and survey.sample(row.point) == 0:
+            if not row.is_equation or all(family.kind == "input" for family, _ in row.variables):
                 lower, body, upper = row.data.to_bounded_expression()
                 name = row.family.name
                 if (used := record_if_decided([body], name)) is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc_pyomo.compiler.compiled import Compiled, pick
 from dmpc_pyomo.compiler.form import LocalProblem, Problem, alike
 from dmpc_pyomo.compiler.tape import Tape, operands
-from dmpc_pyomo.solvers.buffered import Buffered, column
+from dmpc_pyomo.solvers.buffered import Buffered, Mapped
 
 
 class RowLimits:
@@ -34,22 +34,30 @@ class DomainTest:
 
     def __init__(self, problem: Problem) -> None:
         problem = problem.unbranched
-        parameters = ca.SX.sym("p", len(problem.parameters))
-        totals = {}
-        for group in alike(problem.subsystems):
+        # Not SX, which would write out every subsystem's expressions once more.
+        parameters = ca.MX.sym("p", len(problem.parameters))
+        totals = ca.MX.zeros(len(problem.subsystems))
+        for group in (group for group in alike(problem.subsystems) if len(group[0].states)):
             layout = group[0].layout
             compiled = Compiled([local.piece for local in group], _parts_in_states_alone(group[0]))
             state_of_name = np.cumsum(np.array(layout.kinds) == "state") - 1
             state_of = np.maximum(state_of_name[[name for name, _ in layout.variables]], 0)
-            for member, local in enumerate(group):
-                if len(local.states):
-                    variables = pick(parameters, problem.slots.states[local.states[state_of]])
-                    totals[local.index] = ca.sum1(compiled.call(member, variables, parameters)["parts"])
-        sums = column([totals.get(local.index, 0) for local in problem.subsystems])
-        self._evaluate = Buffered([parameters], [ca.densify(sums)])
+            states = problem.slots.states[np.array([local.states for local in group])]
+            measured = ca.SX.sym("measured", states.shape[1])
+            parts = compiled.function(pick(measured, state_of), compiled.data)
+            total = ca.Function("total", [measured, compiled.data], [ca.densify(ca.sum1(parts))], {"cse": True})
+            own = _columns(parameters, np.array([local.piece.parameters for local in group]))
+            data = ca.vertcat(own, ca.DM(compiled.constants.T))
+            totals[[local.index for local in group]] = total.map(len(group))(_columns(parameters, states), data).T
+        self._evaluate = Mapped([parameters], [ca.densify(totals)])
 
     def outside(self, parameters: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(~np.isfinite(self._evaluate(parameters)[0]))
+        return np.flatnonzero(~np.isfinite(self._evaluate(parameters[None])[0]))
+
+
+def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:
+    """A column for each row of `positions`."""
+    return ca.reshape(vector[positions.ravel().tolist(), 0], positions.shape[1], positions.shape[0])
 
 
 def _parts_in_states_alone(local: LocalProblem) -> Tape:

@@ -25,12 +25,11 @@ _NO_SLOT = -1
 
 
 class Snapshot:
-    """Some attributes of some objects as they were when it was made, in `seen`. They are compared by identity."""
+    """Some attributes of some objects, as they were when it was made. They are compared by identity."""
 
     def __init__(self, objects: Iterable[Any], *names: str) -> None:
-        self.objects = list(objects)
-        self.seen = {name: list(map(attrgetter(name), self.objects)) for name in names}
-        self._locate()
+        objects = list(objects)
+        self.__setstate__((objects, {name: list(map(attrgetter(name), objects)) for name in names}))
 
     def has_changed(self) -> bool:
         if self._fetch is not None and self._fetch(self._words).tobytes() != self._expected:
@@ -43,43 +42,59 @@ class Snapshot:
         """Each change to these attributes, or to any: the object, and the value before and after."""
         return [
             (holder, before, after)
-            for name in (names or self.seen if self.has_changed() else ())
-            for holder, before in zip(self.objects, self.seen[name], strict=True)
+            for name in (names or self._runs if self.has_changed() else ())
+            for holder, before in zip(self.objects, self._seen(name), strict=True)
             if (after := getattr(holder, name)) is not before
         ]
 
-    def _locate(self) -> None:
-        kinds = list(map(type, self.objects))
-        numbers = {kind: number for number, kind in enumerate(set(kinds))}
-        by_kind = np.array([[_slot_of(kind, name) for name in self.seen] for kind in numbers], dtype=np.intp)
+    def values(self, *names: str) -> list[Any]:
+        """The values that these attributes had, each at least once."""
+        return [value for name in names for value in self._runs[name][0]]
+
+    def _seen(self, name: str) -> list[Any]:
+        values, is_first = self._runs[name]
+        return [values[run] for run in (np.cumsum(is_first) - 1).tolist()]
+
+    def __getstate__(self) -> tuple[list[Any], dict[str, list[Any]]]:
+        """Without the addresses, since a copy has others."""
+        return self.objects, {name: self._seen(name) for name in self._runs}
+
+    def __setstate__(self, state: tuple[list[Any], dict[str, list[Any]]]) -> None:
+        self.objects, seen = state
         # A row an object, so that each is fetched from memory once.
-        offsets = by_kind.reshape(-1, len(self.seen))[list(map(numbers.__getitem__, kinds))]
+        expected = np.column_stack([_addresses(values) for values in seen.values()])
+        offsets = _slots_of(self.objects, list(seen))
+        self._runs: dict[str, tuple[list[Any], np.ndarray]] = {}
+        self._without_slot: list[tuple[Any, list[Any], list[Any]]] = []
+        for column, (name, values) in enumerate(seen.items()):
+            # Neighbours mostly share a value, so the first of each run of them is all that is kept.
+            is_first = np.diff(expected[:, column], prepend=np.uintp(0)) != 0
+            self._runs[name] = list(compress(values, is_first.tolist())), is_first
+            if (lacks := offsets[:, column] == _NO_SLOT).any():
+                holders = list(compress(self.objects, lacks))
+                self._without_slot.append((attrgetter(name), holders, list(compress(values, lacks))))
         is_slot = offsets != _NO_SLOT
-        self._without_slot = [
-            (attrgetter(name), list(compress(self.objects, lacks)), list(compress(seen, lacks)))
-            for (name, seen), lacks in zip(self.seen.items(), ~is_slot.T, strict=True)
-            if lacks.any()
-        ]
-        self._expected = np.column_stack([_addresses(seen) for seen in self.seen.values()])[is_slot].tobytes()
-        words = ((_addresses(self.objects) // _WORD).astype(np.intp)[:, None] + offsets)[is_slot]
+        self._expected = expected[is_slot].tobytes()
+        self._words = ((_addresses(self.objects) // _WORD).astype(np.intp)[:, None] + offsets)[is_slot]
         self._fetch = None
-        if len(words):
-            first = int(words.min())
-            self._words = words - first
+        if len(self._words):
+            first = int(self._words.min())
+            self._words -= first
             # Between the objects lies memory that is not ours, so all that is kept of the array is its `take`.
             self._fetch = _memory(first * _WORD, int(self._words.max()) + 1).take
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        """A copy has other addresses."""
-        return self.objects, self.seen
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.objects, self.seen = state
-        self._locate()
+def _slots_of(objects: list[Any], names: list[str]) -> np.ndarray:
+    """A row for each object, and a column for each name."""
+    kinds = list(map(type, objects))
+    numbers = {kind: number for number, kind in enumerate(set(kinds))}
+    by_kind = np.array([[_slot_of(kind, name) for name in names] for kind in numbers], dtype=np.int16)
+    return by_kind.reshape(-1, len(names))[np.fromiter(map(numbers.__getitem__, kinds), np.intp, len(kinds))]
 
 
 def _addresses(objects: Sequence[Any]) -> np.ndarray:
-    return np.fromiter(map(id, objects), np.uintp, len(objects))
+    """The `id` of each, which is what an array of objects consists of."""
+    return np.frombuffer(np.fromiter(objects, object, len(objects)).tobytes(), np.uintp)
 
 
 def _memory(address: int, words: int) -> np.ndarray:

@@ -6,7 +6,6 @@ the model read again, to tell a change that matters from one that does not, such
 
 from __future__ import annotations
 
-from itertools import compress
 from operator import attrgetter, is_not
 from typing import Any, NamedTuple
 
@@ -125,7 +124,9 @@ def _are_identical(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
 
 def _members(component: Any) -> list[Any]:
     is_data = component.ctype in (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Suffix)
-    return [] if is_data or not hasattr(component, "_data") else list(component.values())
+    if is_data or not hasattr(component, "_data"):
+        return []
+    return list(component._data.values() if component._data.__class__ is dict else component.values())
 
 
 def _speakers(component: Any) -> list[Any]:
@@ -135,7 +136,7 @@ def _speakers(component: Any) -> list[Any]:
     if is_passive(component) and not isinstance(component, pyo.Expression | Port):
         return []
     members = _members(component) if isinstance(getattr(component, "_data", None), dict) else [component]
-    return list(compress(members, map(attrgetter("active"), members)))
+    return members if isinstance(component, pyo.Expression) else [member for member in members if member.active]
 
 
 def _content(member: Any) -> tuple[Any, ...]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 import pyomo.environ as pyo
@@ -67,6 +68,7 @@ _CONDITIONS = (
     (logical.OrExpression, "or"),
     (logical.NotExpression, "not"),
 )
+_PLAIN_ROWS = frozenset((relational.EqualityExpression, relational.InequalityExpression))
 FUNCTIONS = (
     *("exp", "log", "log10", "sqrt", "abs"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
@@ -119,8 +121,15 @@ def check_flowsheet(flowsheet: Any) -> None:
         _check_component(component, flowsheet, None)
         check_attributes(component)
         if isinstance(component, pyo.Var) and not component.is_reference():
-            for member in component.values():
+            for member in () if _is_all_real(component) else component.values():
                 check_domain(member)
+
+
+def _is_all_real(variable: Any) -> bool:
+    """One member of each domain is asked."""
+    members = variable._data.values()
+    by_domain = dict(zip(map(id, map(attrgetter("_domain"), members)), members, strict=True))
+    return all(member.is_continuous() for member in by_domain.values())
 
 
 def check_plain_model(model: Any, time: Any) -> None:
@@ -177,7 +186,7 @@ def _check_component(component: Any, model: Any, time: Any) -> None:
         _check_discretised(component, time)
     if component.is_reference():
         check_reference(component, model)
-    elif kind is pyo.Constraint:
+    elif kind is pyo.Constraint and not _has_plain_rows(component):
         for member in component.values():
             _check_constraint(member)
 
@@ -186,6 +195,14 @@ def _untranslatable(component: Any, kind: str) -> DmpcError:
     return DmpcError(
         f"'{component.name}' is a {kind}, which cannot be translated. Write it as ordinary constraints on continuous "
         "variables, or deactivate it."
+    )
+
+
+def _has_plain_rows(constraint: Any) -> bool:
+    """Whether all are Pyomo's own equations and inequalities, which need no closer look."""
+    members = constraint._data.values()
+    return set(map(type, members)) == {ConstraintData} and _PLAIN_ROWS.issuperset(
+        map(type, map(attrgetter("_expr"), members))
     )
 
 
