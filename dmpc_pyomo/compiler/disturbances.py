@@ -14,7 +14,7 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
     if not constraints:
         return []
     local = formulation.problem.subsystems[subsystem]
-    piece, slots = local.piece, [formulation.table.setting(("offset", name), lambda: 0.0) for name in constraints]
+    piece, slots = local.piece, [formulation.table.setting(("offset", name)) for name in constraints]
     nodes = [*piece.tape.nodes, *(("p", len(piece.parameters) + place) for place in range(len(slots)))]
     offset = {name: len(piece.tape.nodes) + place for place, name in enumerate(constraints)}
     outputs = dict(piece.tape.outputs)

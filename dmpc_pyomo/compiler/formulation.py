@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler import checks
 from dmpc_pyomo.compiler.branches import Branches
@@ -17,13 +19,15 @@ from dmpc_pyomo.compiler.form import Couplings, Layout, LocalProblem, Problem
 from dmpc_pyomo.compiler.guesses import Guess, guess_all
 from dmpc_pyomo.compiler.horizon import data_recorder
 from dmpc_pyomo.compiler.kinks import extended_bounds
+from dmpc_pyomo.compiler.likeness import Likeness
 from dmpc_pyomo.compiler.local_builder import LocalBuilder
 from dmpc_pyomo.compiler.outlining import outline_of
 from dmpc_pyomo.compiler.parameters import ParameterTable
 from dmpc_pyomo.compiler.penalties import set_penalties
 from dmpc_pyomo.compiler.scenario_tree import with_branches
 from dmpc_pyomo.compiler.settings import resource_limit
-from dmpc_pyomo.compiler.tape import Interned, Tape
+from dmpc_pyomo.compiler.stencil import NotingTable, Stencil
+from dmpc_pyomo.compiler.tape import Interned, Piece, Tape
 from dmpc_pyomo.language.accepted import check_flowsheet
 from dmpc_pyomo.language.equations import Row, imposed_rows, plant_equations
 from dmpc_pyomo.language.flowsheet import Flowsheet
@@ -44,6 +48,7 @@ class Formulation:
     A flowsheet that only stands for a plant, or is only analysed, has no need of a cost, and gets no scenario tree.
     """
 
+    @collector_paused()
     @quiet_numerics()
     def __init__(self, flowsheet: Any, *, needs_cost: bool = True) -> None:
         if isinstance(flowsheet, Flowsheet):
@@ -51,7 +56,8 @@ class Formulation:
                 _log.warning("%s", stray)
             check_flowsheet(flowsheet)
         self.survey = survey = Survey(flowsheet)
-        self.rows = {unit: imposed_rows(survey, unit) for unit in survey.units}
+        likeness = Likeness(survey)
+        self.rows = _imposed_rows(survey, likeness)
         self.wires = self._wire_up()
         check_sampled_params(survey, self.wires)
         self.terms: dict[Unit, list[tuple[Wire, Term]]] = {unit: [] for unit in survey.units}
@@ -61,16 +67,14 @@ class Formulation:
                 for term in wire.terms:
                     if term.role == role:
                         self.terms[term.unit].append((wire, term))
-        self.plant_rows = {
-            unit: plant_equations(survey, unit, rows, [term for _, term in self.terms[unit]])
-            for unit, rows in self.rows.items()
-        }
+        likeness.compare_couplings(self.terms, self._coordinated_terms)
+        self.plant_rows = self._plant_rows(likeness)
         equations = self.plant_rows if survey.dynamic else self.rows
         self.guesses = self._guess([row for rows in equations.values() for row in rows if row.is_equation])
         self.table = ParameterTable(survey, lambda family: self.guesses[family].value)
         self.tapes: Interned[Tape] = Interned()
-        self.builders = [LocalBuilder(survey, self.table, unit, self.guesses) for unit in survey.units]
-        subsystems, couplings = self._subsystems(), self._couplings()
+        self.builders: list[LocalBuilder] = []
+        subsystems, couplings = self._subsystems(likeness), self._couplings()
         self.conditions = Conditions(survey, self.table, self.rows)
         self.problem = Problem(
             outline=outline_of(survey, self.wires, [f for builder in self.builders for f in builder.families]),
@@ -159,8 +163,34 @@ class Formulation:
     def _set_penalties(self, parameters: np.ndarray) -> None:
         set_penalties(self.problem.unbranched, [builder.softenings for builder in self.builders], parameters)
 
-    def _subsystems(self) -> list[LocalProblem]:
+    def _plant_rows(self, likeness: Likeness) -> dict[Unit, list[Row]]:
+        found: dict[Unit, list[Row]] = {}
+        for unit, rows in self.rows.items():
+            if match := likeness.matches.get(unit):
+                first = match.prototype.unit
+                own = dict(zip(self.rows[first], rows, strict=True))
+                found[unit], unit.free = [own[row] for row in found[first]], list(map(match.counterpart, first.free))
+            else:
+                found[unit] = plant_equations(self.survey, unit, rows, [term for _, term in self.terms[unit]])
+        return found
+
+    def _built(self, likeness: Likeness) -> Iterator[tuple[Unit, LocalBuilder, Piece, Layout]]:
         layouts: Interned[Layout] = Interned()
+        prototypes = {match.prototype.unit: match.prototype for match in likeness.matches.values()}
+        stencils: dict[Unit, Stencil] = {}
+        for unit in self.survey.units:
+            table: Any = NotingTable(self.table) if unit in prototypes else self.table
+            builder = LocalBuilder(self.survey, table, unit, self.guesses)
+            if match := likeness.matches.get(unit):
+                yield unit, builder, *stencils[match.prototype.unit].apply(match, builder)
+                continue
+            recording = builder.build(self.rows[unit], self._coordinated_terms(unit), self.tapes)
+            recording = recording._replace(layout=layouts(recording.layout))
+            if unit in prototypes:
+                stencils[unit] = Stencil(prototypes[unit], builder, recording, table)
+            yield unit, builder, recording.piece, recording.layout
+
+    def _subsystems(self, likeness: Likeness) -> list[LocalProblem]:
         subsystems = []
         taken = {"contributions": 0, "input": 0, "state": 0}
 
@@ -168,8 +198,8 @@ class Formulation:
             taken[what] += count
             return np.arange(taken[what] - count, taken[what])
 
-        for index, (unit, builder) in enumerate(zip(self.survey.units, self.builders, strict=True)):
-            piece, layout = builder.build(self.rows[unit], self._coordinated_terms(unit), self.tapes)
+        for index, (unit, builder, piece, layout) in enumerate(self._built(likeness)):
+            self.builders.append(builder)
             lower, upper = builder.bounds()
             scales = [self.guesses[family].scale for family in builder.families]
             hidden = [one.name for one in builder.softenings] + builder.stage_names
@@ -179,7 +209,7 @@ class Formulation:
                     index=index,
                     period=unit.period,
                     piece=piece,
-                    layout=layouts(layout),
+                    layout=layout,
                     variable_names=[one.name for one in builder.families] + hidden,
                     constraint_names=builder.constraint_names,
                     guess=np.clip(builder.guess(), lower, upper),
@@ -231,6 +261,14 @@ class Formulation:
         if target is None or target.component._uncoordinated == "hold" or not point or not self.survey.sample(point):
             return math.nan
         return self.guesses[target].value
+
+
+def _imposed_rows(survey: Survey, likeness: Likeness) -> dict[Unit, list[Row]]:
+    rows: dict[Unit, list[Row]] = {}
+    for unit in survey.units:
+        match = likeness.matches.get(unit)
+        rows[unit] = match.rows(rows[match.prototype.unit]) if match else imposed_rows(survey, unit)
+    return rows
 
 
 def _has_decisions(problem: Problem) -> bool:

@@ -130,7 +130,7 @@ class _Relation:
         self.families: list[Family] = []
 
         def leaf(node: Any) -> int:
-            family = survey.where.get(id(node), (None,))[0]
+            family = survey.place(node)[0]
             if family is not None and from_rest is not None and family.parent is from_rest:
                 slope = 1 / (survey.flowsheet.sample_time or 1.0) if family.kind == "dot" else 0.0
                 return recorder.weighted([slope], [variable(from_rest)])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from dmpc_pyomo.compiler import delays
 from dmpc_pyomo.compiler.form import Layout
 from dmpc_pyomo.compiler.guesses import Guess
 from dmpc_pyomo.compiler.horizon import data_node, follows_signal, tapped
-from dmpc_pyomo.compiler.parameters import ParameterTable, bounds_of
+from dmpc_pyomo.compiler.parameters import ParameterTable, along, bounds_of
 from dmpc_pyomo.compiler.recorder import Recorder
 from dmpc_pyomo.compiler.settings import input_setting
 from dmpc_pyomo.compiler.switching import Dwell, has_dwell, whole_bounds
@@ -24,6 +26,8 @@ from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.survey import Family, Survey, Unit
 from dmpc_pyomo.language.wiring import Term, Wire, at_point, shape_of
 from dmpc_pyomo.protocol.grid import Label
+
+_OUT_OF_REACH = 1e6  # times a variable's size
 
 
 @dataclass(eq=False)
@@ -39,29 +43,39 @@ class Softening:
     rows: list[int] = field(default_factory=list)  # among the inequalities
 
 
+class Recording(NamedTuple):
+    piece: Piece
+    layout: Layout
+    written: list[tuple[int, float]]  # as in `Recorder`
+
+
 class LocalBuilder:
     """Records a subsystem's tape, and keeps the way back from its variables to the user's."""
 
     def __init__(self, survey: Survey, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]) -> None:
         self._survey, self._table, self._unit, self._guesses = survey, table, unit, guesses
-        self._recorder = Recorder(self._leaf)
         self.families: list[Family] = []
         self.index: dict[Family, dict[Any, int]] = {}  # the variable that stands for a family at a point
-        self.softenings: list[Softening] = []
+        self._softening_of: dict[Family, Softening] = {}
         self.dwells: dict[Family, Dwell] = {}
         self.stage_names: list[str] = []  # of the binary variables that tell which stages of an input are on
         self._stages: list[int] = []
         self._integers: set[int] = set()
         self.constraint_names: list[str] = []
+        self._as_rows: dict[Family, set[tuple[Any, int]]] = {}  # bounds that became inequalities: (point, side)
+
+    @property
+    def softenings(self) -> list[Softening]:
+        return list(self._softening_of.values())
+
+    def build(self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]) -> Recording:
+        self._recorder = Recorder(self._leaf)
         self._constraint_position: dict[str, int] = {}
         self._labels: list[Label] = []
         self._costs: list[int] = []
         self._equalities: dict[int, Label] = {}
         self._inequalities: list[tuple[int, Label, bool]] = []
-        self._as_rows: set[tuple[int, int]] = set()  # bounds that became inequalities: (id, side)
         self._stretch: float | None = None  # the middle of the part of a sample that an equation is recorded for
-
-    def build(self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]) -> tuple[Piece, Layout]:
         self._declare_variables(rows, terms)
         self._soften(rows)
         for row in rows:
@@ -100,30 +114,51 @@ class LocalBuilder:
             points_per_sample=self._survey.per_sample,
             integers=tuple(sorted(self._integers.union(self._stages))),
         )
-        piece = recorder.finish(outputs, tapes)
-        self._recorder = Recorder(self._leaf)  # the old one holds a copy of the tape
-        self._labels, self._equalities, self._inequalities = [], {}, []
+        del self._recorder, self._labels, self._equalities, self._inequalities  # they hold a copy of the tape
         self.size = len(layout.variables)
-        return piece, layout
+        return Recording(recorder.finish(outputs, tapes), layout, recorder.written)
+
+    def take_after(
+        self, other: LocalBuilder, counterpart: Callable[[Any], Any], names: dict[str, str], slots: dict[int, int]
+    ) -> None:
+        """In place of `build`, follow the builder of a like subsystem, whose names and slots map to this one's."""
+        self.families = list(map(counterpart, other.families))
+        self.index = {counterpart(family): index for family, index in other.index.items()}
+        self.constraint_names = [names[name] for name in other.constraint_names]
+        self.size, self._integers = other.size, other._integers
+        self._as_rows = {counterpart(family): bounds for family, bounds in other._as_rows.items()}
+        for family, theirs in other._softening_of.items():
+            own = counterpart(family)
+            self._softening_of[own] = replace(
+                theirs,
+                name=names[theirs.name],
+                declared=own.component._soft,
+                linear=slots[theirs.linear],
+                quadratic=slots[theirs.quadratic],
+            )
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The variables' bounds as they are declared now."""
         lower, upper = [-math.inf] * self.size, [math.inf] * self.size
         for family in self.families:
-            for point, index in self.index[family].items():
-                if point == 0 or (family.kind != "input" and self._is_past_horizon(point)):
-                    continue
-                member = family.at[point]
-                low, high = bounds_of(member)
-                if member.fixed:
+            indices, as_rows = self.index[family], self._as_rows.get(family)
+            last = math.inf if family.kind == "input" else self._unit.horizon * self._survey.per_sample
+            points = [point for point in indices if point is None or 0 < point <= last]
+            members = [family.at[point] for point in points]
+            for point, member, (low, high) in zip(points, members, along(members, bounds_of), strict=True):
+                index = indices[point]
+                if member._fixed:
                     low = high = member.value
-                if self._as_rows:
+                if as_rows:
                     floor, ceiling = _hard_domain(member)
-                    low = floor if (id(member), 0) in self._as_rows else low
-                    high = ceiling if (id(member), 1) in self._as_rows else high
+                    low = floor if (point, 0) in as_rows else low
+                    high = ceiling if (point, 1) in as_rows else high
                 if index in self._integers:
                     low, high = self._whole_bounds(family, point, low, high)
-                lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
+                if low > lower[index]:
+                    lower[index] = low
+                if high < upper[index]:
+                    upper[index] = high
                 if not lower[index] <= upper[index]:
                     raise DmpcError(
                         f"The bounds of {self._survey.label(family.name, point)} cross: the lower is "
@@ -205,11 +240,10 @@ class LocalBuilder:
         for row in rows:
             if getattr(row.family.component, "_soft", False):
                 points.setdefault(row.family, []).append(row.point)
-        self._softening_of: dict[Family, Softening] = {}
         recorder = self._recorder
         for family, where in points.items():
             # The penalties are set once the size of the costs is known.
-            linear, quadratic = (self._table.setting((family, part), lambda: 0.0) for part in ("linear", "square"))
+            linear, quadratic = (self._table.setting((family, part)) for part in ("linear", "square"))
             name = len(self.families) + len(self.softenings)
             softening = Softening(f"{family.name}.slack", family.component._soft, linear, quadratic, name)
             softening.slacks = {point: self._new_variable(name, point) for point in dict.fromkeys(where)}
@@ -217,7 +251,6 @@ class LocalBuilder:
             squares = [recorder.node("power", slack, 2.0) for slack in slacks]
             self._costs.append(recorder.node("mul", recorder.parameter(linear), recorder.total(slacks)))
             self._costs.append(recorder.node("mul", recorder.parameter(quadratic), recorder.total(squares)))
-            self.softenings.append(softening)
             self._softening_of[family] = softening
 
     def _state(self, family: Family, point: int) -> int:
@@ -309,11 +342,11 @@ class LocalBuilder:
                 if follows_signal(self._survey, declared):
                     limit = recorder.record((member.lower, member.upper)[side] if is_soft else declared, family.name)
                 elif is_soft and math.isfinite(bounds_of(member)[side]):
-                    reader = _soft_bound_reader(member, side, self._guesses[family])
-                    limit = recorder.parameter(self._table.setting((id(member), side), reader))
+                    reader = functools.partial(_soft_bound, self._guesses)
+                    limit = recorder.parameter(self._table.setting((family, point, side), reader))
                 else:
                     continue
-                self._as_rows.add((id(member), side))
+                self._as_rows.setdefault(family, set()).add((point, side))
                 shape = shape_of(self._survey, declared) if family.held and declared is not None else None
                 if (key := (index, side, point and self._survey.sample(point), shape)) not in done:
                     done.add(key)
@@ -394,7 +427,7 @@ def _hard_domain(member: Any) -> tuple[float, float]:
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
-def _soft_bound_reader(member: Any, side: int, guess: Guess) -> Any:
-    # A soft bound that is lifted later keeps its row, so it moves out of reach.
-    far = abs(guess.value) + 1e6 * guess.scale
-    return lambda: bound if math.isfinite(bound := bounds_of(member)[side]) else math.copysign(far, bound)
+def _soft_bound(guesses: dict[Family, Guess], family: Family, point: int, side: int) -> float:
+    """A soft bound that is lifted later keeps its row, so it moves out of reach."""
+    bound, guess = bounds_of(family.at[point])[side], guesses[family]
+    return bound if math.isfinite(bound) else math.copysign(abs(guess.value) + _OUT_OF_REACH * guess.scale, bound)

@@ -150,7 +150,7 @@ def load_values(formulation: Formulation, solutions: list[LocalSolution], parame
         for point, value in values.items():
             if not family.at[point].fixed and (point != 0 or family.kind in ("algebraic", "interaction")):
                 family.at[point].set_value(value, skip_validation=True)
-    companions = {family for family, _ in survey.where.values() if family.kind in ("dot", "previous")}
+    companions = [family for family in survey.quantities if family.kind in ("dot", "previous")]
     for family in companions:
         values = trajectories[family.parent or family]
         for point, member in family.at.items():

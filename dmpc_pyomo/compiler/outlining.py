@@ -48,8 +48,8 @@ def _bounds(survey: Survey, name: str, variable: Any, details: Details) -> list[
     sides = (variable.lower, details.lower_signals), (variable.upper, details.upper_signals)
     for value, (declared, signals) in zip(bounds_of(variable), sides, strict=True):
         parts = leaves(declared) if hasattr(declared, "is_expression_type") else ()
-        moving = [survey.where[id(leaf)][0] for leaf in parts if id(leaf) in survey.where]
-        if moving and id(declared) in survey.where:
+        moving = [family for family, _ in map(survey.place, parts) if family is not None]
+        if moving and survey.place(declared)[0] is not None:
             signals[name] = moving[0].name
         constants.append(value if math.isfinite(value) and not moving else None)
     return constants
@@ -79,14 +79,15 @@ def _setpoints(survey: Survey) -> dict[Family, str | float]:
         if not (isinstance(node, PowExpression) and isinstance(node.arg(1), int | float) and node.arg(1) == 2):
             stack.extend(node.args)
             continue
-        places = [survey.where[id(leaf)] for leaf in leaves(node) if id(leaf) in survey.where]
+        places = [(family, point) for family, point in map(survey.place, leaves(node)) if family is not None]
         signals = [family for family, _ in places if family.kind == "signal"]
         if len(places) - len(signals) != 1 or len(signals) > 1:
             continue
         error = generate_standard_repn(node.arg(0), compute_values=False, quadratic=False)
         if not error.is_linear() or len(error.linear_vars) != 1 or not (gain := pyo.value(error.linear_coefs[0])):
             continue
-        family = survey.where[id(error.linear_vars[0])][0]
+        family = survey.place(error.linear_vars[0])[0]
+        assert family is not None
         target = -pyo.value(error.constant) / gain + 0.0
         if family.kind != "dot" and not signals:
             setpoints[family.parent or family] = target

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from itertools import starmap
+from operator import call
+from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,6 +18,8 @@ from dmpc_pyomo.compiler.delays import cells, support
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.language.survey import Family, Survey
 
+_Value = TypeVar("_Value")
+
 
 class ParameterTable:
     def __init__(self, survey: Survey, starts: Callable[[Family], float]) -> None:
@@ -24,7 +28,7 @@ class ParameterTable:
         variables = [family for unit in survey.units for family in unit.variables]
         self.states = [family for family in variables if family.kind == "state"]
         self.inputs = [family for family in variables if family.kind == "input"]
-        self._readers: list[Callable[[], float]] = []
+        self._readers: list[tuple[Any, ...]] = []  # of each slot: a function, and then its arguments
         self._first: dict[Family, int] = {}
         self._earlier: dict[tuple[Family, int], int] = {}
         self._newer: dict[int, int] = {}
@@ -32,28 +36,24 @@ class ParameterTable:
         self._by_key: dict[Any, int] = {}
         self.data: list[Any] = []  # the mutable Params and fixed Vars in use
         for family in self.states:
-            self._first[family] = self._add(lambda family=family: _initial_state(family))
+            self._first[family] = self._add(_initial_state, family)
         for family in self.inputs:
-            self._first[family] = self._add(lambda family=family: initial_input(family))
+            self._first[family] = self._add(initial_input, family)
         for family in survey.signals:
             self._first[family] = len(self._readers)
-            for sample in range(survey.horizon):
-                self._add(lambda family=family, sample=sample: self._signal_value(family, sample))
+            for end in survey.points[survey.per_sample - 1 :: survey.per_sample]:
+                self._add(_value_of, family.at[end if family.timed else None], "The signal ")
         self.clock = self._add(float) if survey.has_clock else None
         for family in survey.delays:
             self._remember(family.source, math.ceil(family.delay), functools.partial(self._start_of, family, starts))
         # The phase of a slice and its stretch of the sample, as in `cells`. As declared, it is the sample's end.
         moves_within = survey.has_clock or bool(survey.delays)
-        self.instant = [self._add(functools.partial(float, value)) for value in cells(1)[0] if moves_within]
+        self.instant = [self._add(float, value) for value in cells(1)[0] if moves_within]
         self.lagged = {family: self._add(float) for family in survey.delays}  # filled in by a simulated plant
 
-    def _add(self, reader: Callable[..., float]) -> int:
-        self._readers.append(reader)
+    def _add(self, reader: Callable[..., float], *arguments: Any) -> int:
+        self._readers.append((reader, *arguments))
         return len(self._readers) - 1
-
-    def _signal_value(self, family: Family, sample: int) -> float:
-        member = family.at[(sample + 1) * self._survey.per_sample if family.timed else None]
-        return finite(pyo.value(member, exception=False), lambda: f"The signal '{member.name}'")
 
     def of(self, family: Family) -> int:
         """A state's measurement, or an input's last value."""
@@ -71,14 +71,16 @@ class ParameterTable:
             return self._earlier[key]
         if id(leaf) not in self._by_key:
             self.data.append(leaf)
-        return self.setting(id(leaf), lambda: finite(pyo.value(leaf, exception=False), lambda: f"'{leaf.name}'"))
+            self._by_key[id(leaf)] = self._add(_value_of, leaf)
+        return self._by_key[id(leaf)]
 
     def signal(self, family: Family, sample: int) -> int:
         return self._first[family] + sample
 
-    def setting(self, key: Any, reader: Callable[..., float]) -> int:
+    def setting(self, key: tuple[Any, ...], reader: Callable[..., float] = lambda *_: 0.0) -> int:
+        """A number that `reader(*key)` gives. It takes all that it needs from the key, so serves any subsystem."""
         if key not in self._by_key:
-            self._by_key[key] = self._add(reader)
+            self._by_key[key] = self._add(reader, *key)
         return self._by_key[key]
 
     def has_setting(self, key: Any) -> bool:
@@ -103,7 +105,7 @@ class ParameterTable:
             for point in (support(quantity, stride)[1][::-1] - lag * stride).tolist():
                 if (quantity, point) in self._earlier:
                     continue
-                self._earlier[quantity, point] = slot = self._add(functools.partial(start, lag))
+                self._earlier[quantity, point] = slot = self._add(start, lag)
                 if point + stride <= 0:
                     self._newer[slot] = self._earlier[quantity, point + stride]
                 elif quantity.kind == "signal":
@@ -124,7 +126,7 @@ class ParameterTable:
         return starts(quantity) if delayed.at[0].value is None else float(delayed.at[0].value)
 
     def read(self) -> np.ndarray:
-        return np.array([reader() for reader in self._readers], dtype=float)
+        return np.array(list(starmap(call, self._readers)), dtype=float)
 
     def slots(self) -> Slots:
         def first(families: list[Family]) -> np.ndarray:
@@ -135,6 +137,13 @@ class ParameterTable:
         clock = np.array([] if self.clock is None else [self.clock], dtype=np.intp)
         recent = np.array([slot for _, _, slot in self.recent], dtype=np.intp)
         return Slots(first(self.states), first(self.inputs), signals, older, newer, recent, clock)
+
+
+def _value_of(leaf: Any, title: str = "") -> float:
+    value = getattr(leaf, "_value", None)
+    if value.__class__ is float and math.isfinite(value):
+        return value
+    return finite(pyo.value(leaf, exception=False), lambda: f"{title}'{leaf.name}'")
 
 
 def _past_input(family: Family, lag: int) -> float:
@@ -161,6 +170,15 @@ def initial_input(family: Family) -> float:
         return finite(member.value, lambda: f"The initial value of '{family.name}'")
     lower, upper = bounds_of(member)
     return min(max(0.0, lower), upper)
+
+
+def along(variables: Iterable[Any], read: Callable[[Any], _Value]) -> Iterator[_Value]:
+    """What `read` makes of each variable's bounds. Pyomo is slow to work them out, and most neighbours share theirs."""
+    lower = upper = domain = None
+    for one in variables:
+        if one._lb is not lower or one._ub is not upper or one._domain is not domain:
+            lower, upper, domain, value = one._lb, one._ub, one._domain, read(one)
+        yield value
 
 
 def bounds_of(variable: Any) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class Recorder:
         self._shared: dict[int, int] = {}
         self._subject = ""
         self._kinks: dict[int, str] = {}
+        # The numbers that came out of expressions, each with the position of the constant that it is, or is added to.
+        self.written: list[tuple[int, float]] = []
 
     def node(self, *operation: Any) -> int:
         self._nodes.append(operation)
@@ -97,13 +100,14 @@ class Recorder:
         return known[index]
 
     def _visit(self, node: Any) -> int:
-        """Nearly all the time of building a large plant goes here, so the common nodes come first."""
+        """Most of the time of building unlike subsystems goes here, so the common nodes come first."""
         kind, nodes = node.__class__, self._nodes
         if (operation := _PLAIN.get(kind)) and len(arguments := node.args) < LONG_SUM:
             nodes.append((operation, *map(self._visit, arguments)))
             return len(nodes) - 1
         if kind in native_numeric_types or kind in native_logical_types:
-            nodes.append(("c", len(self._constants)))
+            nodes.append(("c", position := len(self._constants)))
+            self.written.append((position, node))
             self._constants.append(node)
             return len(nodes) - 1
         shared = self._shared.get(id(node))
@@ -122,6 +126,7 @@ class Recorder:
         elif node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
             shared = self._leaf(node)
         elif node.is_constant() or node.__class__ is _PyomoUnit:
+            self.written.append((len(self._constants), node()))
             return self.constant(node())
         else:
             raise _Untranslatable(f"{node}, which is a {type(node).__name__}")
@@ -158,12 +163,16 @@ class Recorder:
     def _long_sum(self, terms: Iterable[Any]) -> int:
         """One dot product. Terms that share a node, as an input held past the control horizon does, are merged."""
         weights: dict[int, float] = {}
+        parts = []
         for term in terms:
             weight = 1.0
             if operation_of(term.__class__) == "mul" and term.args[0].__class__ in native_numeric_types:
                 weight, term = term.args
             node = self._shared.get(id(term)) or self._visit(term)
             weights[node] = weights.get(node, 0.0) + weight
+            parts.append((node, weight))
+        positions = dict(zip(weights, count(len(self._constants))))
+        self.written += [(positions[node], weight) for node, weight in parts]
         return self.weighted(weights.values(), weights)
 
     def _kink(self, *operation: Any) -> int:

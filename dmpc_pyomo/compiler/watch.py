@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import chain, compress
+from itertools import chain
 from operator import attrgetter, is_not
 from typing import Any
 
@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
 from dmpc_pyomo._arguments import is_number
+from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.horizon import follows_signal
@@ -25,13 +26,14 @@ _INPUT_ARGUMENTS = attrgetter("move_weight", "rate_limit")
 
 
 class Watch:
+    @collector_paused()
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
         survey = formulation.survey
         fixed_data = [leaf for leaf in formulation.table.data if leaf.is_variable_type()]
-        families = dict.fromkeys(family for family, _ in survey.where.values())
-        members = [m for family in families if family.component.ctype is pyo.Var for m in family.at.values()]
-        self._variables = Snapshot(members + [leaf for leaf in fixed_data if id(leaf) not in survey.where], *_DECLARED)
+        variables = [family.at.values() for family in survey.quantities if family.component.ctype is pyo.Var]
+        outsiders = [leaf for leaf in fixed_data if survey.place(leaf)[0] is None]
+        self._variables = Snapshot(chain(*variables, outsiders), *_DECLARED)
         self._fixed_data = {id(leaf) for leaf in fixed_data}
         self._statements = Statements(survey.flowsheet)
         self._signals = Snapshot((m for family in survey.signals for m in family.at.values()), "_value")
@@ -43,10 +45,10 @@ class Watch:
 
     def _value_watch(self) -> Snapshot:
         """Params, fixed variables, and the Params that bounds are written in."""
-        seen = self._variables.seen
-        bounds = {id(bound): bound for bound in seen["_lb"] + seen["_ub"] if bound.__class__ not in native_types}
+        variables = self._variables
+        bounds = {id(one): one for one in variables.values("_lb", "_ub") if one.__class__ not in native_types}
         in_bounds = [leaf for bound in bounds.values() for leaf in leaves(bound) if hasattr(leaf, "_value")]
-        fixed = compress(self._variables.objects, seen["_fixed"])
+        fixed = filter(attrgetter("_fixed"), variables.objects) if any(variables.values("_fixed")) else ()
         return Snapshot([*self._formulation.table.data, *fixed, *in_bounds], "_value")
 
     def _read_arguments(self) -> list[Any]:
@@ -81,7 +83,7 @@ class Watch:
             local.lower, local.upper = lower, upper
         slots = formulation.problem.slots
         changed = declared != self._declared[: len(parameters)]
-        signals = {formulation.survey.where[id(member)][0] for member, _, _ in self._signals.changes()}
+        signals = {formulation.survey.place(member)[0] for member, _, _ in self._signals.changes()}
         changed[slots.signals[[family in signals for family in formulation.survey.signals]]] = True
         changed[np.concatenate([slots.states, slots.last_inputs, slots.older])] = False
         parameters[changed] = declared[changed]
@@ -120,8 +122,9 @@ class Watch:
     def _has_new_soft_bound(self, variable: Any) -> bool:
         """A soft bound is an inequality with a slack, so a side that had no bound cannot gain one."""
         survey, table = self._formulation.survey, self._formulation.table
-        return survey.place(variable)[1] != 0 and any(
-            np.isfinite(bound) and not table.has_setting((id(variable), side)) and not follows_signal(survey, declared)
+        family, point = survey.place(variable)
+        return point != 0 and any(
+            np.isfinite(bound) and not table.has_setting((family, point, side)) and not follows_signal(survey, declared)
             for side, (bound, declared) in enumerate(
                 zip(bounds_of(variable), (variable._lb, variable._ub), strict=True)
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.base.component_namer import index_repr, name_repr
@@ -23,7 +23,7 @@ from dmpc_pyomo.language.terms import Cost
 VARIABLE_KINDS = ("state", "input", "algebraic", "interaction")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Family:
     """One named thing over time: a variable, signal, constraint, cost or measurement.
 
@@ -67,10 +67,20 @@ class Unit:
     constraints: list[Family] = field(default_factory=list)
     costs: list[Family] = field(default_factory=list)
     measurements: list[Family] = field(default_factory=list)
+    signals: list[Family] = field(default_factory=list)
+    companions: list[Family] = field(default_factory=list)
     free: list[Family] = field(default_factory=list)  # plain Vars that the plan decides and the plant does not
 
 
 Leaf = tuple[Family, Any]  # and its point
+
+
+class _Home(NamedTuple):
+    """How the members of one variable or signal are shared out among families."""
+
+    families: dict[tuple[Any, ...], Family]  # by the index without time
+    position: int | None  # of the time in an index, or of the lag in that of an input's past
+    block_point: int | None  # the point of them all, if it is their block that has the time
 
 
 class Survey:
@@ -99,13 +109,16 @@ class Survey:
         self._defaulted: list[tuple[Any, Unit | None]] = []  # the Params over time that have a default
         self.links: list[Link] = []
         self.resources: list[SharedResource] = []
-        self.where: dict[int, Leaf] = {}
+        self.quantities: list[Family] = []  # the variables and signals, their companions, and the clock
+        self._homes: dict[int, _Home] = {}  # by the id of their component
+        self._places: dict[int, Leaf] = {}  # by id, of the members that `place` has been asked about
         self._families: dict[str, Family] = {}
         self._loose: list[Family] = []
         self._visit(flowsheet, "", None, None)
         if not self.units:
             raise DmpcError("The flowsheet has no subsystem. Declare one: fs.unit = dmpc.Subsystem().")
-        check.whole_number("The number of variables", len(self.where), check.MAX_VARIABLES, least=0)
+        count = sum(len(family.at) for family in self.quantities)
+        check.whole_number("The number of variables", count, check.MAX_VARIABLES, least=0)
         self._adopt_loose_terms()
 
     def sample(self, point: int) -> int:
@@ -120,7 +133,7 @@ class Survey:
 
     def follows_time(self, leaf: Any) -> bool:
         """Whether a leaf is data that changes as samples pass: a signal, a remembered value or the clock."""
-        return id(leaf) in self.where and not leaf.is_variable_type()
+        return self.place(leaf)[0] is not None and not leaf.is_variable_type()
 
     def sampled_params(self) -> Iterator[tuple[Any, Unit | None, list[int]]]:
         """The Params that depart from their default at ends of samples only, with their owners and those points."""
@@ -140,8 +153,8 @@ class Survey:
         for leaf in leaves(expression):
             if not leaf.is_variable_type():
                 continue
-            place = self.where.get(id(leaf))
-            if place is not None and (place[0].kind != "algebraic" or not leaf.fixed):
+            place: Any = self._places.get(id(leaf)) or self.place(leaf)
+            if place[0] is not None and (place[0].kind != "algebraic" or not leaf.fixed):
                 found.append(place)
             elif not leaf.fixed:
                 raise DmpcError(
@@ -152,6 +165,8 @@ class Survey:
 
     def by_time(self, component: Any) -> dict[tuple[Any, ...], dict[Any, Any]]:
         """A component's members, by their index without time and then by point."""
+        if component.index_set() is self._time and not component.is_reference() and list(component._data) == self.times:
+            return {(): dict(enumerate(component._data.values()))}
         groups: dict[tuple[Any, ...], dict[Any, Any]] = {}
         for rest, point, member in self._members(component):
             groups.setdefault(rest, {})[point] = member
@@ -170,6 +185,8 @@ class Survey:
                 yield index[:position] + index[position + 1 :], self._point[index[position]], member
 
     def _time_position(self, component: Any) -> int | None:
+        if component.index_set() is self._time:
+            return 0
         position = 0
         for subset in component.index_set().subsets():
             if subset is self._time:
@@ -200,7 +217,8 @@ class Survey:
             elif isinstance(component, Clock):
                 self.has_clock = True
                 clock = Family(name, "clock", None, component, (), self.by_time(component)[()])
-                self.where.update({id(member): (clock, point) for point, member in clock.at.items()})
+                self.quantities.append(clock)
+                self._house(component, clock)
             elif kind := _kind(component):
                 self._add(component, name, kind, unit, block_point)
             elif self.per_sample > 1 and _has_default(component) and self._time_position(component) is not None:
@@ -245,11 +263,12 @@ class Survey:
         return Unit(name, period, horizon * period, moves_within(horizon, control_horizon) * period)
 
     def _add(self, component: Any, name: str, kind: str, unit: Unit | None, block_point: int | None) -> None:
+        is_quantity = kind not in ("constraint", "cost", "measurement")
         for rest, members in self.by_time(component).items():
             if block_point is not None and None in members:
                 members = {block_point: members[None]}
             if kind == "constraint":
-                members = {point: member for point, member in members.items() if member.active}
+                members = {point: member for point, member in members.items() if member._active}
             if not members:
                 continue
             if kind in VARIABLE_KINDS and not self._is_own_variable(indexed(name, rest), members, unit):
@@ -259,11 +278,20 @@ class Survey:
                 family = Family(indexed(name, rest), kind, unit, component, rest, held=kind in ("input", "signal"))
                 self._families[family.name] = family
                 self._list_for(family).append(family)
+                self.quantities += [family] if is_quantity else []
+                if kind == "signal" and unit is not None:
+                    unit.signals.append(family)
             family.at.update(members)
-            if kind not in ("constraint", "cost", "measurement"):
-                self.where.update({id(member): (family, point) for point, member in members.items()})
+            if is_quantity:
+                self._house(component, family, rest, block_point)
             if self.dynamic and kind in ("state", "input", "interaction") and not family.timed:
                 raise DmpcError(f"'{family.name}' has no time. Declare it over fs.time.")
+
+    def _house(self, component: Any, family: Family, rest: tuple[Any, ...] = (), block_point: Any = None) -> None:
+        if id(component) not in self._homes:
+            position = 0 if family.kind == "past" else self._time_position(component)
+            self._homes[id(component)] = _Home({}, position, block_point)
+        self._homes[id(component)].families[rest] = family
 
     def _list_for(self, family: Family) -> list[Family]:
         if family.kind == "signal":
@@ -285,7 +313,23 @@ class Survey:
 
     def place(self, leaf: Any) -> tuple[Family | None, Any]:
         """The family and point of a variable or signal. Plain Params have neither."""
-        return self.where.get(id(leaf), (None, None))
+        if known := self._places.get(id(leaf)):
+            return known
+        # Worked out when asked, since most members of a large plant never are, and a table of all is large.
+        component: Any = leaf.parent_component() if hasattr(leaf.__class__, "parent_component") else None
+        if (home := self._homes.get(id(component))) is None:
+            return None, None
+        index = leaf._index
+        rest = index if index.__class__ is tuple else (index,) if component.is_indexed() else ()
+        time = None
+        if (position := home.position) is not None:
+            time, rest = rest[position], rest[:position] + rest[position + 1 :]
+        if (family := home.families.get(rest)) is None:
+            return None, None
+        point = home.block_point if time is None else time if family.kind == "past" else self._point[time]
+        if family.at.get(point) is not leaf:
+            return None, None
+        return self._places.setdefault(id(leaf), (family, point))
 
     def _add_companion(self, component: Any, kind: str, parent_name: str, delay: float) -> None:
         groups = self.by_time(component)
@@ -300,9 +344,11 @@ class Survey:
             if kind == "delayed":
                 family.held = (parent.held or parent.discrete) and not delay % 1
                 self.delays.append(family)
-            self.where.update({id(member): (family, point) for point, member in members.items()})
-            if component.ctype is pyo.Var and parent.owner:
-                parent.owner.constraints += _limits_of(family)
+            self.quantities.append(family)
+            self._house(component, family, rest)
+            if parent.owner:
+                parent.owner.companions.append(family)
+                parent.owner.constraints += _limits_of(family) if component.ctype is pyo.Var else ()
 
     def _adopt_loose_terms(self) -> None:
         """A cost, constraint or measurement outside the subsystems belongs to the one whose variables it uses."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from operator import is_
 from typing import Any, Literal
 
 import pyomo.environ as pyo
@@ -113,12 +114,22 @@ def is_held(survey: Survey, series: Series) -> bool:
     """Whether a series of expressions is the same at every point of each sample."""
     if None in series or survey.per_sample == 1:
         return True
+    if (whole := _whole_variable(survey, series)) and whole.held:
+        return True
     shapes: dict[int, Any] = {}
     for point in survey.points:
         shape = shape_of(survey, series[point])
         if shapes.setdefault(survey.sample(point), shape) != shape:
             return False
     return True
+
+
+def _whole_variable(survey: Survey, series: Series) -> Family | None:
+    """The state, input or interaction whose members a series is, as most are. Its points then need no looking at."""
+    family = survey.place(next(iter(series.values()), None))[0]
+    if family is None or family.kind not in ("state", "input", "interaction"):
+        return None
+    return family if all(map(is_, series.values(), map(family.at.get, series))) else None
 
 
 def shape_of(survey: Survey, node: Any) -> Any:
@@ -129,7 +140,7 @@ def shape_of(survey: Survey, node: Any) -> Any:
         label = node.getname() if isinstance(node, UnaryFunctionExpression) else node.__class__
         label = None if node.is_named_expression_type() else label
         return (label, *(shape_of(survey, argument) for argument in node.args))
-    family, point = survey.where.get(id(node), (None, None))
+    family, point = survey.place(node)
     if family is not None and family.held and family.kind != "past" and point is not None:
         return (id(family), survey.sample(point))
     return (id(node),)
@@ -154,9 +165,12 @@ def _series(survey: Survey, quantity: Any, what: str) -> dict[tuple[Any, ...], S
 
 
 def _owner(survey: Survey, series: Series, what: str, user: str) -> Unit | None:
+    if whole := _whole_variable(survey, series):
+        return whole.owner
     owners: dict[Any, str] = {}
     for expression in series.values():
-        owners |= {family.owner: family.name for family, _ in survey.variables_in(expression, user)}
+        for family, _ in survey.variables_in(expression, user):
+            owners[family.owner] = family.name
     if len(owners) > 1:
         raise DmpcError(
             f"{what} mixes subsystems: it uses {listing(owners.values())}. Split it, so that each part uses "
@@ -275,7 +289,7 @@ def _paired(
 def _interaction(survey: Survey, link: str, target: Series) -> tuple[Family, Unit]:
     """The Interaction that a link's target must be, and its subsystem."""
     sample = at_point(target, survey.first_end)
-    family = survey.where.get(id(sample), (None,))[0]
+    family = survey.place(sample)[0]
     if family is None or family.kind != "interaction" or family.owner is None:
         raise DmpcError(
             f"The target of the link '{link}' is '{family.name if family else sample}', which is not an "
