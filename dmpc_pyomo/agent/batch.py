@@ -62,13 +62,14 @@ class Batch:
 
     def _solve(self, request: messages.Solve) -> Response:
         members, sensitivity = self.members, self._sensitivity
+        predicted = None
         if sensitivity and request.step is not None and request.multipliers is not None:
             members.iterate = sensitivity.moved(request.step, request.multipliers)
         elif sensitivity and request.follows:
-            members.iterate = sensitivity.response(request.prices, request.follows)
+            members.iterate, predicted = sensitivity.response(request.prices, request.follows)
         self._sensitivity = self._barrier = None
         self._solved = solved = LocalSolve(members, request)
-        failures, point = solved.run(), solved.point
+        failures, point = solved.run(predicted), solved.point
         self._responds = members.is_live.copy()
         for position, failure in failures.items():
             self._responds[position], members.is_live[position] = False, not failure.is_final

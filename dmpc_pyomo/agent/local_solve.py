@@ -37,6 +37,7 @@ class LocalSolve:
     def __init__(self, members: Members, request: Solve) -> None:
         self._members, self._structure, self._request = members, members.structure, request
         own = self._structure.contributions
+        self._small_step = _OF_TOLERANCE * request.tolerance**0.5  # it leaves an error of about its square
         self.limits = members.limits
         if request.floor is not None or request.ceiling is not None:
             self.limits = lower, upper = members.limits[0].copy(), members.limits[1].copy()
@@ -53,15 +54,21 @@ class LocalSolve:
     def _weigh(self) -> None:
         self.weights = self.base_weights * (self._request.stiffness * self._members.boost)[:, None]
 
-    def run(self) -> dict[int, Failure]:
-        """Why the live members that could not be solved were not, by position. Those stay where they were."""
+    def run(self, last_step: np.ndarray | None = None) -> dict[int, Failure]:
+        """Why the live members that could not be solved were not, by position. Those stay where they were.
+
+        `last_step` is the size of each member's Newton step to its warm start, if it came by one.
+        """
         members, structure = self._members, self._structure
         before, members.iterate = members.iterate, members.iterate.copy()
         self._expand(None, members.scales is None or members.is_cold.any())
         if self._request.effort == "none" and self._is_nearly_solved():
             return {}
+        unsolved = members.is_live
+        if last_step is not None and not (unsolved := unsolved & ~self._is_solved_after(last_step)).any():
+            return {}
         is_chosen = members.is_cold & structure.has_chosen_solver
-        unsolved = members.is_live & ~self._newton(members.is_live & ~is_chosen)
+        unsolved = unsolved & ~self._newton(unsolved & ~is_chosen)
         if not unsolved.any():
             return {}
         members.iterate.take(before, unsolved)
@@ -95,11 +102,15 @@ class LocalSolve:
             self.error = error
         return bool(self.error)
 
+    def _is_solved_after(self, size: np.ndarray) -> np.ndarray:
+        """Given the size of each member's last Newton step, which is infinite if there was none."""
+        allowed = self._request.tolerance * np.where(size <= self._small_step, _OF_TOLERANCE, _EXACT)
+        return (self._errors() <= allowed) & (size < np.inf)
+
     def _newton(self, wanted: np.ndarray) -> np.ndarray:
         """Returns the members that reached a checked minimum."""
         members, structure, iterate = self._members, self._structure, self._members.iterate
-        own, tolerance = structure.variables, self._request.tolerance
-        small = _OF_TOLERANCE * tolerance**0.5  # a step of this size leaves an error of about its square
+        own = structure.variables
         pending, solved, boost, is_cold = wanted, np.zeros_like(wanted), members.boost, members.is_cold.any()
         size = np.full(len(wanted), np.inf)
         for _ in range(_NEWTON_STEPS):
@@ -111,7 +122,7 @@ class LocalSolve:
             steps = solve_qps(structure.kkt, qps, pending)
             step, last = steps.change[:, own], size
             size = (np.abs(step) / self.scales.sizes[:, own]).max(axis=1)
-            moves = pending & steps.is_solved & (size < _MOST_GROWTH * last + small)
+            moves = pending & steps.is_solved & (size < _MOST_GROWTH * last + self._small_step)
             if moves.all():
                 iterate.variables, iterate.multipliers = iterate.variables + step, steps.multipliers
             else:
@@ -128,7 +139,7 @@ class LocalSolve:
             if is_cold:
                 members.resize()
             self._expand(pending, is_cold or members.boost is not boost or size.max() > _SAME_SCALES)
-            is_done = moves & (self._errors() <= tolerance * np.where(size <= small, _OF_TOLERANCE, _EXACT))
+            is_done = moves & self._is_solved_after(size)
             solved, pending = solved | is_done, pending & ~is_done
         if members.boost is not boost:
             members.boost = np.where(solved, members.boost, boost)

@@ -50,13 +50,22 @@ class Sensitivity:
     def _predict(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._active.solve(self._structure.on_contributions(prices - self._point.facing))
 
-    def response(self, prices: np.ndarray, share: float) -> Iterate:
-        """The solutions that the slopes predict for these prices, or a share of the way there."""
+    def response(self, prices: np.ndarray, share: float) -> tuple[Iterate, np.ndarray | None]:
+        """The solutions that the slopes predict for these prices, or a share of the way there.
+
+        The whole way is a Newton step on the plant, whose curvature the coordinator has checked. Its size for each
+        member comes second, and is infinite where it frees a limit, since the check then no longer holds.
+        """
+        qps, own = self._qps, self._structure.variables
         change, multipliers = self._predict(prices)
         if share < 1:
-            multipliers = share * multipliers + (1 - share) * self._solution.multipliers
-        is_released = (multipliers * self._sides < 0) & (self._qps.lower != self._qps.upper)
-        return self.moved(share * change[:, self._structure.variables], np.where(is_released, 0.0, multipliers))
+            change, multipliers = share * change, share * multipliers + (1 - share) * self._solution.multipliers
+        is_released = (multipliers * self._sides < 0) & (qps.lower != qps.upper)
+        moved = self.moved(change[:, own], np.where(is_released, 0.0, multipliers))
+        if share < 1:
+            return moved, None
+        is_newton = self._responds & ~is_released.any(axis=1)
+        return moved, np.where(is_newton, (np.abs(change[:, own]) / qps.sizes[:, own]).max(axis=1), np.inf)
 
     def moved(self, step: np.ndarray, multipliers: np.ndarray) -> Iterate:
         iterate = Iterate(self._members.within_hard_bounds(self._solution.variables + step), multipliers.copy())
