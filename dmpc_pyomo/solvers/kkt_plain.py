@@ -21,6 +21,7 @@ from dmpc_pyomo.solvers.kkt import FLATNESS, MODERATE, NO_STIFFNESS, Factors, Kk
 from dmpc_pyomo.solvers.sparse_qp import FIXED_PIVOTS
 
 _WIDEST_BAND = 60  # past this, SuperLU is as fast
+_FIRM = 1e4  # of the unit stiffness: outweighs nearly any Hessian, and leaves roundoff as small as FLATNESS
 
 
 class PlainKkt(Kkt):
@@ -81,21 +82,28 @@ class _PlainFactors:
         self._inner = np.where(kkt.is_apart, np.minimum(stiffness / 2, MODERATE * unit) * kkt.is_short, stiffness)
         self._outer = np.maximum(stiffness - self._inner, NO_STIFFNESS * unit)[:, kkt.apart]
         own = springs.stiffness[:, :count] + FLATNESS * springs.unit_stiffness[:, :count]
-        (self._matrix,) = kkt.assemble(
-            springs.hessian, springs.jacobian, self._inner, np.hstack([own, -1 / self._outer])
-        )
+        self._diagonal = np.hstack([own, -1 / self._outer])
+        (self._matrix,) = kkt.assemble(springs.hessian, springs.jacobian, self._inner, self._diagonal)
         is_finite = np.isfinite(self._matrix.sum(axis=1))
         self._matrix[~is_finite] = kkt.is_diagonal
         self.negative_curvatures = np.where(is_finite, 0.0 if self._is_convex() else self._counted(), np.nan)
         self._matrix[np.isnan(self.negative_curvatures)] = kkt.is_diagonal
 
     def _is_convex(self) -> bool:
-        """Whether the variables' block alone is positive definite, for every member."""
-        if self._kkt.band is None:
+        """Whether every member's cost curves up with softer springs than its own, which proves that it does."""
+        kkt, springs, count = self._kkt, self._springs, self._kkt.variable_count
+        if kkt.band is None:
             return False
+        if self._has_positive_block(self._matrix):
+            return True
+        firm = np.minimum(springs.stiffness[:, count:], _FIRM * springs.unit_stiffness[:, count:])
+        return self._has_positive_block(*kkt.assemble(springs.hessian, springs.jacobian, firm, self._diagonal))
+
+    def _has_positive_block(self, matrix: np.ndarray) -> bool:
+        assert self._kkt.band is not None
         width, own, places = self._kkt.band
-        band = np.zeros((len(self._matrix), self._kkt.variable_count * width))
-        band[:, places] = self._matrix.take(own, axis=1)
+        band = np.zeros((len(matrix), self._kkt.variable_count * width))
+        band[:, places] = matrix.take(own, axis=1)
         return not lapack.dpbtrf(band.reshape(-1, width).T, lower=True, overwrite_ab=True)[1]
 
     def _counted(self) -> np.ndarray | float:
