@@ -49,9 +49,8 @@ class BarrierSteps:
         variables = np.clip(start.variables[live], lower[:, own] + margin, upper[:, own] - margin)
         multipliers = start.multipliers[live] * request.keeps_multipliers
         point = self._linearise(variables, multipliers, request.prices)
-        self._scales = self._structure.linearise.scales(point, typical, 0.0)
-        self._sizes = sizes = self._scales.sizes
-        sizes[:, own], self._cost_size = typical, self._scales.cost_size
+        self._sizes = sizes = point.sizes
+        sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
         compliance = sizes**2 / (COST_SIZE * request.unit)
         # A bound has no such give, so that the equations are never evaluated outside it.
         is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
@@ -65,8 +64,8 @@ class BarrierSteps:
         )
 
     def _linearise(self, variables: np.ndarray, multipliers: np.ndarray, prices: np.ndarray) -> Linearisation:
-        zeros = np.zeros_like(prices := prices[self._live])
-        return self._structure.linearise(variables, multipliers, self._data, prices, zeros, zeros, *self._limits)
+        terms = prices[self._live], 0.0, 0.0
+        return self._structure.linearise(variables, multipliers, self._data, terms, self._typical, self._limits)
 
     def _of_all(self, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
         if len(self._live) == len(self._members.is_live):
@@ -81,16 +80,17 @@ class BarrierSteps:
         members.iterate.variables[self._live] = trial.variables
         members.iterate.multipliers[self._live] = trial.rows.active_multipliers()
         figures = trial.rows.figures(trial.point.values)
-        figures["stationarity"] = np.maximum(figures["stationarity"], trial.point.slope(self._scales) / self._unit)
+        slope = np.abs(trial.point.imbalance * self._typical).max(axis=1, initial=0.0)
+        figures["stationarity"] = np.maximum(figures["stationarity"], slope / self._unit)
         figures |= {"contributions": trial.point.values[:, own], "cost": trial.point.cost}
-        figures["sizes"] = np.fmax(members.contribution_sizes[self._live], self._scales.spread)
+        figures["sizes"] = np.fmax(members.contribution_sizes[self._live], self._spread)
         empty = {"least_complementarity": np.inf}
         return Progress(**{name: self._of_all(values, empty.get(name, 0.0)) for name, values in figures.items()})
 
     def slopes(self, request: Differentiate) -> Slopes:
         """Accepts the last trial, and factorises there."""
         if self._accepted is not self._trial:
-            self._cost_size = self._structure.linearise.scales(self._trial.point, self._typical, 0.0).cost_size
+            self._cost_size = self._trial.point.cost_size
         self._accepted = here = self._trial
         structure, point = self._structure, here.point
         stiffness, force, self._stretch = here.rows.springs(point.values, request.barrier)

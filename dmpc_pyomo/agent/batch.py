@@ -68,22 +68,22 @@ class Batch:
         elif sensitivity and request.follows:
             members.iterate, predicted = sensitivity.response(request.prices, request.follows)
         self._sensitivity = self._barrier = None
-        self._solved = solved = LocalSolve(members, request)
-        failures, point = solved.run(predicted), solved.point
+        self._solved = solved = LocalSolve(members, request, predicted)
+        failures, point = solved.run(), solved.point
         self._responds = members.is_live.copy()
         for position, failure in failures.items():
             self._responds[position], members.is_live[position] = False, not failure.is_final
         if not self._plans:
-            members.note_sizes(solved.scales)
+            members.note_sizes(point)
         return Response(
             contributions=point.values[:, members.structure.contributions],
             targets=solved.targets,
             weights=solved.base_weights,
             natural_weights=solved.natural_weights,
             boost=members.boost,
-            sizes=members.contribution_sizes + (members.contribution_sizes == 0),
+            sizes=members.nonzero_sizes,
             cost=np.where(self._responds, point.cost, 0.0),
-            cost_size=solved.scales.cost_size,
+            cost_size=point.cost_size,
             error=solved.error,
             failures=failures,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -56,20 +57,22 @@ class Feed:
 
     def take(self, forecasts: Forecasts) -> list[str]:
         """Enter the forecasts, and return what was wrong with them."""
-        if not forecasts:
+        bad = []
+        course: np.ndarray | float
+        for position, given in forecasts.items():
+            slots = self._slots.signals[position]
+            if isinstance(given, Forecast):
+                course = given.at(self._samples, self.parameters[slots])
+                is_finite = bool(np.isfinite(course).all())
+            else:
+                course, is_finite = given, math.isfinite(given)
+            if is_finite:
+                self.parameters[slots] = course
+                self._going_on.discard(position)
+            else:
+                bad.append(self._problem.signal_names[position])
+        if not bad:
             return []
-        positions = list(forecasts)
-        slots = self._slots.signals[positions]
-        rows = self.parameters[slots]
-        for row, given in zip(rows, forecasts.values(), strict=True):
-            row[:] = given.at(self._samples, row) if isinstance(given, Forecast) else given
-        is_finite = np.isfinite(rows).all(axis=1)
-        self.parameters[slots[is_finite]] = rows[is_finite]
-        if self._going_on:
-            self._going_on -= {position for position, is_taken in zip(positions, is_finite, strict=True) if is_taken}
-        if is_finite.all():
-            return []
-        bad = [self._problem.signal_names[positions[row]] for row in np.flatnonzero(~is_finite)]
         return [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"]
 
     def advance(self, inputs: np.ndarray) -> None:
@@ -131,7 +134,7 @@ class Gauges:
 
     def read(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which were given."""
-        positions = self.positions(given)
-        values, is_given = np.full(len(self._known), np.nan), np.zeros(len(self._known), dtype=bool)
-        values[positions], is_given[positions] = [as_number(value) for _, value in given.items()], True
-        return values, is_given
+        values, is_given = [np.nan] * len(self._known), [False] * len(self._known)
+        for position, (_, value) in zip(self.positions(given), given.items(), strict=True):
+            values[position], is_given[position] = as_number(value), True
+        return np.array(values, dtype=float), np.array(is_given, dtype=bool)

@@ -9,22 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dmpc_pyomo.solvers.active_set import Qps
-from dmpc_pyomo.solvers.buffered import Mapped
-from dmpc_pyomo.solvers.kkt import Sums
+from dmpc_pyomo.solvers.buffered import Mapped, simplified
 
 # Steep linear terms are penalties on slacks more often than not, and must not drown the curvature.
 _SLOPE_SHARE = 1e-2
-
-
-@dataclass(eq=False)
-class Scales:
-    """What makes a member's numbers free of units. They hold for as long as its variables stay about the same."""
-
-    sizes: np.ndarray  # of the rows
-    unit_stiffness: np.ndarray  # that at which a change of a row by its size costs about `unit`
-    spread: np.ndarray  # of each contribution: how far the variables can move it, which may be 0
-    cost_size: np.ndarray  # how much the cost changes when a variable changes by its size, or 0 with no cost
-    unit: np.ndarray  # the same with the proximal term, and never 0
 
 
 @dataclass(eq=False)
@@ -32,6 +20,8 @@ class Linearisation:
     """Every array has a row a member. The "rows" are the variables, inequalities, contributions and equalities."""
 
     cost: np.ndarray
+    cost_size: np.ndarray  # how much the cost changes when a variable changes by its size, or 0 with no cost
+    error: np.ndarray  # the largest scaled residual of the optimality conditions; NaN where the model is undefined
     values: np.ndarray  # of the rows
     room_below: np.ndarray  # from each value to its lower limit
     room_above: np.ndarray
@@ -40,25 +30,14 @@ class Linearisation:
     imbalance: np.ndarray  # the gradient of the Lagrangian
     jacobian: np.ndarray
     hessian: np.ndarray  # of the Lagrangian, without the proximal term's own curvature
+    sizes: np.ndarray  # of the rows, which make a member's numbers free of units
+    unit_stiffness: np.ndarray  # that at which a change of a row by its size costs a typical amount
+    spread: np.ndarray  # of each contribution: how far the variables can move it, which may be 0
 
-    def slope(self, scales: Scales) -> np.ndarray:
-        """The largest slope of the Lagrangian, times its variable's size."""
-        return np.abs(self.imbalance * scales.sizes[:, : self.imbalance.shape[1]]).max(axis=1, initial=0.0)
-
-    def error(self, scales: Scales, multipliers: np.ndarray, softness: np.ndarray | None) -> np.ndarray:
-        """The largest scaled residual of the optimality conditions. It is NaN where the model is undefined."""
-        given = 0.0 if softness is None else softness * multipliers
-        # Zero exactly when a row is within its limits, and has a multiplier only at one of them.
-        pushed = multipliers / scales.unit_stiffness - given
-        residuals = (np.minimum(np.maximum(pushed, self.room_below), self.room_above) + given) / scales.sizes
-        return np.maximum(np.abs(residuals).max(axis=1, initial=0.0), self.slope(scales) / scales.unit) + 0 * self.cost
-
-    def qps(
-        self, scales: Scales, multipliers: np.ndarray, weights: np.ndarray | None, softness: np.ndarray | None
-    ) -> Qps:
+    def qps(self, multipliers: np.ndarray, weights: np.ndarray | None, softness: np.ndarray | None) -> Qps:
         """The QPs whose solutions are Newton steps."""
         numbers = self.hessian, self.gradient, self.jacobian, self.room_below, self.room_above, multipliers
-        return Qps(*numbers, scales.sizes, scales.unit_stiffness, weights, softness)
+        return Qps(*numbers, self.sizes, self.unit_stiffness, weights, softness)
 
     def put(self, members: np.ndarray, other: Linearisation) -> None:
         for name, values in vars(self).items():
@@ -66,66 +45,92 @@ class Linearisation:
 
 
 class Lineariser:
-    """One compiled function for all the members. `rows` are the inequalities, contributions and equalities."""
+    """One compiled function for all the members. `rows` are the inequalities, contributions and equalities.
+
+    What follows from the derivatives is in it too, as operations on whole vectors. In NumPy each of those would cost
+    a small plant more than its arithmetic does.
+    """
 
     def __init__(self, variables: Any, data: Any, cost: Any, rows: Any, contributions: slice) -> None:
-        count, self._contributions = variables.numel(), contributions
-        own = list(range(contributions.start - count, contributions.stop - count))
-        prices, targets, weights = (ca.SX.sym(name, len(own)) for name in ("prices", "targets", "weights"))
-        bound_multipliers, multipliers = ca.SX.sym("z", count), ca.SX.sym("y", rows.numel())
-        forces = ca.SX.sym("forces", rows.numel())
-        transposed = ca.jacobian(rows, variables).T
-        hessian = ca.triu(ca.hessian(cost + ca.dot(forces, rows), variables)[0])
-        self.jacobian_entries = np.array(transposed.sparsity().get_triplet()[::-1], dtype=np.intp)
-        self.hessian_entries = np.array(hessian.sparsity().get_triplet(), dtype=np.intp)
-        facing = prices + weights * (rows[own, 0] - targets)
-        priced = ca.SX(rows.numel(), 1)
-        priced[own, 0] = facing
-        hessian = ca.substitute(hessian, forces, multipliers + priced) if rows.numel() else hessian
-        gradient = ca.densify(ca.gradient(cost, variables) + ca.mtimes(transposed, priced))
-        self._function = Mapped(
-            [variables, ca.vertcat(bound_multipliers, multipliers), data, prices, targets, weights],
-            [*map(ca.densify, (cost, rows, facing, gradient)), transposed, hessian],
-            simplifies=True,
+        count, total = variables.numel(), variables.numel() + rows.numel()
+        model = _derivatives(
+            variables, data, cost, rows, range(contributions.start - count, contributions.stop - count)
         )
-        row, self._column = self.jacobian_entries
-        self._row, self._by_row, self._by_column = count + row, Sums(row, rows.numel()), Sums(self._column, count)
-        first, second = self.hessian_entries
-        self._by_first, self._by_second, self._is_mixed = Sums(first, count), Sums(second, count), first != second
+        self.jacobian_entries = np.array(model.sparsity_out(4).get_triplet()[::-1], dtype=np.intp)
+        self.hessian_entries = np.array(model.sparsity_out(5).get_triplet(), dtype=np.intp)
+        variables, multipliers, _, _, _, weights = arguments = model.mx_in()
+        typical, (lower, upper, softness) = ca.MX.sym("typical", count), ca.MX.sym("limits", total, 1, 3)
+        cost, rows, facing, gradient, transposed, hessian = model(*arguments)
+        values = ca.vertcat(variables, rows)
+        below, above = lower - values, upper - values
+        imbalance = gradient + multipliers[:count, 0] + ca.mtimes(transposed, multipliers[count:, 0])
+
+        scale = ca.fmax(typical, ca.fabs(variables))
+        moved = ca.fmax(ca.mtimes(scale.T, ca.fabs(transposed)).T, _SLOPE_SHARE * ca.fabs(rows))
+        spread = _zero_unless_finite(ca.vertcat(scale, moved))
+        slopes = ca.fmax(_row_sums(ca.fabs(hessian), scale), _SLOPE_SHARE * ca.fabs(gradient))
+        cost_size, own = _largest(_zero_unless_finite(slopes * scale)), spread[contributions, 0]
+        unit = ca.fmax(cost_size, _largest(weights * own**2))
+        sizes, unit = spread + (spread == 0), unit + (unit == 0)
+        stiffness = unit / sizes**2
+
+        # Zero exactly when a row is within its limits, and has a multiplier only at one of them.
+        given = softness * multipliers
+        residuals = (ca.fmin(ca.fmax(multipliers / stiffness - given, below), above) + given) / sizes
+        error = ca.fmax(_largest(residuals), _largest(imbalance * sizes[:count, 0]) / unit)
+        is_defined = ca.norm_1(ca.vertcat(cost, values, imbalance)) < np.inf
+        figures = ca.vertcat(cost, cost_size, ca.if_else(is_defined, error, np.nan))
+        first = map(ca.densify, (figures, values, below, above, facing, gradient, imbalance))
+        self._function = Mapped(
+            [*arguments, typical, lower, upper, softness],
+            [*first, transposed, hessian, *map(ca.densify, (sizes, stiffness, own))],
+        )
 
     def __call__(
         self,
         variables: np.ndarray,
         multipliers: np.ndarray,
         data: np.ndarray,
-        prices: np.ndarray,
-        targets: np.ndarray,
-        weights: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
+        terms: tuple[np.ndarray | float, ...],
+        typical: np.ndarray,
+        limits: tuple[np.ndarray, np.ndarray],
+        softness: np.ndarray | None = None,
     ) -> Linearisation:
-        cost, rows, facing, gradient, jacobian, hessian = self._function(
-            variables, multipliers, data, prices, targets, weights
+        """`terms` are the prices, targets and proximal weights, and `typical` are the variables' sizes."""
+        figures, *arrays = self._function(
+            variables, multipliers, data, *terms, typical, *limits, 0.0 if softness is None else softness
         )
-        values = np.concatenate([variables, rows], axis=1)
-        pulls = self._by_column(jacobian * multipliers.take(self._row, axis=1))
-        imbalance = gradient + multipliers[:, : variables.shape[1]] + pulls
-        return Linearisation(
-            cost[:, 0], values, lower - values, upper - values, facing, gradient, imbalance, jacobian, hessian
-        )
+        return Linearisation(figures[:, 0], figures[:, 1], figures[:, 2], *arrays)
 
-    def scales(self, point: Linearisation, typical: np.ndarray, weights: np.ndarray | float) -> Scales:
-        """From the typical sizes of the variables, and the proximal weights. What is not finite counts as 0."""
-        count, (first, second) = typical.shape[1], self.hessian_entries
-        magnitudes = np.abs(point.values)
-        scale = np.fmax(typical, magnitudes[:, :count])
-        spread = self._by_row(np.abs(point.jacobian) * scale.take(self._column, axis=1))
-        spread = np.concatenate([scale, np.fmax(spread, _SLOPE_SHARE * magnitudes[:, count:])], axis=1)
-        spread = np.where(spread < np.inf, spread, 0.0)
-        terms = np.abs(point.hessian) * scale.take(first, axis=1) * scale.take(second, axis=1)
-        curvatures = self._by_first(terms) + self._by_second(terms * self._is_mixed)
-        changes = np.fmax(curvatures, _SLOPE_SHARE * np.abs(point.gradient) * scale)
-        cost_size, own = changes.max(axis=1, initial=0.0, where=changes < np.inf), spread[:, self._contributions]
-        unit = np.maximum(cost_size, (weights * own**2).max(axis=1, initial=0.0))
-        sizes, unit = spread + (spread == 0), unit + (unit == 0)
-        return Scales(sizes, unit[:, None] / sizes**2, own, cost_size, unit)
+
+def _derivatives(variables: Any, data: Any, cost: Any, rows: Any, contributions: range) -> Any:
+    own = list(contributions)
+    prices, targets, weights = (ca.SX.sym(name, len(own)) for name in ("prices", "targets", "weights"))
+    bound_multipliers, multipliers = ca.SX.sym("z", variables.numel()), ca.SX.sym("y", rows.numel())
+    forces = ca.SX.sym("forces", rows.numel())
+    transposed = ca.jacobian(rows, variables).T
+    hessian = ca.triu(ca.hessian(cost + ca.dot(forces, rows), variables)[0])
+    facing = prices + weights * (rows[own, 0] - targets)
+    priced = ca.SX(rows.numel(), 1)
+    priced[own, 0] = facing
+    hessian = ca.substitute(hessian, forces, multipliers + priced) if rows.numel() else hessian
+    gradient = ca.gradient(cost, variables) + ca.mtimes(transposed, priced)
+    return simplified(
+        [variables, ca.vertcat(bound_multipliers, multipliers), data, prices, targets, weights],
+        [*map(ca.densify, (cost, rows, facing, gradient)), transposed, hessian],
+    )
+
+
+def _row_sums(upper: Any, factors: Any) -> Any:
+    """A symmetric matrix times the factors, from its upper triangle. Mirroring that would take longer."""
+    first, second = upper.sparsity().get_triplet()
+    half = upper * ca.DM(upper.sparsity(), np.where(np.equal(first, second), 0.5, 1.0)) if first else upper
+    return ca.mtimes(half, factors) + ca.mtimes(factors.T, half).T
+
+
+def _zero_unless_finite(sizes: Any) -> Any:
+    return ca.if_else(sizes < np.inf, sizes, 0)
+
+
+def _largest(values: Any) -> Any:
+    return ca.norm_inf(values) if values.nnz() else ca.MX(0)

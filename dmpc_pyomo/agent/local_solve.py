@@ -7,35 +7,42 @@ unless the user chose another, is for whenever those steps fail.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dmpc_pyomo.agent.diagnosis import explain_local_failure
-from dmpc_pyomo.agent.linearisation import Linearisation, Scales
+from dmpc_pyomo.agent.linearisation import Linearisation
 from dmpc_pyomo.agent.members import Members
 from dmpc_pyomo.agent.weights import natural_weights
 from dmpc_pyomo.protocol.messages import Failure, Solve
 from dmpc_pyomo.solvers.active_set import solve_qps
 from dmpc_pyomo.solvers.nlp import Instance, Result
+from dmpc_pyomo.solvers.reductions import all_of, any_of, largest
 
 _NEWTON_STEPS = 16  # counting those that only raise the boost
 _MOST_BOOST = 1e4
 _MOST_GROWTH = 4.0  # a step that is this many times the last shows divergence
 _OF_TOLERANCE = 0.1  # the local error must leave room for that of the coordination
 _EXACT = 1e-4  # of the tolerance: an error so small needs no small last step to confirm it
-_SAME_SCALES = 0.05  # of the variables' sizes: after a longer step the scales are worked out again
 _NEARLY_SOLVED = 1e-2  # an error so small that the sensitivities at the warm start are as good as at the solution
 _CLEAR = 1e-6  # of its size: an interior-point solver leaves a row at least this far from a limit that is not active
+
+
+class NewtonStep(NamedTuple):
+    size: np.ndarray  # of each member, over its variables' sizes; infinite if it took no such step
+    error_before: np.ndarray
 
 
 class LocalSolve:
     """It gives the members a new iterate, and leaves its linearisation in `point`."""
 
     point: Linearisation
-    scales: Scales
     error = 0.0  # the largest of the members that were left at their warm starts
 
-    def __init__(self, members: Members, request: Solve) -> None:
-        self._members, self._structure, self._request = members, members.structure, request
+    def __init__(self, members: Members, request: Solve, last_step: NewtonStep | None = None) -> None:
+        """`last_step` is the one that led to the warm start, if there was one."""
+        self._members, self._structure, self._request, self._last_step = members, members.structure, request, last_step
         own = self._structure.contributions
         self._small_step = _OF_TOLERANCE * request.tolerance**0.5  # it leaves an error of about its square
         self.limits = members.limits
@@ -46,7 +53,7 @@ class LocalSolve:
         self.natural_weights = natural_weights(members, request.prices, request.typical_curvature)
         self.base_weights = self.natural_weights if request.weights is None else request.weights
         self.targets = request.targets
-        if np.isnan(self.targets).any():
+        if any_of(np.isnan(self.targets)):
             present = np.nan_to_num(members.unpriced().values[:, own], posinf=0.0, neginf=0.0)
             self.targets = np.where(np.isnan(self.targets), present, self.targets)
         self._weigh()
@@ -54,22 +61,19 @@ class LocalSolve:
     def _weigh(self) -> None:
         self.weights = self.base_weights * (self._request.stiffness * self._members.boost)[:, None]
 
-    def run(self, last_step: np.ndarray | None = None) -> dict[int, Failure]:
-        """Why the live members that could not be solved were not, by position. Those stay where they were.
-
-        `last_step` is the size of each member's Newton step to its warm start, if it came by one.
-        """
+    def run(self) -> dict[int, Failure]:
+        """Why the live members that could not be solved were not, by position. Those stay where they were."""
         members, structure = self._members, self._structure
-        before, members.iterate = members.iterate, members.iterate.copy()
-        self._expand(None, members.scales is None or members.is_cold.any())
+        self._expand()
         if self._request.effort == "none" and self._is_nearly_solved():
             return {}
-        unsolved = members.is_live
-        if last_step is not None and not (unsolved := unsolved & ~self._is_solved_after(last_step)).any():
+        unsolved, last_step = members.is_live, self._last_step
+        if last_step is not None and not any_of(unsolved := unsolved & ~self._is_solved_after(last_step)):
             return {}
+        before, members.iterate = members.iterate, members.iterate.copy()
         is_chosen = members.is_cold & structure.has_chosen_solver
         unsolved = unsolved & ~self._newton(unsolved & ~is_chosen)
-        if not unsolved.any():
+        if not any_of(unsolved):
             return {}
         members.iterate.take(before, unsolved)
         for_solver = unsolved & (is_chosen | (self._request.effort != "newton"))
@@ -83,63 +87,66 @@ class LocalSolve:
             self._polish(for_solver)
         return failures
 
-    def _expand(self, chosen: np.ndarray | None, rescales: bool | np.bool) -> None:
-        members, terms = self._members, (self._request.prices, self.targets, self.weights)
-        arguments = members.iterate.variables, members.iterate.multipliers, members.data, *terms, *self.limits
-        if chosen is None or chosen.all():
-            self.point = self._structure.linearise(*arguments)
-        else:
-            self.point.put(chosen, self._structure.linearise(*(values[chosen] for values in arguments)))
-        known = None if rescales else members.scales
-        self.scales = members.scales = known or members.scales_at(self.point, self.weights)
-
-    def _errors(self) -> np.ndarray:
-        return self.point.error(self.scales, self._members.iterate.multipliers, self._members.softness)
+    def _expand(self, chosen: np.ndarray | None = None) -> None:
+        """Linearise at the iterate, for the chosen members or all."""
+        members, linearise = self._members, self._structure.linearise
+        first = members.iterate.variables, members.iterate.multipliers, members.data
+        terms, softness = (self._request.prices, self.targets, self.weights), members.softness
+        if chosen is None or all_of(chosen):
+            self.point = linearise(*first, terms, members.sizes, self.limits, softness)
+            return
+        variables, multipliers, data, lower, upper = (values[chosen] for values in (*first, *self.limits))
+        own = tuple(values[chosen] for values in terms), members.sizes[chosen], (lower, upper)
+        soft = None if softness is None else softness[chosen]
+        self.point.put(chosen, linearise(variables, multipliers, data, *own, soft))
 
     def _is_nearly_solved(self) -> bool:
-        error = float(self._errors().max())
+        error = largest(self.point.error)
         if self._request.tolerance < error < _NEARLY_SOLVED:
             self.error = error
         return bool(self.error)
 
-    def _is_solved_after(self, size: np.ndarray) -> np.ndarray:
-        """Given the size of each member's last Newton step, which is infinite if there was none."""
-        allowed = self._request.tolerance * np.where(size <= self._small_step, _OF_TOLERANCE, _EXACT)
-        return (self._errors() <= allowed) & (size < np.inf)
+    def _is_solved_after(self, step: NewtonStep) -> np.ndarray:
+        """A small error is not enough where the cost is flat: the next step must be negligible too."""
+        error, tolerance = self.point.error, self._request.tolerance
+        allowed = _OF_TOLERANCE * tolerance
+        # The steps shrink as the errors do, which a step that is nearly small can be trusted to show.
+        has_shrunk = (step.size <= tolerance**0.5) & (step.size * error <= allowed * step.error_before)
+        is_last = (step.size <= self._small_step) | has_shrunk
+        return np.where(is_last, error <= allowed, (error <= _EXACT * tolerance) & (step.size < np.inf))
 
     def _newton(self, wanted: np.ndarray) -> np.ndarray:
         """Returns the members that reached a checked minimum."""
         members, structure, iterate = self._members, self._structure, self._members.iterate
         own = structure.variables
-        pending, solved, boost, is_cold = wanted, np.zeros_like(wanted), members.boost, members.is_cold.any()
+        pending, solved, boost, is_cold = wanted, np.zeros_like(wanted), members.boost, any_of(members.is_cold)
         size = np.full(len(wanted), np.inf)
         for _ in range(_NEWTON_STEPS):
-            if not pending.any():
+            if not any_of(pending):
                 break
-            qps = self.point.qps(
-                self.scales, iterate.multipliers, structure.on_contributions(self.weights), members.softness
-            )
+            qps = self.point.qps(iterate.multipliers, structure.on_contributions(self.weights), members.softness)
             steps = solve_qps(structure.kkt, qps, pending)
             step, last = steps.change[:, own], size
-            size = (np.abs(step) / self.scales.sizes[:, own]).max(axis=1)
+            size = (np.abs(step) / self.point.sizes[:, own]).max(axis=1)
             moves = pending & steps.is_solved & (size < _MOST_GROWTH * last + self._small_step)
-            if moves.all():
+            if all_of(moves):
                 iterate.variables, iterate.multipliers = iterate.variables + step, steps.multipliers
             else:
                 iterate.variables[moves] += step[moves]
                 iterate.multipliers[moves] = steps.multipliers[moves]
                 rises = pending & ~steps.is_convex & (members.boost < _MOST_BOOST) & self.weights.any(axis=1)
-                rises &= np.isfinite(self._errors())
+                rises &= np.isfinite(self.point.error)
                 members.boost, size = np.where(rises, 10 * members.boost, members.boost), np.where(rises, np.inf, size)
                 pending = moves | rises
-                if not pending.any():
+                if not any_of(pending):
                     break
                 self._weigh()
             iterate.variables = members.within_hard_bounds(iterate.variables)
             if is_cold:
                 members.resize()
-            self._expand(pending, is_cold or members.boost is not boost or size.max() > _SAME_SCALES)
-            is_done = moves & self._is_solved_after(size)
+            taken = NewtonStep(size, self.point.error.copy())
+            self._expand(pending)
+            is_done = moves & self._is_solved_after(taken)
             solved, pending = solved | is_done, pending & ~is_done
         if members.boost is not boost:
             members.boost = np.where(solved, members.boost, boost)
@@ -175,11 +182,11 @@ class LocalSolve:
         """An interior point stops a little inside weakly active bounds. Land on them, where that works."""
         iterate = self._members.iterate
         self._members.resize()
-        self._expand(wanted, True)
-        is_clear = np.minimum(-self.point.room_below, self.point.room_above) > _CLEAR * self.scales.sizes
+        self._expand(wanted)
+        is_clear = np.minimum(-self.point.room_below, self.point.room_above) > _CLEAR * self.point.sizes
         iterate.multipliers[wanted[:, None] & is_clear] = 0.0
         interior = iterate.copy()
         rough = wanted & ~self._newton(wanted)
         if rough.any():
             iterate.take(interior, rough)
-            self._expand(rough, True)
+            self._expand(rough)

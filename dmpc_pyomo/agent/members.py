@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpc_pyomo.agent.linearisation import Linearisation, Scales
+from dmpc_pyomo.agent.linearisation import Linearisation
 from dmpc_pyomo.agent.recovery import compliance_of
 from dmpc_pyomo.agent.structure import Structure
 from dmpc_pyomo.compiler.form import LocalProblem
 from dmpc_pyomo.protocol.messages import Mode, Opening
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _UNSEEN = 1e-10  # of its declared size: a variable that has stayed below this has told nothing of its true size
 _SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest value seen
@@ -96,15 +97,15 @@ class Members:
         self.data = np.concatenate([data, (self._modes == Mode.FREE)[:, None]], axis=1)
         is_holding = self._modes == Mode.HOLDING
         self.limits: tuple[np.ndarray, np.ndarray] = (
-            self._holding_limits(is_holding) if is_holding.any() else (self._lower, self._upper)
+            self._holding_limits(is_holding) if any_of(is_holding) else (self._lower, self._upper)
         )
         self.sample_limits = self.limits  # the search for whole inputs narrows the others
 
     def open(self, opening: Opening) -> None:
-        if not opening.accepted.all():
+        if not all_of(opening.accepted):
             self.iterate = self.iterate.copy()
             self.iterate.take(self.start, ~opening.accepted)
-        if self.is_cold.any():
+        if any_of(self.is_cold):
             self.curvature_life[self.is_cold] = 0  # the multipliers were unknown when they were measured
             self.is_cold &= ~opening.accepted
         self.curvature_life -= 1
@@ -114,13 +115,12 @@ class Members:
         self.is_live = self._modes != Mode.FROZEN
         self.seen = self._seen_with(self.start.variables)
         self.sizes = working_size(self._declared_sizes, self.seen).take(self.structure.variable_runs.name, axis=1)
-        self.scales: Scales | None = None  # of the last local solve
         self.softness: np.ndarray | None = None
         if opening.penalty:
             compliance = compliance_of(self.problems[0]) / opening.penalty
             compliance = np.pad(compliance, (0, self.structure.row_count - len(compliance)))
             is_given = (self.limits[0] == self.limits[1]) & (self._lower != self._upper)
-            self.softness = np.where(is_given, 0.0, compliance * self.scales_at(self.unpriced()).sizes ** 2)
+            self.softness = np.where(is_given, 0.0, compliance * self.unpriced().sizes ** 2)
 
     def resize(self) -> None:
         """Let the sizes follow the present values, which a cold start knew nothing of."""
@@ -132,17 +132,20 @@ class Members:
 
     def unpriced(self, variables: np.ndarray | None = None) -> Linearisation:
         """The members' problems with their own costs alone, whether they hold or not."""
-        zeros, variables = np.zeros_like(self.curvatures), self.iterate.variables if variables is None else variables
-        data = np.column_stack([self.data[:, :-1], np.ones(len(zeros))])
-        return self.structure.linearise(variables, self.iterate.multipliers, data, zeros, zeros, zeros, *self.limits)
+        variables = self.iterate.variables if variables is None else variables
+        data, terms = np.column_stack([self.data[:, :-1], np.ones(len(variables))]), (0.0, 0.0, 0.0)
+        return self.structure.linearise(variables, self.iterate.multipliers, data, terms, self.sizes, self.limits)
 
-    def scales_at(self, point: Linearisation, weights: np.ndarray | float = 0.0) -> Scales:
-        return self.structure.linearise.scales(point, self.sizes, weights)
+    @property
+    def nonzero_sizes(self) -> np.ndarray:
+        """Those of the contributions, with 1 for any that is unknown."""
+        sizes = self.contribution_sizes
+        return sizes if all_of(sizes) else sizes + (sizes == 0)
 
-    def note_sizes(self, scales: Scales) -> None:
+    def note_sizes(self, point: Linearisation) -> None:
         """A contribution's size is the largest that its spread has been."""
         self.contribution_sizes = np.maximum(
-            self.contribution_sizes, self.structure.contribution_runs.level(scales.spread)
+            self.contribution_sizes, self.structure.contribution_runs.level(point.spread)
         )
 
     def _shift(self, samples: int, drift: float) -> None:

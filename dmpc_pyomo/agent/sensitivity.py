@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.local_solve import LocalSolve
+from dmpc_pyomo.agent.local_solve import LocalSolve, NewtonStep
 from dmpc_pyomo.agent.members import Iterate, Members
 from dmpc_pyomo.protocol.messages import Differentiate, Reach, SensitivityQp, Slopes
 from dmpc_pyomo.solvers.active_set import SLACK, ActiveSet, guessed_sides
+from dmpc_pyomo.solvers.reductions import all_of
 
 
 class Sensitivity:
@@ -17,7 +18,7 @@ class Sensitivity:
         self._members, self._structure, self._responds = members, members.structure, responds
         self._solution, self._point, self._prices = members.iterate, solved.point, request.prices
         self._damping = self._structure.on_contributions(request.damping * solved.weights)
-        self._qps = solved.point.qps(solved.scales, self._solution.multipliers, self._damping, members.softness)
+        self._qps = solved.point.qps(self._solution.multipliers, self._damping, members.softness)
         self._sides = guessed_sides(self._qps.multipliers, self._qps.lower, self._qps.upper)
 
     def slopes(self) -> Slopes:
@@ -25,7 +26,7 @@ class Sensitivity:
         self._active = ActiveSet(self._structure.kkt, self._qps, self._sides)
         factors, offsets = self._active.factors, self._predict(self._prices)[0][:, self._structure.contributions]
         reply = Slopes(offsets, factors.slopes(), factors.negative_curvatures)
-        if not self._responds.all():
+        if not all_of(self._responds):
             for values in vars(reply).values():
                 values[~self._responds] = 0.0
         return reply
@@ -50,11 +51,11 @@ class Sensitivity:
     def _predict(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._active.solve(self._structure.on_contributions(prices - self._point.facing))
 
-    def response(self, prices: np.ndarray, share: float) -> tuple[Iterate, np.ndarray | None]:
+    def response(self, prices: np.ndarray, share: float) -> tuple[Iterate, NewtonStep | None]:
         """The solutions that the slopes predict for these prices, or a share of the way there.
 
-        The whole way is a Newton step on the plant, whose curvature the coordinator has checked. Its size for each
-        member comes second, and is infinite where it frees a limit, since the check then no longer holds.
+        The whole way is a Newton step on the plant, whose curvature the coordinator has checked. It does not
+        count as one for a member in which it frees a limit, since the check then no longer holds.
         """
         qps, own = self._qps, self._structure.variables
         change, multipliers = self._predict(prices)
@@ -65,11 +66,12 @@ class Sensitivity:
         if share < 1:
             return moved, None
         is_newton = self._responds & ~is_released.any(axis=1)
-        return moved, np.where(is_newton, (np.abs(change[:, own]) / qps.sizes[:, own]).max(axis=1), np.inf)
+        size = (np.abs(change[:, own]) / qps.sizes[:, own]).max(axis=1)
+        return moved, NewtonStep(np.where(is_newton, size, np.inf), self._point.error)
 
     def moved(self, step: np.ndarray, multipliers: np.ndarray) -> Iterate:
         iterate = Iterate(self._members.within_hard_bounds(self._solution.variables + step), multipliers.copy())
-        if not self._responds.all():
+        if not all_of(self._responds):
             iterate.take(self._solution, ~self._responds)
         return iterate
 

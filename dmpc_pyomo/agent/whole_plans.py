@@ -71,7 +71,7 @@ class _Program:
         every = ca.vertcat(model.variables, model.rows)
         lower, upper = (limits[at].copy() for limits in members.sample_limits)
         start = members.clipped(members.iterate.variables)[at]
-        sizes = members.scales_at(members.unpriced()).sizes[at]
+        sizes = members.unpriced().sizes[at]
         _, self._firsts, groups = np.unique(coupling_rows, return_index=True, return_inverse=True)
         contributions = every[structure.contributions] if len(groups) else ca.SX(0, 1)
         totals = ca.mtimes(ca.DM(1.0 * (groups == np.arange(len(self._firsts))[:, None])), contributions)

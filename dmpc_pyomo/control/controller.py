@@ -36,10 +36,10 @@ from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import fingerprint, read_checkpoint, write_checkpoint
 from dmpc_pyomo.plantwide.whole_plant import Outcome
 from dmpc_pyomo.protocol.messages import Mode
-from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
 _REASONS_SHOWN = 5
+_UNMOVED = 1e-6, 1e-12  # the relative and the absolute change of a held input that is only roundoff
 # Of a long gap, only this many samples are simulated: an estimator has then forgotten what it knew.
 _MOST_SKIPS_FOLLOWED = 200
 
@@ -155,7 +155,7 @@ class Controller:
             `controller.step({"tank.level": 1.1}, applied={"tank.pump": 0.4}).inputs["tank.pump"]`
         """
         started = time.perf_counter()
-        problem, parameters, planner = self._problem, self._parameters, self._planner
+        parameters, planner = self._parameters, self._planner
         measured, is_given = self._feedback.read(states)
         forecasts = self._feed.read(signals)
         real = None if applied is None else self._inputs.read(applied)
@@ -174,23 +174,18 @@ class Controller:
         is_due = waits == 0
         frozen = self._feedback.take(measured, is_given, is_due, parameters)
         self._history.record(self._passed, parameters)
-        frozen |= dict.fromkeys(np.flatnonzero(self._is_out).tolist(), "it is taken out of coordination")
+        frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
-        modes[list(frozen)] = Mode.FROZEN
+        for index in frozen:
+            modes[index] = Mode.FROZEN
         planner.deadline = deadline
         self._outcome = outcome = self._solve(modes, waits, started)
         frozen |= {index: failure.reason for index, failure in outcome.failures.items()}
         self._reasons = {index: why for index, why in outcome.breaches.items() if index is not None} | frozen
-        troubles += self._describe(frozen, "follows its last plan") + self._describe_breaches(outcome.breaches)
-        troubles += [outcome.reason] if outcome.has_failed else []
-        is_held = ~is_due[self._input_owner]
-        wanted = np.where(is_held, parameters[problem.slots.last_inputs], outcome.plan.inputs[:, 0])
-        with quiet_numerics():
-            is_reluctant = outcome.modes[self._input_owner] != Mode.FREE
-            inputs, unmet = self._secure(wanted, is_reluctant)
-        troubles += [unmet] if unmet else []
-        if (forced := np.flatnonzero(is_held & (np.abs(inputs - wanted) > 1e-6 * np.abs(wanted) + 1e-12))).size:
-            troubles.append(f"a limit forces {listing(problem.input_names[i] for i in forced)} to move between samples")
+        troubles += self._describe_troubles(frozen, outcome)
+        with np.errstate(all="ignore"):
+            inputs, unmet = self._safe_inputs(outcome, is_due)
+        troubles += unmet
         move = self._move(inputs, outcome, troubles)
         if self._is_starting and not outcome.has_failed:
             self._has_planned |= outcome.modes != Mode.FROZEN
@@ -273,6 +268,19 @@ class Controller:
 
     def _solve(self, modes: np.ndarray, waits: np.ndarray, started: float) -> Outcome:
         return solve_instant(self._planner, self._parameters, modes, waits, started, self._is_separate)
+
+    def _safe_inputs(self, outcome: Outcome, is_due: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """The plan's first inputs made safe, and what is wrong with them all the same."""
+        problem, wanted = self._problem, outcome.plan.inputs[:, 0]
+        held = (~is_due)[self._input_owner].nonzero()[0]
+        if len(held):
+            wanted = wanted.copy()
+            wanted[held] = self._parameters[problem.slots.last_inputs[held]]
+        inputs, unmet = self._secure(wanted, outcome.modes[self._input_owner] != Mode.FREE)
+        troubles = [unmet] if unmet else []
+        if len(held) and len(forced := held[~np.isclose(inputs[held], wanted[held], *_UNMOVED)]):
+            troubles.append(f"a limit forces {listing(problem.input_names[i] for i in forced)} to move between samples")
+        return inputs, troubles
 
     def _secure(self, wanted: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         return self._safety.secure(wanted, self._parameters, is_reluctant)
@@ -366,10 +374,13 @@ class Controller:
         told = [f"'{names[index]}' {conduct}: {reasons[index]}" for index in first]
         return told + ([f"so do {listing((names[index] for index in rest), most=20)}"] if rest else [])
 
-    def _describe_breaches(self, breaches: dict[int | None, str]) -> list[str]:
-        conduct = "takes the plan that violates its limits least"
-        own = {index: reason for index, reason in breaches.items() if index is not None}
-        return self._describe(own, conduct) + ([f"the plant {conduct}: {breaches[None]}"] if None in breaches else [])
+    def _describe_troubles(self, frozen: dict[int, str], outcome: Outcome) -> list[str]:
+        told = self._describe(frozen, "follows its last plan") if frozen else []
+        if breaches := outcome.breaches:
+            conduct = "takes the plan that violates its limits least"
+            told += self._describe({index: why for index, why in breaches.items() if index is not None}, conduct)
+            told += [f"the plant {conduct}: {breaches[None]}"] if None in breaches else []
+        return told + ([outcome.reason] if outcome.has_failed else [])
 
     def _move(self, inputs: np.ndarray, outcome: Outcome, troubles: list[str]) -> Move:
         problem = self._problem

@@ -13,6 +13,7 @@ from dmpc_pyomo.control.holding import limits_at_risk, overdrawn
 from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan
 from dmpc_pyomo.protocol.messages import Failure, Mode
+from dmpc_pyomo.solvers.reductions import any_of
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -29,6 +30,8 @@ def solve_instant(
 
     The plan's next states are NaN where they are no guide to the plant's.
     """
+    if not any_of(modes) and not is_separate:  # all are free
+        return planner.solve(parameters, modes, started)
     if waits.all():
         return _nobody_is_due(planner, modes)
     if is_separate:

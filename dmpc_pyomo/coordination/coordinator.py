@@ -13,6 +13,7 @@ from dmpc_pyomo.coordination.rounds import Memory, Verdict
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.protocol.messages import Mode, Opening, Transport
 from dmpc_pyomo.protocol.rows import CouplingRows
+from dmpc_pyomo.solvers.reductions import any_of
 
 # While a subsystem is outside its limits, violating one by its own size costs this many times the plant's cost size.
 _PENALTY = 1e5
@@ -49,9 +50,9 @@ class Coordinator:
         situation = (lower, upper), modes, self.standing, Deadline(started, min(seconds)) if seconds else None
         share = float(self._drift["share"]) if self._shifts == 1 else 0.0
         self.plant.open(Opening(self._accepted, self._shifts, share), *situation)
-        self._shifts, self._accepted = 0, np.zeros_like(self._accepted)
+        self._shifts, self._accepted = 0, np.zeros(len(modes), dtype=bool)
         verdict = self._run(self.strategy, extrapolated(self._memory, self._drift, share))
-        is_steady = verdict.converged and verdict.memory and not (verdict.modes.any() or self.plant.has_integers)
+        is_steady = verdict.converged and verdict.memory and not (any_of(verdict.modes) or self.plant.has_integers)
         self._drift = (
             learnt_drift(self.rows, self._memory, verdict.memory or {}, self._drift) if is_steady else no_drift()
         )

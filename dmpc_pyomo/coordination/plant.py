@@ -11,6 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.protocol.messages import Failure, Mode, Opening, Request, Response, Solve, Transport
 from dmpc_pyomo.protocol.rows import CouplingRows
+from dmpc_pyomo.solvers.reductions import all_of, any_of, largest
 
 _LEAST_SHARE = 1e-6  # of a resource's size: a user that takes less is not judged by its own size
 _BY_CONTRIBUTION = ("prices", "targets", "weights", "floor", "ceiling")  # the fields of a request that are split
@@ -79,6 +80,7 @@ class PlantView:
         self.on_best: Callable[[Any], None] | None = None  # is shown the verdict, should the rounds stop now
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
+        self._is_one_batch = len(self.places) == 1 and all_of(self.places[0].ravel() == np.arange(len(rows.row)))
         self.unsent: Opening | None = None
         self.rounds: Any = None  # those of the solve in progress
 
@@ -107,13 +109,14 @@ class PlantView:
 
     def _leave_out_frozen(self) -> None:
         rows, is_frozen = self.rows, self.modes == Mode.FROZEN
-        self.is_frozen, self.has_frozen = is_frozen[rows.owner], bool(is_frozen.any())
+        self.is_frozen, self.has_frozen = is_frozen[rows.owner], any_of(is_frozen)
         self.live = [at for at, own in enumerate(self.members) if not (self.has_frozen and is_frozen[own].all())]
         if self.has_frozen:
             # Nothing can be done about a row with no one left in it but the safe move.
             is_void = rows.total(~self.is_frozen) == 0
             is_void[rows.row[self.is_frozen & rows.is_target]] = True
             self.lower[is_void], self.upper[is_void] = -np.inf, np.inf
+        self.has_ranges = any_of(self.lower != self.upper)  # otherwise every row is an equation
 
     def exchange(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> dict[int, Any]:
         """Send each batch its share of a request, and its `extras`. One that does not answer is frozen."""
@@ -142,6 +145,8 @@ class PlantView:
 
     def gather(self, replies: dict[int, Any], name: str, otherwise: np.ndarray | float) -> np.ndarray:
         """A field of the replies as one array over the contributions. Frozen subsystems get `otherwise`."""
+        if self._is_one_batch and not self.has_frozen and (own := getattr(replies[0], name)).ndim == 2:
+            return own.flatten()
         values = np.empty(len(self.rows.row))
         for batch, reply in replies.items():
             own = getattr(reply, name)
@@ -158,7 +163,7 @@ class PlantView:
         cost, cost_size, failed = 0.0, 0.0, []
         for batch, reply in replies.items():
             cost += float(reply.cost.sum())
-            cost_size = max(cost_size, float(reply.cost_size.max()))
+            cost_size = max(cost_size, largest(reply.cost_size))
             if reply.failures:
                 failures = {int(self.members[batch][at]): failure for at, failure in reply.failures.items()}
                 failed += [index for index, failure in failures.items() if not failure.is_final]
@@ -181,7 +186,10 @@ class PlantView:
 
     def violation(self, contributions: np.ndarray) -> np.ndarray:
         totals = self.rows.total(contributions)
-        return totals - np.minimum(np.maximum(totals, self.lower), self.upper)
+        return self._beyond_limits(totals, totals)
+
+    def _beyond_limits(self, totals: np.ndarray, pushed: np.ndarray) -> np.ndarray:
+        return totals - (np.minimum(np.maximum(pushed, self.lower), self.upper) if self.has_ranges else self.lower)
 
     def row_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """From those of the contributions."""
@@ -190,24 +198,19 @@ class PlantView:
 
     def measure(self, answer: Answer, prices: np.ndarray) -> Measure:
         rows, contributions = self.rows, answer.contributions
-        totals, sizes, compliance = (
-            rows.total(contributions),
-            self.row_sizes(answer.sizes),
-            rows.total(1 / answer.weights),
-        )
+        totals, sizes = rows.total(contributions), self.row_sizes(answer.sizes)
+        compliance = rows.total(1 / answer.weights)
         # Zero exactly when the row holds, and has a price only at a limit.
-        natural = totals - np.minimum(np.maximum(totals + prices * compliance, self.lower), self.upper)
+        natural = violation = self._beyond_limits(totals, totals)
+        if self.has_ranges:
+            natural = self._beyond_limits(totals, totals + prices * compliance)
         # A heavy weight keeps a subsystem near its target even at a wrong price.
         heaviness = answer.boost * np.fmax(answer.weights / answer.natural_weights, 1.0)
-        gaps = (
-            heaviness
-            * (contributions - answer.targets)
-            / np.maximum(answer.sizes, sizes[rows.row] * self._least_shares)
-        )
-        residual, gap = float(np.abs(natural / sizes).max(initial=0.0)), float(np.abs(gaps).max(initial=answer.error))
+        own_sizes = np.maximum(answer.sizes, sizes[rows.row] * self._least_shares)
+        gap = max(largest(heaviness * (contributions - answer.targets) / own_sizes), answer.error)
+        residual = largest(natural / sizes)
         if answer.failed or not residual + gap < np.inf:
             residual = gap = np.inf
-        violation = totals - np.minimum(np.maximum(totals, self.lower), self.upper)
         return Measure(violation, natural, sizes, compliance, residual, gap)
 
     def project(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -218,4 +221,6 @@ class PlantView:
 
     def admissible(self, prices: np.ndarray) -> np.ndarray:
         """The nearest prices that have the sign of a limit which their row has."""
+        if not self.has_ranges:
+            return prices
         return np.where(np.where(prices > 0, self.upper < np.inf, self.lower > -np.inf), prices, 0.0)

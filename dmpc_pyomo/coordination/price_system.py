@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from dmpc_pyomo.coordination.plant import PlantView
 from dmpc_pyomo.protocol.messages import Slopes
+from dmpc_pyomo.solvers.reductions import all_of, largest
 from dmpc_pyomo.solvers.sparse_qp import FIXED_PIVOTS
 
 # Measured: a sparse factorisation wins only on a matrix with more rows than this, and a smaller share of nonzeros.
@@ -50,23 +51,24 @@ class PriceSystem:
             changes[plant.places[batch]] -= (reply.slopes @ each[plant.places[batch]][:, :, None])[:, :, 0]
         return changes
 
-    def solve(self, is_held: np.ndarray, compliance: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-        """The p with (matrix + compliance) p = right, on the held rows. The other rows of p are 0.
+    def solve(self, is_held: np.ndarray | None, compliance: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+        """The p with (matrix + compliance) p = right, on the held rows or all. The other rows of p are 0.
 
         None if the plant's cost curves down in some direction that those rows allow. By Haynsworth's formula, it
         curves up when this system has as many negative eigenvalues as the subsystems have such directions.
         """
         change, matrix = np.zeros(len(right)), self.matrix
-        if not is_held.all():
-            held = np.flatnonzero(is_held)
+        held: np.ndarray | slice = slice(None)
+        if is_held is not None and not all_of(is_held):
+            held = is_held.nonzero()[0]
             matrix, compliance, right = matrix[held][:, held], compliance[held], right[held]
         if not len(right):
             return change if self._negatives == 0 else None
         factorise = _by_dense_factors if isinstance(matrix, np.ndarray) else _by_sparse_factors
         found = factorise(matrix, compliance, right, self._negatives)
-        if found is None or not np.isfinite(found.sum()):
+        if found is None or not largest(found) < np.inf:
             return None
-        change[is_held] = found
+        change[held] = found
         return change
 
 

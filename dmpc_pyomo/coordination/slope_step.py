@@ -10,6 +10,7 @@ from dmpc_pyomo.coordination.plant import Answer, Measure, PlantView
 from dmpc_pyomo.coordination.price_system import PriceSystem
 from dmpc_pyomo.protocol.messages import Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
+from dmpc_pyomo.solvers.reductions import all_of, largest
 
 # Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The
 # first leaves the step exact. The others are for a cost that is flat or curves down, and for users that limits pin.
@@ -41,12 +42,12 @@ def slope_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.nd
         system = PriceSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
         for give in dampings:
             change = _clearing(plant, system, totals, prices, give * compliance, measure)
-            if change is None or np.abs(change * compliance / measure.sizes).max(initial=0.0) <= _LONGEST_PRICE:
+            if change is None or largest(change * compliance / measure.sizes) <= _LONGEST_PRICE:
                 break
             change = None
         if change is not None:
             moves = system.changes(change)
-            if damping == DAMPINGS[-1] or np.abs(moves / measure.sizes[plant.rows.row]).max(initial=0.0) <= _LONGEST:
+            if damping == DAMPINGS[-1] or largest(moves / measure.sizes[plant.rows.row]) <= _LONGEST:
                 is_exact = damping == give == DAMPINGS[0]
                 return PriceStep("newton", prices + change, answer.contributions + moves, is_exact, follows=1.0)
     return None
@@ -57,6 +58,8 @@ def _clearing(
 ) -> np.ndarray | None:
     """The change of the prices. A resource's row is either held at a limit, or has no price."""
     lower, upper = plant.lower, plant.upper
+    if not plant.has_ranges:
+        return system.solve(None, give, totals + system.shift - lower)
     sides = guessed_sides(prices * measure.compliance + measure.violation, lower, upper)
     for _ in range(_MOST_GUESSES):
         is_held = sides != 0
@@ -69,7 +72,7 @@ def _clearing(
         change += dropped
         passes = (reached - upper > SLACK * measure.sizes) - 1.0 * (lower - reached > SLACK * measure.sizes)
         revised = np.where(is_held, sides * (((prices + change) * sides >= 0) | (lower == upper)), passes)
-        if (revised == sides).all():
+        if all_of(revised == sides):
             return change
         sides = revised
     return None

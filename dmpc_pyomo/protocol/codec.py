@@ -8,7 +8,6 @@ object of its fields and its "type", and an array is `[kind, shape]`, with its d
 from __future__ import annotations
 
 import dataclasses
-import enum
 import functools
 import json
 import math
@@ -90,8 +89,6 @@ def _plain(value: Any, arrays: list[bytes]) -> Any:
         return [[_plain(key, arrays), _plain(entry, arrays)] for key, entry in value.items()]
     if isinstance(value, tuple | list):
         return [_plain(entry, arrays) for entry in value]
-    if isinstance(value, enum.Enum):
-        return value.value
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -120,9 +117,6 @@ def _reader(hint: Any) -> _Reader:
         return _array
     if origin is Literal:
         return _choice_reader(arguments)
-    if isinstance(hint, enum.EnumType):
-        choose = _choice_reader(tuple(member.value for member in hint))  # type: ignore[var-annotated]
-        return lambda tree, data: hint(choose(tree, data))
     if origin is dict:
         pairs = _sequence_reader(tuple, (tuple[arguments], ...))  # type: ignore[valid-type]
         return lambda tree, data: dict(pairs(tree, data))

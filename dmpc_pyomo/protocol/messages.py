@@ -20,7 +20,6 @@ its `Description`. A contribution is what a subsystem adds to one coupling at on
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import Literal, Protocol
 
 import numpy as np
@@ -28,12 +27,13 @@ import numpy as np
 Goal = Literal["optimise", "restore", "blame"]
 
 
-class Mode(IntEnum):
-    """How a subsystem takes part in a sample."""
+class Mode:
+    """How a subsystem takes part in a sample. It is no Enum, since NumPy is slow to compare with one."""
 
     FREE = 0
     HOLDING = 1  # not due to move: it predicts, with its inputs held and no cost
     FROZEN = 2  # failed or taken out: it is not solved, and follows its last plan
+    ALL = frozenset({FREE, HOLDING, FROZEN})
 
 
 @dataclass(frozen=True)

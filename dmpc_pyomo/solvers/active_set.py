@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_pyomo.solvers.kkt import Factors, Kkt, Springs
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 # An active row is this many times the unit stiffness. That is finite, so that active rows may depend on each other.
 RIGID = 1e10
@@ -79,7 +80,7 @@ class ActiveSet:
 
 def solve_qps(kkt: Kkt, qps: Qps, wanted: np.ndarray | None = None) -> Steps:
     """Revise the active sets until they are right, for at most a few factorisations. Only `wanted` are solved."""
-    if wanted is None or wanted.all():
+    if wanted is None or all_of(wanted):
         return _revised(kkt, qps, guessed_sides(qps.multipliers, qps.lower, qps.upper), 1)
     steps = Steps(np.zeros_like(qps.lower), np.zeros_like(qps.lower), np.zeros_like(wanted), np.ones_like(wanted))
     steps.put(wanted, solve_qps(kkt, qps.of(wanted)))
@@ -98,12 +99,12 @@ def _revised(kkt: Kkt, qps: Qps, sides: np.ndarray, guess: int) -> Steps:
     hard = violation if qps.softness is None else np.where(qps.softness == 0, violation, 0.0)
     steps = Steps(change, multipliers, is_convex & ~is_wrong & (hard.max(axis=1) <= _GIVEN_WAY), is_convex)
     again = is_wrong & is_convex
-    if guess < _MOST_GUESSES and again.any():
+    if guess < _MOST_GUESSES and any_of(again):
         if guess >= _BOLD_GUESSES:
             entering = np.where(enters, violation, 0.0)
             enters &= (entering == entering.max(axis=1, keepdims=True)) & ~leaves.any(axis=1, keepdims=True)
         revised = np.where(enters, np.where(over > 0, 1.0, -1.0), sides * ~leaves)
-        if again.all():
+        if all_of(again):
             return _revised(kkt, qps, revised, guess + 1)
         steps.put(again, _revised(kkt, qps.of(again), revised[again], guess + 1))
     return steps

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -16,15 +16,19 @@ def column(values: Iterable[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *values)
 
 
+def simplified(arguments: list[Any], results: list[Any]) -> Any:
+    """A function that works out a common subexpression once."""
+    function = ca.Function("f", arguments, results)
+    is_small = function.n_instructions() <= _MOST_TO_SIMPLIFY
+    return ca.Function("f", arguments, results, {"cse": True}) if is_small else function
+
+
 class Buffered:
     """Calls a CasADi function of one vector in place, which skips its costly argument conversion."""
 
     def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         nonzeros = [ca.vec(result.nz[:]) if result.nnz() else ca.SX(0, 1) for result in results]
-        definition = "buffered", [column(arguments)], [ca.densify(column(nonzeros))]
-        self._function = ca.Function(*definition)
-        if self._function.n_instructions() <= _MOST_TO_SIMPLIFY:
-            self._function = ca.Function(*definition, {"cse": True})
+        self._function = simplified([column(arguments)], [ca.densify(column(nonzeros))])
         self._buffer, self._run = self._function.buffer()
         ends = np.cumsum([0, *(result.nnz() for result in results)]).tolist()
         self.parts = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
@@ -45,26 +49,37 @@ class Buffered:
 class Mapped:
     """Calls a CasADi function for a whole batch at once. Each argument and result has a row of nonzeros a member."""
 
-    def __init__(self, arguments: Sequence[Any], results: Sequence[Any], simplifies: bool = False) -> None:
+    def __init__(self, arguments: Sequence[Any], results: Sequence[Any]) -> None:
         self._function = ca.Function("mapped", list(arguments), list(results))
-        if simplifies and self._function.n_instructions() <= _MOST_TO_SIMPLIFY:
-            self._function = ca.Function("mapped", list(arguments), list(results), {"cse": True})
-        self._widths = [result.nnz() for result in results]
+        self._widths = [[one.nnz() for one in side] for side in (arguments, results)]
         self._buffers: dict[int, tuple[Any, Any, Any]] = {}
+        self._runs: list[Callable[[], None]] = []
+        self._members = -1
 
-    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        members = len(arguments[0])
-        if not members:
-            return [np.empty((0, width)) for width in self._widths]
-        if members not in self._buffers:
-            function = self._function.map(members) if members > 1 else self._function
-            self._buffers[members] = (*function.buffer(), function)
-        buffer, run, _ = self._buffers[members]
-        held = [np.ascontiguousarray(values, dtype=float) for values in arguments]
-        results = [np.empty((members, width)) for width in self._widths]
-        for position, values in enumerate(held):
-            buffer.set_arg(position, values.data)
-        for position, values in enumerate(results):
-            buffer.set_res(position, values.data)
-        run()
-        return results
+    def __call__(self, first: np.ndarray, *others: np.ndarray | float) -> list[np.ndarray]:
+        if len(first) != self._members:
+            self._bind(len(first))
+        for held, values in zip(self._arguments, (first, *others), strict=True):
+            held[...] = values
+        for run in self._runs:
+            run()
+        return [values.copy() for values in self._results]
+
+    def _bind(self, members: int) -> None:
+        """Copying to and from arrays that CasADi knows costs less than telling it of new ones in each call.
+
+        A map is slow to make, so a batch of any size is run in parts whose sizes are powers of two.
+        """
+        self._members, self._runs, start = members, [], 0
+        self._arguments, self._results = ([np.empty((members, width)) for width in side] for side in self._widths)
+        for count in (1 << power for power in range(members.bit_length()) if members >> power & 1):
+            if count not in self._buffers:
+                function = self._function.map(count) if count > 1 else self._function
+                self._buffers[count] = (*function.buffer(), function)
+            buffer, run, _ = self._buffers[count]
+            for position, values in enumerate(self._arguments):
+                buffer.set_arg(position, values[start : start + count].data)
+            for position, values in enumerate(self._results):
+                buffer.set_res(position, values[start : start + count].data)
+            self._runs.append(run)
+            start += count

@@ -110,7 +110,7 @@ class Participant:
             and message.unclaimed.keys() == message.shares.keys()
             and verdict.prices.shape == verdict.sources.shape == self._part.problem.couplings.is_link.shape
             and verdict.modes.shape == (count,)
-            and set(verdict.modes.tolist()) <= set(Mode)
+            and set(verdict.modes.tolist()) <= Mode.ALL
             and {*verdict.failed, *verdict.breached} <= set(range(count))
         )
 

@@ -77,7 +77,7 @@ def check_ready(ready: wire.Ready, join: wire.Join) -> None:
     _require(ready.least.keys() == ready.uses.keys(), "its shares are not those of its resources")
     _require(ready.seconds > 0 and all(use < math.inf for use in ready.least.values()), "a limit is not a number")
     modes = ready.modes
-    _require(modes.shape == (len(join.subsystems),) and set(modes.tolist()) <= set(messages.Mode), "a mode is wrong")
+    _require(modes.shape == (len(join.subsystems),) and set(modes.tolist()) <= messages.Mode.ALL, "a mode is wrong")
     rows = {end.name: end.rows for end in join.ends if end.gives}
     _require(ready.limits.keys() == rows.keys(), "its limits are not those of its resources")
     for name, (lower, upper) in ready.limits.items():
