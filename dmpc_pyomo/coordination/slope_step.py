@@ -8,13 +8,13 @@ import numpy as np
 
 from dmpc_pyomo.coordination.plant import Answer, Measure, PlantView
 from dmpc_pyomo.coordination.price_system import PriceSystem
-from dmpc_pyomo.protocol.messages import Aim, Differentiate
+from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
 from dmpc_pyomo.solvers.reductions import all_of, largest
 
 # Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The
 # first leaves the step exact. The others are for a cost that is flat or curves down, and for users that limits pin.
-DAMPINGS = (1e-8, 1e-2, 1.0)
+DAMPINGS = (EXACT_DAMPING, 1e-2, 1.0)
 _LONGEST = 10.0  # in sizes: a longer step shows that the system is singular
 _LONGEST_PRICE = 1e3  # the same for prices, whose sizes come from the proximal weights and are rougher
 _MOST_GUESSES = 10  # at which resources are at their limits

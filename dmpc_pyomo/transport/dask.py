@@ -23,11 +23,14 @@ from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp import Backend
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 from dmpc_pyomo.transport.dask_cluster import connect
+from dmpc_pyomo.transport.foresight import is_foreseen, likely_next
 from dmpc_pyomo.transport.in_process import batched
 
 _log = logging.getLogger("dmpc_pyomo")
 _PATIENCE_SECONDS = 1.0  # between looks at whether a silent worker still exists
 _FOR_STRAGGLER = 0.25  # of the time left: how long a worker may take to finish a request that was given up
+
+_Foreseen = dict[int, tuple[Request, Reply]]  # by batch
 
 
 def _packed(content: Any) -> np.ndarray:
@@ -50,14 +53,16 @@ class _Actor:
         self._places = places
         return self._host.add(batches)
 
-    def answer(self, sample: Sample | None, requests: dict[int, Request]) -> dict[int, Reply]:
+    def answer(self, sample: Sample | None, requests: dict[int, Request]) -> tuple[dict[int, Reply], _Foreseen]:
         if sample is not None:
             for name, places in self._places.items():
                 whole = np.zeros(self._sizes[name])
                 whole[places] = getattr(sample, name)
                 setattr(sample, name, whole)
             self._host.load(sample)
-        return self._host.answer(requests)
+        replies = self._host.answer(requests)
+        likely = likely_next(requests, replies)
+        return replies, {batch: (likely[batch], reply) for batch, reply in self._host.answer(likely).items()}
 
     def memories(self) -> Memories:
         return self._host.memories()
@@ -74,6 +79,7 @@ class _Station:
     batches: list[int] = field(default_factory=list)
     places: dict[str, np.ndarray] = field(default_factory=dict)
     sample: Sample | None = None  # that it has yet to be sent
+    foreseen: _Foreseen = field(default_factory=dict)  # until its next call
     overdue: Any = None  # a call that it did not answer in time
 
 
@@ -170,6 +176,7 @@ class DaskWorkers:
         """One message to each station, all at once. One that is late is passed over, and one that is gone given up."""
         pending, results, lost = {}, {}, set(calls)
         for station, arguments in calls.items():
+            station.foreseen = {}
             if station.future.status == "finished":
                 with contextlib.suppress(RuntimeError):
                     pending[station] = station.actor.call(method, _packed(arguments))
@@ -204,12 +211,16 @@ class DaskWorkers:
             station.sample = replace(sample, bounds=bounds, **shares)
 
     def ask(self, requests: dict[int, Request], until: float | None = None) -> dict[int, Reply]:
-        calls = {}
+        calls, replies = {}, {}
         for station in self._stations:
-            own = {batch: requests[batch] for batch in station.batches if batch in requests}
-            if own and self._is_free(station, until):
+            own, known = {batch: requests[batch] for batch in station.batches if batch in requests}, station.foreseen
+            if all(batch in known and is_foreseen(request, known[batch][0]) for batch, request in own.items()):
+                replies |= {batch: known[batch][1] for batch in own}
+            elif self._is_free(station, until):
                 calls[station], station.sample = (station.sample, own), None
-        return {batch: reply for own in self._call("answer", calls, until).values() for batch, reply in own.items()}
+        for station, (answered, foreseen) in self._call("answer", calls, until).items():
+            replies, station.foreseen = replies | answered, foreseen
+        return replies
 
     def memories(self) -> Memories:
         answers = self._call("memories", {station: () for station in self._stations if self._is_free(station, None)})

@@ -8,6 +8,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.structure import Structure
 from dmpc_pyomo.control.simulate import closed_loop
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park, tank_chain
+from dmpc_pyomo.solvers.active_set import ActiveSet
 
 
 def modules_run_by(function):
@@ -28,6 +29,19 @@ def test_a_warm_sample_runs_no_pyomo_and_no_ipopt(build):
         modules = modules_run_by(loop.step)
     assert "dmpc_pyomo.agent.local_solve" in modules
     assert [name for name in modules if name.startswith("pyomo") or name.endswith("ipopt")] == []
+
+
+def test_a_usual_sample_factorises_once_and_still_gives_the_central_move(monkeypatch):
+    built, build = [], ActiveSet.__init__
+    monkeypatch.setattr(ActiveSet, "__init__", lambda *given: built.append(1) or build(*given))
+    with closed_loop(steam_park.build(), "price", None, False, None, {}) as loop:
+        for _ in range(5):
+            built.clear()
+            record = loop.step()
+        run = loop.result()
+    assert (record.rounds, len(built)) == (2, 1)
+    central = dmpc.simulate(steam_park.build(), 5, "centralized")
+    assert run.trajectories.to_numpy() == pytest.approx(central.trajectories.to_numpy(), rel=1e-5, nan_ok=True)
 
 
 def test_like_subsystems_are_compiled_once(monkeypatch):

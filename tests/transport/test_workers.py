@@ -14,6 +14,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.control.simulate import closed_loop
 from dmpc_pyomo.flowsheets import steam_park
+from dmpc_pyomo.transport.dask import DaskWorkers
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +34,17 @@ def test_a_flowsheet_of_lambdas_gives_the_same_moves_on_the_users_cluster(client
     assert spread.trajectories.to_numpy() == pytest.approx(alone.trajectories.to_numpy(), abs=1e-7)
     assert list(spread.steps.rounds) == list(alone.steps.rounds)
     assert client.status == "running"
+
+
+def test_a_usual_sample_takes_a_message_a_round(client, monkeypatch):
+    with closed_loop(steam_park.build(units=4), "price", None, False, None, {"client": client}) as loop:
+        for _ in range(4):
+            loop.step()
+        sent, call = [], DaskWorkers._call
+        monkeypatch.setattr(DaskWorkers, "_call", lambda *given: sent.append(len(given[2])) or call(*given))
+        record = loop.step()
+    assert (record.status, record.rounds) == ("converged", 2)
+    assert sum(sent) == 2 * len(client.nthreads())
 
 
 def test_a_checkpoint_moves_between_workers_and_one_process(client, tmp_path):
