@@ -158,6 +158,7 @@ def test_times(read, content, times):
         ('time,a\n0,"1,234"\n', "line 2.*ambiguous"),
         (timed("0,5", "1.5"), "line 3.*another decimal mark than '0,5' in line 2"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
+        (b"time,a\n0,1\0\n" + b"".join(b"%d,1\n" % time for time in range(10, 99)), "line 2 has a NUL"),
         (b"\xd0\xcf\x11\xe0rest", r"old \.xls"),
         (FORMS["xlsx"][:900], "damaged"),
         (workbook([["time", "a"], [0, 1], [9, "=B2*2"]]), "B3 was never calculated"),

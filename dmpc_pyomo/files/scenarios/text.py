@@ -14,6 +14,7 @@ from dmpc_pyomo.files.scenarios.layout import trimmed
 from dmpc_pyomo.files.scenarios.table import MAX_CELLS, Row, Table, check_shape, tidy
 
 _DELIMITERS = ",;\t| "
+_ZEROS_IN_UTF16 = 0.1  # the least share of its bytes, since every digit and comma has one; fewer are damage
 _MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,7 +61,7 @@ def _runs_of_spaces(text: str) -> int:
 
 def _decoded(content: bytes, origin: str) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content[:200]:
+    if not encodings and content.count(0) > _ZEROS_IN_UTF16 * len(content):
         little_endian = content[1:200:2].count(0) > content[0:200:2].count(0)
         encodings = ["utf-16-le" if little_endian else "utf-16-be"]
     # A wrong code page cannot change a number, and the names are checked against the flowsheet's.
@@ -71,6 +72,11 @@ def _decoded(content: bytes, origin: str) -> str:
             continue
         if "\0" not in text:
             return text
+        if text.count("\0") == 1:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise DmpcError(
+                f"{origin} is damaged: line {line} has a NUL character. Remove it, or export the file again."
+            )
     raise DmpcError(f"{origin} is damaged or is not text. Save it as CSV (UTF-8) or as .xlsx.")
 
 
