@@ -27,10 +27,10 @@ class Verdict:
     cost: float
     contributions: np.ndarray
     prices: np.ndarray  # of each coupling row
-    converged: bool
-    history: History
-    residual: float
-    memory: Memory | None  # None: nothing of this solve is fit to start from
+    converged: bool = False
+    history: History = field(default_factory=list)
+    residual: float = np.inf
+    memory: Memory | None = None  # None: nothing of this solve is fit to start from
     reason: str = ""
     is_infeasible: bool = False
     seems_infeasible: bool = False  # a search found no plan, which proves nothing
