@@ -13,6 +13,8 @@ from dmpc_pyomo.solvers.interior import COST_SIZE
 _COLD = 1.0, 1e-2
 _WARM = 1e-2, 1e-3
 _RESTORED = 0.1, 1e-3
+_OF_COST = 1e-5  # the most for a warm barrier: with thousands of limits, it then shifts the cost by a few per cent
+_LEAST_WARM = 1e-5  # in units, for a cost near zero; with less, the steps would jam at the limits
 _MOST_RESTORATIONS = 3
 _OF_PENALTY = 1e-2  # the size of the cost while limits give way, which they do by about this share of their sizes
 _SHORTFALL = 10.0  # times the tolerance: a coupling that misses by more cannot be met
@@ -29,7 +31,7 @@ class HardStart:
         rounds, tol = self._rounds, self._tol
         if rounds.history and rounds.limit_reached():
             return rounds.stopped(rounds.progress())
-        barrier = float(memory.get("barrier", _WARM[0]))
+        barrier = float(memory["barrier"]) if "barrier" in memory else self._warm_barrier()
         start = (barrier, min(barrier, _WARM[1])) if memory else _COLD
         rounds.forget_best()
         ending = self._run("optimise", start, warm_start(self._plant, memory)[0] if memory else None, restarts=True)
@@ -42,6 +44,13 @@ class HardStart:
                 break
             ending = self._run("optimise", _RESTORED)
         return self._verdict(ending) or self._diagnose()
+
+    def _warm_barrier(self) -> float:
+        """Steep curvature makes the unit large. A barrier of that order would undo the warm start."""
+        cost, residual = self._rounds.history[0][:2] if self._rounds.history else (0.0, np.inf)
+        if self._plant.penalty or not abs(cost) + residual < np.inf:
+            return _WARM[0]
+        return min(_WARM[0], max(_OF_COST * abs(cost) / self._unit, _LEAST_WARM))
 
     def _run(
         self, goal: Goal, start: tuple[float, float], prices: np.ndarray | None = None, restarts: bool = False

@@ -1,7 +1,7 @@
 """Cold starts that full Newton steps cannot manage, against the centralized solution."""
 
 import pytest
-from hard_plants import pendulum_chain, power_flow, water_ring
+from hard_plants import fermenters, pendulum_chain, power_flow, water_ring
 from pypower import api
 
 import dmpc_pyomo as dmpc
@@ -22,6 +22,12 @@ def test_a_hard_start_is_as_good_as_centralized_and_the_loop_goes_on(plant):
     run = dmpc.simulate(SMALL[plant](), 6, dmpc.Price("newton"))
     assert set(run.steps.status) == {"converged"}
     assert run.cost <= 1.01 * dmpc.simulate(SMALL[plant](), 6, "centralized").cost
+
+
+def test_steep_kinetics_do_not_make_every_sample_a_cold_start():
+    run = dmpc.simulate(fermenters.build(), 5, dmpc.Price("newton"))
+    assert set(run.steps.status) == {"converged"}
+    assert run.steps.rounds[1:].max() < run.steps.rounds[0] / 2
 
 
 @pytest.mark.filterwarnings("ignore")
