@@ -55,6 +55,12 @@ def horizon() -> None:
         row(samples, f"{1000 * one.seconds:.1f}", f"{one.seconds / found[0].seconds:.1f}", rounds_of(one))
 
 
+def build() -> None:
+    header("CasADi, 100 units, s", "`steam_park`, 1,000 units, s", "Ratio")
+    peer, own = in_turns((peers, "casadi", "steam_park", 100, 1), (ours, "steam_park", 1000, 1))
+    row(f"{peer.build_seconds:.2f}", f"{own.build_seconds:.2f}", f"{own.build_seconds / peer.build_seconds:.2f}")
+
+
 def scaling() -> None:
     header("Plant", "Units", "Build, s", "First sample, s", "Median sample, s", "Peak MB", "Rounds: median, most")
     for plant, units, steps in SIZES:
@@ -104,15 +110,19 @@ def _resident_memory(steps: int) -> dict[int, float]:
 
 
 def main() -> None:
-    others = {one.__name__: one for one in (horizon, scaling, workers, endurance, first_solves, closed_loops)}
+    others = {one.__name__: one for one in (horizon, build, scaling, workers, endurance, first_solves, closed_loops)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"some of {', '.join([*CASES, *others])}; default: all"
     )
-    parts = parser.parse_args().parts or [*CASES, *others]
+    parser.add_argument("--plain", action="store_true", help="leave Numba out, as an install without `fast` does")
+    arguments = parser.parse_args()
+    parts = arguments.parts or [*CASES, *others]
     if unknown := set(parts) - {*CASES, *others}:
         parser.error(f"there is no part {unknown.pop()!r}")
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    if arguments.plain:
+        os.environ["NUMBA_DISABLE_JIT"] = "1"
     if cases := [part for part in parts if part in CASES]:
         against_peers(cases)
     for part in (part for part in parts if part in others):
