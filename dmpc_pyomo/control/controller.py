@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._arguments import known_options, one_of, positive
+from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo.agent.estimation.estimator import Estimator, estimator_for
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
@@ -75,6 +76,7 @@ class Controller:
     """
 
     @known_options
+    @collector_paused()
     def __init__(
         self,
         flowsheet: Any,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from dmpc_pyomo._collector import collector_paused
 
 _libraries: list = []
 
@@ -23,13 +24,9 @@ def quiet_numerics() -> Iterator[None]:
     threads = [(library, count) for library in _libraries if (count := library.get_num_threads() or 1) > 1]
     for library, _ in threads:
         library.set_num_threads(1)
-    was_collecting = gc.isenabled()
-    gc.disable()
     try:
-        with np.errstate(all="ignore"):
+        with collector_paused(), np.errstate(all="ignore"):
             yield
     finally:
-        if was_collecting:
-            gc.enable()
         for library, count in threads:
             library.set_num_threads(count)

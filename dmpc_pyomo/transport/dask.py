@@ -211,7 +211,8 @@ class DaskWorkers:
             station.sample = replace(sample, bounds=bounds, **shares)
 
     def ask(self, requests: dict[int, Request], until: float | None = None) -> dict[int, Reply]:
-        calls, replies = {}, {}
+        calls = {}
+        replies: dict[int, Reply] = {}
         for station in self._stations:
             own, known = {batch: requests[batch] for batch in station.batches if batch in requests}, station.foreseen
             if all(batch in known and is_foreseen(request, known[batch][0]) for batch, request in own.items()):
