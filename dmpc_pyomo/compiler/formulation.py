@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler import checks
 from dmpc_pyomo.compiler.branches import Branches
@@ -48,7 +47,6 @@ class Formulation:
     A flowsheet that only stands for a plant, or is only analysed, has no need of a cost, and gets no scenario tree.
     """
 
-    @collector_paused()
     @quiet_numerics()
     def __init__(self, flowsheet: Any, *, needs_cost: bool = True) -> None:
         if isinstance(flowsheet, Flowsheet):
