@@ -102,7 +102,7 @@ class LocalSolve:
 
     def _is_nearly_solved(self) -> bool:
         error = largest(self.point.error)
-        if self._request.tolerance < error < _NEARLY_SOLVED:
+        if _OF_TOLERANCE * self._request.tolerance < error < _NEARLY_SOLVED:
             self.error = error
         return bool(self.error)
 

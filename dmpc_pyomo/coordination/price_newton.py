@@ -64,7 +64,7 @@ class NewtonRounds:
             measure = rounds.judge(answer, prices)
             if answer.failed:
                 return None
-            if measure.error <= tol:
+            if measure.error <= tol and not answer.error:  # an unfinished solve has not checked its curvature
                 if not (
                     polishes and can_start_again and plant.deadline is None and self._shows(answer, measure, prices)
                 ):
