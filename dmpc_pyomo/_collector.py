@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 # So many new objects are passed through both young generations at once, at a third of the cost of one at a time.
 _MANY_OBJECTS = 100_000
+_LARGE_MODEL = 500_000  # objects, for which even that takes a tenth of a second
+_last_skip = -1  # how many full collections there had been when the young generations were last skipped
 
 
 @contextmanager
@@ -19,6 +21,24 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_collecting:
-            if gc.get_count()[0] > _MANY_OBJECTS:
+            if (count := gc.get_count()[0]) > _MANY_OBJECTS and not (
+                count > _LARGE_MODEL and _skip_young_generations()
+            ):
                 gc.collect(1)
             gc.enable()
+
+
+def _skip_young_generations() -> bool:
+    """Freezing and thawing makes every object old without looking at it. This tells whether it was done.
+
+    The collector does not count those objects toward its next full collection. So that dropped models cannot pile
+    up, it is done only once between two of them. It is never done if the user has frozen objects.
+    """
+    global _last_skip
+    full_collections = gc.get_stats()[-1]["collections"]
+    if full_collections == _last_skip or gc.get_freeze_count():
+        return False
+    _last_skip = full_collections
+    gc.freeze()
+    gc.unfreeze()
+    return True
