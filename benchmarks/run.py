@@ -18,6 +18,7 @@ CASES: dict[str, tuple[str, int | None, int]] = {
 }
 SIZES = [("steam_park", 1000, 30), ("steam_park", 10_000, 14), ("tank_chain", 100, 20), ("tank_chain", 1000, 20)]
 HORIZONS = 20, 200
+WORKER_RUNS = 5
 COST_TOLERANCE = 1e-4
 
 
@@ -70,9 +71,11 @@ def scaling() -> None:
 
 
 def workers() -> None:
+    """All the runs are shown, since a round waits for the slower core, and the cores' speeds drift apart."""
     header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    one, two, difference = apart(_alone_and_on_workers, 30)
-    row(f"{1000 * one:.0f}", f"{1000 * two:.0f}", f"{one / two:.2f}", f"{difference:.1g}")
+    runs = [apart(_alone_and_on_workers, 30) for _ in range(WORKER_RUNS)]
+    for one, two, difference in sorted(runs, key=lambda run: run[0] / run[1]):
+        row(f"{1000 * one:.0f}", f"{1000 * two:.0f}", f"{one / two:.2f}", f"{difference:.1g}")
 
 
 def _alone_and_on_workers(steps: int) -> tuple[float, float, float]:
