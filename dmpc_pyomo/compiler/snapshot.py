@@ -22,6 +22,7 @@ import numpy as np
 
 _WORD = ctypes.sizeof(ctypes.c_void_p)
 _NO_SLOT = -1
+_PART = 8192  # words, which are compared while they are still in the processor's cache
 
 
 class Snapshot:
@@ -32,8 +33,9 @@ class Snapshot:
         self.__setstate__((objects, {name: list(map(attrgetter(name), objects)) for name in names}))
 
     def has_changed(self) -> bool:
-        if self._fetch is not None and self._fetch(self._words).tobytes() != self._expected:
-            return True
+        for words, expected in self._parts:
+            if self._fetch(words).tobytes() != expected:
+                return True
         return bool(self._without_slot) and any(
             any(map(is_not, map(get, objects), seen)) for get, objects, seen in self._without_slot
         )
@@ -74,14 +76,15 @@ class Snapshot:
                 holders = list(compress(self.objects, lacks))
                 self._without_slot.append((attrgetter(name), holders, list(compress(values, lacks))))
         is_slot = offsets != _NO_SLOT
-        self._expected = expected[is_slot].tobytes()
-        self._words = ((_addresses(self.objects) // _WORD).astype(np.intp)[:, None] + offsets)[is_slot]
-        self._fetch = None
-        if len(self._words):
-            first = int(self._words.min())
-            self._words -= first
+        expected = expected[is_slot]
+        words = ((_addresses(self.objects) // _WORD).astype(np.intp)[:, None] + offsets)[is_slot]
+        if len(words):
+            words -= (first := int(words.min()))
             # Between the objects lies memory that is not ours, so all that is kept of the array is its `take`.
-            self._fetch = _memory(first * _WORD, int(self._words.max()) + 1).take
+            self._fetch = _memory(first * _WORD, int(words.max()) + 1).take
+        self._parts = [
+            (words[at : at + _PART], expected[at : at + _PART].tobytes()) for at in range(0, len(words), _PART)
+        ]
 
 
 def _slots_of(objects: list[Any], names: list[str]) -> np.ndarray:

@@ -61,3 +61,13 @@ def test_a_copy_watches_the_copied_objects(copied):
 
 def test_a_snapshot_of_nothing_never_changes():
     assert not Snapshot([], *NAMES).has_changed()
+
+
+@pytest.mark.parametrize("position", [0, 2047, 2048, 4999])
+def test_a_change_anywhere_in_a_large_model_is_seen(position):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5000))
+    snapshot = Snapshot(m.x.values(), *NAMES)
+    assert not snapshot.has_changed()
+    m.x[position].setlb(1)
+    assert snapshot.changes() == [(m.x[position], None, 1)]
