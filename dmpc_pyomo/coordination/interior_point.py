@@ -39,6 +39,7 @@ _ACCEPTABLE = 100.0  # times the tolerance, where roundoff stops the line search
 _LINK_FIRMNESS = 1e6  # when the couplings take the blame, a link gives way this much less than a resource
 _RESTORED = 0.1  # κ_resto: the share of the violation at which restoration hands back
 _RESTORATION_DAMPING = 1e-6
+_LAST_DAMPING = 1e-2  # far below a cost size, and far above the least curvature of a contribution
 
 Ending = Literal["solved", "stalled", "blocked", "limit", "restored"]
 
@@ -180,13 +181,19 @@ class InteriorPoint:
             self.barrier = max(least, min(_BARRIER_FACTOR * self.barrier, self.barrier**_BARRIER_POWER))
             self._filter = []
 
+    def _least_damping(self) -> float:
+        """Flat directions magnify roundoff into violations. Once only those are left, a damped step removes them."""
+        if self._goal != "optimise":
+            return _RESTORATION_DAMPING
+        return _LAST_DAMPING if max(self._errors(0.0)[1:]) <= self._tol else 0.0
+
     def _direction(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The changes of the prices and of the totals, with as little damping as makes the plant's cost curve up."""
         plant, here, barrier = self._plant, self.here, self.barrier * self._unit
         stiffness, force, stretch = (values[0] for values in here.rows.springs(here.totals, barrier))
         prices, is_held = here.rows.multipliers[0], stiffness > 0
         damping = self._last_damping / _DAMPING_FALL if self._skips_zero else 0.0
-        least, tries = _RESTORATION_DAMPING * (self._goal != "optimise"), 0
+        least, tries = self._least_damping(), 0
         while damping <= _MOST_DAMPING:
             system = PriceSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping + least, barrier)))
             change = system.solve(is_held, 1 / stiffness, (force - prices) / stiffness + stretch + system.shift)

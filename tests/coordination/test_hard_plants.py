@@ -37,6 +37,12 @@ def test_power_flow_from_a_flat_start_has_pypowers_cost(update, areas):
     assert dmpc.solve(power_flow.build(57, areas), dmpc.Price(update)).objective == pytest.approx(reference, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_roundoff_does_not_keep_many_areas_from_converging():
+    solution = dmpc.solve(power_flow.build(300, 16), dmpc.Price("newton", max_rounds=100))
+    assert solution.objective == pytest.approx(719725.08, rel=1e-6)  # PYPOWER's
+
+
 def test_too_small_a_chiller_is_named_with_a_shortfall_that_mends_it():
     def hot(chiller):
         fs = cstr_cascade.build(2, chiller)
