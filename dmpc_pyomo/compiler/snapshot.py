@@ -2,7 +2,7 @@
 
 Pyomo announces no change to a model, so each sample has to look at every variable and constraint. A Python loop does
 that one cache miss after another. But Pyomo's members keep their attributes in `__slots__`, and in CPython a slot is
-one word, at a fixed offset from `id(member)`, that holds `id(value)`. So NumPy can fetch them all in one call.
+one word, at a fixed offset from `id(member)`, that holds `id(value)`. So NumPy can fetch thousands in one call.
 
 This only reads, and only inside objects that the snapshot keeps alive. It keeps the values alive too, so that no new
 value can take the address of an old one.

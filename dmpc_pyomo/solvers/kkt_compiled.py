@@ -1,6 +1,6 @@
 """The factorisation of `kkt` as loops that Numba compiles. It needs the extra `fast`.
 
-It is about three times as fast as `kkt_plain`. No library that was tried keeps its factors for several solves,
+It is two to three times as fast as `kkt_plain`. No library that was tried keeps its factors for several solves,
 takes a given order of elimination and tells its pivots.
 """
 
