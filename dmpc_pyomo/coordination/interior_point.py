@@ -185,7 +185,8 @@ class InteriorPoint:
         """Flat directions magnify roundoff into violations. Once only those are left, a damped step removes them."""
         if self._goal != "optimise":
             return _RESTORATION_DAMPING
-        return _LAST_DAMPING if max(self._errors(0.0)[1:]) <= self._tol else 0.0
+        violation, *others = self._errors(0.0)
+        return _LAST_DAMPING if max(others) <= self._tol and violation > _OF_TOLERANCE * self._tol else 0.0
 
     def _direction(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The changes of the prices and of the totals, with as little damping as makes the plant's cost curve up."""
