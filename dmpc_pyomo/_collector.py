@@ -21,9 +21,9 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_collecting:
-            if (count := gc.get_count()[0]) > _MANY_OBJECTS and not (
-                count > _LARGE_MODEL and _skip_young_generations()
-            ):
+            count = gc.get_count()[0]
+            has_skipped = count > _LARGE_MODEL and _skip_young_generations()
+            if count > _MANY_OBJECTS and not has_skipped:
                 gc.collect(1)
             gc.enable()
 

@@ -87,6 +87,10 @@ class Snapshot:
         ]
 
 
+def are_identical(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    return len(first) == len(second) and not any(map(is_not, first, second))
+
+
 def _slots_of(objects: list[Any], names: list[str]) -> np.ndarray:
     """A row for each object, and a column for each name."""
     kinds = list(map(type, objects))

@@ -6,7 +6,7 @@ the model read again, to tell a change that matters from one that does not, such
 
 from __future__ import annotations
 
-from operator import attrgetter, is_not
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -15,7 +15,7 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.network import Port
 from pyomo.network.port import PortData
 
-from dmpc_pyomo.compiler.snapshot import Snapshot
+from dmpc_pyomo.compiler.snapshot import Snapshot, are_identical
 from dmpc_pyomo.language.accepted import check_attributes, check_reference, components_of, is_passive
 from dmpc_pyomo.language.couplings import Link, SharedResource
 
@@ -50,7 +50,7 @@ class Statements:
         used: set[int] | None = None
         for key in [*stated, *now]:
             before, after = stated.get(key), now.get(key)
-            if before and after and _are_identical(before[1], after[1]):
+            if before and after and are_identical(before[1], after[1]):
                 continue
             member, _, home = before or now[key]
             if member.parent_component() is None or member.model() is not self._model.model():
@@ -114,12 +114,8 @@ class Statements:
             or self._named.has_changed()
             or list(map(len, self._tables)) != self._sizes
             or list(map(_ACTIVE, self._switches)) != self._on
-            or not all(_are_identical(_content(one), seen) for one, seen in self._others)
+            or not all(are_identical(_content(one), seen) for one, seen in self._others)
         )
-
-
-def _are_identical(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
-    return len(first) == len(second) and not any(map(is_not, first, second))
 
 
 def _members(component: Any) -> list[Any]:

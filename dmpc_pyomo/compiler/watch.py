@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import chain
-from operator import attrgetter, is_not
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.horizon import follows_signal
 from dmpc_pyomo.compiler.parameters import bounds_of
-from dmpc_pyomo.compiler.snapshot import Snapshot
+from dmpc_pyomo.compiler.snapshot import Snapshot, are_identical
 from dmpc_pyomo.compiler.statements import Statements
 from dmpc_pyomo.language.accepted import check_domain
 from dmpc_pyomo.language.expressions import leaves
@@ -64,12 +64,9 @@ class Watch:
             raise _structure_changed(change)
         if origin := self._formulation.survey.origin:
             origin.follow()
-        arguments = self._read_arguments()
-        return (
-            any(snapshot.has_changed() for snapshot in (self._variables, self._signals, self._values))
-            or len(arguments) != len(self._arguments)
-            or any(map(is_not, arguments, self._arguments))
-        )
+        if any(snapshot.has_changed() for snapshot in (self._variables, self._signals, self._values)):
+            return True
+        return not are_identical(self._read_arguments(), self._arguments)
 
     def apply(self, parameters: np.ndarray) -> None:
         """Bring the problem's bounds and `parameters` up to date. On an error, nothing is changed."""

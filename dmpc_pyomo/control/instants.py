@@ -13,7 +13,7 @@ from dmpc_pyomo.control.holding import limits_at_risk, overdrawn
 from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan
 from dmpc_pyomo.protocol.messages import Failure, Mode
-from dmpc_pyomo.solvers.reductions import any_of
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -30,9 +30,7 @@ def solve_instant(
 
     The plan's next states are NaN where they are no guide to the plant's.
     """
-    if not any_of(modes) and not is_separate:  # all are free
-        return planner.solve(parameters, modes, started)
-    if waits.all():
+    if all_of(waits):
         return _nobody_is_due(planner, modes)
     if is_separate:
         return _solve_each_rate(planner, parameters, modes, waits, started)
@@ -41,7 +39,7 @@ def solve_instant(
 
 def _solve(planner: Planner, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float) -> Outcome:
     is_holding = modes == Mode.HOLDING
-    if not is_holding.any():
+    if not any_of(is_holding):
         return planner.solve(parameters, modes, started)
     problem, before = planner.problem, planner.plan
     couplings, periods = problem.couplings, np.array([local.period for local in problem.subsystems])
