@@ -23,9 +23,9 @@ from dmpc_pyomo.coordination.coordinator import Coordinator
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan, WholePlant
 from dmpc_pyomo.solvers.backends import backend_for
-from dmpc_pyomo.solvers.quiet import quiet_numerics
-from dmpc_pyomo.transport.dask import DaskWorkers
+from dmpc_pyomo.solvers.quiet import keep_freed_memory, quiet_numerics
 from dmpc_pyomo.transport.in_process import InProcess
+from dmpc_pyomo.transport.workers import Workers
 
 _MANY_SUBSYSTEMS = 100
 
@@ -55,7 +55,7 @@ class Planner:
             )
         backend = backend_for(solver, solver_options)
         is_remote = self.strategy._uses_transport and (workers is not None or client is not None)
-        self.transport = DaskWorkers(problem, backend, workers, client) if is_remote else InProcess(problem, backend)
+        self.transport = Workers(problem, backend, workers, client) if is_remote else InProcess(problem, backend)
         try:
             if self.strategy._uses_transport:
                 self.transport.build()
@@ -66,7 +66,7 @@ class Planner:
             self.transport.close()
             raise
         if len(problem.subsystems) >= _MANY_SUBSYSTEMS:
-            _keep_freed_memory()
+            keep_freed_memory()
         self.row_limits = RowLimits(problem)
         self.plan = _standing_plan(problem)  # the last good one, moved up to the present
         self.deadline: float | None = None
@@ -194,12 +194,6 @@ class Planner:
 
 def _unreadable() -> list[LocalSolution]:
     raise ConvergenceError("The solve passed its deadline, so the subsystems' solutions could not be read.")
-
-
-def _keep_freed_memory() -> None:
-    """Once glibc has freed a block this large, it keeps twice as much for reuse, in place of giving it back after
-    every round and faulting it in again. The block is never touched, so it takes no memory."""
-    np.empty(31 << 20, dtype=np.uint8)
 
 
 def _standing_plan(problem: Problem) -> Plan:

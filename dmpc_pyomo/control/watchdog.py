@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Generic, TypeVar
+
+from dmpc_pyomo._background import in_background
 
 _Result = TypeVar("_Result")
 
@@ -30,14 +31,5 @@ class Watchdog(Generic[_Result]):
         """The job's result, or None if it is not there in time."""
         if not self.is_free(started + deadline):
             return None
-        future: Future[_Result] = Future()
-        self._running = future
-
-        def work() -> None:
-            try:
-                future.set_result(job())
-            except BaseException as error:  # it is raised again in the caller's thread
-                future.set_exception(error)
-
-        threading.Thread(target=work, name="dmpc-solve", daemon=True).start()
+        self._running = future = in_background(job, "dmpc-solve")
         return future.result() if self.is_free(started + deadline * (1 + _GRACE_SHARE) + _GRACE_SECONDS) else None

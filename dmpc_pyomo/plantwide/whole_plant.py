@@ -18,8 +18,8 @@ from dmpc_pyomo.plantwide.central import CentralProblem, Situation
 from dmpc_pyomo.protocol.messages import Failure, Mode, OwnBarrier, OwnQp, Plans, Proposals, Propose, ReadPlans, Request
 from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.nlp import Backend
-from dmpc_pyomo.transport.dask import DaskWorkers
 from dmpc_pyomo.transport.in_process import InProcess, solutions_from
+from dmpc_pyomo.transport.workers import Workers
 
 _READING_SECONDS = 0.01  # past the deadline, for the plans of a round that has ended
 
@@ -48,9 +48,7 @@ class WholePlant(PlantView):
     sample: Sample
     fallback: Plan  # what a frozen subsystem follows
 
-    def __init__(
-        self, problem: Problem, rows: CouplingRows, transport: InProcess | DaskWorkers, backend: Backend
-    ) -> None:
+    def __init__(self, problem: Problem, rows: CouplingRows, transport: InProcess | Workers, backend: Backend) -> None:
         super().__init__(rows, transport)
         self.problem, self._backend, self._memories = problem, backend, transport.memories
         self.has_integers = any(local.layout.integers for local in problem.subsystems)

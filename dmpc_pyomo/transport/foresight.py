@@ -9,6 +9,8 @@ import numpy as np
 
 from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Differentiate, ReadPlans, Reply, Request, Response, Solve
 
+Foreseen = dict[int, tuple[Request, Reply]]  # by batch
+
 
 def likely_next(requests: dict[int, Request], replies: dict[int, Reply]) -> dict[int, Request]:
     """A round that was left unfinished is followed by a request for slopes, and any other may be the last."""

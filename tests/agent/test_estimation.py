@@ -250,7 +250,6 @@ def test_a_checkpoint_gives_the_same_moves_and_estimates(method):
 
 
 def test_workers_give_the_same_run_with_estimators_at_three_rates():
-    pytest.importorskip("distributed")
     options = {"plant": cascade(noise=0.01, leaking=0.9), "estimator": dmpc.Estimator(disturbances=True)}
     here, apart = (dmpc.simulate(cascade(noise=0.01), 5, workers=count, **options) for count in (None, 2))
     assert apart.trajectories[PUMPS].to_numpy() == pytest.approx(here.trajectories[PUMPS].to_numpy(), abs=1e-7)

@@ -1,0 +1,24 @@
+"""Runs a job that may never end, without holding up the caller or the end of the program."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
+
+
+def in_background(job: Callable[[], _Result], name: str) -> Future[_Result]:
+    """An executor would not do, since Python waits for its threads at exit."""
+    future: Future[_Result] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except BaseException as error:  # it is raised again in the caller's thread
+            future.set_exception(error)
+
+    threading.Thread(target=work, name=name, daemon=True).start()
+    return future
