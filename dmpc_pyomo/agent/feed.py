@@ -57,20 +57,21 @@ class Feed:
 
     def take(self, forecasts: Forecasts) -> list[str]:
         """Enter the forecasts, and return what was wrong with them."""
-        bad = []
-        course: np.ndarray | float
+        bad, steady = [], {}
         for position, given in forecasts.items():
-            slots = self._slots.signals[position]
             if isinstance(given, Forecast):
+                slots = self._slots.signals[position]
                 course = given.at(self._samples, self.parameters[slots])
-                is_finite = bool(np.isfinite(course).all())
-            else:
-                course, is_finite = given, math.isfinite(given)
+                if is_finite := np.isfinite(course).all():
+                    self.parameters[slots] = course
+            elif is_finite := math.isfinite(given):
+                steady[position] = given
             if is_finite:
-                self.parameters[slots] = course
                 self._going_on.discard(position)
             else:
                 bad.append(self._problem.signal_names[position])
+        if steady:
+            self.parameters[self._slots.signals.take(list(steady), axis=0).T] = list(steady.values())
         if not bad:
             return []
         return [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"]
@@ -136,5 +137,5 @@ class Gauges:
         """The values, NaN where there is none, and which were given."""
         values, is_given = [np.nan] * len(self._known), [False] * len(self._known)
         for position, (_, value) in zip(self.positions(given), given.items(), strict=True):
-            values[position], is_given[position] = as_number(value), True
+            values[position], is_given[position] = value if value.__class__ is float else as_number(value), True
         return np.array(values, dtype=float), np.array(is_given, dtype=bool)
