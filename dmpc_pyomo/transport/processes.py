@@ -18,6 +18,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.transport.worker import Worker
 
 _FAILED = b""  # in place of an answer, before the error that was raised
+_ENDING_SECONDS = 2.0  # Python takes a fraction of this to end, unless it is paused
 
 
 def _serve(pipe: Connection) -> None:
@@ -75,7 +76,15 @@ class _Process:
         return self._answer.result(until and max(until - time.perf_counter(), 0.0))
 
     def close(self) -> None:
-        """It holds nothing that needs saving, and may be paused or stuck in a solve."""
+        """An idle process is left to end by itself, so that its libraries tidy up. A busy one may be stuck."""
+        if self._answer.done():
+            self._pipe.close()
+        else:
+            self._process.kill()
+
+    def end(self, by: float) -> None:
+        self.close()
+        self._process.join(max(by - time.perf_counter(), 0.0))
         self._process.kill()
         self._process.join()
 
@@ -112,10 +121,11 @@ class Processes:
 
     def give_up(self, address: str) -> None:
         if process := self._processes.pop(address, None):  # none once the pool is closed
-            process.close()
+            process.end(0.0)
             with contextlib.suppress(OSError):  # the others then take its subsystems
                 self._start()
 
     def close(self) -> None:
+        by = time.perf_counter() + _ENDING_SECONDS
         while self._processes:
-            self._processes.popitem()[1].close()
+            self._processes.popitem()[1].end(by)

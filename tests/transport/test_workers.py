@@ -124,18 +124,19 @@ from dmpc_pyomo.flowsheets import steam_park
 if {guard}:
     controller = dmpc.Controller(steam_park.build(units=2), workers=1)
     print(len(multiprocessing.active_children()), flush=True)
-    os._exit(0)
+    {ending}
 """
 
 
-def run_script(folder, guard):
-    (folder / "script.py").write_text(SCRIPT.format(guard=guard))
+def run_script(folder, guard='__name__ == "__main__"', ending="pass"):
+    (folder / "script.py").write_text(SCRIPT.format(guard=guard, ending=ending))
     return subprocess.run([sys.executable, folder / "script.py"], capture_output=True, text=True, timeout=120)
 
 
-def test_local_workers_need_no_dask_and_end_with_their_owner(tmp_path):
+@pytest.mark.parametrize("ending", ["controller.close()", "os._exit(0)"])
+def test_local_workers_need_no_dask_and_end_quietly_with_their_owner(tmp_path, ending):
     # The run returns once the worker, which shares the owner's output, has closed that too.
-    ended = run_script(tmp_path, '__name__ == "__main__"')
+    ended = run_script(tmp_path, ending=ending)
     assert (ended.returncode, ended.stdout, ended.stderr) == (0, "1\n", "")
 
 
