@@ -9,6 +9,7 @@ import sys
 
 from contenders import Measured, apart, flowsheet, header, in_turns, loop_of, ours, peers, row
 from hard_starts import closed_loops, first_solves
+from workers import workers
 
 # The plant, its units, and its samples.
 CASES: dict[str, tuple[str, int | None, int]] = {
@@ -18,7 +19,6 @@ CASES: dict[str, tuple[str, int | None, int]] = {
 }
 SIZES = [("steam_park", 1000, 30), ("steam_park", 10_000, 14), ("tank_chain", 100, 20), ("tank_chain", 1000, 20)]
 HORIZONS = 20, 200
-WORKER_RUNS = 5
 COST_TOLERANCE = 1e-4
 
 
@@ -68,26 +68,6 @@ def scaling() -> None:
         one = apart(ours, plant, units, steps)
         times = f"{one.build_seconds:.1f}", f"{one.times[0]:.2f}", f"{one.seconds:.3f}"
         row(f"`{plant}`", f"{units:,}", *times, f"{one.megabytes:,.0f}", rounds_of(one))
-
-
-def workers() -> None:
-    """All the runs are shown, since a round waits for the slower core, and the cores' speeds drift apart."""
-    header("One process, ms", "Two workers, ms", "Speed-up", "Largest difference of a move")
-    runs = [apart(_alone_and_on_workers, 30) for _ in range(WORKER_RUNS)]
-    for one, two, difference in sorted(runs, key=lambda run: run[0] / run[1]):
-        row(f"{1000 * one:.0f}", f"{1000 * two:.0f}", f"{one / two:.2f}", f"{difference:.1g}")
-
-
-def _alone_and_on_workers(steps: int) -> tuple[float, float, float]:
-    """The two loops take each sample in turn, so that a drift of the machine's speed reaches both alike."""
-    with loop_of(flowsheet("steam_park", 1000), workers=2) as spread, loop_of(flowsheet("steam_park", 1000)) as alone:
-        for _ in range(steps):
-            alone.step()
-            spread.step()
-        runs = alone.result(), spread.result()
-    inputs = [one.name for one in runs[0]._outline.quantities if one.kind == "input"]
-    difference = (runs[0].trajectories[inputs] - runs[1].trajectories[inputs]).abs().max(axis=None)
-    return runs[0].steps["seconds"].median(), runs[1].steps["seconds"].median(), difference
 
 
 def endurance() -> None:
