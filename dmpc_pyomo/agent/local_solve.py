@@ -25,7 +25,6 @@ _MOST_BOOST = 1e4
 _MOST_GROWTH = 4.0  # a step that is this many times the last shows divergence
 _OF_TOLERANCE = 0.1  # the local error must leave room for that of the coordination
 _EXACT = 1e-4  # of the tolerance: an error so small needs no small last step to confirm it
-_NEARLY_SOLVED = 1e-2  # an error so small that the sensitivities at the warm start are as good as at the solution
 _CLEAR = 1e-6  # of its size: an interior-point solver leaves a row at least this far from a limit that is not active
 
 
@@ -38,7 +37,7 @@ class LocalSolve:
     """It gives the members a new iterate, and leaves its linearisation in `point`."""
 
     point: Linearisation
-    error = 0.0  # the largest of the members that were left at their warm starts
+    error = 0.0  # the largest of the members that were left unfinished
 
     def __init__(self, members: Members, request: Solve, last_step: NewtonStep | None = None) -> None:
         """`last_step` is the one that led to the warm start, if there was one."""
@@ -65,7 +64,7 @@ class LocalSolve:
         """Why the live members that could not be solved were not, by position. Those stay where they were."""
         members, structure = self._members, self._structure
         self._expand()
-        if self._request.effort == "none" and self._is_nearly_solved():
+        if self._request.leeway and self._may_stop(self.point.error):
             return {}
         unsolved, last_step = members.is_live, self._last_step
         if last_step is not None and not any_of(unsolved := unsolved & ~self._is_solved_after(last_step)):
@@ -100,11 +99,11 @@ class LocalSolve:
         soft = None if softness is None else softness[chosen]
         self.point.put(chosen, linearise(variables, multipliers, data, *own, soft))
 
-    def _is_nearly_solved(self) -> bool:
-        error = largest(self.point.error)
-        if _OF_TOLERANCE * self._request.tolerance < error < _NEARLY_SOLVED:
-            self.error = error
-        return bool(self.error)
+    def _may_stop(self, errors: np.ndarray) -> bool:
+        """Members that seem solved already go on, since one more step may confirm it and so save a round."""
+        if may_stop := _OF_TOLERANCE * self._request.tolerance < (error := largest(errors)) < self._request.leeway:
+            self.error = max(self.error, error)
+        return may_stop
 
     def _is_solved_after(self, step: NewtonStep) -> np.ndarray:
         """A small error is not enough where the cost is flat: the next step must be negligible too."""
@@ -148,6 +147,8 @@ class LocalSolve:
             self._expand(pending)
             is_done = moves & self._is_solved_after(taken)
             solved, pending = solved | is_done, pending & ~is_done
+            if self._request.leeway and all_of(moves | ~pending) and self._may_stop(self.point.error[pending]):
+                solved, pending = solved | pending, np.zeros_like(pending)
         if members.boost is not boost:
             members.boost = np.where(solved, members.boost, boost)
             self._weigh()

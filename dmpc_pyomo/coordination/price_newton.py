@@ -26,6 +26,8 @@ _FAR = 0.3  # an error after a step that, from a cold start, shows the start to 
 _MANY_ROWS, _MANY_CONTRIBUTIONS = 100, 1000
 _EXACT = 1e-3  # of the tolerance: an error that never shows in a result
 _ROUGH = 30.0  # times the tolerance: a relative error of the prices that does
+_NEARLY_SOLVED = 1e-2  # a local error at which the slopes are as good as at the solution
+_OF_LAST_ERROR = 1e-2  # a local error that is lost in what the next round will miss by anyway
 
 
 class NewtonRounds:
@@ -58,8 +60,7 @@ class NewtonRounds:
             if can_start_again:
                 # The general solver is slow on a hard start, and cannot be stopped at a deadline.
                 request.effort = "newton" if (is_cold or plant.deadline) and not plant.is_quadratic else "solver"
-                if not (is_cold or rounds.history or plant.deadline or self._stops_at_breakpoints):
-                    request.effort = "none"
+                request.leeway = self._leeway(last, is_cold)
             answer, prices = plant.ask(request, step.starts), step.prices
             measure = rounds.judge(answer, prices)
             if answer.failed:
@@ -87,6 +88,15 @@ class NewtonRounds:
                 return rounds.stopped({"prices": step.prices, "targets": step.targets})
             rounds.next_step(step.word)
             last, last_residual, least = measure.error, measure.residual, min(least, measure.error)
+
+    def _leeway(self, last_error: float, is_cold: bool) -> float:
+        """A round that will not be the last need not solve exactly, since the next step removes local errors too."""
+        plant = self._plant
+        if plant.deadline or self._stops_at_breakpoints:  # any round may be acted on, or must show its active set
+            return 0.0
+        if plant.is_quadratic and (is_cold or self._rounds.history):  # one local step solves it
+            return 0.0
+        return min(_NEARLY_SOLVED, _OF_LAST_ERROR * last_error) if last_error**2 > self._tol else 0.0
 
     def _shows(self, answer: Answer, measure: Measure, prices: np.ndarray) -> bool:
         """Whether an error within the tolerance would show in the figures that a first solve reports."""

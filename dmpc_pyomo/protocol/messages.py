@@ -85,9 +85,9 @@ class Solve(Request):
     ceiling: np.ndarray | None = None
     tolerance: float = 1e-6
     typical_curvature: float = 0.0  # of the others' costs, which sizes the weights of a member that has none
-    # "none": a member that is nearly solved may stay at its warm start. "newton": no general solver is called.
-    # "final": a failure freezes the member.
-    effort: Literal["none", "newton", "solver", "final"] = "final"
+    # "newton": no general solver is called. "final": a failure freezes the member.
+    effort: Literal["newton", "solver", "final"] = "final"
+    leeway: float = 0.0  # members may stop unfinished once their error is below this
     follows: float = 0.0  # warm start this far along the response that the last `Slopes` predict
     step: np.ndarray | None = None  # or from this solution of the last `SensitivityQp`,
     multipliers: np.ndarray | None = None  # which has these multipliers
@@ -112,7 +112,7 @@ class Response:
     sizes: np.ndarray  # typical sizes of the contributions
     cost: np.ndarray  # of each member
     cost_size: np.ndarray  # of each member: the scale of its cost, or 0 if it has none
-    error: float = 0.0  # how far from solved the members are that stayed at their warm starts
+    error: float = 0.0  # how far from solved the members are that stopped unfinished
     failures: dict[int, Failure] = field(default_factory=dict)  # by position in the batch
 
 
