@@ -51,6 +51,10 @@ class BarrierSteps:
         point = self._linearise(variables, multipliers, request.prices)
         self._sizes = sizes = point.sizes
         sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
+        # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
+        runs, known = self._structure.contribution_runs, members.contribution_sizes[live]
+        widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
+        self._least_curvature = _LEAST_CURVATURE * request.unit / widest**2
         compliance = sizes**2 / (COST_SIZE * request.unit)
         # A bound has no such give, so that the equations are never evaluated outside it.
         is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
@@ -97,7 +101,7 @@ class BarrierSteps:
         unit = self._unit / self._sizes**2
         self._damping = np.zeros_like(stiffness)
         self._damping[:, structure.variables] = request.damping * unit[:, structure.variables]
-        self._damping[:, structure.contributions] = _LEAST_CURVATURE * unit[:, structure.contributions]
+        self._damping[:, structure.contributions] = self._least_curvature
         self._force = force - self._damping * self._stretch
         typical = np.maximum(self._cost_size[:, None] / self._unit, 1.0 + request.damping) * unit
         springs = Springs(point.hessian, point.jacobian, stiffness + self._damping, typical)

@@ -31,6 +31,7 @@ _ROUNDOFF = 1e-13  # of the barrier function, which a step may raise by this sha
 _MOST_BACKTRACKS = 12
 _SHORT_STEP, _MOST_SHORT_STEPS = 1e-2, 10  # so many in a row show that the constraints may not be met at all
 _RUNAWAY_MULTIPLIER = 1e8  # so do multipliers of this mean size, in units of cost
+_IDLE_CHANGE, _MOST_IDLE_STEPS = 1e-2, 10  # so many whole steps that change the error by less lead nowhere
 _RUNAWAY_COST = -1e15  # in those units: the cost has no lower bound
 _MOST_ACCEPTABLE_ROUNDS = 5
 _OF_TOLERANCE = 1e-2  # the violation and the complementarity at the end
@@ -113,7 +114,7 @@ class InteriorPoint:
     def run(self) -> Ending:
         """Each step is a round. The starting point counts as one only if there is no other to report."""
         rounds, first_shortfall = self._rounds, self.here.figures["shortfall"]
-        short_steps, acceptable_rounds, cost = 0, 0, np.inf
+        short_steps, idle_steps, acceptable_rounds, cost = 0, 0, 0, np.inf
         is_recorded = self._record(not rounds.history)
         while True:
             violation, stationarity, complementarity = self._errors(0.0)
@@ -131,6 +132,8 @@ class InteriorPoint:
             ending = self._trouble(violation, short_steps)
             if not ending and ((error <= self._tol and is_fine) or acceptable_rounds > _MOST_ACCEPTABLE_ROUNDS):
                 ending = "solved"
+            if idle_steps >= _MOST_IDLE_STEPS and error > _ACCEPTABLE * self._tol:
+                ending = ending or "stalled"
             if self._goal == "restore" and self.here.figures["shortfall"] <= _RESTORED * first_shortfall:
                 ending = ending or "restored"
             self._lower_barrier()
@@ -139,12 +142,15 @@ class InteriorPoint:
                 self._record(not is_recorded)
                 return ending or "limit"
             rounds.next_step("barrier" if self._goal == "optimise" else "restore")
+            unmet = max(self._errors(self.barrier))
             if not (length := self._take_step()):
                 if error > _ACCEPTABLE * self._tol:
                     return "stalled"
                 self._ask(Step(self.here.rows.multipliers[0][self._plant.rows.row], 0.0, 0.0))
                 self._record(True)
                 return "solved"
+            is_idle = length == 1 and abs(max(self._errors(self.barrier)) - unmet) < _IDLE_CHANGE * unmet
+            idle_steps = idle_steps + 1 if is_idle else 0
             short_steps, is_recorded = short_steps + 1 if length < _SHORT_STEP else 0, self._record(True)
 
     def _record(self, is_wanted: bool) -> bool:
