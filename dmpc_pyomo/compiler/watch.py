@@ -11,7 +11,6 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
 from dmpc_pyomo._arguments import is_number
-from dmpc_pyomo._collector import collector_paused
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.horizon import follows_signal
@@ -26,7 +25,6 @@ _INPUT_ARGUMENTS = attrgetter("move_weight", "rate_limit")
 
 
 class Watch:
-    @collector_paused()
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
         survey = formulation.survey
