@@ -16,7 +16,8 @@ from dmpc_pyomo.protocol.messages import Differentiate, Progress, Reach, Slopes,
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
 from dmpc_pyomo.solvers.kkt import Springs
 
-# In units of cost. It bounds the slope of a contribution that costs its owner nothing.
+# Of the unit of cost, or of what a member's dearest contribution is worth if that is more. It bounds the slope of a
+# contribution that costs its owner nothing, which would otherwise magnify the roundoff of the prices.
 _LEAST_CURVATURE = 1e-6
 
 
@@ -53,8 +54,7 @@ class BarrierSteps:
         sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
         # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
         runs, known = self._structure.contribution_runs, members.contribution_sizes[live]
-        widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
-        self._least_curvature = _LEAST_CURVATURE * request.unit / widest**2
+        self._widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
         compliance = sizes**2 / (COST_SIZE * request.unit)
         # A bound has no such give, so that the equations are never evaluated outside it.
         is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
@@ -101,7 +101,8 @@ class BarrierSteps:
         unit = self._unit / self._sizes**2
         self._damping = np.zeros_like(stiffness)
         self._damping[:, structure.variables] = request.damping * unit[:, structure.variables]
-        self._damping[:, structure.contributions] = self._least_curvature
+        worth = np.abs(request.prices[self._live] * self._widest).max(axis=1, initial=self._unit, keepdims=True)
+        self._damping[:, structure.contributions] = _LEAST_CURVATURE * worth / self._widest**2
         self._force = force - self._damping * self._stretch
         typical = np.maximum(self._cost_size[:, None] / self._unit, 1.0 + request.damping) * unit
         springs = Springs(point.hessian, point.jacobian, stiffness + self._damping, typical)

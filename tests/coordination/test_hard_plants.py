@@ -5,7 +5,8 @@ from hard_plants import fermenters, pendulum_chain, power_flow, water_ring
 from pypower import api
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.flowsheets import cstr_cascade, vehicles
+from dmpc_pyomo.coordination.plant import PlantView
+from dmpc_pyomo.flowsheets import cstr_cascade, steam_park, vehicles
 
 SMALL = {
     "vehicles": lambda: vehicles.build(3),
@@ -41,6 +42,20 @@ def test_power_flow_from_a_flat_start_has_pypowers_cost(update, areas):
 def test_roundoff_does_not_keep_many_areas_from_converging():
     solution = dmpc.solve(power_flow.build(300, 16), dmpc.Price("newton", max_rounds=100))
     assert solution.objective == pytest.approx(719725.08, rel=1e-6)  # PYPOWER's
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("areas", [3, 5])
+def test_roundoff_at_high_prices_does_not_start_the_rounds_again(areas):
+    assert "alone" not in set(dmpc.solve(power_flow.build(57, areas), dmpc.Price("newton")).history["step"])
+
+
+def test_rounds_far_from_the_optimum_leave_local_solves_unfinished_and_the_last_does_not(monkeypatch):
+    answers, ask = [], PlantView.ask
+    monkeypatch.setattr(PlantView, "ask", lambda *given: answers.append(ask(*given)) or answers[-1])
+    objective = dmpc.solve(steam_park.build(3)).objective
+    assert answers[0].error > 0 == answers[-1].error
+    assert objective == pytest.approx(dmpc.solve(steam_park.build(3), "centralized").objective, rel=1e-7)
 
 
 def test_too_small_a_chiller_is_named_with_a_shortfall_that_mends_it():
