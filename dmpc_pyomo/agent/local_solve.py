@@ -64,7 +64,9 @@ class LocalSolve:
         """Why the live members that could not be solved were not, by position. Those stay where they were."""
         members, structure = self._members, self._structure
         self._expand()
-        if self._request.leeway and self._may_stop(self.point.error):
+        # A predicted point may have passed a limit, and slopes on the wrong active set would cost a round.
+        is_predicted = self._request.follows or self._request.step is not None
+        if self._request.leeway and not is_predicted and self._may_stop(self.point.error):
             return {}
         unsolved, last_step = members.is_live, self._last_step
         if last_step is not None and not any_of(unsolved := unsolved & ~self._is_solved_after(last_step)):

@@ -58,6 +58,11 @@ def test_rounds_far_from_the_optimum_leave_local_solves_unfinished_and_the_last_
     assert objective == pytest.approx(dmpc.solve(steam_park.build(3), "centralized").objective, rel=1e-7)
 
 
+def test_unfinished_solves_do_not_send_a_large_park_to_the_coupled_qp():
+    """Only among so many units does one pass a limit by less than the leeway."""
+    assert list(dmpc.solve(steam_park.build(1000)).history["step"]) == ["newton"] * 3 + ["stop"]
+
+
 def test_too_small_a_chiller_is_named_with_a_shortfall_that_mends_it():
     def hot(chiller):
         fs = cstr_cascade.build(2, chiller)
