@@ -18,6 +18,7 @@ CASES: dict[str, tuple[str, int | None, int]] = {
     "park100": ("steam_park", 100, 30),
 }
 SIZES = [("steam_park", 1000, 30), ("steam_park", 10_000, 14), ("tank_chain", 100, 20), ("tank_chain", 1000, 20)]
+MOST_UNITS_REPEATED = 1000  # a larger plant takes minutes, and is run once
 HORIZONS = 20, 200
 COST_TOLERANCE = 1e-4
 
@@ -65,7 +66,8 @@ def build() -> None:
 def scaling() -> None:
     header("Plant", "Units", "Build, s", "First sample, s", "Median sample, s", "Peak MB", "Rounds: median, most")
     for plant, units, steps in SIZES:
-        one = apart(ours, plant, units, steps)
+        case = ours, plant, units, steps
+        one = in_turns(case)[0] if units <= MOST_UNITS_REPEATED else apart(*case)
         times = f"{one.build_seconds:.1f}", f"{one.times[0]:.2f}", f"{one.seconds:.3f}"
         row(f"`{plant}`", f"{units:,}", *times, f"{one.megabytes:,.0f}", rounds_of(one))
 
