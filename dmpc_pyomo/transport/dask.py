@@ -19,7 +19,7 @@ _PATIENCE_SECONDS = 1.0  # between looks at whether a silent worker still exists
 class _Actor(Worker):
     def call_with_array(self, message: np.ndarray) -> np.ndarray:
         """Dask sends an array as it is, where it would copy bytes."""
-        return np.frombuffer(self.call(message.tobytes()), dtype=np.uint8)
+        return np.frombuffer(self.call(message.data), dtype=np.uint8)
 
 
 class _ActorLine:
@@ -42,8 +42,8 @@ class _ActorLine:
                 return
         raise ConnectionError(self._address)
 
-    def receive(self, until: float | None) -> bytes:
-        return self._wait(until).tobytes()
+    def receive(self, until: float | None) -> memoryview:
+        return self._wait(until).data
 
     def _wait(self, until: float | None) -> Any:
         answer = self._answer

@@ -22,7 +22,7 @@ def packed(content: Any) -> bytes:
 class Worker:
     """It is sent only its own subsystems' share of each vector."""
 
-    def call(self, message: bytes) -> bytes:
+    def call(self, message: bytes | memoryview) -> bytes:
         """Of the method that the message names, with the arguments that follow."""
         with quiet_numerics():
             method, *arguments = pickle.loads(message)
@@ -62,7 +62,7 @@ class Line(Protocol):
     def send(self, message: bytes) -> None:
         """It returns at once, even if the worker is paused."""
 
-    def receive(self, until: float | None) -> bytes:
+    def receive(self, until: float | None) -> bytes | memoryview:
         """The answer to the last message. Raises TimeoutError at this time by `time.perf_counter`."""
 
     def close(self) -> None: ...
