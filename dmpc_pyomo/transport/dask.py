@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
 import time
 import uuid
 from typing import Any
@@ -16,10 +17,14 @@ _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 1.0  # between looks at whether a silent worker still exists
 
 
+def _packed(content: Any) -> np.ndarray:
+    """Dask sends an array as it is, where it would copy bytes. Protocol 5 is the first that copies an array once."""
+    return np.frombuffer(pickle.dumps(content, protocol=5), dtype=np.uint8)
+
+
 class _Actor(Worker):
     def call_with_array(self, message: np.ndarray) -> np.ndarray:
-        """Dask sends an array as it is, where it would copy bytes."""
-        return np.frombuffer(self.call(message.data), dtype=np.uint8)
+        return _packed(self.call(*pickle.loads(message.data)))
 
 
 class _ActorLine:
@@ -35,15 +40,15 @@ class _ActorLine:
     def is_alive(self) -> bool:
         return bool(self._future.status == "finished")
 
-    def send(self, message: bytes) -> None:
+    def send(self, method: str, *arguments: Any) -> None:
         with contextlib.suppress(RuntimeError):
             if self.is_alive():
-                self._answer = self._actor.call_with_array(np.frombuffer(message, dtype=np.uint8))
+                self._answer = self._actor.call_with_array(_packed((method, *arguments)))
                 return
         raise ConnectionError(self._address)
 
-    def receive(self, until: float | None) -> memoryview:
-        return self._wait(until).data
+    def receive(self, until: float | None) -> Any:
+        return pickle.loads(self._wait(until).data)
 
     def _wait(self, until: float | None) -> Any:
         answer = self._answer

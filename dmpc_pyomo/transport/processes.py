@@ -8,85 +8,109 @@ from __future__ import annotations
 import contextlib
 import itertools
 import multiprocessing
+import selectors
 import signal
+import socket
 import time
 import traceback
-from multiprocessing.connection import Connection
+from collections.abc import Collection
+from typing import Any
 
-from dmpc_pyomo._background import in_background
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.transport.pipe import Pipe, unpacked
 from dmpc_pyomo.transport.worker import Worker
 
-_FAILED = b""  # in place of an answer, before the error that was raised
 _ENDING_SECONDS = 2.0  # Python takes a fraction of this to end, unless it is paused
 
 
-def _serve(pipe: Connection) -> None:
+def _serve(end: socket.socket) -> None:
     """Until the other end is closed, which also happens when its process is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the owner too, which decides what to do
-    worker = Worker()
-    with contextlib.suppress(EOFError, ConnectionError):
-        pipe.send_bytes(b"ready")
-        while True:
-            message = pipe.recv_bytes()
+    end.setblocking(True)
+    worker, pipe = Worker(), Pipe(end)
+    pipe.put(None)  # to say that it has started
+    with end, contextlib.suppress(ConnectionError):
+        pipe.write()
+        while message := pipe.read():
             try:
-                answer = worker.call(message)
+                pipe.put(worker.call(*unpacked(message)))
             except Exception as error:
                 error.add_note(f"In a worker:\n{traceback.format_exc()}")
-                pipe.send_bytes(_FAILED)
-                pipe.send(error)
-            else:
-                pipe.send_bytes(answer)
+                pipe.put(error)
+            pipe.write()
 
 
 class _Process:
-    """A `Line`. A thread talks to the process, since writing to one that is paused blocks."""
+    """A `Line`. While the owner waits for one process, it also serves the pipes of its `peers`."""
 
-    def __init__(self) -> None:
+    def __init__(self, peers: Collection[_Process]) -> None:
+        end, far_end = socket.socketpair()
+        end.setblocking(False)
+        self._pipe, self._peers = Pipe(end), peers
         context = multiprocessing.get_context("spawn")
-        self._pipe, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end,), name="dmpc-worker", daemon=True)
         with far_end:
             self._process.start()
-        self._answer = in_background(self._read, "dmpc-worker")
+        self._owed, self._has_ended = 1, False  # the answers that have yet to come
+        self._answer: Any = None
 
     def is_alive(self) -> bool:
         return self._process.is_alive()
 
-    def send(self, message: bytes) -> None:
-        before = self._answer
+    def send(self, method: str, *arguments: Any) -> None:
+        self._pipe.put((method, *arguments))
+        self._owed += 1
+        self._exchange()
 
-        def exchange() -> bytes:
-            before.exception()  # waits for an answer that the caller gave up on
-            self._pipe.send_bytes(message)
-            return self._read()
-
-        self._answer = in_background(exchange, "dmpc-worker")
-
-    def _read(self) -> bytes:
+    def _exchange(self) -> None:
+        """Whatever can be done without waiting. An answer that the caller gave up on is dropped."""
         try:
-            if (answer := self._pipe.recv_bytes()) != _FAILED:
-                return answer
-            error = self._pipe.recv()
-        except (EOFError, OSError) as cause:
-            raise ConnectionError("the process has ended") from cause
-        raise error
+            self._pipe.write()
+            while self._owed and (message := self._pipe.read()):
+                self._answer, self._owed = unpacked(message), self._owed - 1
+        except OSError:
+            self._has_ended = True
 
-    def receive(self, until: float | None) -> bytes:
-        return self._answer.result(until and max(until - time.perf_counter(), 0.0))
+    def receive(self, until: float | None) -> Any:
+        is_late = False
+        while self._owed:
+            if self._has_ended:
+                raise ConnectionError("the process has ended")
+            if is_late:
+                raise TimeoutError
+            left = None if until is None else max(until - time.perf_counter(), 0.0)
+            is_late = left == 0
+            for process in _ready([one for one in list(self._peers) if one._owed and not one._has_ended], left):
+                process._exchange()
+        answer, self._answer = self._answer, None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
 
     def close(self) -> None:
         """An idle process is left to end by itself, so that its libraries tidy up. A busy one may be stuck."""
-        if self._answer.done():
-            self._pipe.close()
-        else:
+        if self._owed:
             self._process.kill()
+        self._has_ended = True
+        self._pipe.socket.close()
 
     def end(self, by: float) -> None:
         self.close()
         self._process.join(max(by - time.perf_counter(), 0.0))
         self._process.kill()
         self._process.join()
+
+
+def _ready(processes: list[_Process], seconds: float | None) -> list[_Process]:
+    """Wait for those whose pipes have something to read, or room for what is unsent."""
+    with selectors.DefaultSelector() as selector:
+        try:
+            for process in processes:
+                events = selectors.EVENT_READ | (selectors.EVENT_WRITE if process._pipe.unsent else 0)
+                selector.register(process._pipe.socket, events, process)
+        except ValueError:  # the controller was closed, while a solve that overran was still waiting
+            return []
+        return [key.data for key, _ in selector.select(seconds)]
 
 
 class Processes:
@@ -111,7 +135,7 @@ class Processes:
             ) from error
 
     def _start(self) -> None:
-        self._processes[f"process {next(self._numbers)}"] = _Process()
+        self._processes[f"process {next(self._numbers)}"] = _Process(self._processes.values())
 
     def addresses(self) -> list[str]:
         return list(self._processes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,18 +14,12 @@ from dmpc_pyomo.solvers.quiet import keep_freed_memory, quiet_numerics
 from dmpc_pyomo.transport.foresight import Foreseen, likely_next
 
 
-def packed(content: Any) -> bytes:
-    return pickle.dumps(content, protocol=5)  # the first that copies an array only once
-
-
 class Worker:
     """It is sent only its own subsystems' share of each vector."""
 
-    def call(self, message: bytes | memoryview) -> bytes:
-        """Of the method that the message names, with the arguments that follow."""
+    def call(self, method: str, *arguments: Any) -> Any:
         with quiet_numerics():
-            method, *arguments = pickle.loads(message)
-            return packed(getattr(self, method)(*arguments))
+            return getattr(self, method)(*arguments)
 
     def start(self, backend: Backend, times: list[float], sizes: dict[str, int]) -> None:
         self._host, self._sizes = Host(backend, times), sizes
@@ -59,11 +52,11 @@ class Line(Protocol):
 
     def is_alive(self) -> bool: ...
 
-    def send(self, message: bytes) -> None:
-        """It returns at once, even if the worker is paused."""
+    def send(self, method: str, *arguments: Any) -> None:
+        """Call a method of the worker. It returns at once, even if the worker is paused."""
 
-    def receive(self, until: float | None) -> bytes | memoryview:
-        """The answer to the last message. Raises TimeoutError at this time by `time.perf_counter`."""
+    def receive(self, until: float | None) -> Any:
+        """The result of the last call. Raises TimeoutError at this time by `time.perf_counter`."""
 
     def close(self) -> None: ...
 

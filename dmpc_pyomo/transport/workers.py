@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import pickle
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,11 +21,12 @@ from dmpc_pyomo.transport.dask import DaskCluster
 from dmpc_pyomo.transport.foresight import Foreseen, is_foreseen
 from dmpc_pyomo.transport.in_process import batched
 from dmpc_pyomo.transport.processes import Processes
-from dmpc_pyomo.transport.worker import Line, Pool, packed
+from dmpc_pyomo.transport.worker import Line, Pool
 
 _log = logging.getLogger("dmpc_pyomo")
 _MOST_WORKERS = 1024
 _FOR_STRAGGLER = 0.25  # of the time left: how long a worker may take to finish a request that was given up
+_FOR_LATE_ANSWER = 0.1  # seconds, with no deadline: enough to read a long answer that is ready
 
 
 @dataclass(eq=False)
@@ -107,7 +107,7 @@ class Workers:
         if station.is_overdue:
             now = time.perf_counter()
             with contextlib.suppress(OSError):
-                station.line.receive(now + _FOR_STRAGGLER * ((until or now) - now))
+                station.line.receive(now + (_FOR_LATE_ANSWER if until is None else _FOR_STRAGGLER * (until - now)))
                 station.is_overdue = False
         return not station.is_overdue
 
@@ -117,11 +117,11 @@ class Workers:
         for station, arguments in calls.items():
             station.foreseen = {}
             with contextlib.suppress(OSError):
-                station.line.send(packed((method, *arguments)))
+                station.line.send(method, *arguments)
                 pending.append(station)
         for station in pending:
             try:
-                results[station] = pickle.loads(station.line.receive(until))
+                results[station] = station.line.receive(until)
             except TimeoutError:
                 station.is_overdue = True
             except OSError:
