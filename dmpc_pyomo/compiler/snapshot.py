@@ -1,28 +1,20 @@
-"""Tells whether an attribute of any of very many objects has been assigned, at a few nanoseconds an attribute.
+"""Tells whether any of very many objects has had an attribute assigned, or has grown or shrunk.
 
-Pyomo announces no change to a model, so each sample has to look at every variable and constraint. A Python loop does
-that one cache miss after another. But Pyomo's members keep their attributes in `__slots__`, and in CPython a slot is
-one word, at a fixed offset from `id(member)`, that holds `id(value)`. So NumPy can fetch thousands in one call.
-
-This only reads, and only inside objects that the snapshot keeps alive. It keeps the values alive too, so that no new
-value can take the address of an old one.
+Pyomo announces no change to a model, so each sample has to look at every variable and constraint. Pyomo's members
+keep their attributes in `__slots__`, and in CPython a slot is one word that holds `id(value)`. So `words` can compare
+them. A snapshot keeps the values alive, so that no new value can take the address of an old one.
 """
 
 from __future__ import annotations
 
-import ctypes
-import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from itertools import compress
 from operator import attrgetter, is_not
-from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
 
-_WORD = ctypes.sizeof(ctypes.c_void_p)
-_NO_SLOT = -1
-_PART = 8192  # words, which are compared while they are still in the processor's cache
+from dmpc_pyomo.compiler.words import NOWHERE, Words, addresses, offset_of_length, offset_of_slot
 
 
 class Snapshot:
@@ -33,12 +25,15 @@ class Snapshot:
         self.__setstate__((objects, {name: list(map(attrgetter(name), objects)) for name in names}))
 
     def has_changed(self) -> bool:
-        for words, expected in self._parts:
-            if self._fetch(words).tobytes() != expected:
-                return True
-        return bool(self._without_slot) and any(
-            any(map(is_not, map(get, objects), seen)) for get, objects, seen in self._without_slot
-        )
+        return self._words.differ() or (bool(self._without_slot) and self._has_changed_without_slot())
+
+    def start_looking(self) -> Callable[[], bool]:
+        """`has_changed`, with a second thread that starts on it now."""
+        differ = self._words.start_comparing()
+        return lambda: differ() or self._has_changed_without_slot()
+
+    def _has_changed_without_slot(self) -> bool:
+        return any(any(map(is_not, map(get, objects), seen)) for get, objects, seen in self._without_slot)
 
     def changes(self, *names: str) -> list[tuple[Any, Any, Any]]:
         """Each change to these attributes, or to any: the object, and the value before and after."""
@@ -63,61 +58,48 @@ class Snapshot:
 
     def __setstate__(self, state: tuple[list[Any], dict[str, list[Any]]]) -> None:
         self.objects, seen = state
-        # A row an object, so that each is fetched from memory once.
-        expected = np.column_stack([_addresses(values) for values in seen.values()])
-        offsets = _slots_of(self.objects, list(seen))
+        expected = np.column_stack([addresses(values) for values in seen.values()])
+        offsets = _by_class(self.objects, lambda kind: [offset_of_slot(kind, name) for name in seen], len(seen))
         self._runs: dict[str, tuple[list[Any], np.ndarray]] = {}
         self._without_slot: list[tuple[Any, list[Any], list[Any]]] = []
         for column, (name, values) in enumerate(seen.items()):
             # Neighbours mostly share a value, so the first of each run of them is all that is kept.
             is_first = np.diff(expected[:, column], prepend=np.uintp(0)) != 0
-            self._runs[name] = list(compress(values, is_first.tolist())), is_first
-            if (lacks := offsets[:, column] == _NO_SLOT).any():
+            self._runs[name] = list(map(values.__getitem__, np.flatnonzero(is_first).tolist())), is_first
+            if (lacks := offsets[:, column] == NOWHERE).any():
                 holders = list(compress(self.objects, lacks))
                 self._without_slot.append((attrgetter(name), holders, list(compress(values, lacks))))
-        is_slot = offsets != _NO_SLOT
-        expected = expected[is_slot]
-        words = ((_addresses(self.objects) // _WORD).astype(np.intp)[:, None] + offsets)[is_slot]
-        if len(words):
-            words -= (first := int(words.min()))
-            # Between the objects lies memory that is not ours, so all that is kept of the array is its `take`.
-            self._fetch = _memory(first * _WORD, int(words.max()) + 1).take
-        self._parts = [
-            (words[at : at + _PART], expected[at : at + _PART].tobytes()) for at in range(0, len(words), _PART)
-        ]
+        self._words = Words(self.objects, offsets, expected)
+
+
+class Lengths:
+    """Those of some containers, as they were when it was made."""
+
+    def __init__(self, containers: list[Sized]) -> None:
+        self.__setstate__((containers, np.fromiter(map(len, containers), np.uintp, len(containers))))
+
+    def has_changed(self) -> bool:
+        return self._words.differ() or list(map(len, self._others)) != self._of_others
+
+    def __getstate__(self) -> tuple[list[Sized], np.ndarray]:
+        return self._state
+
+    def __setstate__(self, state: tuple[list[Sized], np.ndarray]) -> None:
+        self._state = containers, lengths = state
+        offsets = _by_class(containers, lambda kind: [offset_of_length(kind)], 1)
+        is_other = offsets[:, 0] == NOWHERE
+        self._others, self._of_others = list(compress(containers, is_other)), lengths[is_other].tolist()
+        self._words = Words(containers, offsets, lengths)
 
 
 def are_identical(first: Sequence[Any], second: Sequence[Any]) -> bool:
     return len(first) == len(second) and not any(map(is_not, first, second))
 
 
-def _slots_of(objects: list[Any], names: list[str]) -> np.ndarray:
-    """A row for each object, and a column for each name."""
+def _by_class(objects: list[Any], offsets_in: Callable[[type], list[int]], count: int) -> np.ndarray:
+    """A row of `count` offsets for each object. Neighbours are mostly of one class, which is asked about once."""
     kinds = list(map(type, objects))
-    numbers = {kind: number for number, kind in enumerate(set(kinds))}
-    by_kind = np.array([[_slot_of(kind, name) for name in names] for kind in numbers], dtype=np.int16)
-    return by_kind.reshape(-1, len(names))[np.fromiter(map(numbers.__getitem__, kinds), np.intp, len(kinds))]
-
-
-def _addresses(objects: Sequence[Any]) -> np.ndarray:
-    """The `id` of each, which is what an array of objects consists of."""
-    return np.frombuffer(np.fromiter(objects, object, len(objects)).tobytes(), np.uintp)
-
-
-def _memory(address: int, words: int) -> np.ndarray:
-    view = np.frombuffer(memoryview((ctypes.c_char * (words * _WORD)).from_address(address)), np.uintp)
-    view.flags.writeable = False
-    return view
-
-
-@functools.cache
-def _slot_of(kind: type, name: str) -> int:
-    """The word that holds an attribute in a class's instances, found by assigning it in a blank one."""
-    slot = next((vars(base)[name] for base in kind.__mro__ if name in vars(base)), None)
-    if not isinstance(slot, MemberDescriptorType):
-        return _NO_SLOT
-    blank: Any = object.__new__(slot.__objclass__)
-    marker = object()
-    slot.__set__(blank, marker)
-    words = _memory(id(blank), slot.__objclass__.__basicsize__ // _WORD).tolist()
-    return words.index(id(marker)) if id(marker) in words else _NO_SLOT
+    starts = np.flatnonzero(np.diff(addresses(kinds), prepend=np.uintp(0)))
+    known = {kind: offsets_in(kind) for kind in set(map(kinds.__getitem__, starts.tolist()))}
+    rows = np.array([known[kinds[start]] for start in starts.tolist()], dtype=np.int16).reshape(-1, count)
+    return np.repeat(rows, np.diff(starts, append=len(kinds)), axis=0)

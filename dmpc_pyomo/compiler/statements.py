@@ -15,12 +15,11 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.network import Port
 from pyomo.network.port import PortData
 
-from dmpc_pyomo.compiler.snapshot import Snapshot, are_identical
+from dmpc_pyomo.compiler.snapshot import Lengths, Snapshot, are_identical
 from dmpc_pyomo.language.accepted import check_attributes, check_reference, components_of, is_passive
 from dmpc_pyomo.language.couplings import Link, SharedResource
 
 _DEFINITION = "_arg" if hasattr(ExpressionData, "_arg") else "_args_"  # the slot was renamed in Pyomo 6.10
-_ACTIVE = attrgetter("_active")
 
 
 class _Declaration(NamedTuple):
@@ -87,23 +86,23 @@ class Statements:
             if component.is_reference():
                 continue
             members, passive = _members(component), is_passive(component)
+            is_switch = True
             if isinstance(component, pyo.Block):
                 blocks += members
             elif component.ctype is pyo.Constraint:
-                constraints += [one for one in members if hasattr(one, "_expr")]
+                constraints += (rows := [one for one in members if hasattr(one, "_expr")])
+                is_switch = len(rows) < len(members)  # otherwise its rows show it, since they are switched with it
             elif isinstance(component, pyo.Expression | pyo.Objective):
                 named += members
             elif component.ctype is Port:
                 others += members
             if not passive or isinstance(component, pyo.Block):
                 tables += [vars(component), getattr(component, "_data", ())]
-                switches.append(component)
+                switches += [component] * is_switch
             if not passive and component.ctype not in (pyo.Block, pyo.Constraint, pyo.Expression, pyo.Var):
                 others += members
-        self._tables = tables + [table for block in blocks for table in (block._decl, block._decl_order)]
-        self._sizes = list(map(len, self._tables))
-        self._switches = [one for one in (*blocks, *switches, *others) if hasattr(one, "_active")]
-        self._on = list(map(_ACTIVE, self._switches))
+        self._tables = Lengths(tables + [table for block in blocks for table in (block._decl, block._decl_order)])
+        self._switches = Snapshot((one for one in (*blocks, *switches, *others) if hasattr(one, "_active")), "_active")
         self._constraints = Snapshot(constraints, "_active", "_expr", "_component")
         self._named = Snapshot(named, _DEFINITION)
         self._others = [(one, _content(one)) for one in others]
@@ -112,8 +111,8 @@ class Statements:
         return (
             self._constraints.has_changed()
             or self._named.has_changed()
-            or list(map(len, self._tables)) != self._sizes
-            or list(map(_ACTIVE, self._switches)) != self._on
+            or self._tables.has_changed()
+            or self._switches.has_changed()
             or not all(are_identical(_content(one), seen) for one, seen in self._others)
         )
 

@@ -294,7 +294,7 @@ class Controller:
         return self._flowsheet, self._planner.strategy, self._options, copy.deepcopy(self._snapshot()), added
 
     def _follow_flowsheet(self) -> None:
-        if self._watch.has_changed():
+        if self._watch.has_changed(has_spare_core=self._planner.has_workers):  # they are idle between samples
             held = self._manual.values
             self._manual.hold({})
             try:

@@ -54,8 +54,8 @@ class Planner:
                 f"{listing(problem.tree.branches.names)}. Use the strategy 'price', 'admm' or 'centralized'."
             )
         backend = backend_for(solver, solver_options)
-        is_remote = self.strategy._uses_transport and (workers is not None or client is not None)
-        self.transport = Workers(problem, backend, workers, client) if is_remote else InProcess(problem, backend)
+        self.has_workers = self.strategy._uses_transport and (workers is not None or client is not None)
+        self.transport = Workers(problem, backend, workers, client) if self.has_workers else InProcess(problem, backend)
         try:
             if self.strategy._uses_transport:
                 self.transport.build()

@@ -55,6 +55,7 @@ BOTH = pytest.mark.parametrize("build", [flowsheet, decomposed])
 REFUSED = {
     "cap": lambda b, cost: b.cap.activate(),
     r"cap\[1": lambda b, cost: b.cap[1].activate(),
+    "balance": lambda b, cost: b.balance.deactivate(),
     r"most\[2": lambda b, cost: b.most[2].deactivate(),
     r"most\[1": lambda b, cost: b.most[1].set_value(b.heat[1] <= 1),
     "room.most": replace_member,

@@ -5,8 +5,10 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from dmpc_pyomo.compiler.snapshot import Snapshot
+from dmpc_pyomo.compiler.snapshot import Lengths, Snapshot
 
 NAMES = ("_lb", "_ub", "_domain", "_fixed")
 
@@ -63,11 +65,32 @@ def test_a_snapshot_of_nothing_never_changes():
     assert not Snapshot([], *NAMES).has_changed()
 
 
-@pytest.mark.parametrize("position", [0, 2047, 2048, 4999])
-def test_a_change_anywhere_in_a_large_model_is_seen(position):
+@pytest.fixture(scope="module")
+def large():
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(5000))
-    snapshot = Snapshot(m.x.values(), *NAMES)
-    assert not snapshot.has_changed()
-    m.x[position].setlb(1)
-    assert snapshot.changes() == [(m.x[position], None, 1)]
+    m.x = pyo.Var(range(50_000))
+    return m.x, Snapshot(m.x.values(), *NAMES)
+
+
+@pytest.mark.parametrize("position", [0, 8191, 8192, 30_000, 49_999])
+def test_a_change_anywhere_in_a_large_model_is_seen_by_one_thread_or_two(large, position):
+    x, snapshot = large
+    assert not snapshot.has_changed() and not snapshot.start_looking()()
+    x[position].setlb(1)
+    try:
+        assert snapshot.changes() == [(x[position], None, 1)]
+        assert all(snapshot.start_looking()() for _ in range(20))
+    finally:
+        x[position].setlb(None)
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 40))))
+def test_lengths_have_changed_just_when_len_says_so(resizings):
+    containers = [{1: 1}, [1, 2], {1, 2, 3}, {}]
+    lengths, first = Lengths(containers), list(map(len, containers))
+    for position, length in resizings:
+        one = containers[position]
+        one.clear()
+        (one.extend if isinstance(one, list) else one.update)(dict.fromkeys(range(length)))
+        assert lengths.has_changed() == (list(map(len, containers)) != first)
+        assert copy.deepcopy(lengths).has_changed() == lengths.has_changed()
