@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,21 @@ from dmpc_pyomo.compiler.courses import continuations
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.language.forecasts import Forecast, forecast_of
+from dmpc_pyomo.solvers.reductions import all_of
 
 _log = logging.getLogger("dmpc_pyomo")
+_FLOATS = frozenset((float, np.float64))
 
-Forecasts = dict[int, float | Forecast]  # by the signal's position
+
+class Forecasts(NamedTuple):
+    """The signals of a step, by their positions."""
+
+    steady: np.ndarray  # those that are one number throughout
+    values: np.ndarray  # of those
+    varying: dict[int, Forecast]
+
+
+_NO_FORECASTS = Forecasts(np.empty(0, dtype=np.intp), np.empty(0), {})
 
 
 class Feed:
@@ -37,14 +47,16 @@ class Feed:
     def read(self, signals: Mapping[str, Any] | None) -> Forecasts:
         """Check the signals of a step, and change nothing. The result goes to `take`."""
         if signals is None:
-            return {}
+            return _NO_FORECASTS
         if isinstance(signals, pd.DataFrame) and "time" in signals and "time" not in self._problem.signal_names:
             signals = signals.set_index("time")
         positions = self._signals.positions(signals)
-        return {
-            position: value if value.__class__ is float else self._forecast(name, value)
-            for position, (name, value) in zip(positions, signals.items(), strict=True)
-        }
+        if (values := _plain_floats(signals)) is not None:
+            return Forecasts(positions, values, {})
+        given = {at: self._forecast(*named) for at, named in zip(positions.tolist(), signals.items(), strict=True)}
+        varying = {position: one for position, one in given.items() if isinstance(one, Forecast)}
+        steady = [position for position in given if position not in varying]
+        return Forecasts(np.array(steady, dtype=np.intp), np.array([given[at] for at in steady]), varying)
 
     def _forecast(self, name: str, given: Any) -> float | Forecast:
         if isinstance(given, float | int) or given is None:
@@ -57,24 +69,24 @@ class Feed:
 
     def take(self, forecasts: Forecasts) -> list[str]:
         """Enter the forecasts, and return what was wrong with them."""
-        bad, steady = [], {}
-        for position, given in forecasts.items():
-            if isinstance(given, Forecast):
-                slots = self._slots.signals[position]
-                course = given.at(self._samples, self.parameters[slots])
-                if is_finite := np.isfinite(course).all():
-                    self.parameters[slots] = course
-            elif is_finite := math.isfinite(given):
-                steady[position] = given
-            if is_finite:
+        steady, values, varying = forecasts
+        bad = []
+        if not all_of(is_finite := np.isfinite(values)):
+            bad, steady, values = steady[~is_finite].tolist(), steady[is_finite], values[is_finite]
+        self.parameters[self._slots.signals[steady]] = values[:, None]
+        for position, given in varying.items():
+            slots = self._slots.signals[position]
+            if np.isfinite(course := given.at(self._samples, self.parameters[slots])).all():
+                self.parameters[slots] = course
                 self._going_on.discard(position)
             else:
-                bad.append(self._problem.signal_names[position])
-        if steady:
-            self.parameters[self._slots.signals.take(list(steady), axis=0).T] = list(steady.values())
+                bad.append(position)
+        if self._going_on:
+            self._going_on.difference_update(steady.tolist())
         if not bad:
             return []
-        return [f"the signal {listing(bad)} is not a finite number, so it goes on as last given"]
+        names = (self._problem.signal_names[position] for position in bad)
+        return [f"the signal {listing(names)} is not a finite number, so it goes on as last given"]
 
     def advance(self, inputs: np.ndarray) -> None:
         """A sample has passed under these inputs."""
@@ -118,24 +130,36 @@ def as_number(value: Any) -> float:
         return np.nan
 
 
+def _plain_floats(given: Any) -> np.ndarray | None:
+    """The values of a dict that has nothing else, which need no look one by one."""
+    is_plain = isinstance(given, dict) and _FLOATS.issuperset(map(type, given.values()))
+    return np.fromiter(given.values(), float, len(given)) if is_plain else None
+
+
 class Gauges:
     """Reads the dicts that a controller is given."""
 
     def __init__(self, kind: str, names: list[str]) -> None:
         self._kind, self._known = kind, {name: position for position, name in enumerate(names)}
+        self._last: tuple[list[str], np.ndarray] = [], np.empty(0, dtype=np.intp)  # the names seldom change
 
-    def positions(self, given: Any) -> list[int]:
+    def positions(self, given: Any) -> np.ndarray:
         kind, known = self._kind, self._known
         if not hasattr(given, "keys"):
             raise DmpcError(f"The {kind}s must be a dict by name, not {type(given).__name__}.")
-        try:
-            return [known[name] for name in given.keys()]  # noqa: SIM118 - a Series iterates over its values
-        except KeyError as error:
-            raise DmpcError(f"There is no {kind} {error.args[0]!r}. {suggestion(error.args[0], known)}") from None
+        if (names := list(given.keys())) != self._last[0]:
+            try:
+                self._last = names, np.array([known[name] for name in names], dtype=np.intp)
+            except KeyError as error:
+                name = error.args[0]
+                raise DmpcError(f"There is no {kind} {name!r}. {suggestion(name, known)}") from None
+        return self._last[1]
 
     def read(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which were given."""
-        values, is_given = [np.nan] * len(self._known), [False] * len(self._known)
-        for position, (_, value) in zip(self.positions(given), given.items(), strict=True):
-            values[position], is_given[position] = value if value.__class__ is float else as_number(value), True
-        return np.array(values, dtype=float), np.array(is_given, dtype=bool)
+        positions, numbers = self.positions(given), _plain_floats(given)
+        values, is_given = np.empty(len(self._known)), np.zeros(len(self._known), dtype=bool)
+        values.fill(np.nan)
+        values[positions] = [as_number(value) for _, value in given.items()] if numbers is None else numbers
+        is_given[positions] = True
+        return values, is_given

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.protocol.messages import Failure, Mode, Opening, Request, Response, Solve, Transport
 from dmpc_pyomo.protocol.rows import CouplingRows
-from dmpc_pyomo.solvers.reductions import all_of, any_of, largest
+from dmpc_pyomo.solvers.reductions import any_of, largest
 
 _LEAST_SHARE = 1e-6  # of a resource's size: a user that takes less is not judged by its own size
 _BY_CONTRIBUTION = ("prices", "targets", "weights", "floor", "ceiling")  # the fields of a request that are split
@@ -73,6 +73,7 @@ class PlantView:
         self.rows, self.transport = rows, transport
         self.members = [np.array(batch, dtype=np.intp) for batch in transport.batches]
         self.places = [rows.positions(batch) for batch in transport.batches]  # of each batch's contributions
+        self.spans = [_as_slice(own.ravel()) for own in self.places]  # the same, flat
         self.is_quadratic = all(one.is_quadratic for one in rows.descriptions)
         self.has_integers = False  # whether any subsystem has on/off or staged inputs
         self.cost_size = 0.0  # the largest among the subsystems, when they last answered
@@ -80,7 +81,6 @@ class PlantView:
         self.on_best: Callable[[Any], None] | None = None  # is shown the verdict, should the rounds stop now
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
-        self._is_one_batch = len(self.places) == 1 and all_of(self.places[0].ravel() == np.arange(len(rows.row)))
         self.unsent: Opening | None = None
         self.rounds: Any = None  # those of the solve in progress
 
@@ -125,7 +125,8 @@ class PlantView:
         split = {name: values for name in _BY_CONTRIBUTION if (values := common.get(name)) is not None}
         requests = {}
         for batch in self.live if opening is None else range(len(self.members)):
-            own = common | {name: values[self.places[batch]] for name, values in split.items()}
+            span, shape = self.spans[batch], self.places[batch].shape
+            own = common | {name: values[span].reshape(shape) for name, values in split.items()}
             if opening is not None:
                 accepted = opening.accepted[self.members[batch]]
                 own["opening"] = Opening(accepted, opening.shifts, opening.drift, opening.penalty)
@@ -145,12 +146,10 @@ class PlantView:
 
     def gather(self, replies: dict[int, Any], name: str, otherwise: np.ndarray | float) -> np.ndarray:
         """A field of the replies as one array over the contributions. Frozen subsystems get `otherwise`."""
-        if self._is_one_batch and not self.has_frozen and (own := getattr(replies[0], name)).ndim == 2:
-            return own.flatten()
         values = np.empty(len(self.rows.row))
         for batch, reply in replies.items():
             own = getattr(reply, name)
-            values[self.places[batch]] = own if own.ndim == 2 else own[:, None]
+            values[self.spans[batch]] = own.ravel() if own.ndim == 2 else own.repeat(self.places[batch].shape[1])
         return np.where(self.is_frozen, otherwise, values) if self.has_frozen else values
 
     def ask(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> Answer:
@@ -224,3 +223,9 @@ class PlantView:
         if not self.has_ranges:
             return prices
         return np.where(np.where(prices > 0, self.upper < np.inf, self.lower > -np.inf), prices, 0.0)
+
+
+def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
+    """If they follow each other, since a slice is several times quicker."""
+    is_run = len(positions) and (np.diff(positions) == 1).all()
+    return slice(int(positions[0]), int(positions[-1]) + 1) if is_run else positions

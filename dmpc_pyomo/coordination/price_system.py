@@ -19,36 +19,50 @@ _FEW_ROWS = 300
 _DENSE_SHARE = 0.1
 
 
+class _Pattern:
+    """Where the slopes of some batches go in the matrix.
+
+    `rows` has each member's rows, by batch. Members with the same rows, such as a resource's users, count as one.
+    """
+
+    def __init__(self, plant: PlantView, batches: list[int]) -> None:
+        self._count = count = len(plant.lower)
+        every = {batch: plant.rows.row[plant.places[batch]] for batch in batches}
+        self.rows = {batch: own[:1] if (own == own[0]).all() else own for batch, own in every.items()}
+        entries = [(own[:, :, None] * count + own[:, None, :]).ravel() for own in self.rows.values()]
+        self._entries = np.concatenate([np.empty(0, dtype=np.intp), *entries])
+
+    def matrix(self, slopes: list[np.ndarray]) -> Any:
+        blocks = [
+            one.ravel() if len(own) == len(one) else np.ones(len(one)) @ one.reshape(len(one), one[0].size)
+            for own, one in zip(self.rows.values(), slopes, strict=True)
+        ]
+        count, values = self._count, np.concatenate(blocks or [np.empty(0)])
+        if count <= _FEW_ROWS or len(values) > _DENSE_SHARE * count**2:
+            return np.bincount(self._entries, values, count * count).reshape(count, count)
+        return sparse.csc_array((values, divmod(self._entries, count)), (count, count))
+
+
 class PriceSystem:
     """After a change p of the prices, the rows' totals change by `shift - matrix @ p`."""
 
     def __init__(self, plant: PlantView, replies: dict[int, Slopes]) -> None:
         self._plant, self._replies = plant, replies
-        rows, count = plant.rows, len(plant.lower)
         self._offsets = plant.gather(replies, "offsets", 0.0)
-        self.shift = rows.total(self._offsets)
+        self.shift = plant.rows.total(self._offsets)
         self._negatives = sum(float(reply.negative_curvatures.sum()) for reply in replies.values())
-        blocks = []
-        for batch, reply in replies.items():
-            if (key := ("entries", batch)) not in plant.workspace:
-                own = rows.row[plant.places[batch]]
-                own = own[:1] if (own == own[0]).all() else own
-                plant.workspace[key] = len(own), (own[:, :, None] * count + own[:, None, :]).ravel()
-            distinct, entries = plant.workspace[key]
-            blocks.append((entries, (reply.slopes if distinct == len(reply.slopes) else reply.slopes.sum(0)).ravel()))
-        entries, values = map(np.concatenate, zip(*blocks, strict=True)) if blocks else (np.empty(0, int), np.empty(0))
-        self.matrix: Any
-        if count <= _FEW_ROWS or len(entries) > _DENSE_SHARE * count**2:
-            self.matrix = np.bincount(entries, values, count * count).reshape(count, count)
-        else:
-            self.matrix = sparse.csc_array((values, divmod(entries, count)), (count, count))
+        pattern = plant.workspace.get(_Pattern)
+        if pattern is None or list(pattern.rows) != list(replies):
+            pattern = plant.workspace[_Pattern] = _Pattern(plant, list(replies))
+        self._rows, self.matrix = pattern.rows, pattern.matrix([reply.slopes for reply in replies.values()])
 
     def changes(self, price_change: np.ndarray) -> np.ndarray:
         """Those of the contributions."""
-        plant, changes = self._plant, self._offsets.copy()
-        each = price_change[plant.rows.row]
+        changes = self._offsets.copy()
         for batch, reply in self._replies.items():
-            changes[plant.places[batch]] -= (reply.slopes @ each[plant.places[batch]][:, :, None])[:, :, 0]
+            each, (members, count, _) = price_change[self._rows[batch]], reply.slopes.shape
+            stacked = reply.slopes.reshape(len(each), members // len(each) * count, count)
+            changes[self._plant.spans[batch]] -= (stacked @ each[:, :, None]).ravel()
         return changes
 
     def solve(self, is_held: np.ndarray | None, compliance: np.ndarray, right: np.ndarray) -> np.ndarray | None:
