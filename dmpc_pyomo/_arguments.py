@@ -50,7 +50,8 @@ def known_options(function: _Function) -> _Function:
 
 
 def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    # The test against an abstract class is slow.
+    return value.__class__ in (int, float) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
 
 
 def whole_number(name: str, value: Any, most: int, least: int = 1) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -51,11 +52,11 @@ class _Constants:
     """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long slice."""
 
     def __init__(self, values: np.ndarray, symbols: dict[int, Any]) -> None:
-        self._values, self._symbols = values, symbols
+        self._values, self._symbols, self._number = values, symbols, functools.cache(ca.SX)
 
     def __getitem__(self, at: int | slice) -> Any:
         if not isinstance(at, slice):
-            return self._symbols[at] if at in self._symbols else ca.SX(self._values[at])
+            return self._symbols[at] if at in self._symbols else self._number(self._values.item(at))
         span = range(at.start, at.stop)
         if self._symbols.keys().isdisjoint(span):
             return ca.SX(ca.DM(self._values[at]))

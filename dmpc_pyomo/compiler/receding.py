@@ -18,6 +18,7 @@ from dmpc_pyomo.language.equations import moving_rows
 from dmpc_pyomo.language.survey import Survey, Unit
 from dmpc_pyomo.language.time_use import differences, reading
 from dmpc_pyomo.language.wiring import limit_series
+from dmpc_pyomo.solvers.reductions import all_of
 
 _log = logging.getLogger("dmpc_pyomo")
 _CAUSES = {
@@ -74,18 +75,16 @@ def check_closed_loop(formulation: Formulation, cause: str) -> None:
 
 def _variations(formulation: Formulation) -> Iterator[Variation]:
     survey, problem = formulation.survey, formulation.problem
-    plain = set()
+    plain: dict[int, list[np.ndarray]] = {}  # by tape, for some with no variation: where each number first stands
     for unit, local in zip(survey.units, problem.subsystems, strict=True):
-        # Subsystems with one tape, whose numbers are equal in the same places, vary alike.
-        piece = local.piece
+        # A subsystem varies no more than one with its tape, if its numbers are equal wherever that one's are.
+        piece, known = local.piece, plain.setdefault(id(local.piece.tape), [])
         numbers = np.concatenate([piece.constants, problem.parameters[piece.parameters], local.lower, local.upper])
-        _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
-        pattern = id(piece.tape), firsts[places].tobytes()
-        if pattern not in plain:
-            own = list(_in_unit(formulation, unit))
-            yield from own
+        if not any(len(firsts) == len(numbers) and all_of(numbers[firsts] == numbers) for firsts in known):
+            yield from (own := list(_in_unit(formulation, unit)))
             if not own:
-                plain.add(pattern)
+                _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
+                known.append(firsts[places])
     for wire in formulation.wires:
         for side in ("minimum", "capacity") if wire.kind == "resource" else ():
             yield from _in_term(survey, f"{wire.name}.{side}", limit_series(survey, wire, side), survey.horizon)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
 from pyomo.core.base.indexed_component import IndexedComponent
 
 from dmpc_pyomo._errors import DmpcError
@@ -70,7 +71,7 @@ def _lookup(declared: Mapping[Any, Any], block: Any, index: tuple[Any, ...]) -> 
 
 def initializer(declared: Any, sets: tuple[Any, ...]) -> Any:
     """A Pyomo initializer from a sequence, or from a dict or a rule that may leave the time index out."""
-    if not sets:
+    if not sets or declared.__class__ in native_types:
         return declared
     if _is_sequence(declared):
         declared = _by_index(declared, _after_time(sets), "initial")
@@ -84,6 +85,8 @@ def initializer(declared: Any, sets: tuple[Any, ...]) -> Any:
 
 def bounds_initializer(bounds: Any, sets: tuple[Any, ...]) -> Any:
     """Each side may be a number, a sequence with a value an index, or a Signal, Param or Expression."""
+    if bounds.__class__ is tuple and len(bounds) == 2 and native_types.issuperset(map(type, bounds)):
+        return bounds
     if isinstance(bounds, Mapping) or inspect.isroutine(bounds):
         pairs = initializer(bounds, sets)
     elif bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):

@@ -67,21 +67,22 @@ def strays(flowsheet: Any) -> list[str]:
     """A sentence on each component that was made for a flowsheet and is in none. Each is told once."""
     told = []
     for component, file, line in vars(flowsheet).pop("_made", ()):
-        names = (one.__name__ for one in type(component).__mro__)
-        kind = next(name for name in names if not name.startswith("_")).removesuffix("Data")
-        subject = f"The dmpc.{kind} made in {Path(file).name}, line {line},"
         block = component.parent_block()
         if block is None and not component.is_constructed():
-            told.append(
-                f"{subject} was never attached, so it has no effect. Assign it to a subsystem or to the flowsheet, as "
-                f"in fs.name = dmpc.{kind}(...)."
-            )
+            kind = _kind_of(component)
+            fault = "was never attached", f"it to a subsystem or to the flowsheet, as in fs.name = dmpc.{kind}(...)"
         elif block is not None and block.model() is None and not _top(block).parent_component().is_constructed():
-            told.append(
-                f"{subject} is in a block that was never attached, so it has no effect. Assign that block to the "
-                "flowsheet, as in fs.name = block."
-            )
+            fault = "is in a block that was never attached", "that block to the flowsheet, as in fs.name = block"
+        else:
+            continue
+        subject = f"The dmpc.{_kind_of(component)} made in {Path(file).name}, line {line},"
+        told.append("{} {}, so it has no effect. Assign {}.".format(subject, *fault))
     return list(dict.fromkeys(told))
+
+
+def _kind_of(component: Any) -> str:
+    names = (one.__name__ for one in type(component).__mro__)
+    return next(name for name in names if not name.startswith("_")).removesuffix("Data")
 
 
 def _top(block: Any) -> Any:
