@@ -21,6 +21,7 @@ _ROUNDS_TO_START_AGAIN = 15  # with fewer left, the interior-point rounds would 
 _GOOD_RATE = 0.1  # of the error, from one round to the next: slopes that do worse have missed a change of active set
 _POOR_RATE = 0.7  # of the least error so far
 _POOR_ROUNDS_ALLOWED = 3
+_RISES_ALLOWED = 1  # of a large error, in a row: one often comes with a new active set, and two with divergence
 _FAR = 0.3  # an error after a step that, from a cold start, shows the start to be a hard one
 # With more of both, one step by the QPs costs more than the rounds that it saves, unless it finishes the solve.
 _MANY_ROWS, _MANY_CONTRIBUTIONS = 100, 1000
@@ -53,13 +54,15 @@ class NewtonRounds:
         plant, rounds, tol, is_cold = self._plant, self._rounds, self._tol, not memory
         step = PriceStep("", *warm_start(plant, memory), True)
         least = last = last_residual = np.inf
-        poor_rounds, polishes, needs_qps = 0, is_cold, plant.is_quadratic
+        poor_rounds, rises, polishes, needs_qps = 0, 0, is_cold, plant.is_quadratic
         while True:
             can_start_again = rounds.left() > _ROUNDS_TO_START_AGAIN
             request = Solve(step.prices[plant.rows.row], step.targets, tolerance=tol, follows=step.follows)
             if can_start_again:
-                # The general solver is slow on a hard start, and cannot be stopped at a deadline.
-                request.effort = "newton" if (is_cold or plant.deadline) and not plant.is_quadratic else "solver"
+                # The general solver is slow, and cannot be stopped at a deadline. It pays only at the last sample's
+                # prices: where others defeat Newton's method, the interior-point rounds mostly follow anyway.
+                is_worth_solver = plant.is_quadratic or not (is_cold or step.word or plant.deadline)
+                request.effort = "solver" if is_worth_solver else "newton"
                 request.leeway = self._leeway(last, is_cold)
             answer, prices = plant.ask(request, step.starts), step.prices
             measure = rounds.judge(answer, prices)
@@ -78,7 +81,8 @@ class NewtonRounds:
                 poor_rounds += measure.error > _POOR_RATE * least
                 is_hard = is_far and measure.error > _POOR_RATE * last
                 is_hard &= step.word != "qp" or measure.residual > _POOR_RATE * last_residual
-                if can_start_again and (is_hard or poor_rounds > _POOR_ROUNDS_ALLOWED):
+                rises = rises + 1 if measure.error > max(last, _FAR) else 0
+                if can_start_again and (is_hard or rises > _RISES_ALLOWED or poor_rounds > _POOR_ROUNDS_ALLOWED):
                     return None
             found = self._next_step(answer, measure, prices, needs_qps, not (is_far and can_start_again))
             if found is None and can_start_again:

@@ -1,10 +1,12 @@
 """Cold starts that full Newton steps cannot manage, against the centralized solution."""
 
+import pandas as pd
 import pytest
 from hard_plants import fermenters, pendulum_chain, power_flow, water_ring
 from pypower import api
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.agent.local_solve import LocalSolve
 from dmpc_pyomo.coordination.plant import PlantView
 from dmpc_pyomo.flowsheets import cstr_cascade, steam_park, vehicles
 
@@ -29,6 +31,20 @@ def test_steep_kinetics_do_not_make_every_sample_a_cold_start():
     run = dmpc.simulate(fermenters.build(), 5, dmpc.Price("newton"))
     assert set(run.steps.status) == {"converged"}
     assert run.steps.rounds[1:].max() < run.steps.rounds[0] / 2
+
+
+def test_rounds_that_go_astray_after_an_upset_do_not_wait_for_the_general_solver(monkeypatch):
+    fs = steam_park.build(6)
+    demands = {f"unit[{i}].demand": [0.5, 0.7 + 0.2 * i] for i in range(6)}
+    fs.scenario = pd.DataFrame({"time": [0, 0.5], "supply": [168, 54], **demands})
+    rounds, by_solver = set(), LocalSolve._by_solver
+    monkeypatch.setattr(
+        LocalSolve, "_by_solver", lambda self, *given: rounds.add(self._request.round) or by_solver(self, *given)
+    )
+    run = dmpc.simulate(fs, 4)
+    assert rounds <= {1}
+    assert set(run.steps.status) == {"converged"} and run.steps.rounds.max() > 10
+    assert run.cost == pytest.approx(dmpc.simulate(fs, 4, "centralized").cost, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore")
