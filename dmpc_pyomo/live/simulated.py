@@ -31,7 +31,9 @@ _log = logging.getLogger("dmpc_pyomo.live")
 
 _MARK = "# Written by dmpc plant"
 _GLANCE = 0.1  # seconds between two looks at whether to stop
-_PATIENCE = 1.0  # seconds that a plant in lockstep waits, after a heartbeat, for the writes of other agents
+# The seconds that a plant in lockstep waits, after a heartbeat, for the writes of other agents. An input that was not
+# written in the last sample probably has no agent, and must not hold up every sample for long.
+_FOR_SLOW_WRITE, _FOR_UNLIKELY_WRITE = 10.0, 1.0
 
 
 class SimulatedPlant:
@@ -50,6 +52,7 @@ class SimulatedPlant:
             [getattr(tag, role) for tag in tags] for role in ("write", "applied", "remote")
         )
         self._inputs = problem.parameters[problem.slots.last_inputs].copy()
+        self._was_unwritten = np.zeros(len(tags), dtype=bool)  # in the last sample
         self.sample = 0
         self._shown = {**dict.fromkeys(self._flags, True), **self._present()}
         self._shown_at = time.monotonic()
@@ -112,16 +115,22 @@ class SimulatedPlant:
                 time.sleep(min(left, _GLANCE))
                 continue
             (beat,) = self._server.read([self._beat])
-            if beat.value == self.sample and (beat.age > _PATIENCE or self._has_all_writes()):
+            if beat.value == self.sample and self._has_waited_for_writes(beat.age):
                 return True
             self._server.wait(_GLANCE if beat.value != self.sample else _GLANCE / 10)
         return False
 
-    def _has_all_writes(self) -> bool:
+    def _has_waited_for_writes(self, seconds: float) -> bool:
         written, flags = self._server.read(self._set_points), self._server.read(self._flags)
         since = time.monotonic() - self._shown_at
         pairs = zip(written, flags, strict=True)
-        return all(flag.value in (False, "false") or (not one.fault and one.age <= since) for one, flag in pairs)
+        is_due = np.array(
+            [flag.value not in (False, "false") and (one.fault or one.age > since) for one, flag in pairs], dtype=bool
+        )
+        if (is_due & (seconds <= np.where(self._was_unwritten, _FOR_UNLIKELY_WRITE, _FOR_SLOW_WRITE))).any():
+            return False
+        self._was_unwritten = is_due
+        return True
 
     def _advance(self) -> None:
         written = np.array([as_number(one.value) for one in self._server.read(self._set_points)], dtype=float)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -14,6 +15,7 @@ from stores import SUPPLY
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import four_tank
+from dmpc_pyomo.live.gateway import Gateway
 
 STEPS = 4
 
@@ -36,6 +38,19 @@ def test_two_agents_each_serve_a_side_of_the_four_tanks(start, mosquitto):
     assert joined_inputs(["left", "right"], pumps) == pytest.approx(wanted.trajectories[pumps][:STEPS], abs=1e-4)
     assert dmpc.load("left").cost + dmpc.load("right").cost == pytest.approx(wanted.cost, rel=1e-4)
     assert "--strategy does not apply" in call("serve four_tank --config left.toml --strategy admm", 2)
+
+
+def test_a_simulated_plant_waits_for_an_agent_that_is_slow_to_write(start, mosquitto, monkeypatch):
+    start(f"plant four_tank --url {mosquitto.url} --config plant.toml").ready()
+    start(f"coordinate --broker {mosquitto.url}/tanks --agents left,right --deadline 60")
+    services, manual_now = [], Gateway.manual_now
+    for side, name in enumerate(["left", "right"]):
+        part = f'[coordination]\nbroker = "{mosquitto.url}/tanks"\nname = "{name}"\nsubsystems = ["side[{side}]"]\n'
+        Path(f"{name}.toml").write_text(Path("plant.toml").read_text() + part)
+        services.append(start(f"serve four_tank --config {name}.toml --write --steps 1 --out {name}"))
+        monkeypatch.setattr(Gateway, "manual_now", lambda self: time.sleep(2) or manual_now(self))
+    assert [service.ended() for service in services] == [0, 0]
+    assert list(dmpc.load("right").steps["status"]) == ["converged"]
 
 
 def test_owners_serve_their_own_flowsheets(start, mosquitto):
