@@ -110,23 +110,16 @@ def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other
     assert process_ids({}) == []
 
 
-def test_a_long_answer_that_was_given_up_does_not_cost_the_next_sample():
-    with closed_loop(steam_park.build(units=150), "price", None, False, None, {"workers": 1}) as loop:
+def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer_that_was_given_up():
+    fs = steam_park.build(units=150)
+    with closed_loop(fs, "price", None, False, None, {"workers": 1}) as loop:
         loop.step()
-        transport = loop.controller._planner.transport
-        (station,) = transport._stations
+        (station,) = loop.controller._planner.transport._stations
         station.line.send("memories")
         station.is_overdue = True
         select.select([station.line._pipe.socket], [], [], 60)
-        assert loop.step().status == "converged"
-
-
-def test_workers_follow_a_bound_that_changes_in_a_large_plant():
-    fs = steam_park.build(units=150)
-    with closed_loop(fs, "price", None, False, None, {"workers": 2}) as loop:
-        loop.step()
         fs.unit[149].steam.setub(5)
-        loop.step()
+        assert loop.step().status == "converged"
         steam = loop.result().trajectories["unit[149].steam"]
     assert steam.iloc[0] > 10 and steam.iloc[1] == pytest.approx(5)
 
