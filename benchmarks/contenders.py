@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -59,9 +60,18 @@ def ours(plant: str, units: int | None, steps: int, strategy: str = "price", hor
     return Measured(times, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes())
 
 
-def in_turns(*cases: tuple[Any, ...]) -> list[Measured]:
-    """Runs each function on its arguments three times, and keeps the least times, since a machine's speed drifts."""
-    repeats = zip(*([apart(*case) for case in cases] for _ in range(3)), strict=True)
+def in_turns(*cases: tuple[Any, ...], turns: int = 3, is_fresh: bool = True) -> list[Measured]:
+    """Runs each function on its arguments several times, and keeps the least times, since a machine's speed drifts.
+
+    Unless it `is_fresh`, a case keeps its process, so that short runs follow each other closely.
+    """
+    with ExitStack() as stack:
+        pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))) for _ in cases]
+
+        def run(pool: ProcessPoolExecutor, case: tuple[Any, ...]) -> Measured:
+            return apart(*case) if is_fresh else pool.submit(*case).result()
+
+        repeats = zip(*(list(map(run, pools, cases)) for _ in range(turns)), strict=True)
     return [
         replace(
             runs[0],

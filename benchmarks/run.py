@@ -32,7 +32,7 @@ def against_peers(names: list[str]) -> None:
     for plant, *size in (CASES[name] for name in names):
         cases = {"do-mpc": (peers, "do_mpc", plant, *size), "CasADi": (peers, "casadi", plant, *size)}
         cases |= {name: (ours, plant, *size, name) for name in ("price", "centralized")}
-        found = dict(zip(cases, in_turns(*cases.values()), strict=True))
+        found = dict(zip(cases, in_turns(*cases.values(), turns=3 if size[0] else 15, is_fresh=False), strict=True))
         label = f"`{plant}`" + (f", {size[0]} units" if size[0] else "")
         for name, one in found.items():
             ratios = (f"{one.seconds / found[peer].seconds:.2f}" for peer in ("do-mpc", "CasADi"))
@@ -52,7 +52,7 @@ def against_peers(names: list[str]) -> None:
 
 def horizon() -> None:
     header("Horizon of `steam_park`, 10 units", "ms a sample", "× the first", "Rounds: median, most")
-    found = in_turns(*((ours, "steam_park", 10, 30, "price", samples) for samples in HORIZONS))
+    found = in_turns(*((ours, "steam_park", 10, 30, "price", samples) for samples in HORIZONS), turns=5, is_fresh=False)
     for samples, one in zip(HORIZONS, found, strict=True):
         row(samples, f"{1000 * one.seconds:.1f}", f"{one.seconds / found[0].seconds:.1f}", rounds_of(one))
 
