@@ -12,6 +12,7 @@ from dmpc_pyomo.agent.sensitivity import Sensitivity
 from dmpc_pyomo.agent.whole_plans import Proposer, confine
 from dmpc_pyomo.protocol import messages
 from dmpc_pyomo.protocol.messages import Plans, Reply, Request, Response
+from dmpc_pyomo.solvers.reductions import all_of
 
 
 class Batch:
@@ -53,7 +54,7 @@ class Batch:
             case messages.Propose():
                 return messages.Proposals({index: proposal(own) for index, own in request.problems.items()})
             case messages.ReadPlans():
-                return Plans(self._plans.get(request.round, members.iterate.variables)[:, members.structure.plan])
+                return Plans(self._plans.get(request.round, members.iterate.variables).take(members.structure.plan, 1))
             case _:
                 raise ValueError(f"{type(request).__name__} came before the request that it follows")
         best = self._plans.get(request.best)
@@ -82,7 +83,7 @@ class Batch:
             natural_weights=solved.natural_weights,
             boost=members.boost,
             sizes=members.nonzero_sizes,
-            cost=np.where(self._responds, point.cost, 0.0),
+            cost=point.cost if all_of(self._responds) else np.where(self._responds, point.cost, 0.0),
             cost_size=point.cost_size,
             error=solved.error,
             failures=failures,

@@ -73,7 +73,7 @@ class Feed:
         bad = []
         if not all_of(is_finite := np.isfinite(values)):
             bad, steady, values = steady[~is_finite].tolist(), steady[is_finite], values[is_finite]
-        self.parameters[self._slots.signals[steady]] = values[:, None]
+        self.parameters[self._slots.signals.take(steady, 0)] = values[:, None]
         for position, given in varying.items():
             slots = self._slots.signals[position]
             if np.isfinite(course := given.at(self._samples, self.parameters[slots])).all():

@@ -114,6 +114,8 @@ class LocalSolve:
         # The steps shrink as the errors do, which a step that is nearly small can be trusted to show.
         has_shrunk = (step.size <= tolerance**0.5) & (step.size * error <= allowed * step.error_before)
         is_last = (step.size <= self._small_step) | has_shrunk
+        if all_of(is_last):
+            return error <= allowed
         return np.where(is_last, error <= allowed, (error <= _EXACT * tolerance) & (step.size < np.inf))
 
     def _newton(self, wanted: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from dmpc_pyomo.agent.recovery import compliance_of
 from dmpc_pyomo.agent.structure import Structure
 from dmpc_pyomo.compiler.form import LocalProblem
 from dmpc_pyomo.protocol.messages import Mode, Opening
-from dmpc_pyomo.solvers.reductions import all_of, any_of
+from dmpc_pyomo.solvers.reductions import all_of, any_of, nonzero
 
 _UNSEEN = 1e-10  # of its declared size: a variable that has stayed below this has told nothing of its true size
 _SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest value seen
@@ -139,8 +139,7 @@ class Members:
     @property
     def nonzero_sizes(self) -> np.ndarray:
         """Those of the contributions, with 1 for any that is unknown."""
-        sizes = self.contribution_sizes
-        return sizes if all_of(sizes) else sizes + (sizes == 0)
+        return nonzero(self.contribution_sizes)
 
     def note_sizes(self, point: Linearisation) -> None:
         """A contribution's size is the largest that its spread has been."""

@@ -27,6 +27,7 @@ class Safety:
         self._problem, self._names, self._scale = problem, limits.row_names, limits.input_scale
         self._box_data = box = Compiled([limits.box])
         self._box = Buffered([box.data], [box.outputs[name] for name in ("rate", "lower", "upper")])
+        self._fixed_box = [] if box.data.numel() else self._box(np.empty(0))  # as in most plants
         self._shared = shared = Compiled([limits.shared])
         self._inputs = shared.variables[: len(self._scale), 0]
         used, available = _in_inputs_alone(shared.outputs, limits.follower_guess)
@@ -75,7 +76,7 @@ class Safety:
     def _reach(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most that each input can be in this sample."""
         last = parameters[self._problem.slots.last_inputs]
-        rate, floor, ceiling = self._box(self._box_data.data_for(parameters)[0])
+        rate, floor, ceiling = self._fixed_box or self._box(self._box_data.data_for(parameters)[0])
         low, high = np.fmax(self._lower, floor), np.fmin(self._upper, ceiling)
         if self._manual:
             low[self._manual] = high[self._manual] = last[self._manual]

@@ -8,7 +8,7 @@ from dmpc_pyomo.agent.local_solve import LocalSolve, NewtonStep
 from dmpc_pyomo.agent.members import Iterate, Members
 from dmpc_pyomo.protocol.messages import Differentiate, Reach, SensitivityQp, Slopes
 from dmpc_pyomo.solvers.active_set import SLACK, ActiveSet, guessed_sides
-from dmpc_pyomo.solvers.reductions import all_of
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 
 class Sensitivity:
@@ -61,13 +61,14 @@ class Sensitivity:
         change, multipliers = self._predict(prices)
         if share < 1:
             change, multipliers = share * change, share * multipliers + (1 - share) * self._solution.multipliers
-        is_released = (multipliers * self._sides < 0) & (qps.lower != qps.upper)
-        moved = self.moved(change[:, own], np.where(is_released, 0.0, multipliers))
+        is_newton = self._responds
+        if any_of(is_released := (multipliers * self._sides < 0) & (qps.lower != qps.upper)):
+            multipliers, is_newton = np.where(is_released, 0.0, multipliers), is_newton & ~is_released.any(axis=1)
+        moved = self.moved(step := change[:, own], multipliers)
         if share < 1:
             return moved, None
-        is_newton = self._responds & ~is_released.any(axis=1)
-        size = (np.abs(change[:, own]) / qps.sizes[:, own]).max(axis=1)
-        return moved, NewtonStep(np.where(is_newton, size, np.inf), self._point.error)
+        size = (np.abs(step) / qps.sizes[:, own]).max(axis=1)
+        return moved, NewtonStep(size if all_of(is_newton) else np.where(is_newton, size, np.inf), self._point.error)
 
     def moved(self, step: np.ndarray, multipliers: np.ndarray) -> Iterate:
         iterate = Iterate(self._members.within_hard_bounds(self._solution.variables + step), multipliers.copy())

@@ -91,7 +91,8 @@ class Compiled:
 
     def data_for(self, parameters: np.ndarray) -> np.ndarray:
         """A row of data for each member."""
-        return np.concatenate([parameters[self._parameters], self.constants], axis=1)
+        own = parameters.take(self._parameters)
+        return np.concatenate([own, self.constants], axis=1) if self.constants.size else own
 
     def call(self, member: int, variables: Any, parameters: Any) -> dict[str, Any]:
         """One member's outputs as expressions in its `variables` and the whole vector of `parameters`."""

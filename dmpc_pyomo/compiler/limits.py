@@ -52,7 +52,7 @@ class DomainTest:
         self._evaluate = Mapped([parameters], [ca.densify(totals)])
 
     def outside(self, parameters: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(~np.isfinite(self._evaluate(parameters[None])[0]))
+        return (~np.isfinite(self._evaluate(parameters[None])[0][0])).nonzero()[0]
 
 
 def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:

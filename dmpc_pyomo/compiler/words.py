@@ -38,22 +38,19 @@ class Words:
             (words[at : at + _PART], expected[at : at + _PART].tobytes()) for at in range(0, len(words), _PART)
         ]
 
-    def differ(self) -> bool:
-        return self._differ_in(self._parts)
+    def differ(self, parts: Iterable[tuple[np.ndarray, bytes]] | None = None) -> bool:
+        for words, expected in parts or self._parts:  # noqa: SIM110 - a generator would cost more than a small test
+            if self._fetch(words, mode="clip").tobytes() != expected:
+                return True
+        return False
 
     def start_comparing(self) -> Callable[[], bool]:
         """A second thread begins on `differ`. The function returned joins in, and gives the answer."""
         if len(self._parts) <= _FEW_PARTS:
             return self.differ
         parts = iter(self._parts)
-        other = in_background(lambda: self._differ_in(parts), "dmpc-watch")
-        return lambda: self._differ_in(parts) or other.result()
-
-    def _differ_in(self, parts: Iterable[tuple[np.ndarray, bytes]]) -> bool:
-        for words, expected in parts:  # noqa: SIM110 - a generator would cost a small plant more than the test does
-            if self._fetch(words, mode="clip").tobytes() != expected:
-                return True
-        return False
+        other = in_background(lambda: self.differ(parts), "dmpc-watch")
+        return lambda: self.differ(parts) or other.result()
 
 
 def addresses(objects: Sequence[Any]) -> np.ndarray:

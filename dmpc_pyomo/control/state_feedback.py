@@ -12,6 +12,7 @@ from dmpc_pyomo.agent.feed import Gauges
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.limits import DomainTest
 from dmpc_pyomo.control.own_model import OwnModel
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -32,12 +33,12 @@ class StateFeedback:
     ) -> dict[int, str]:
         """Put the states into `parameters`, and return why some subsystems cannot be solved."""
         problem, owner, slots = self._problem, self._owner, self._problem.slots.states
-        is_usable = np.isfinite(measured)
-        parameters[slots] = np.where(is_usable, measured, self._expected)
-        frozen = {}
-        for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
-            fault = "is not a finite number" if is_given[state] else "is missing"
-            frozen[int(owner[state])] = f"the measurement of '{problem.state_names[state]}' {fault}"
+        parameters[slots], frozen = measured, {}
+        if not all_of(is_usable := np.isfinite(measured)):
+            parameters[slots[~is_usable]] = self._expected[~is_usable]
+            for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
+                fault = "is not a finite number" if is_given[state] else "is missing"
+                frozen[int(owner[state])] = f"the measurement of '{problem.state_names[state]}' {fault}"
         for index in self._domain.outside(parameters).tolist():
             own = problem.subsystems[index].states
             shown = ", ".join(f"{problem.state_names[i]} = {parameters[slots[i]]:g}" for i in own[:6])
@@ -50,7 +51,9 @@ class StateFeedback:
 
     def pass_sample(self, inputs: np.ndarray, planned: np.ndarray | None, parameters: np.ndarray) -> None:
         """`planned` are the next states, unless they are None or NaN because the plan is no guide to them."""
-        self._expected = self._simulated(inputs, parameters) if planned is None or np.isnan(planned).any() else planned
+        if planned is None or any_of(np.isnan(planned)):
+            planned = self._simulated(inputs, parameters)
+        self._expected = planned
 
     def _simulated(self, inputs: np.ndarray, present: np.ndarray) -> np.ndarray:
         states = present[self._problem.slots.states]

@@ -90,12 +90,11 @@ def qp_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.ndarr
     if (key := ("coupled QP", *models)) not in plant.workspace:
         plant.workspace[key] = CoupledQp(plant, models)
     coupled: CoupledQp = plant.workspace[key]
-    totals = plant.rows.total(answer.contributions)
     cost_size = max(float((model.unit_stiffness * model.sizes**2).max()) for model in models.values())
     qps = coupled.stacked(
         models,
-        lower=plant.lower - totals,
-        upper=plant.upper - totals,
+        lower=plant.lower - measure.totals,
+        upper=plant.upper - measure.totals,
         multipliers=prices,
         sizes=measure.sizes,
         unit_stiffness=cost_size / measure.sizes**2,

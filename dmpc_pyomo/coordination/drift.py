@@ -11,6 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.protocol.rows import CouplingRows
+from dmpc_pyomo.solvers.reductions import nonzero
 
 _DRIFTING = ("prices", "targets")
 _LEAST_COSINE = 0.7  # between two corrections that agree
@@ -31,10 +32,9 @@ def learnt_drift(rows: CouplingRows, start: Memory, solved: Memory, before: Memo
         return no_drift()
     drift, share = {name: solved[name] - start[name] for name in _DRIFTING}, 0.0
     if "targets" in before:
-        sizes = rows.runs.level(rows.total(np.abs(solved["targets"])))
-        sizes = (sizes + (sizes == 0))[rows.row]
+        sizes = nonzero(rows.runs.level(rows.total(np.abs(solved["targets"]))))[rows.row]
         now, then = drift["targets"] / sizes, before["targets"] / sizes
-        overlap, earlier = float(now @ then), float(then @ then)
-        if _LEAST_COSINE * (float(now @ now) * earlier) ** 0.5 < overlap < _MOST_GROWTH * earlier:
+        overlap, earlier = float(now.dot(then)), float(then.dot(then))
+        if _LEAST_COSINE * (float(now.dot(now)) * earlier) ** 0.5 < overlap < _MOST_GROWTH * earlier:
             share = min(overlap / earlier, 1.0)
     return drift | {"share": np.array(share)}

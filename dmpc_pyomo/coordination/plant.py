@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.protocol.messages import Failure, Mode, Opening, Request, Response, Solve, Transport
 from dmpc_pyomo.protocol.rows import CouplingRows
-from dmpc_pyomo.solvers.reductions import any_of, largest
+from dmpc_pyomo.solvers.reductions import any_of, largest, nonzero
 
 _LEAST_SHARE = 1e-6  # of a resource's size: a user that takes less is not judged by its own size
 _BY_CONTRIBUTION = ("prices", "targets", "weights", "floor", "ceiling")  # the fields of a request that are split
@@ -45,7 +45,8 @@ class Answer:
 class Measure:
     """How far a round is from the optimum."""
 
-    violation: np.ndarray  # of each row: positive over its upper limit, negative under its lower
+    totals: np.ndarray  # of each row
+    violation: np.ndarray  # positive over its upper limit, negative under its lower
     misses: np.ndarray  # the same, but a row with a price must be at its limit
     sizes: np.ndarray  # of each row
     compliance: np.ndarray  # of each row: how far a unit of price moves it against the proximal weights
@@ -121,18 +122,20 @@ class PlantView:
     def exchange(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> dict[int, Any]:
         """Send each batch its share of a request, and its `extras`. One that does not answer is frozen."""
         opening, self.unsent = self.unsent, None
-        common: dict[str, Any] = vars(request) | {"round": self.round, "best": self.best_round}
-        split = {name: values for name in _BY_CONTRIBUTION if (values := common.get(name)) is not None}
-        requests = {}
+        given, requests = vars(request), {}
         for batch in self.live if opening is None else range(len(self.members)):
-            span, shape = self.spans[batch], self.places[batch].shape
-            own = common | {name: values[span].reshape(shape) for name, values in split.items()}
+            own = dict(given, round=self.round, best=self.best_round)
+            for name in _BY_CONTRIBUTION:
+                if (values := given.get(name)) is not None:
+                    own[name] = values[self.spans[batch]].reshape(self.places[batch].shape)
             if opening is not None:
                 accepted = opening.accepted[self.members[batch]]
                 own["opening"] = Opening(accepted, opening.shifts, opening.drift, opening.penalty)
             requests[batch] = type(request)(**(own | extras[batch] if extras and batch in extras else own))
         deadline = self.deadline
         replies = self.transport.ask(requests, self.until)
+        if list(replies) == self.live:
+            return replies
         if missing := [batch for batch in self.live if batch not in replies]:
             is_late = deadline is not None and deadline.left() <= 0
             if is_late and self.best_round:
@@ -146,6 +149,8 @@ class PlantView:
 
     def gather(self, replies: dict[int, Any], name: str, otherwise: np.ndarray | float) -> np.ndarray:
         """A field of the replies as one array over the contributions. Frozen subsystems get `otherwise`."""
+        if len(self.spans) == 1 and not self.has_frozen and (own := getattr(replies[0], name)).ndim == 2:
+            return own.flatten()
         values = np.empty(len(self.rows.row))
         for batch, reply in replies.items():
             own = getattr(reply, name)
@@ -159,10 +164,10 @@ class PlantView:
         if isinstance(request, Solve):
             request.typical_curvature, stiffness = self.cost_size, request.stiffness
         replies: dict[int, Response] = self.exchange(request, extras)
-        cost, cost_size, failed = 0.0, 0.0, []
+        cost, cost_size, error, failed = 0.0, 0.0, 0.0, []
         for batch, reply in replies.items():
-            cost += float(reply.cost.sum())
-            cost_size = max(cost_size, largest(reply.cost_size))
+            cost += sum(reply.cost.tolist())
+            cost_size, error = max(cost_size, largest(reply.cost_size)), max(error, reply.error)
             if reply.failures:
                 failures = {int(self.members[batch][at]): failure for at, failure in reply.failures.items()}
                 failed += [index for index, failure in failures.items() if not failure.is_final]
@@ -179,7 +184,7 @@ class PlantView:
             self.gather(replies, "natural_weights", np.inf),
             self.gather(replies, "boost", 0.0) * stiffness,
             self.gather(replies, "sizes", np.abs(standing) if self.has_frozen else 0.0),
-            max((reply.error for reply in replies.values()), default=0.0),
+            error,
             failed,
         )
 
@@ -193,7 +198,7 @@ class PlantView:
     def row_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """From those of the contributions."""
         totals = self.rows.runs.level(self.rows.total(sizes))
-        return (totals + (totals == 0)) * self._row_shares
+        return nonzero(totals) * self._row_shares
 
     def measure(self, answer: Answer, prices: np.ndarray) -> Measure:
         rows, contributions = self.rows, answer.contributions
@@ -210,7 +215,7 @@ class PlantView:
         residual = largest(natural / sizes)
         if answer.failed or not residual + gap < np.inf:
             residual = gap = np.inf
-        return Measure(violation, natural, sizes, compliance, residual, gap)
+        return Measure(totals, violation, natural, sizes, compliance, residual, gap)
 
     def project(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The contributions nearest to `points` that meet the couplings, and the prices that takes."""

@@ -107,7 +107,7 @@ class NewtonRounds:
         if measure.error <= _EXACT * self._tol:
             return False
         rows, tol = self._plant.rows, self._tol
-        totals, worth = rows.total(answer.contributions), np.abs(prices * measure.sizes).max(initial=0.0)
+        totals, worth = measure.totals, np.abs(prices * measure.sizes).max(initial=0.0)
         pulls = np.nan_to_num(answer.weights * answer.boost * (answer.contributions - answer.targets) * answer.sizes)
         return bool(
             (~rows.is_link & (totals != 0) & (np.abs(measure.misses) > tol * np.abs(totals))).any()

@@ -50,7 +50,7 @@ class PriceSystem:
         self._plant, self._replies = plant, replies
         self._offsets = plant.gather(replies, "offsets", 0.0)
         self.shift = plant.rows.total(self._offsets)
-        self._negatives = sum(float(reply.negative_curvatures.sum()) for reply in replies.values())
+        self._negatives = sum([sum(reply.negative_curvatures.tolist()) for reply in replies.values()])
         pattern = plant.workspace.get(_Pattern)
         if pattern is None or list(pattern.rows) != list(replies):
             pattern = plant.workspace[_Pattern] = _Pattern(plant, list(replies))

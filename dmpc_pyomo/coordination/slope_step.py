@@ -10,7 +10,7 @@ from dmpc_pyomo.coordination.plant import Answer, Measure, PlantView
 from dmpc_pyomo.coordination.price_system import PriceSystem
 from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
-from dmpc_pyomo.solvers.reductions import all_of, largest
+from dmpc_pyomo.solvers.reductions import all_of, largest, nonzero
 
 # Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The
 # first leaves the step exact. The others are for a cost that is flat or curves down, and for users that limits pin.
@@ -37,7 +37,7 @@ class PriceStep:
 def slope_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.ndarray, damps: bool) -> PriceStep | None:
     """The prices at which the linear responses meet the couplings. Unless it `damps`, only an exact step will do."""
     dampings = DAMPINGS if damps else DAMPINGS[:1]
-    totals, compliance = plant.rows.total(answer.contributions), measure.compliance + (measure.compliance == 0)
+    totals, compliance = measure.totals, nonzero(measure.compliance)
     for damping in dampings:
         system = PriceSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
         for give in dampings:

@@ -34,15 +34,13 @@ class Buffered:
         self.parts = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         self.size = ends[-1]
 
-    def into(self, arguments: np.ndarray, results: np.ndarray) -> None:
-        self._buffer.set_arg(0, arguments.data)
-        self._buffer.set_res(0, results.data)
-        self._run()
-
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         results = np.empty(self.size)
         if self.size:
-            self.into(np.concatenate(arguments), results)
+            given = np.concatenate(arguments)  # CasADi does not keep it alive
+            self._buffer.set_arg(0, given.data)
+            self._buffer.set_res(0, results.data)
+            self._run()
         return [results[part] for part in self.parts]
 
 
