@@ -91,7 +91,8 @@ class Statements:
                 blocks += members
             elif component.ctype is pyo.Constraint:
                 constraints += (rows := [one for one in members if hasattr(one, "_expr")])
-                is_switch = len(rows) < len(members)  # otherwise its rows show it, since they are switched with it
+                # Otherwise its rows show it, since they are switched off with it.
+                is_switch = len(rows) < len(members) or not component.active
             elif isinstance(component, pyo.Expression | pyo.Objective):
                 named += members
             elif component.ctype is Port:

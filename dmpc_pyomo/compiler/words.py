@@ -1,7 +1,7 @@
 """Compares words inside very many Python objects with what they should hold, at a few nanoseconds a word.
 
 A Python loop would do that one cache miss after another, while NumPy fetches thousands in one call. It relies on
-CPython, where `id` is an address. It only reads, and its callers keep alive the objects that it reads in.
+CPython, where `id` is an address. It only reads, and only inside objects that it keeps alive.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _PROBE_LENGTH = 1234  # unlike any count of references, capacity or address
 class Words:
     def __init__(self, objects: Sequence[Any], offsets: np.ndarray, expected: np.ndarray) -> None:
         """The arrays have a row for each object, so that it is fetched from memory once."""
-        is_somewhere = offsets != NOWHERE
+        self._objects, is_somewhere = objects, offsets != NOWHERE
         words, expected = ((addresses(objects) // _WORD).astype(np.intp)[:, None] + offsets).ravel(), expected.ravel()
         if not is_somewhere.all():
             words, expected = words[is_somewhere.ravel()], expected[is_somewhere.ravel()]

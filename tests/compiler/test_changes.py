@@ -18,6 +18,9 @@ def furnish(b, time):
     b.cap = pyo.Constraint(time, rule=lambda b, k: b.heat[k] <= 1)
     b.cap.deactivate()
     b.extra, b.spare, b.cuts = pyo.Block(), pyo.Block(), pyo.ConstraintList()
+    b.late = pyo.ConstraintList()
+    b.late.deactivate()
+    b.late.add(b.heat[1] <= 1)
     b.extra.floor = pyo.Constraint(time, rule=lambda _, k: b.heat[k] >= -8)
     b.spare.cap = pyo.Constraint(time, rule=lambda _, k: b.heat[k] <= 1)
     b.spare.deactivate()
@@ -55,6 +58,7 @@ BOTH = pytest.mark.parametrize("build", [flowsheet, decomposed])
 REFUSED = {
     "cap": lambda b, cost: b.cap.activate(),
     r"cap\[1": lambda b, cost: b.cap[1].activate(),
+    "late": lambda b, cost: b.late.activate(),
     "balance": lambda b, cost: b.balance.deactivate(),
     r"most\[2": lambda b, cost: b.most[2].deactivate(),
     r"most\[1": lambda b, cost: b.most[1].set_value(b.heat[1] <= 1),
