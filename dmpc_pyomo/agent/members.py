@@ -72,6 +72,7 @@ class Members:
         self.is_cold = np.ones(len(problems), dtype=bool)
         self.boost = np.ones(len(problems))  # of the proximal weights, to make the local problem convex
         self.seen = structure.variable_runs.largest(np.abs(self.guess))
+        self._sizes_key: bytes | None = None
         self.contribution_sizes = np.zeros((len(problems), contributions))
         self.curvatures = np.zeros((len(problems), contributions))  # of the cost in each contribution
         self.curvature_life = np.zeros(len(problems))  # the openings until those are measured again
@@ -114,7 +115,7 @@ class Members:
         self.boost = np.maximum(self.boost / 2, 1.0)
         self.is_live = self._modes != Mode.FROZEN
         self.seen = self._seen_with(self.start.variables)
-        self.sizes = working_size(self._declared_sizes, self.seen).take(self.structure.variable_runs.name, axis=1)
+        self._size_by(self.seen)
         self.softness: np.ndarray | None = None
         if opening.penalty:
             compliance = compliance_of(self.problems[0]) / opening.penalty
@@ -124,8 +125,12 @@ class Members:
 
     def resize(self) -> None:
         """Let the sizes follow the present values, which a cold start knew nothing of."""
-        runs = self.structure.variable_runs
-        self.sizes = working_size(self._declared_sizes, self._seen_with(self.iterate.variables)).take(runs.name, axis=1)
+        self._size_by(self._seen_with(self.iterate.variables))
+
+    def _size_by(self, seen: np.ndarray) -> None:
+        if (key := seen.tobytes()) != self._sizes_key:  # the largest values seen soon stop growing
+            self.sizes = working_size(self._declared_sizes, seen).take(self.structure.variable_runs.name, axis=1)
+            self._sizes_key = key
 
     def _seen_with(self, variables: np.ndarray) -> np.ndarray:
         return np.fmax(self.seen, self.structure.variable_runs.largest(np.abs(variables) * self.structure.tells_size))

@@ -37,9 +37,11 @@ from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import fingerprint, read_checkpoint, write_checkpoint
 from dmpc_pyomo.plantwide.whole_plant import Outcome
 from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _log = logging.getLogger("dmpc_pyomo")
 _REASONS_SHOWN = 5
+_NONE = np.empty(0, dtype=np.intp)
 _UNMOVED = 1e-6, 1e-12  # the relative and the absolute change of a held input that is only roundoff
 # Of a long gap, only this many samples are simulated: an estimator has then forgotten what it knew.
 _MOST_SKIPS_FOLLOWED = 200
@@ -176,7 +178,8 @@ class Controller:
         is_due = waits == 0
         frozen = self._feedback.take(measured, is_given, is_due, parameters)
         self._history.record(self._passed, parameters)
-        frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
+        if any_of(self._is_out):
+            frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)
         for index in frozen:
             modes[index] = Mode.FROZEN
@@ -274,7 +277,7 @@ class Controller:
     def _safe_inputs(self, outcome: Outcome, is_due: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The plan's first inputs made safe, and what is wrong with them all the same."""
         problem, wanted = self._problem, outcome.plan.inputs[:, 0]
-        held = (~is_due)[self._input_owner].nonzero()[0]
+        held = _NONE if all_of(is_due) else (~is_due)[self._input_owner].nonzero()[0]
         if len(held):
             wanted = wanted.copy()
             wanted[held] = self._parameters[problem.slots.last_inputs[held]]

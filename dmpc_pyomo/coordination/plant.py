@@ -82,6 +82,7 @@ class PlantView:
         self.on_best: Callable[[Any], None] | None = None  # is shown the verdict, should the rounds stop now
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
+        self._scales_key: bytes | None = None
         self.unsent: Opening | None = None
         self.rounds: Any = None  # those of the solve in progress
 
@@ -155,7 +156,10 @@ class PlantView:
         for batch, reply in replies.items():
             own = getattr(reply, name)
             values[self.spans[batch]] = own.ravel() if own.ndim == 2 else own.repeat(self.places[batch].shape[1])
-        return np.where(self.is_frozen, otherwise, values) if self.has_frozen else values
+        return self.with_frozen(values, otherwise)
+
+    def with_frozen(self, values: np.ndarray, of_frozen: np.ndarray | float) -> np.ndarray:
+        return np.where(self.is_frozen, of_frozen, values) if self.has_frozen else values
 
     def ask(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> Answer:
         """One round. A subsystem whose failure is final is frozen."""
@@ -197,12 +201,19 @@ class PlantView:
 
     def row_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """From those of the contributions."""
-        totals = self.rows.runs.level(self.rows.total(sizes))
-        return nonzero(totals) * self._row_shares
+        return nonzero(self.rows.runs.level(self.rows.total(sizes))) * self._row_shares
+
+    def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the errors of the rows and of the contributions are measured against. That seldom changes."""
+        if (key := sizes.tobytes()) != self._scales_key:
+            of_rows = self.row_sizes(sizes)
+            self._last_scales = of_rows, np.maximum(sizes, of_rows[self.rows.row] * self._least_shares)
+            self._scales_key = key
+        return self._last_scales
 
     def measure(self, answer: Answer, prices: np.ndarray) -> Measure:
         rows, contributions = self.rows, answer.contributions
-        totals, sizes = rows.total(contributions), self.row_sizes(answer.sizes)
+        totals, (sizes, own_sizes) = rows.total(contributions), self._scales(answer.sizes)
         compliance = rows.total(1 / answer.weights)
         # Zero exactly when the row holds, and has a price only at a limit.
         natural = violation = self._beyond_limits(totals, totals)
@@ -210,7 +221,6 @@ class PlantView:
             natural = self._beyond_limits(totals, totals + prices * compliance)
         # A heavy weight keeps a subsystem near its target even at a wrong price.
         heaviness = answer.boost * np.fmax(answer.weights / answer.natural_weights, 1.0)
-        own_sizes = np.maximum(answer.sizes, sizes[rows.row] * self._least_shares)
         gap = max(largest(heaviness * (contributions - answer.targets) / own_sizes), answer.error)
         residual = largest(natural / sizes)
         if answer.failed or not residual + gap < np.inf:

@@ -100,7 +100,7 @@ class Rounds:
         return Verdict(
             round=entry.round,
             cost=entry.cost,
-            contributions=np.where(plant.is_frozen, plant.standing, entry.contributions),
+            contributions=plant.with_frozen(entry.contributions, plant.standing),
             prices=entry.prices,
             converged=converged,
             history=list(self.history),
