@@ -178,7 +178,7 @@ def _named_in(stated: Stated) -> set[int]:
     seen: set[int] = set()
     while stack:
         node = stack.pop()
-        if id(node) in seen:
+        if id(node) in seen or isinstance(node, type):  # a resource's attributes include its class
             continue
         seen.add(id(node))
         if isinstance(node, dict | list | tuple):

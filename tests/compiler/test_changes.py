@@ -133,3 +133,20 @@ def test_a_signal_that_breaks_a_constraint_on_data_is_told():
     move = controller.step({"room.T": 0}, {"room.load": 3})
     assert move.status == "fallback" and "room.permit" in move.reason
     assert controller.step({"room.T": 0}, {"room.load": 2}).status == "converged"
+
+
+def test_an_expression_can_be_rewritten_in_a_plant_with_a_shared_resource():
+    fs = dmpc.Flowsheet(sample_time=1, horizon=5)
+    fs.room = dmpc.Subsystem(range(2))
+    for b in fs.room.values():
+        b.T = dmpc.State(fs.time, initial=15)
+        b.heat = dmpc.Input(fs.time, initial=0, bounds=(0, 3), move_weight=0.1)
+        b.balance = pyo.Constraint(fs.time, rule=lambda b, k: b.T.dot[k] == b.heat[k] - 0.1 * (b.T[k] - 10))
+        b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.T[k] - 21) ** 2)
+        b.for_a_plot = pyo.Expression(expr=b.T[0] + 273.15)
+    fs.boiler = dmpc.SharedResource(fs.time, uses=[b.heat for b in fs.room.values()], capacity=4)
+    states = {"room[0].T": 15, "room[1].T": 15}
+    controller = dmpc.Controller(fs)
+    controller.step(states)
+    fs.room[0].for_a_plot.set_value(1.8 * fs.room[0].T[0] + 32)
+    assert controller.step(states).inputs["room[0].heat"] == pytest.approx(2, abs=1e-4)
