@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from dmpc_pyomo.solvers import bonmin
 from dmpc_pyomo.solvers.branch_and_bound import search_quadratic
 from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp import Instance, Nlp, Solve
@@ -25,6 +26,7 @@ from dmpc_pyomo.solvers.sparse_qp import is_convex
 _FEASIBILITY = 1e-9  # of a row's size: tighter than the continuous solvers, which must accept the integers afterwards
 _ACCEPTED_VIOLATION = 1e-6  # of a row's size, in the check of what a solver returns
 _COST_SIZE = 1e2  # the steepest term after scaling, so that the solvers' absolute tolerances do not decide
+_NO_COST = 1e50  # a search that found no point returns zeros, and a cost of this or more
 _QP_NODES = 10  # take less time than one of Bonmin
 _MOST_MODELS = 3  # the second nearly always confirms the integers of the first
 # Their derivatives are zero or constant, so that CasADi takes a function with these for a linear one.
@@ -104,7 +106,6 @@ class MixedIntegerProgram:
         if not self.is_linear:
             curvature = ca.Function("curvature", [x], [ca.hessian(cost, x)[0]])(start).nonzeros()
             self._curvature = float(np.abs(np.nan_to_num(curvature, posinf=0.0, neginf=0.0)).max(initial=0.0))
-        self._solvers: dict[Any, Any] = {}
 
     def solve(self, instance: Instance, effort: Effort, slope: np.ndarray | None = None) -> IntegerResult:
         """Minimise the cost plus `slope` times the variables, within the instance's bounds."""
@@ -118,18 +119,24 @@ class MixedIntegerProgram:
         size = max(slopes[is_integer].max(initial=0.0), self._curvature, 1e-4 * slopes.max(initial=0.0)) or 1.0
         size /= _COST_SIZE
         start = np.clip(instance.start / self._sizes, lower[:count], upper[:count])
-        with contextlib.redirect_stdout(io.StringIO()):  # Bonmin has no option that silences it wholly
-            problem = _Scaled(start, lower, upper, is_integer, slope, size, effort)
-            result = self._by_highs(problem) if self.is_linear else self._nonlinear(problem)
-        if result.variables is not None:
-            found = np.clip(result.variables, lower[:count], upper[:count])
-            rows = self._values(found)[1].full().ravel() / self._row_sizes
-            whole = np.where(is_integer, np.round(found) + 0.0, found)
-            errors = np.concatenate([lower[count:] - rows, rows - upper[count:], 0.1 * np.abs(whole - found)])
-            if not errors.max(initial=0.0) <= _ACCEPTED_VIOLATION:
-                return IntegerResult(None, -math.inf, False, f"{result.message}, at a point that is not feasible")
-            result.variables = whole * self._sizes
-        return result
+        problem = _Scaled(start, lower, upper, is_integer, slope, size, effort)
+        result = self._checked(self._by_highs(problem), problem) if self.is_linear else self._nonlinear(problem)
+        if result.variables is None:
+            return result
+        return replace(result, variables=result.variables * self._sizes)
+
+    def _checked(self, result: IntegerResult, problem: _Scaled) -> IntegerResult:
+        """The result with its integers exactly whole, or with no point if its point is not feasible."""
+        if result.variables is None:
+            return result
+        count = len(self._sizes)
+        found = np.clip(result.variables, problem.lower[:count], problem.upper[:count])
+        rows = self._values(found)[1].full().ravel() / self._row_sizes
+        whole = np.where(problem.is_integer, np.round(found) + 0.0, found)
+        errors = [problem.lower[count:] - rows, rows - problem.upper[count:], 0.1 * np.abs(whole - found)]
+        if not np.concatenate(errors).max(initial=0.0) <= _ACCEPTED_VIOLATION:
+            return IntegerResult(None, -math.inf, False, f"{result.message}, at a point that is not feasible")
+        return replace(result, variables=whole)
 
     def around(self, instance: Instance, variables: np.ndarray) -> Instance:
         """The continuous problem that is left once the integers are fixed at a solution's.
@@ -183,18 +190,24 @@ class MixedIntegerProgram:
         """A search that Bonmin does not finish may end with a worse point than the models give, or with none."""
         effort = problem.effort
         if effort.is_small:
-            return self._by_quadratic_models(problem) or self._by_bonmin(problem)
+            return self._modelled(problem) or self._checked(self._by_bonmin(problem), problem)
         effort = replace(effort, seconds=effort.seconds and effort.seconds / 2)
-        searched = self._by_bonmin(problem._replace(effort=effort))
+        searched = self._checked(self._by_bonmin(problem._replace(effort=effort)), problem)
         if searched.is_finished:
             return searched
         effort = replace(effort, nodes=effort.nodes and _QP_NODES * effort.nodes)
-        modelled, data = (
-            self._by_quadratic_models(problem._replace(effort=effort)),
-            np.append(problem.size, problem.slope),
-        )
+        modelled = self._modelled(problem._replace(effort=effort))
+        data = np.append(problem.size, problem.slope)
         found = [one for one in (searched, modelled) if one and one.variables is not None]
         return min(found, key=lambda one: float(self._model(one.variables, data)[-1]), default=searched)
+
+    def _modelled(self, problem: _Scaled) -> IntegerResult | None:
+        """The quadratic models' point, if they have one and it is feasible."""
+        result = self._by_quadratic_models(problem)
+        if result is None:
+            return None
+        result = self._checked(result, problem)
+        return None if result.variables is None else result
 
     def _by_quadratic_models(self, problem: _Scaled) -> IntegerResult | None:
         """Each model gives integers, and the program itself is then solved around those. None if that finds nothing."""
@@ -228,35 +241,28 @@ class MixedIntegerProgram:
     def _is_quadratic(self) -> bool:
         return self._scaled.is_quadratic() and not _has_corner(self._values)
 
+    @functools.cached_property
+    def _program(self) -> Any:
+        nlp = self._scaled
+        return ca.Function("program", [nlp.variables, nlp.parameters], [nlp.cost, nlp.rows], ["x", "p"], ["f", "g"])
+
     def _by_bonmin(self, problem: _Scaled) -> IntegerResult:
         start, lower, upper, is_integer, slope, size, effort = problem
-        count, key = len(start), (is_integer.tobytes(), effort)
-        if key not in self._solvers:
-            nlp = self._scaled
-            program = {"x": nlp.variables, "p": nlp.parameters, "f": nlp.cost, "g": nlp.rows}
-            limits = {"allowable_fraction_gap": effort.gap, "node_limit": effort.nodes, "time_limit": effort.seconds}
-            options = _BONMIN | {name: value for name, value in limits.items() if value is not None}
-            quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-            self._solvers[key] = ca.nlpsol(
-                "bonmin", "bonmin", program, {"discrete": is_integer.tolist(), "bonmin": options, **quiet}
-            )
-        solver = self._solvers[key]
+        count = len(start)
+        limits = {"allowable_fraction_gap": effort.gap, "node_limit": effort.nodes, "time_limit": effort.seconds}
+        settings = _BONMIN | {name: value for name, value in limits.items() if value is not None}
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+        options = {"discrete": is_integer.tolist(), "bonmin": settings, **quiet}
         bounds = {"lbx": lower[:count], "ubx": upper[:count], "lbg": lower[count:], "ubg": upper[count:]}
-        try:
-            found = solver(x0=start, p=np.append(size, slope), **bounds)
-        except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from error
-            return IntegerResult(None, -math.inf, False, f"Bonmin: {str(error).splitlines()[-1]}")
-        status, cost = solver.stats()["return_status"], float(found["f"]) * size
-        if status == "USER_INTERRUPT":
-            raise KeyboardInterrupt
-        message = f"Bonmin: {status.replace('_', ' ').lower()}"
-        if status == "INFEASIBLE":
+        found = bonmin.search(self._program, options, {"x0": start, "p": np.append(size, slope), **bounds})
+        message = f"Bonmin: {found.status.replace('_', ' ').lower()}"
+        if found.status == "INFEASIBLE":
             return IntegerResult(None, math.inf, True, message)
-        bound = cost - effort.gap * abs(cost) if status == "SUCCESS" else -math.inf
-        has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and math.isfinite(cost)
-        return IntegerResult(found["x"].full().ravel() if has_point else None, bound, status == "SUCCESS", message)
+        if found.status == "SUCCESS" and math.isfinite(found.cost):
+            cost = found.cost * size
+            return IntegerResult(found.variables, cost - effort.gap * abs(cost), True, message)
+        has_point = found.status == "LIMIT_EXCEEDED" and found.cost < _NO_COST
+        return IntegerResult(found.variables if has_point else None, -math.inf, False, message)
 
 
 def solve_linear(
