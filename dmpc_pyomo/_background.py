@@ -10,6 +10,15 @@ from typing import TypeVar
 _Result = TypeVar("_Result")
 
 
+class _Background(threading.Thread):
+    pass
+
+
+def is_in_background() -> bool:
+    """Such a job may be abandoned, so it must hold no setting of the whole process. Its caller does, while it waits."""
+    return isinstance(threading.current_thread(), _Background)
+
+
 def in_background(job: Callable[[], _Result], name: str) -> Future[_Result]:
     """An executor would not do, since Python waits for its threads at exit."""
     future: Future[_Result] = Future()
@@ -20,5 +29,5 @@ def in_background(job: Callable[[], _Result], name: str) -> Future[_Result]:
         except BaseException as error:  # it is raised again in the caller's thread
             future.set_exception(error)
 
-    threading.Thread(target=work, name=name, daemon=True).start()
+    _Background(target=work, name=name, daemon=True).start()
     return future

@@ -6,6 +6,8 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dmpc_pyomo._background import is_in_background
+
 # So many new objects are passed through both young generations at once, at a third of the cost of one at a time.
 _MANY_OBJECTS = 100_000
 _LARGE_MODEL = 500_000  # objects, for which even that takes a tenth of a second
@@ -15,6 +17,9 @@ _last_skip = -1  # how many full collections there had been when the young gener
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """A model is millions of objects and no garbage, and the collector would go through them all again and again."""
+    if is_in_background():
+        yield
+        return
     was_collecting = gc.isenabled()
     gc.disable()
     try:

@@ -8,6 +8,7 @@ from concurrent.futures import Future, wait
 from typing import Generic, TypeVar
 
 from dmpc_pyomo._background import in_background
+from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _Result = TypeVar("_Result")
 
@@ -31,5 +32,7 @@ class Watchdog(Generic[_Result]):
         """The job's result, or None if it is not there in time."""
         if not self.is_free(started + deadline):
             return None
-        self._running = future = in_background(job, "dmpc-solve")
-        return future.result() if self.is_free(started + deadline * (1 + _GRACE_SHARE) + _GRACE_SECONDS) else None
+        with quiet_numerics():  # here, so that the process has its settings back even if the job never ends
+            self._running = future = in_background(job, "dmpc-solve")
+            has_ended = self.is_free(started + deadline * (1 + _GRACE_SHARE) + _GRACE_SECONDS)
+        return future.result() if has_ended else None
