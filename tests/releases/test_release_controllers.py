@@ -1,0 +1,44 @@
+"""Checkpoints and unfinished runs of the release go on as they did in it, whatever the plant's features are."""
+
+import shutil
+from pathlib import Path
+
+import basins
+import pytest
+from command import call, desk  # noqa: F401
+from release_files import AFTER, CASES, STORED, TOLERANCE, stored, tables_of
+
+import dmpc_pyomo as dmpc
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_restored_controller_gives_the_moves_of_the_release(name):
+    expected = stored(f"controllers/{name}/expected.json")
+    controller = CASES[name].controller()
+    controller.restore(STORED / "controllers" / name / "controller.json")
+    moves = CASES[name].moves(controller, AFTER)
+    assert [move.status for move in moves] == expected["statuses"]
+    for move, inputs, estimates in zip(moves, expected["inputs"], expected["estimates"], strict=True):
+        assert move.inputs == pytest.approx(inputs, abs=TOLERANCE)
+        assert move.estimates == pytest.approx(estimates, abs=TOLERANCE)
+
+
+@pytest.mark.parametrize("name", ["soft", "on_off", "mhe"])
+def test_the_moves_differ_without_the_checkpoint(name):
+    (move,) = CASES[name].moves(CASES[name].controller(), AFTER[:1])
+    assert move.inputs != pytest.approx(stored(f"controllers/{name}/expected.json")["inputs"][0], abs=100 * TOLERANCE)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_an_unfinished_run_resumes_to_the_run_of_the_release(name):
+    expected = stored(f"controllers/{name}/expected.json")
+    shutil.copy(basins.__file__, ".")
+    Path("out").mkdir()
+    for file in ("journal.jsonl", "checkpoint.json"):
+        shutil.copy(STORED / "controllers" / name / file, "out")
+    assert "after 3 of 5 samples" in call(f"{CASES[name].command()} --out out --resume")
+    tables = tables_of(dmpc.load("out"))
+    assert tables["steps"]["status"] == expected["run_statuses"]
+    assert tables["steps"]["cost"] == pytest.approx(expected["costs"], rel=TOLERANCE, abs=TOLERANCE)
+    for column, values in expected["trajectories"].items():
+        assert tables["trajectories"][column] == pytest.approx(values, abs=TOLERANCE, nan_ok=True), column
