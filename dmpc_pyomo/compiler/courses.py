@@ -35,6 +35,11 @@ class Continuation:
                 self._values.append(value)
         return self._values[min(sample - self._last_sample, len(self._values) - 1)]
 
+    def changes_in(self, sample: int) -> bool:
+        """Whether the value in a sample after the first horizon is another than in that horizon's last."""
+        value = _declared(self._signal, sample)
+        return math.isfinite(value) and value != self._values[0]
+
 
 def _declared(signal: Family, sample: int) -> float:
     component = signal.component

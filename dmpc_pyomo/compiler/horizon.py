@@ -8,16 +8,51 @@ from typing import Any
 from dmpc_pyomo.compiler.delays import Taps, taps
 from dmpc_pyomo.compiler.parameters import ParameterTable
 from dmpc_pyomo.compiler.recorder import Recorder
+from dmpc_pyomo.language.accepted import FUNCTIONS_OF_DATA, operation_of
 from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.grid import as_fraction, has_round_off
 from dmpc_pyomo.language.survey import Family, Survey
 from dmpc_pyomo.language.uncertain import Uncertain
 
 
-def data_node(survey: Survey, table: ParameterTable, recorder: Recorder, leaf: Any) -> int:
+class HorizonRecorder(Recorder):
+    """Takes the exact clock where round-off would show: in a comparison, a floor or a ceil.
+
+    Elsewhere the clock is a plain sum. Checkpoints of runs hold a fingerprint of the tapes, so those stay as they are.
+    """
+
+    def __init__(self, survey: Survey, leaf: Callable[[Any], int]) -> None:
+        super().__init__(leaf)
+        self._survey = survey
+        self._has_round_off = survey.has_clock and has_round_off(as_fraction(survey.sample_time))
+        self.needs_exact_clock = False
+
+    def _operate(self, node: Any) -> int:
+        if not self._has_round_off or self.needs_exact_clock or not self._jumps_with_clock(node):
+            return super()._operate(node)
+        self.needs_exact_clock = True
+        with self.afresh():
+            recorded = super()._operate(node)
+        self.needs_exact_clock = False
+        return recorded
+
+    def _jumps_with_clock(self, node: Any) -> bool:
+        operation = operation_of(node.__class__)
+        if operation != "if" and not (operation == "function" and node.getname() in FUNCTIONS_OF_DATA):
+            return False
+        families = (self._survey.place(leaf)[0] for leaf in leaves(node.arg(0)))
+        return any(family is not None and family.kind == "clock" for family in families)
+
+
+def data_node(survey: Survey, table: ParameterTable, recorder: HorizonRecorder, leaf: Any) -> int:
     """The node of a leaf that is no unknown: a Param, a fixed Var, a signal, a delayed signal or the clock."""
     family, point = survey.place(leaf)
     if family is not None and family.kind == "clock":
-        return clock_node(survey, table, recorder, recorder.constant(survey.times[point]))
+        if recorder.needs_exact_clock:
+            return clock_node(survey, table, recorder, recorder.constant(in_samples(survey, point)))
+        within = recorder.constant(survey.times[point])
+        assert table.clock is not None
+        return recorder.node("add", recorder.weighted([survey.sample_time], [recorder.parameter(table.clock)]), within)
     if family is not None and family.kind == "delayed":
         return tapped(survey, table, recorder, family.source, taps(survey, family, point))
     return recorder.parameter(table.of_data(leaf))
@@ -25,15 +60,26 @@ def data_node(survey: Survey, table: ParameterTable, recorder: Recorder, leaf: A
 
 def data_recorder(survey: Survey, table: ParameterTable) -> Recorder:
     """A recorder for expressions that have no unknowns."""
-    recorder: Recorder = Recorder(lambda leaf: data_node(survey, table, recorder, leaf))
+    recorder: HorizonRecorder = HorizonRecorder(survey, lambda leaf: data_node(survey, table, recorder, leaf))
     return recorder
 
 
-def clock_node(survey: Survey, table: ParameterTable, recorder: Recorder, within_horizon: int) -> int:
+def in_samples(survey: Survey, point: int) -> float:
+    """The time of a point, counted in samples. It is a whole number at the end of each."""
+    whole, rest = divmod(point, survey.per_sample)
+    return survey.times[point] / survey.sample_time if rest else float(whole)
+
+
+def clock_node(survey: Survey, table: ParameterTable, recorder: Recorder, samples_ahead: int) -> int:
+    """(samples passed + samples ahead) p / q, for a sample time of p / q.
+
+    At whole samples only the division rounds, so six samples of 1/6 are 1 and three of 0.1 are 0.3.
+    """
     assert table.clock is not None
-    return recorder.node(
-        "add", recorder.weighted([survey.sample_time], [recorder.parameter(table.clock)]), within_horizon
-    )
+    sample_time = as_fraction(survey.sample_time)
+    samples = recorder.node("add", recorder.parameter(table.clock), samples_ahead)
+    ticks = recorder.weighted([float(sample_time.numerator)], [samples])
+    return recorder.node("div", ticks, recorder.constant(float(sample_time.denominator)))
 
 
 def tapped(

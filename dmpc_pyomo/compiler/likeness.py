@@ -85,6 +85,8 @@ class Likeness:
         self._groups = [[Portrait(survey, unit, level_of) for unit in survey.units]]
         self._split(Portrait.describe_families)
         self._split(Portrait.describe_declarations)
+        for unit in self.matches:
+            unit.is_copy = True
 
     def compare_couplings(
         self, terms: dict[Unit, list[tuple[Wire, Term]]], coordinated: Callable[[Unit], list[tuple[Wire, Term]]]

@@ -14,7 +14,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler import delays
 from dmpc_pyomo.compiler.form import Layout
 from dmpc_pyomo.compiler.guesses import Guess
-from dmpc_pyomo.compiler.horizon import data_node, follows_signal, tapped
+from dmpc_pyomo.compiler.horizon import HorizonRecorder, data_node, follows_signal, tapped
 from dmpc_pyomo.compiler.parameters import ParameterTable, along, bounds_of
 from dmpc_pyomo.compiler.recorder import Recorder
 from dmpc_pyomo.compiler.settings import input_setting
@@ -69,7 +69,7 @@ class LocalBuilder:
         return list(self._softening_of.values())
 
     def build(self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]) -> Recording:
-        self._recorder = Recorder(self._leaf)
+        self._recorder = HorizonRecorder(self._survey, self._leaf)
         self._constraint_position: dict[str, int] = {}
         self._labels: list[Label] = []
         self._costs: list[int] = []

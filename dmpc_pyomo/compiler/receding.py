@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import itertools
-import logging
-import re
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo._errors import DmpcError, listing
+from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.language.deadlines import sliding_times
 from dmpc_pyomo.language.equations import moving_rows
+from dmpc_pyomo.language.readings import differences, reading
 from dmpc_pyomo.language.survey import Survey, Unit
-from dmpc_pyomo.language.time_use import differences, reading
+from dmpc_pyomo.language.traps import Trap, warn
 from dmpc_pyomo.language.wiring import limit_series
 from dmpc_pyomo.solvers.reductions import all_of
 
-_log = logging.getLogger("dmpc_pyomo")
 _CAUSES = {
     "k": (
         "varies with k as a number. k is the time within the horizon, and starts again at each sample",
@@ -42,6 +41,7 @@ class Variation:
     name: str
     cause: str  # a key of _CAUSES
     moves_plant: bool  # whether it is an equation of the plant, and not a cost or a limit
+    unit: Unit | None = None
 
     def __str__(self) -> str:
         return "'{}' {}. {}.".format(self.name, *_CAUSES[self.cause])
@@ -66,11 +66,11 @@ def refuse_in_plant(formulation: Formulation, *causes: str) -> None:
 def check_closed_loop(formulation: Formulation, cause: str) -> None:
     """Refuse the plant's equations that vary for this cause, and warn once of each such cost or limit."""
     refuse_in_plant(formulation, cause)
-    by_declaration: dict[str, list[str]] = {}
-    for one in variations(formulation, cause):
-        by_declaration.setdefault(re.sub(r"\[.*?\]", "", one.name), []).append(one.name)
-    for names in by_declaration.values():
-        _log.warning("%s %s. %s.", listing(names, most=1), *_CAUSES[cause])
+    survey = formulation.survey
+    text = "{}. {}.".format(*_CAUSES[cause])
+    warn(survey, [Trap(one.name, one.unit, text) for one in variations(formulation, cause)])
+    if cause == "k":
+        warn(survey, sliding_times(survey, formulation.wires))
 
 
 def _variations(formulation: Formulation) -> Iterator[Variation]:
@@ -81,7 +81,8 @@ def _variations(formulation: Formulation) -> Iterator[Variation]:
         piece, known = local.piece, plain.setdefault(id(local.piece.tape), [])
         numbers = np.concatenate([piece.constants, problem.parameters[piece.parameters], local.lower, local.upper])
         if not any(len(firsts) == len(numbers) and all_of(numbers[firsts] == numbers) for firsts in known):
-            yield from (own := list(_in_unit(formulation, unit)))
+            own = [replace(one, unit=unit) for one in _in_unit(formulation, unit)]
+            yield from own
             if not own:
                 _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
                 known.append(firsts[places])

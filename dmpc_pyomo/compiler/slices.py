@@ -5,9 +5,11 @@ A slice has one value for each variable and each derivative, all in one vector.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,18 +18,25 @@ import numpy as np
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.delays import Taps, is_stepwise, support
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.horizon import clock_node, tapped
+from dmpc_pyomo.compiler.horizon import clock_node, in_samples, tapped
 from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.receding import refuse_in_plant, variations
 from dmpc_pyomo.compiler.recorder import Recorder
 from dmpc_pyomo.compiler.settings import input_setting
 from dmpc_pyomo.compiler.tape import Piece
 from dmpc_pyomo.language.equations import Row
-from dmpc_pyomo.language.survey import Family, Unit
+from dmpc_pyomo.language.survey import Family, Survey, Unit
+from dmpc_pyomo.language.traps import Trap, timed_leaves, warn
 from dmpc_pyomo.language.wiring import at_point
 
 _log = logging.getLogger("dmpc_pyomo")
 Past = Literal["history", "lagged", "rest"]
+_LEFT_OUT = "{}, so run.cost leaves it out, though each plan counts it. {}"
+_AT_ONE_TIME = "Write it at every time k, and for the past use a State's previous, an Input's past or dmpc.delayed."
+_OVER_TIME = (
+    "Declare it as dmpc.Cost(fs.time, rule=...) to count it in each sample. If it is due once, as on a peak, declare "
+    "it with terminal=True and work it out from run.trajectories."
+)
 
 
 class AnotherTime(DmpcError):
@@ -69,9 +78,9 @@ class Slicer:
             is_now = point in (None, survey.first_end) or (family.held and in_first_sample)
             if family.kind == "clock":
                 if is_now and self._past != "rest":
-                    within = recorder.weighted([survey.sample_time], [recorder.parameter(table.instant[0])])
-                    return clock_node(survey, table, recorder, within)
-                return clock_node(survey, table, recorder, recorder.constant(0.0 if is_now else survey.times[point]))
+                    return clock_node(survey, table, recorder, recorder.parameter(table.instant[0]))
+                ahead = 0.0 if is_now else in_samples(survey, point)
+                return clock_node(survey, table, recorder, recorder.constant(ahead))
             if family.kind == "signal" and (is_now or self._past != "lagged"):
                 return recorder.parameter(table.of_data(node))
             if is_now and family.kind == "delayed":
@@ -221,10 +230,8 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     costs: dict[bool, list[int]] = {False: [], True: []}
     for cost in unit.costs:
         if now in cost.at and not cost.component._terminal:
-            try:
+            with contextlib.suppress(AnotherTime):  # `warn_of_costs_left_out` names it
                 costs[cost.component._integral].append(recorder.record(cost.at[now], cost.name))
-            except AnotherTime:
-                _log.warning("'%s' spans several times, so the closed-loop cost leaves it out.", cost.name)
     moves = []
     for family in unit.variables:
         if family.kind == "input":
@@ -244,6 +251,37 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     }
     couplings = np.array([coupling[wire] for wire, _ in terms], dtype=np.intp)
     return UnitDynamics(unit.name, unit.period, recorder.finish(outputs, formulation.tapes), couplings)
+
+
+def warn_of_costs_left_out(formulation: Formulation) -> None:
+    """A run adds up what each sample costs. A terminal cost is meant to be no part of that, and others are named."""
+    warn(formulation.survey, _costs_left_out(formulation))
+
+
+def _costs_left_out(formulation: Formulation) -> Iterator[Trap]:
+    survey, now = formulation.survey, formulation.survey.first_end
+    slicer = Slicer(formulation, "lagged")
+    for unit in survey.units:
+        for cost in () if unit.is_copy else unit.costs:
+            if cost.component._terminal:
+                continue
+            if now in cost.at:
+                try:
+                    slicer.recorder().record(cost.at[now], cost.name)
+                except AnotherTime:
+                    yield Trap(cost.name, unit, _LEFT_OUT.format("spans several times", _AT_ONE_TIME))
+            elif survey.origin or _is_terminal(survey, unit, cost):
+                continue
+            elif cost.timed:
+                yield Trap(cost.name, unit, _LEFT_OUT.format("skips the first sample", _AT_ONE_TIME))
+            else:
+                yield Trap(cost.name, unit, _LEFT_OUT.format("has no time", _OVER_TIME))
+
+
+def _is_terminal(survey: Survey, unit: Unit, cost: Family) -> bool:
+    """Whether it is written for the end of the horizon alone, though not declared so."""
+    points = set(cost.at) if cost.timed else {point for _, point in timed_leaves(survey, cost.at[None])}
+    return points - {0} == {unit.horizon * survey.per_sample}
 
 
 def equations_of_motion(formulation: Formulation, unit: Unit) -> list[Row]:

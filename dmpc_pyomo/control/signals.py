@@ -23,8 +23,12 @@ class Signals(Schedule):
         sample_time = formulations[0].survey.sample_time
         super().__init__(declared, table, sample_time)
         self._going_on = [(row, len(declared[name]), one) for row, name in enumerate(names) if (one := going_on[name])]
-        if self._going_on:
-            self._scenario_alone = Schedule(dict.fromkeys(names, np.full(1, np.nan)), table, sample_time)
+        self._scenario_alone = Schedule(dict.fromkeys(names, np.full(1, np.nan)), table, sample_time)
+
+    def declared_alone(self) -> list[str]:
+        """The signals that the scenario gives no value at the start, so that their declared ones count."""
+        is_open = np.isnan(self._scenario_alone.forecast(0, 1)[:, 0])
+        return [name for name, is_declared in zip(self.names, is_open, strict=True) if is_declared]
 
     def forecast(self, sample: int, count: int) -> np.ndarray:
         values = super().forecast(sample, count)

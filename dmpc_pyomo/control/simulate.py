@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import logging
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from dmpc_pyomo.control.simulation import Simulation
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.run import Run
 
+_log = logging.getLogger("dmpc_pyomo")
 _DEFAULT_HORIZONS = 3
 
 
@@ -44,7 +46,7 @@ def simulate(
         steps: The number of samples. This, `scenario` and `preview` default to the flowsheet's.
         strategy: A name such as "price", "admm" or "centralized", or a strategy with options.
         scenario: The signals over time, as a DataFrame or the path of a CSV or Excel file.
-        preview: Whether the controller sees the scenario's future.
+        preview: Whether the controller sees the future of the scenario and of the declared signals.
         plant: Another flowsheet with the same names to simulate, for model error.
         seed: Decides the noise of the measurements.
         estimator: "kalman", "mhe" or an `Estimator`. A flowsheet with a `Measurement` has a Kalman filter by default.
@@ -95,7 +97,29 @@ def closed_loop(
 ) -> Iterator[Simulation]:
     seed = check.whole_number("seed", seed, 2**128, least=0)
     started = time.perf_counter()
-    with Controller(flowsheet, strategy, **options) as controller:
-        scenario = flowsheet.scenario if scenario is None else scenario
-        preview = flowsheet.preview if preview is None else preview
-        yield Simulation(controller, time.perf_counter() - started, plant, scenario, preview, seed)
+    with ExitStack() as stack:
+        with _each_warning_once():
+            controller = stack.enter_context(Controller(flowsheet, strategy, **options))
+            scenario = flowsheet.scenario if scenario is None else scenario
+            if preview is None and (flowsheet.preview or flowsheet._chose_preview):
+                preview = flowsheet.preview
+            simulation = Simulation(controller, time.perf_counter() - started, plant, scenario, preview, seed)
+        yield simulation
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """The controller's flowsheet and the plant's mostly come from one function, and so have the same faults."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        was_said = message in said
+        said.add(message)
+        return not was_said
+
+    _log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        _log.removeFilter(is_new)

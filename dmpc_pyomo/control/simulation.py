@@ -11,7 +11,9 @@ import pandas as pd
 
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.compiler.slices import warn_of_costs_left_out
 from dmpc_pyomo.control.controller import Controller
+from dmpc_pyomo.control.hidden_forecasts import HiddenForecasts
 from dmpc_pyomo.control.process import SimulatedProcess
 from dmpc_pyomo.control.resource_log import ResourceLog
 from dmpc_pyomo.files.run import Run
@@ -35,14 +37,23 @@ class Record:
 
 class Simulation:
     def __init__(
-        self, controller: Controller, build_seconds: float, plant: Any, scenario: Any, preview: bool, seed: int = 0
+        self,
+        controller: Controller,
+        build_seconds: float,
+        plant: Any,
+        scenario: Any,
+        preview: bool | None,
+        seed: int = 0,
     ) -> None:
-        self.controller, self.build_seconds, self._preview = controller, build_seconds, preview
+        """A `preview` of None is no preview, where the user has not said so."""
+        self.controller, self.build_seconds, self._preview = controller, build_seconds, bool(preview)
         feedback = controller._feedback
         self._estimator = estimator = feedback if isinstance(feedback, OutputFeedback) else None
         sensings = estimator.sensings if estimator else None
         self.process = process = SimulatedProcess(controller._formulation, sensings, plant, scenario, seed)
         self.schedule, self.columns = process.schedule, list(process.rows.columns)
+        warn_of_costs_left_out(controller._formulation)
+        self._hidden = HiddenForecasts(controller._formulation, self.schedule) if preview is None else None
         self._shown_sensors: list[str] = []
         if estimator:
             shown = set(self.columns)
@@ -53,6 +64,8 @@ class Simulation:
 
     def step(self) -> Record:
         sample, controller, process = len(self.records), self.controller, self.process
+        if self._hidden:
+            self._hidden.look_at(sample)
         states, signals = process.readings(sample), process.signals(sample, self._preview)
         started = time.perf_counter()
         move = controller.step(states, signals)

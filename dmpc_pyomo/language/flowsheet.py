@@ -12,16 +12,20 @@ from pyomo.core.base.var import IndexedVar
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.language.collocation import radau
-from dmpc_pyomo.language.grid import SECONDS, Clock, clock, time_symbol
+from dmpc_pyomo.language.grid import SAMPLES, SECONDS, Clock, clock, time_symbol
 from dmpc_pyomo.language.hints import add_with_hints
+from dmpc_pyomo.language.initializers import entry
 from dmpc_pyomo.language.sizes import Tally, count_variables, entry_count
+from dmpc_pyomo.language.solver_guard import GuardedBlock
+
+_RATES = ("sample_time", "horizon", "control_horizon")
 
 
 class _MissingComponent(DmpcError, AttributeError):
     def __str__(self) -> str:
         # Worded only when shown: Pyomo probes blocks with hasattr all the time.
         block, name = self.args
-        if name in ("time", "clock") and isinstance(block, Flowsheet):
+        if name in ("time", "samples", "clock") and isinstance(block, Flowsheet):
             return "A steady-state flowsheet has no time. Give it a sample_time and a horizon."
         known = [component for component in block.component_map() if "." not in component]
         return f"'{block.name}' has no component '{name}'. {suggestion(name, known)}"
@@ -36,12 +40,13 @@ def _component_or_error(block: BlockData, name: str) -> Any:
         raise _MissingComponent(block, name) from None
 
 
-class Flowsheet(pyo.ConcreteModel):
+class Flowsheet(GuardedBlock, pyo.ConcreteModel):
     """A plant and its control problem. With no `sample_time` and `horizon` it is at steady state.
 
     `time` holds time 0 and the collocation points of the horizon. A rule's `k` is one of them, and `clock[k]` is
-    the time since the start of the run. `scenario`, `steps` and `preview` are the defaults of `simulate` and of
-    `dmpc run`. `time_unit`, such as "min" or a Pyomo unit, is the unit of `sample_time` and of all other times.
+    the time since the start of the run. `samples` holds the ends of the samples alone. `scenario`, `steps` and
+    `preview` are the defaults of `simulate` and of `dmpc run`. `time_unit`, such as "min" or a Pyomo unit, is the unit
+    of `sample_time` and of all other times.
 
     Args:
         sample_time: The time between two moves.
@@ -60,6 +65,8 @@ class Flowsheet(pyo.ConcreteModel):
         ```
     """
 
+    _chose_preview = False
+
     @check.known_options
     def __init__(
         self,
@@ -71,14 +78,15 @@ class Flowsheet(pyo.ConcreteModel):
         name: str = "flowsheet",
         scenario: Any = None,
         steps: int | None = None,
-        preview: bool = False,
+        preview: bool | None = None,
         time_unit: Any = None,
         robust_horizon: int = 1,
     ) -> None:
         super().__init__(name=name)
-        if preview not in (True, False):
+        if preview not in (True, False, None):
             raise DmpcError(f"preview must be True or False, not {preview!r}.")
         self.preview = bool(preview)
+        self._chose_preview = preview is not None
         self._time_unit = None if time_unit is None else time_symbol(time_unit)
         self._robust_horizon = check.whole_number("robust_horizon", robust_horizon, check.MAX_HORIZON)
         if self._robust_horizon > (most := horizon if check.is_number(horizon) and horizon else 1) > 0:
@@ -137,6 +145,11 @@ class Flowsheet(pyo.ConcreteModel):
         if name == "clock" and self._grid:
             self.add_component(name, Clock(self.time))
             return self.component(name)
+        if name == "samples" and self._grid:
+            if self.component(SAMPLES) is None:
+                ends = list(self.time)[self._grid[2] :: self._grid[2]]
+                self.add_component(SAMPLES, pyo.Set(initialize=ends, dimen=1, doc="The end of every sample"))
+            return self.component(SAMPLES)
         return _component_or_error(self, name)
 
 
@@ -149,10 +162,34 @@ def moves_within(horizon: int, control_horizon: int | None) -> int:
     return moves
 
 
-class SubsystemData(BlockData):
+def _refuse_assigned_rate(subsystem: Any, name: str, value: Any) -> None:
+    """Nothing reads such an attribute. A component of that name, or a note of the value in force, does no harm."""
+    if not (check.is_number(value) or isinstance(value, list | tuple | dict)):
+        return
+    declared = subsystem.parent_component()._rates[_RATES.index(name)]
+    if not subsystem.is_indexed():
+        if subsystem.component(name) is not None:
+            return
+        index = subsystem.index()
+        declared = entry(declared, index if isinstance(index, tuple) else (index,))
+    in_force = getattr(subsystem.model(), name, None) if declared is None else declared
+    is_steady = getattr(subsystem.model(), "_grid", ()) is None
+    if value != in_force and not is_steady:
+        raise DmpcError(
+            f"'{subsystem.name}.{name}' cannot be assigned, since that would have no effect. Give it where the "
+            f"subsystem is declared: dmpc.Subsystem({name}={value!r})."
+        )
+
+
+class SubsystemData(GuardedBlock, BlockData):
     """One subsystem: a scalar `Subsystem`, or a member of an indexed one."""
 
     __getattr__ = _component_or_error
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _RATES:
+            _refuse_assigned_rate(self, name, value)
+        super().__setattr__(name, value)
 
     def add_component(self, name: str, val: Any) -> None:
         # The language's own variables count themselves, in whichever block they are.
@@ -214,4 +251,7 @@ class _ScalarSubsystem(SubsystemData, Subsystem):
 
 
 class _IndexedSubsystem(Subsystem, IndexedBlock):
-    pass
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _RATES:
+            _refuse_assigned_rate(self, name, value)
+        super().__setattr__(name, value)

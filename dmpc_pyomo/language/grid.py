@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from fractions import Fraction
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.param import IndexedParam
+from pyomo.core.base.param import IndexedParam, ParamData
 from pyomo.core.base.units_container import UnitsError
+from pyomo.core.expr.numeric_expr import NPV_SumExpression
 
-from dmpc_pyomo._arguments import is_number
+from dmpc_pyomo._arguments import is_number, positive
 from dmpc_pyomo._errors import DmpcError, suggestion
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "week": 604800.0, "year": 31557600.0}
@@ -18,6 +21,9 @@ _SPELLINGS = {
 }
 # A time that misses a sample's boundary by less than this many samples is on it.
 ROUND_OFF = 1e-6
+_LARGEST_DENOMINATOR = 10**6  # of a sample time: enough for a microsecond, and for a second in days
+# The component behind `fs.samples`. It has a name of its own, so that a user's `samples` can take the place.
+SAMPLES = "time.samples"
 
 
 def clock(samples: float, sample_time: float) -> float:
@@ -57,14 +63,64 @@ def end_of(flowsheet: Any, sample: int) -> float:
     return clock(sample + 1, flowsheet.sample_time)
 
 
+def as_fraction(time: float) -> Fraction:
+    """The fraction that a float stands for, such as 1/6 or 1/10. Its own exact value if there is no simple one."""
+    simple = Fraction(time).limit_denominator(_LARGEST_DENOMINATOR)
+    return simple if math.isclose(simple, time, rel_tol=1e-15) else Fraction(time)
+
+
+def has_round_off(time: Fraction) -> bool:
+    """Whether floats miss its multiples, as they do unless the denominator is a power of two."""
+    return time.denominator.bit_count() > 1
+
+
+def remainder(time: Any, period: Any, sample_time: float) -> Any:
+    """time - period floor(time / period), worked out in whole ticks so that 24.1 % 24 is 0.1."""
+    if hasattr(period, "is_expression_type"):
+        return time - period * pyo.floor(time / period)
+    length = as_fraction(positive("The period in fs.clock[k] % period", period))
+    sample = as_fraction(sample_time)
+    if not (has_round_off(length) or has_round_off(sample)):
+        return time - period * pyo.floor(time / period)
+    per_unit = math.lcm(length.denominator, sample.denominator)
+    nearest = pyo.floor(time * per_unit + 0.5)
+    ticks = pyo.Expr_if(abs(time * per_unit - nearest) <= ROUND_OFF, nearest, time * per_unit)
+    whole = float(length * per_unit)
+    return (ticks - whole * pyo.floor(ticks / whole)) / per_unit
+
+
+class _Reading(ParamData):
+    """The clock at a time of the horizon."""
+
+    __slots__ = ()
+
+    def __mod__(self, period: Any) -> Any:
+        return remainder(self, period, self.parent_block().sample_time)
+
+
+class _LaterReading(NPV_SumExpression):
+    """The clock at time 0, plus a time past the horizon."""
+
+    __slots__ = ()
+
+    def __mod__(self, period: Any) -> Any:
+        return remainder(self, period, self.arg(0).parent_block().sample_time)
+
+
 class Clock(IndexedParam):
     """`fs.clock[k]` is the time since the start of the run. Its declared values are those of the first horizon."""
 
     def __init__(self, time: Any) -> None:
         super().__init__(time, initialize=lambda _, k: k, mutable=True, doc="The time since the start of the run")
 
+    def construct(self, data: Any = None) -> None:
+        super().construct(data)
+        # A Param always makes its members of Pyomo's own class.
+        for member in self._data.values():
+            member.__class__ = _Reading
+
     def __getitem__(self, index: Any) -> Any:
         # A signal's rule is asked about times past the first horizon too.
         if self._constructed and is_number(index) and index > self.index_set().last():
-            return super().__getitem__(0) + index
+            return _LaterReading([super().__getitem__(0), index])
         return super().__getitem__(index)

@@ -48,6 +48,11 @@ def hint_for(error: BaseException) -> str:
             "The math module, float() and np.interp need numbers now, which variables and signals are not. Write "
             f"{_REPLACEMENTS[name]} in place of {module}.{name}, and likewise for the others."
         )
+    if isinstance(error, TypeError) and re.search(r"for (%|//): '\w*(Expression|Param|Reading)", text):
+        return (
+            "Of Pyomo's expressions, only fs.clock[k] itself takes %. For any other x, such as fs.clock[k] + 6, write "
+            "x - 24 * pyo.floor(x / 24) in place of x % 24, and pyo.floor(x / 24) in place of x // 24."
+        )
     if isinstance(error, TypeError | ValueError) and _WHOLE_COMPONENT.search(text):
         return f"A whole component stands where one of its members is needed. {_ADD_INDEX}"
     if "trivial Boolean" in text:

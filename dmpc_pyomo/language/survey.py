@@ -15,7 +15,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData, moves_within
-from dmpc_pyomo.language.grid import Clock
+from dmpc_pyomo.language.grid import SAMPLES, Clock
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
 from dmpc_pyomo.language.terms import Cost
@@ -70,6 +70,7 @@ class Unit:
     signals: list[Family] = field(default_factory=list)
     companions: list[Family] = field(default_factory=list)
     free: list[Family] = field(default_factory=list)  # plain Vars that the plan decides and the plant does not
+    is_copy: bool = False  # whether an earlier one declares the same but for its data, and is checked in its place
 
 
 Leaf = tuple[Family, Any]  # and its point
@@ -97,6 +98,7 @@ class Survey:
         self.horizon: int = flowsheet.horizon or 1
         self.per_sample: int = flowsheet.collocation_points or 1
         self._time = flowsheet.time if self.dynamic else None
+        self._samples = flowsheet.component(SAMPLES)
         self.times: list[float] = list(flowsheet.time) if self.dynamic else []
         self._point = {time: point for point, time in enumerate(self.times)}
         self.points: list[Any] = list(range(1, len(self.times))) if self.dynamic else [None]
@@ -106,6 +108,7 @@ class Survey:
         self.signals: list[Family] = []
         self.delays: list[Family] = []
         self.has_clock = False
+        self.warned: set[tuple[Unit | None, str]] = set()  # the declarations that a warning has named
         self._defaulted: list[tuple[Any, Unit | None]] = []  # the Params over time that have a default
         self.links: list[Link] = []
         self.resources: list[SharedResource] = []
@@ -189,7 +192,7 @@ class Survey:
             return 0
         position = 0
         for subset in component.index_set().subsets():
-            if subset is self._time:
+            if subset is self._time or subset is self._samples:
                 return position
             position += subset.dimen if isinstance(subset.dimen, int) else 1
         return None
@@ -264,6 +267,8 @@ class Survey:
 
     def _add(self, component: Any, name: str, kind: str, unit: Unit | None, block_point: int | None) -> None:
         is_quantity = kind not in ("constraint", "cost", "measurement")
+        if self._is_over_samples(component) and _needs_every_point(component, kind):
+            raise DmpcError(f"'{name}' is needed between the ends of the samples too. Declare it over fs.time.")
         for rest, members in self.by_time(component).items():
             if block_point is not None and None in members:
                 members = {block_point: members[None]}
@@ -286,6 +291,11 @@ class Survey:
                 self._house(component, family, rest, block_point)
             if self.dynamic and kind in ("state", "input", "interaction") and not family.timed:
                 raise DmpcError(f"'{family.name}' has no time. Declare it over fs.time.")
+
+    def _is_over_samples(self, component: Any) -> bool:
+        if self._samples is None or not component.is_indexed():
+            return False
+        return any(subset is self._samples for subset in component.index_set().subsets())
 
     def _house(self, component: Any, family: Family, rest: tuple[Any, ...] = (), block_point: Any = None) -> None:
         if id(component) not in self._homes:
@@ -386,6 +396,10 @@ def _limits_of(companion: Family) -> list[Family]:
         for kind, at in rows.items()
         if at
     ]
+
+
+def _needs_every_point(component: Any, kind: str) -> bool:
+    return kind in ("input", "interaction", "signal", "measurement") or (kind == "cost" and component._integral)
 
 
 def _has_default(component: Any) -> bool:
