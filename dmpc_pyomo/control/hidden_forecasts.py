@@ -19,8 +19,9 @@ class HiddenForecasts:
 
     def __init__(self, model: Formulation, schedule: Signals) -> None:
         problem = model.problem.unbranched
-        # With one sample in the horizon there is no future to hide.
-        declared = set(schedule.declared_alone() if problem.horizon > 1 else ())
+        # A horizon of one sample has no future to hide, and a decomposed model's Params were not declared as signals.
+        can_hide = problem.horizon > 1 and not model.survey.origin
+        declared = set(schedule.declared_alone() if can_hide else ())
         values = problem.parameters[problem.slots.signals]
         changes = np.ptp(values, axis=1) > 0
         names = [name for name, does in zip(problem.signal_names, changes, strict=True) if does and name in declared]

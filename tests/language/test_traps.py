@@ -1,11 +1,14 @@
 """The traps of time keep their meaning and get one warning each. Right models get none."""
 
+import importlib
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo import flowsheets
 
 points = pytest.mark.parametrize("points", [1, 3])
 
@@ -153,6 +156,16 @@ RIGHT = [
 @pytest.mark.parametrize("add", RIGHT)
 def test_a_right_model_gets_no_warning(add, points, caplog):
     dmpc.simulate(followers(points, add=add), 1)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("name", flowsheets.__all__)
+def test_a_built_in_flowsheet_gets_no_warning(name, caplog):
+    fs = importlib.import_module(f"dmpc_pyomo.flowsheets.{name}").build()
+    if fs.horizon:
+        dmpc.simulate(fs, 1)
+    else:
+        dmpc.solve(fs)
     assert not caplog.messages
 
 
