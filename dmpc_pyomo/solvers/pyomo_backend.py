@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from dmpc_pyomo._background import is_in_background
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.solvers.buffered import Buffered
 from dmpc_pyomo.solvers.ipopt import IPOPT_OPTIONS
@@ -132,6 +133,9 @@ def _in_idaes_folder(name: str) -> str | None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """A failed solve is reported once, in the flowsheet's terms."""
+    if is_in_background():
+        yield
+        return
     log = logging.getLogger("pyomo")
     level = log.level
     log.setLevel(logging.CRITICAL)
