@@ -14,6 +14,7 @@ from dmpc_pyomo.analysis.robust import RobustGain, robust_gain
 from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions, tune_move_weights
 from dmpc_pyomo.analysis.steady import steady_state, steady_target
 from dmpc_pyomo.control.agent import Agent
+from dmpc_pyomo.control.central_problem import central_problem
 from dmpc_pyomo.control.controller import Controller, Move
 from dmpc_pyomo.control.simulate import simulate
 from dmpc_pyomo.control.solve import local_problems, solve
@@ -87,6 +88,7 @@ __all__ = [
     "Subsystem",
     "Table",
     "Uncertain",
+    "central_problem",
     "condition_c1",
     "coordinate_lq",
     "decompose",

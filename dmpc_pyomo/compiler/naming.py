@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -42,9 +43,15 @@ def _gathered(names: list[str], labels: Iterable[Label], values: Iterable[float]
     return by_point
 
 
+def without_branch(problem: Problem, name: str) -> str:
+    """The declared name of which "tank.level@2" is a branch's copy."""
+    return name if problem.tree is None else re.sub(r"@\d+$", "", name)
+
+
 def by_coupling(problem: Problem, values: np.ndarray) -> Named:
     by_point = _gathered(problem.couplings.names, problem.couplings.labels, values.tolist())
-    return _named(problem, by_point, [name for name, own in by_point.items() if len(own) == problem.horizon])
+    held = {name for name, own in by_point.items() if len(own) == problem.horizon}
+    return _named(problem, by_point, [name for name in by_point if held & {name, without_branch(problem, name)}])
 
 
 def multipliers_by_name(problem: Problem, solutions: list[LocalSolution]) -> Named:

@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.form import Problem
+from dmpc_pyomo.compiler.naming import without_branch
 from dmpc_pyomo.control.proximal import proximal_weights
 from dmpc_pyomo.files.model_files import QUADRATIC_FORMATS, first_beyond_quadratic, write_model
 from dmpc_pyomo.files.names import file_stems, printable
@@ -35,9 +36,7 @@ def export_solution(
         np.where(np.isfinite(found.variables), found.variables, local.guess)
         for local, found in zip(subsystems, solved.subsystems, strict=True)
     ]
-    central = central_model(problem, parameters, starts, is_holding)
-    if sign < 0:
-        central.objective.expr, central.objective.sense = -central.objective.expr, pyo.maximize
+    central = central_model(problem, parameters, starts, is_holding, sign)
     name_of = _namer(solution, problem)
     quadratic = [name for name in formats if name in QUADRATIC_FORMATS]
     if quadratic and (culprit := first_beyond_quadratic(central)) is not None:
@@ -76,7 +75,8 @@ def _namer(solution: Solution, problem: Problem) -> Callable[[Any], str]:
         component = item.parent_component()
         name = component.doc or component.name  # the models keep the flowsheet's name there, as Pyomo would quote it
         if component.is_indexed():
-            name += f"[{float(earlier[item.index()] if name in held else item.index())}]"
+            is_held = without_branch(problem, name) in held
+            name += f"[{float(earlier[item.index()] if is_held else item.index())}]"
         return printable(name)
 
     return name_of
