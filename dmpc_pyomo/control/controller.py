@@ -27,11 +27,11 @@ from dmpc_pyomo.compiler.input_limits import InputLimits, input_limits
 from dmpc_pyomo.compiler.receding import check_closed_loop
 from dmpc_pyomo.compiler.watch import Watch
 from dmpc_pyomo.control.instants import solve_instant
+from dmpc_pyomo.control.kink_planner import KinkPlanner
 from dmpc_pyomo.control.manual import ManualInputs
 from dmpc_pyomo.control.move import Move, Prediction
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.control.pickling import pickled
-from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.control.state_feedback import StateFeedback
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import fingerprint, read_checkpoint, write_checkpoint
@@ -119,7 +119,7 @@ class Controller:
         self._prediction: Callable[[], Prediction | None] = lambda: None  # the last move's, while anyone has that
         self._options = {"estimator": estimator, "rates": rates, "solver": solver, "solver_options": solver_options}
         self._flowsheet = flowsheet
-        self._planner = Planner(problem, strategy, solver, solver_options, workers, client)
+        self._planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
         self._planner.recovers = True
 
     @property

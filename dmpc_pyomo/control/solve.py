@@ -18,6 +18,7 @@ from dmpc_pyomo.compiler.form import LocalSolution, Problem
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.kinks import exact_contributions
 from dmpc_pyomo.control.export import export_solution
+from dmpc_pyomo.control.kink_planner import KinkPlanner
 from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.pyomo_models import local_model
@@ -72,7 +73,7 @@ def solve(
     """
     formulation = Formulation(flowsheet)
     problem = formulation.problem
-    planner = Planner(problem, strategy, solver, solver_options, workers, client)
+    planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
     try:
         modes = np.full(len(problem.subsystems), Mode.FREE)
         outcome = planner.solve(problem.parameters, modes, time.perf_counter())
