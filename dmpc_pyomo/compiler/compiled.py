@@ -44,8 +44,14 @@ def _root_or_zero(value: Any) -> Any:
     return ca.if_else(value > 1e-30, ca.sqrt(value), 0)
 
 
+def _power_or_zero(base: Any, exponent: float) -> Any:
+    return ca.if_else(base > 1e-30, base**exponent, 0) if exponent > 0 and exponent % 1 else base**exponent
+
+
 # For integration: a tank that runs empty steps just below zero, where it has no outflow.
-FORGIVING = replace(_CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name))
+FORGIVING = replace(
+    _CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name), power=_power_or_zero
+)
 
 
 class _Constants:

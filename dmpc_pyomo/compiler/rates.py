@@ -58,13 +58,14 @@ class Rates:
         """The solution with the states, inputs and interactions at `variables`."""
         data = self._compiled.data_for(parameters)[0]
         point = np.append(variables, np.zeros(len(self.ends)))
+        size = np.abs(variables).max()
         for _ in range(_NEWTON_STEPS):
             rows, jacobian, contributions = self._function(point, data)
             rows, jacobian = rows.full().ravel(), jacobian.sparse()
             if not (np.isfinite(rows).all() and np.isfinite(jacobian.data).all()):
                 break
             step = lsqr(jacobian, -rows, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, conlim=0)[0]
-            if np.abs(step).max(initial=0.0) <= _SETTLED * np.abs(point).max():
+            if np.abs(step).max(initial=0.0) <= _SETTLED * max(size, np.abs(point).max()):
                 return Settled(point[: self._count], point[self._count :], contributions.full().ravel())
             point[self._unknowns] += step
         return Settled(variables, np.full(len(self.ends), np.nan), contributions.full().ravel())

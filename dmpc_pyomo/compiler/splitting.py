@@ -27,6 +27,8 @@ from dmpc_pyomo.protocol.grid import Label
 
 _ROUND_OFF = 1e-14  # of a power's base: added in quadrature, so that no derivative is 0 / 0 at zero
 _DIGITS = 12  # to which two corners must agree to be one
+_ALONG = np.linspace(0, 1, 7)  # the places between a variable's bounds at which an arm is tested for being straight
+_CLEARANCE = 1e-3  # of a gap's range: its bound is never active together with the variable's
 _PROBES = 6  # the random points at which the branches of an Expr_if are compared
 _PROPORTIONAL = 1e-8  # the share by which their ratios may differ, for round-off
 
@@ -64,6 +66,24 @@ class Split:
     gaps: list[np.ndarray]  # the variables of each kink, one an arm
     roots: list[Root]
     root_variables: list[int | None]  # None for a power above 1, which needs none
+
+    def widest_gaps(self, parameters: np.ndarray) -> np.ndarray:
+        """Upper bounds on the hidden variables, where a kink's arms are straight lines in one bounded variable.
+
+        They rule out no plan, and keep the relaxation near the problem: a battery at full power can burn nothing.
+        """
+        local = self.original
+        upper = np.full(len(self.smooth.guess), np.inf)
+        is_bounded = np.isfinite(local.lower) & np.isfinite(local.upper)
+        ends = np.where(is_bounded, [local.lower, local.upper], np.nan)
+        points = ends[0] + np.outer(_ALONG, ends[1] - ends[0])
+        uses = incidence(Tape(local.piece.tape.nodes, (("kinks", tuple(one.node for one in self.kinks)),)), "kinks")
+        for gaps, used, arms in zip(self.gaps, uses, arm_values(local, self.kinks, points, parameters), strict=True):
+            bend = arms - arms[0] - np.outer(_ALONG, arms[-1] - arms[0])
+            if len(used) == 1 and np.abs(bend).max() < _PROPORTIONAL * np.abs(arms).max():
+                widest = (arms.max(axis=1, keepdims=True) - arms).max(axis=0)
+                upper[gaps] = widest + _CLEARANCE * widest.max()
+        return upper[len(local.guess) :]
 
     def way_back(self, solution: LocalSolution) -> LocalSolution:
         layout = self.original.layout

@@ -48,6 +48,7 @@ class Algebra:
     total: Callable[[Iterable[Any]], Any] = sum
     dot: Callable[[Any, list[Any]], Any] | None = None  # a long weighted sum at once, from a slice of the constants
     power_of_data: Callable[[Any, Any], Any] = operator.pow  # a power whose exponent has no variable
+    power: Callable[[Any, float], Any] = operator.pow  # one whose exponent is a number
 
 
 NUMPY = Algebra(lambda name: getattr(np, name), np.where, dot=lambda weights, values: (weights * values).sum(axis=0))
@@ -79,7 +80,7 @@ def replay(
         elif kind == "neg":
             value = -values[arguments[0]]
         elif kind == "power":
-            value = values[arguments[0]] ** arguments[1]
+            value = algebra.power(values[arguments[0]], arguments[1])
         elif kind == "if":
             left, right, then, otherwise = (values[node] for node in arguments[1:])
             value = algebra.choose(COMPARISONS[arguments[0]](left, right), then, otherwise)

@@ -12,7 +12,6 @@ every kink has a zero gap is a plan of the declared problem.
 
 from __future__ import annotations
 
-import heapq
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,10 +26,10 @@ Pins = dict[Place, int]  # the arm of each pinned kink
 _LOOSE = 1e-8  # of the kink's values in the plan: a smaller gap is zero, to the solvers' tolerance
 _AT_CORNER = 1e-5  # the same, for the second gap. A generous share costs only a needless turn
 _LOWER = 1e-7  # of the cost: a smaller gain is the solvers' noise
-_MOST_SOLVES = 200
+_MOST_SOLVES = 400
 _MOST_FOLLOWED = 8  # solves that only follow the arms, in search of pins that can be met
-_FEW_LOOSE = 12
-_MOST_NODES = 60
+_FEW_LOOSE = 16  # kinks: with more, a search of a few nodes would seldom reach a plan
+_MOST_NODES = 100
 
 
 @dataclass(eq=False)
@@ -72,7 +71,7 @@ class OutOfSolvesError(Exception):
 
 
 class ArmSearch:
-    """`solve(pins, keeps_side)` solves once. Unless it keeps the side, a pinned kink follows its arm past the corner."""
+    """`solve(pins, keeps_side)` solves once. Without `keeps_side`, a pinned arm counts past its corner too."""
 
     def __init__(self, solve: Callable[[Pins, bool], Trial]) -> None:
         self._solve_once = solve
@@ -142,20 +141,17 @@ class ArmSearch:
         return None
 
     def _branch(self, relaxed: Trial, best: Trial | None) -> Trial | None:
-        """A plan that beats `best`, from the most promising pins first."""
-        found, order = None, itertools.count()
-        waiting = [(relaxed.cost, next(order), relaxed)]
-        for _ in range(_MOST_NODES // 2):
-            if not waiting or (best is not None and not waiting[0][2].beats(best)):
-                break
-            parent = heapq.heappop(waiting)[2]
+        """A plan that beats `best`, by a search in depth that takes the cheaper arm first."""
+        found, waiting, solves = None, [relaxed], 0
+        while waiting and solves < _MOST_NODES:
+            parent = waiting.pop()
+            if best is not None and not parent.beats(best):
+                continue
+            if not parent.loose():
+                best = found = parent
+                continue
             place = max(parent.loose(), key=lambda one: parent.gaps[one].min())
-            for arm in range(len(parent.gaps[place])):
-                trial = self._solve(parent.pins | {place: arm})
-                if not trial.is_solved or (best is not None and not trial.beats(best)):
-                    continue
-                if trial.loose():
-                    heapq.heappush(waiting, (trial.cost, next(order), trial))
-                else:
-                    best = found = trial
+            children = [self._solve(parent.pins | {place: arm}) for arm in range(len(parent.gaps[place]))]
+            waiting += sorted((one for one in children if one.is_solved), key=lambda one: -one.cost)
+            solves += len(children)
         return found

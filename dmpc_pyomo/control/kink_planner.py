@@ -1,7 +1,8 @@
 """A planner that turns to a problem's smooth form when the optimum lies on a kink, or a tank runs dry.
 
 Away from those, the problem is smooth as it stands, and smaller. So the smooth form is built only when it is needed,
-and goes first only while the plans stay on a corner. Both are solved by the user's strategy.
+and goes first only while the plans stay on a corner, or if a balance has a signed input.
+Both are solved by the user's strategy.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.form import Problem, alike
+from dmpc_pyomo.compiler.form import LocalProblem, Problem, alike
 from dmpc_pyomo.compiler.splitting import Corners, corners_of, may_have_corners
+from dmpc_pyomo.compiler.tape import Tape, incidence, operands
 from dmpc_pyomo.control.corner_watch import CornerWatch
 from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.control.smooth_form import SmoothForm, Task, is_solved
@@ -28,6 +30,8 @@ from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _BUILDS = 4.0  # the smooth form is built under a deadline only if this many builds of the problem would fit
+_STUCK = 100  # rounds: a solve that stops after fewer may only have been given too few
+_KINKS_OF_A_SIGN = 2  # in one equation, as max(x, 0) and min(x, 0). More are a Table, whose relaxation tells little
 _LOWER = 1e-6  # of the cost: by less, the smooth form has only confirmed a plan
 
 
@@ -52,7 +56,8 @@ class KinkPlanner(Planner):
         self.smooth: SmoothForm | None = None
         self.relaxed: Outcome | None = None
         self._is_on_corner = False
-        if self.strategy.deadline and self._can_smooth:
+        self._has_signed_input = any(_has_signed_input(problem.subsystems[at], own) for at, own in self.corners.items())
+        if (self.strategy.deadline or self._has_signed_input) and self._can_smooth:
             self._smooth_form(None)
 
     @functools.cached_property
@@ -74,11 +79,11 @@ class KinkPlanner(Planner):
         if not self._can_smooth or (modes == Mode.HOLDING).any():
             return as_it_stands()
         task = Task(parameters.copy(), modes.copy(), started, self.plan, lambda: self._seconds_left(started) <= 0)
-        if self._is_on_corner:
+        if self._is_on_corner or self._has_signed_input:
             found = self._by_smooth_form(task)
             return self._adopt(found, task) if found else as_it_stands()
         first = as_it_stands()
-        if not (first.has_failed or first.failures or first.breaches or self._touches(first, task)):
+        if not (_has_stumbled(first) or self._touches(first, task)):
             return first
         self._is_on_corner = not is_solved(first) and task.is_late()
         task.history += first.history
@@ -102,10 +107,11 @@ class KinkPlanner(Planner):
     def _smooth_form(self, started: float | None) -> SmoothForm | None:
         has_time = started is None or self._seconds_left(started) > _BUILDS * self._build_seconds
         if self.smooth is None and has_time:
-            self.smooth = SmoothForm(
-                self.problem, self.corners, lambda one: Planner(one, self.strategy, *self._arguments)
-            )
+            self.smooth = SmoothForm(self.problem, self.corners, self._planner_for)
         return self.smooth
+
+    def _planner_for(self, problem: Problem) -> Planner:
+        return Planner(problem, self.strategy, *self._arguments)
 
     def _by_smooth_form(self, task: Task) -> Outcome | None:
         smooth = None if task.is_late() else self._smooth_form(task.started)
@@ -148,7 +154,7 @@ class KinkPlanner(Planner):
         if self.smooth is not None:
             self.smooth.planner.close()
             self.smooth = None
-        if (stored or self.strategy.deadline) and self._can_smooth:
+        if (stored or self.strategy.deadline or self._has_signed_input) and self._can_smooth:
             smooth = self._smooth_form(None)
             if smooth and stored and _fits(stored["planner"], smooth.planner.problem):
                 smooth.planner.restore(stored["planner"])
@@ -165,8 +171,30 @@ def _corners(problem: Problem) -> dict[int, Corners]:
     return {index: own for index, own in found.items() if own.kinks or own.roots or own.has_jumps}
 
 
+def _has_stumbled(outcome: Outcome) -> bool:
+    """Whether a solve failed, got stuck, or met an infinite slope on its way, which spoils the sizes that it uses."""
+    is_stuck = not outcome.converged and len(outcome.history) >= _STUCK
+    has_met_infinity = any(residual == np.inf for _, residual, _, _ in outcome.history)
+    return bool(outcome.has_failed or outcome.failures or outcome.breaches or is_stuck or has_met_infinity)
+
+
+def _has_signed_input(local: LocalProblem, corners: Corners) -> bool:
+    """Whether a balance has a kink of inputs alone, as a battery's has. Such a plant has many poor local optima."""
+    nodes, is_input = local.piece.tape.nodes, local.layout.of_kind("input")
+    places = tuple(kink.node for kink in corners.kinks)
+    uses = incidence(Tape(nodes, (("kinks", places),)), "kinks") if places else []
+    signs = {at for at, used in zip(places, uses, strict=True) if is_input[list(used)].all()}
+    if not signs:
+        return False
+    within: list[frozenset[int]] = []
+    for at, node in enumerate(nodes):
+        within.append(frozenset({at} & signs).union(*(within[one] for one in operands(node))))
+    most = max((len(within[row]) for row in dict(local.piece.tape.outputs)["equalities"]), default=0)
+    return 0 < most <= _KINKS_OF_A_SIGN
+
+
 def _fits(snapshot: dict[str, Any], problem: Problem) -> bool:
-    """Which kinks share their gaps depends on the flowsheet's numbers, and those may have changed since a checkpoint."""
+    """Which kinks share their gaps depends on the flowsheet's numbers, which may have changed since."""
     counts = [len(local.guess) for local in problem.subsystems]
     stored = {int(index): len(memory["variables"]) for index, memory in snapshot["subsystems"].items()}
     central = snapshot["memory"].get("variables")

@@ -30,6 +30,8 @@ class Task:
     fallback: Plan
     is_late: Callable[[], bool]
     is_limit: dict[int, np.ndarray] = field(default_factory=dict)  # by subsystem, the levels that must not dip
+    widest_gaps: dict[int, np.ndarray] = field(default_factory=dict)
+    gap_sizes: dict[tuple[int, int], float] = field(default_factory=dict)  # by subsystem and name, the largest yet
     history: list[tuple[float, float, float, str]] = field(default_factory=list)
 
 
@@ -44,17 +46,22 @@ class SmoothForm:
         tapes: Interned[Tape] = Interned()
         layouts: Interned[Layout] = Interned()
         self._problem = problem
+        self._corners = corners
         self._splits = {
             index: split(problem.subsystems[index], own, problem.parameters, tapes, layouts)
             for index, own in corners.items()
         }
-        self._floors = {index: Floors(one) for index, one in self._splits.items()}
+        couplings = problem.couplings
+        has_root = np.isin(couplings.owner, [index for index, own in corners.items() if own.roots])
+        is_fed = couplings.is_target & (couplings.total(has_root & ~couplings.is_target) > 0)[couplings.row]
+        self._floors = {index: Floors(one, is_fed[one.original.contributions]) for index, one in self._splits.items()}
         smooth = {index: one.smooth for index, one in self._splits.items()}
         subsystems = [smooth.get(local.index, local) for local in problem.subsystems]
         self.planner = planner_for(replace(problem, subsystems=subsystems))
 
     def solve(self, task: Task) -> tuple[Outcome | None, Outcome]:
         """A plan of the declared problem if one was found, and the outcome with every kink open."""
+        task.widest_gaps = {index: own.widest_gaps(task.parameters) for index, own in self._splits.items()}
         relaxed = self._trial(task, {}, True)
         if relaxed.outcome.is_infeasible or any(one.is_infeasible for one in relaxed.outcome.failures.values()):
             return None, relaxed.outcome
@@ -88,7 +95,7 @@ class SmoothForm:
         for index, own in self._splits.items():
             is_limit = task.is_limit.setdefault(index, np.zeros(len(own.original.guess), dtype=bool))
             own.smooth.lower = self._floors[index].bounds(task.parameters, is_limit)
-            own.smooth.upper = np.append(own.original.upper, np.full(len(own.smooth.guess) - len(is_limit), np.inf))
+            own.smooth.upper = np.append(own.original.upper, task.widest_gaps[index])
         for (index, at), arm in pins.items():
             smooth, gaps = self._splits[index].smooth, self._splits[index].gaps[at]
             if not keeps_side:
@@ -128,10 +135,10 @@ class SmoothForm:
         gaps, presses = {}, {}
         for index in self._live(task):
             own, solution = self._splits[index], smooth[index]
-            names = [own.smooth.layout.variables[places[0]][0] for places in own.gaps]
-            sizes = dict.fromkeys(names, np.finfo(float).tiny)
+            names = [(index, own.smooth.layout.variables[places[0]][0]) for places in own.gaps]
+            sizes = task.gap_sizes
             for name, places in zip(names, own.gaps, strict=True):
-                sizes[name] = max(sizes[name], np.abs(solution.variables[places]).max())
+                sizes[name] = max(sizes.get(name, np.finfo(float).tiny), np.abs(solution.variables[places]).max())
             for at, (name, places) in enumerate(zip(names, own.gaps, strict=True)):
                 gaps[index, at] = solution.variables[places] / sizes[name]
                 presses[index, at] = -solution.bound_multipliers[places]
@@ -140,8 +147,8 @@ class SmoothForm:
     def _is_exact(self, task: Task, solutions: list[LocalSolution]) -> bool:
         """Whether each power is within its domain, and each Expr_if still the maximum or minimum that it seemed."""
         for index in self._live(task):
-            own, variables = self._splits[index], solutions[index].variables
-            local, parameters = own.original, task.parameters
+            own, variables = self._corners[index], solutions[index].variables
+            local, parameters = self._problem.subsystems[index], task.parameters
             bases = values_of(local.piece, [root.base for root in own.roots], variables, parameters)[0]
             if bases.min(initial=0.0) < -_SAME_VALUE * np.abs(bases).max(initial=1.0):
                 return False
