@@ -24,6 +24,8 @@ class DmpcError(Exception):
 class InfeasibleError(DmpcError):
     """No plan meets the hard constraints. The message names one, and by how much it is missed.
 
+    Where that cannot be proved, the message begins "No plan was found": several starts were tried.
+
     Example:
         ```python
         flowsheet.steam.capacity = -1

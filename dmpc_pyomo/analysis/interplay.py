@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,14 +10,14 @@ import numpy as np
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.planner import Planner
+from dmpc_pyomo.control.kink_planner import KinkPlanner
+from dmpc_pyomo.control.restarts import solve_with_restarts
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, declared_model, record
 from dmpc_pyomo.plantwide.central import CentralProblem
 from dmpc_pyomo.plantwide.condition_c1 import ConditionC1
 from dmpc_pyomo.plantwide.expansion import Expansion
 from dmpc_pyomo.plantwide.whole_plant import WholePlant
-from dmpc_pyomo.protocol.messages import Failure, Mode
 from dmpc_pyomo.solvers.backends import backend_for
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
@@ -103,12 +102,12 @@ def condition_c1(flowsheet: Any, gamma: float | None = None) -> C1Check:
     if gamma is not None:
         positive("gamma", gamma, or_zero=True)
     problem, probe = Formulation(flowsheet).problem, _FirstPlan()
-    planner = Planner(problem, probe)
-    outcome = planner.solve(problem.parameters, np.full(len(problem.subsystems), Mode.FREE), time.perf_counter())
-    failures = list(outcome.failures.values())
-    for failure in failures + [Failure(outcome.reason, outcome.is_infeasible)] * outcome.has_failed:
-        error = InfeasibleError if failure.is_infeasible else ConvergenceError
-        raise error(f"C1 is checked at a feasible plan, and none was found: {failure.reason}.")
+    try:
+        _, outcome = solve_with_restarts(KinkPlanner(problem, probe))
+    except (InfeasibleError, ConvergenceError) as error:
+        raise type(error)(f"C1 is checked at a feasible plan, and none was found. {error}") from error
+    for reason in [failure.reason for failure in outcome.failures.values()] + [outcome.reason] * outcome.has_failed:
+        raise ConvergenceError(f"C1 is checked at a feasible plan, and none was found: {reason}.")
     if not probe.found:
         raise DmpcError(f"'{problem.outline.name}' has nothing to decide, so C1 does not apply. Give it an Input.")
     with quiet_numerics():

@@ -36,7 +36,8 @@ class Rates:
         self._count = count = len(layout.variables)
         self.names = np.array([name for name, _ in layout.variables], dtype=np.intp)
         self.samples = np.array([((point or 0) - 1) // layout.points_per_sample for _, point in layout.variables])
-        nodes, ends = list(piece.tape.nodes), []
+        nodes = list(piece.tape.nodes)
+        ends: list[int] = []
         unknown_of: dict[tuple[float, ...], int] = {}
         for at, end in _slopes(local):
             first = piece.tape.nodes[at][1]

@@ -341,7 +341,7 @@ class _Writer:
     def _corner(self, kink: Kink) -> tuple[Any, float]:
         """Where the first arm's lead over the second is zero, and a factor of that lead.
 
-        max(x, 0) and min(2 x, 0) have one corner. With gaps of their own, both could grow, and make energy from nothing.
+        max(x, 0) and min(2 x, 0) have one corner. With gaps of their own, they could make energy from nothing.
         """
         lead: dict[int | None, float] = defaultdict(float)
         if len(kink.arms) <= 2:

@@ -30,6 +30,7 @@ from dmpc_pyomo.control.instants import solve_instant
 from dmpc_pyomo.control.kink_planner import KinkPlanner
 from dmpc_pyomo.control.manual import ManualInputs
 from dmpc_pyomo.control.move import Move, Prediction
+from dmpc_pyomo.control.overshoot import OvershootWatch
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.control.pickling import pickled
 from dmpc_pyomo.control.state_feedback import StateFeedback
@@ -121,6 +122,7 @@ class Controller:
         self._flowsheet = flowsheet
         self._planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
         self._planner.recovers = True
+        self._overshoots = OvershootWatch(problem)
 
     @property
     def flowsheet(self) -> Any:
@@ -185,6 +187,8 @@ class Controller:
             modes[index] = Mode.FROZEN
         planner.deadline = deadline
         self._outcome = outcome = self._solve(modes, waits, started)
+        if planner.seconds_left(started) > time.perf_counter() - started:  # a look may take as long as a solve
+            self._overshoots.warn(outcome, parameters)
         frozen |= {index: failure.reason for index, failure in outcome.failures.items()}
         self._reasons = {index: why for index, why in outcome.breaches.items() if index is not None} | frozen
         troubles += self._describe_troubles(frozen, outcome)

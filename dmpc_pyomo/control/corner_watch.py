@@ -47,7 +47,7 @@ class CornerWatch:
         values = iter(compiled.outputs["nodes"].elements())
         margins = [_margin([kink.sense * next(values) for _ in kink.arms]) for kink in corners.kinks]
         margins += [ca.fmax(next(values), 0) for _ in bases]
-        places = tuple(corner.node for corner in (*corners.kinks, *corners.roots))
+        places = tuple(kink.node for kink in corners.kinks) + tuple(root.node for root in corners.roots)
         uses = incidence(Tape(tape.nodes, (("corners", places),)), "corners")
         names = [frozenset(local.layout.variables[one][0] for one in used) for used in uses]
         sources = [(tape.nodes[at][0], own) for at, own in zip(places, names, strict=True)]

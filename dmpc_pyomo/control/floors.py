@@ -54,7 +54,8 @@ class Floors:
     def find(self, parameters: np.ndarray) -> tuple[np.ndarray, dict[int, int]]:
         """The floors, and the variable of each root that has one: its base rises in a straight line with a state."""
         local, roots = self.local, self._split.roots
-        floors, levels = np.full(len(local.guess), -np.inf), {}
+        floors = np.full(len(local.guess), -np.inf)
+        levels: dict[int, int] = {}
         if not self._levels:
             return floors, levels
         sizes = local.scale[[name for name, _ in local.layout.variables]]
@@ -86,7 +87,8 @@ class Floors:
     def drawn_dry(self, plan: np.ndarray, clipped: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The variables that must keep their bounds.
 
-        They are the flows that stay below theirs without the dips, and the samples in which a level that dips would fall.
+        They are the flows that stay below theirs without the dips, and a dipping level in the samples in which it
+        would fall.
         """
         floors, _ = self.find(parameters)
         is_drawn = np.zeros(len(plan), dtype=bool)

@@ -78,7 +78,7 @@ class KinkPlanner(Planner):
         # A subsystem that holds its inputs has its bounds lifted, and the smooth form rests on bounds.
         if not self._can_smooth or (modes == Mode.HOLDING).any():
             return as_it_stands()
-        task = Task(parameters.copy(), modes.copy(), started, self.plan, lambda: self._seconds_left(started) <= 0)
+        task = Task(parameters.copy(), modes.copy(), started, self.plan, lambda: self.seconds_left(started) <= 0)
         if self._is_on_corner or self._has_signed_input:
             found = self._by_smooth_form(task)
             return self._adopt(found, task) if found else as_it_stands()
@@ -92,7 +92,15 @@ class KinkPlanner(Planner):
             return first
         return self._adopt(found, task)
 
-    def _seconds_left(self, started: float) -> float:
+    @property
+    def has_kinks(self) -> bool:
+        return any(own.kinks for own in self.corners.values())
+
+    def alike(self, problem: Problem) -> KinkPlanner:
+        """A planner for another problem, with the same strategy and solver, in this process."""
+        return KinkPlanner(problem, self.strategy, *self._arguments[:2])
+
+    def seconds_left(self, started: float) -> float:
         deadlines = [one for one in (self.deadline, self.strategy.deadline) if one is not None]
         return started + min(deadlines, default=np.inf) - time.perf_counter()
 
@@ -105,7 +113,7 @@ class KinkPlanner(Planner):
             return False
 
     def _smooth_form(self, started: float | None) -> SmoothForm | None:
-        has_time = started is None or self._seconds_left(started) > _BUILDS * self._build_seconds
+        has_time = started is None or self.seconds_left(started) > _BUILDS * self._build_seconds
         if self.smooth is None and has_time:
             self.smooth = SmoothForm(self.problem, self.corners, self._planner_for)
         return self.smooth

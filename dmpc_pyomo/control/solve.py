@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,20 +11,21 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._arguments import known_options
-from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
+from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.compiler import naming
 from dmpc_pyomo.compiler.form import LocalSolution, Problem
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.kinks import exact_contributions
 from dmpc_pyomo.control.export import export_solution
 from dmpc_pyomo.control.kink_planner import KinkPlanner
+from dmpc_pyomo.control.overshoot import OvershootWatch
 from dmpc_pyomo.control.planner import Planner
+from dmpc_pyomo.control.restarts import solve_with_restarts
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.pyomo_models import local_model
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.importers import loading
 from dmpc_pyomo.plantwide.whole_plant import Outcome
-from dmpc_pyomo.protocol.messages import Mode
 
 
 @dataclass(eq=False)
@@ -62,7 +62,8 @@ def solve(
         The plan, with its prices and multipliers.
 
     Raises:
-        InfeasibleError: No plan meets the hard limits. The variables are left as they were.
+        InfeasibleError: No plan meets the hard limits, or none was found from any of several starts. The variables
+            are left as they were.
         ConvergenceError: The solve failed. The variables are left as they were.
         DmpcError: The flowsheet or an argument has a mistake.
 
@@ -75,9 +76,9 @@ def solve(
     problem = formulation.problem
     planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
     try:
-        modes = np.full(len(problem.subsystems), Mode.FREE)
-        outcome = planner.solve(problem.parameters, modes, time.perf_counter())
-        solution = solution_of(formulation, planner, outcome)
+        finder, outcome = solve_with_restarts(planner)
+        solution = solution_of(formulation, finder, outcome)
+        OvershootWatch(problem).warn(outcome, problem.parameters)
     finally:
         planner.close()
     naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
@@ -91,10 +92,7 @@ def solution_of(formulation: Formulation, planner: Planner, outcome: Outcome) ->
     """The planner's last outcome by the user's names, or the error that it amounts to."""
     problem, plant = formulation.problem, planner.plant
     for index, failure in sorted(outcome.failures.items()):
-        error = InfeasibleError if failure.is_infeasible else ConvergenceError
-        raise error(f"The subsystem '{problem.subsystems[index].name}' cannot be solved: {failure.reason}.")
-    if outcome.is_infeasible:
-        raise InfeasibleError(f"No plan meets the constraints: {outcome.reason}.")
+        raise ConvergenceError(f"The subsystem '{problem.subsystems[index].name}' cannot be solved: {failure.reason}.")
     if not outcome.converged:
         label = planner.strategy._label()
         other = "give better initial values" if label == "price" else "use the default price strategy"
