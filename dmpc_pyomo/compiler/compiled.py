@@ -13,6 +13,8 @@ import numpy as np
 from dmpc_pyomo.compiler.tape import Algebra, Piece, Tape, pruned, replay
 from dmpc_pyomo.solvers.buffered import column
 
+_EMPTY = 1e-14  # below this, a root falls in a straight line: an integrator cannot follow an infinite slope
+
 
 def _total(terms: Iterable[Any]) -> Any:
     terms = list(terms)
@@ -41,11 +43,13 @@ _CASADI = Algebra(
 
 
 def _root_or_zero(value: Any) -> Any:
-    return ca.if_else(value > 1e-30, ca.sqrt(value), 0)
+    return ca.if_else(value > 0, value / ca.sqrt(value + _EMPTY), 0)
 
 
 def _power_or_zero(base: Any, exponent: float) -> Any:
-    return ca.if_else(base > 1e-30, base**exponent, 0) if exponent > 0 and exponent % 1 else base**exponent
+    if exponent < 0 or not exponent % 1:
+        return base**exponent
+    return ca.if_else(base > 0, base * (base + _EMPTY) ** (exponent - 1), 0)
 
 
 # For integration: a tank that runs empty steps just below zero, where it has no outflow.

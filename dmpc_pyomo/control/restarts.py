@@ -1,8 +1,8 @@
 """One solve that does not take a stalled search for a proof that no plan exists.
 
 A local search that ends with a limit missed proves infeasibility only if the constraints are convex. Otherwise the same
-strategy starts again from other values. If none of them gives a smooth problem a plan, and most blame the same limit, no
-plan is likely to exist, and the error is an InfeasibleError that says what was tried. Otherwise it is a
+strategy starts again from other values. If none of them gives a smooth problem a plan, and most blame the same limit,
+no plan is likely to exist, and the error is an InfeasibleError that says what was tried. Otherwise it is a
 ConvergenceError.
 """
 
@@ -52,16 +52,17 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
     first = solve(planner)
     shortfall = _shortfall(planner, first)
     if shortfall is None:
+        has_failed = (first.has_failed or first.failures) and not first.can_go_on
+        if has_failed and not has_convex_limits(problem, problem.subsystems, with_couplings=True):
+            for other, outcome in _restarted(planner, solve, started):
+                if is_solved(outcome):
+                    return other, replace(outcome, history=first.history + outcome.history)
         return planner, first
     _refuse_overshoot(planner, shortfall, solve)
     if _is_proved(planner, first):
         raise InfeasibleError(_sentence(planner, first, "No plan meets the constraints", "cannot be solved"))
     limits, is_smooth, count = [_names(shortfall)], _is_smooth(planner), 1
-    for start in _other_starts(problem):
-        if planner.seconds_left(started) <= 0:
-            break
-        other = planner.alike(start)
-        outcome = solve(other)
+    for other, outcome in _restarted(planner, solve, started):
         if is_solved(outcome):
             return other, replace(outcome, history=first.history + outcome.history)
         count += 1
@@ -140,11 +141,17 @@ def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPl
         raise ConvergenceError(f"No plan was found: {overshoot}.")
 
 
-def _other_starts(problem: Problem) -> Iterator[Problem]:
+def _restarted(
+    planner: KinkPlanner, solve: Callable[[KinkPlanner], Outcome], started: float
+) -> Iterator[tuple[KinkPlanner, Outcome]]:
+    problem = planner.problem
     for number, reach in enumerate(_REACHES):
+        if planner.seconds_left(started) <= 0:
+            return
         random = np.random.default_rng(number // 2)
         moved = [replace(local, guess=_moved(local, problem, reach, random)) for local in problem.subsystems]
-        yield replace(problem, subsystems=moved)
+        other = planner.alike(replace(problem, subsystems=moved))
+        yield other, solve(other)
 
 
 def _moved(local: LocalProblem, problem: Problem, reach: float, random: np.random.Generator) -> np.ndarray:
