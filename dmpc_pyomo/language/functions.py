@@ -26,7 +26,7 @@ _SAME_SLOPE = 1e-12
 def maximum(*terms: Any) -> Any:
     """The largest of some numbers or Pyomo expressions, given one by one or as one iterable.
 
-    It is solved exactly where a smaller value is never worse, as in a cost or on the small side of an inequality.
+    It is quickest where a smaller value is never worse, as in a cost or on the small side of an inequality.
     Raises DmpcError if there is no term, or if one is neither a number nor a single expression.
 
     Example: `dmpc.Cost(fs.time, rule=lambda b, k: 10 * dmpc.maximum(b.demand[k] - b.stock[k], 0))`
@@ -37,7 +37,7 @@ def maximum(*terms: Any) -> Any:
 def minimum(*terms: Any) -> Any:
     """The smallest of some numbers or Pyomo expressions, given one by one or as one iterable.
 
-    It is solved exactly where a larger value is never worse, as in a revenue or on the large side of an inequality.
+    It is quickest where a larger value is never worse, as in a revenue or on the large side of an inequality.
     Raises DmpcError if there is no term, or if one is neither a number nor a single expression.
 
     Example: `dmpc.Cost(fs.time, rule=lambda b, k: -3 * dmpc.minimum(b.output[k], b.demand[k]))`
