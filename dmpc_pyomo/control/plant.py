@@ -14,6 +14,7 @@ from scipy import sparse
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.compiler.compiled import FORGIVING, expand, pick
 from dmpc_pyomo.compiler.slices import Dynamics
+from dmpc_pyomo.control.plant_sizes import PlantSizes
 from dmpc_pyomo.control.trail import NODES, TO_POWERS, WEIGHTS, Trail, segments
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
@@ -21,8 +22,11 @@ from dmpc_pyomo.solvers.nlp import Instance, Nlp, ScaledSolver
 
 _TOLERANCE = 1e-10
 _QUIET = {"show_eval_warnings": False}
-# An integral cost is measured against its values this many scales from the start, since at the start it may be zero.
+# An integral cost is measured against its values this many sizes from the start, since at the start it may be zero.
 _NEARBY = 0.1
+_TOO_COARSE = 10.0  # a solve is repeated if a size that it used is this many times what its answer calls for
+_MOST_REPEATS = 4  # each gains about ten digits
+_LENIENCE = 1e4  # on the tolerances, where the integrator cannot meet them, as when a tank runs dry
 
 Completion = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from entries and parameters to entries
 
@@ -114,19 +118,25 @@ class Plant:
         return Buffered([self._entries, self._parameters], [ca.densify(self._integrand)])
 
     @functools.cached_property
+    def _sizes(self) -> PlantSizes:
+        symbols = self._entries, self._parameters, self._equations
+        return PlantSizes(self.dynamics, self._sample_time, self._unknown, *symbols)
+
+    @functools.cached_property
     def _scaled(self) -> dict[str, Any]:
-        """The equations at an instant, in scaled variables."""
+        """The equations at an instant, in variables that are divided by their `sizes`."""
         x, z, given = (ca.SX.sym("v", len(part)) for part in (self._moving, self._unknown, self._given))
         order = np.argsort(np.concatenate([self._moving, self._unknown, self._given]))
-        entries = pick(ca.vertcat(x, z, given), order) * self.dynamics.scale
+        sizes = ca.SX.sym("sizes", len(order))
+        entries = pick(ca.vertcat(x, z, given), order) * sizes
         model = ca.Function("model", [self._entries, self._parameters], [self._equations, self._integrand])
-        return {"x": x, "z": z, "given": given, "entries": entries, "model": model}
+        return {"x": x, "z": z, "given": given, "sizes": sizes, "entries": entries, "model": model}
 
     @functools.cached_property
     def _residual(self) -> tuple[Any, Any, Any]:
         """The unknowns of an instant, all else, and the equations."""
         scaled = self._scaled
-        known = ca.vertcat(scaled["x"], scaled["given"], self._parameters)
+        known = ca.vertcat(scaled["x"], scaled["given"], scaled["sizes"], self._parameters)
         return scaled["z"], known, scaled["model"](scaled["entries"], self._parameters)[0]
 
     @functools.cached_property
@@ -156,10 +166,10 @@ class Plant:
             parameters[slot] = ca.polyval(powers[:, position], time)
         equations, integrand = scaled["model"](scaled["entries"], parameters)
         states = scaled["x"]
-        rates = pick(scaled["entries"], self.dynamics.dots) * (self._sample_time / self.dynamics.scale[self._moving])
+        rates = pick(scaled["entries"], self.dynamics.dots) * self._sample_time / pick(scaled["sizes"], self._moving)
         if self._integrates_cost:
             states, rates = ca.vertcat(states, ca.SX.sym("cost")), ca.vertcat(rates, integrand / cost_size)
-        known = ca.vertcat(scaled["given"], self._parameters, first, length, cost_size, ca.vec(powers))
+        known = ca.vertcat(scaled["given"], scaled["sizes"], self._parameters, first, length, cost_size, ca.vec(powers))
         dae = {"t": time, "x": states, "z": scaled["z"], "p": known, "ode": length * rates, "alg": equations}
         if self._newton is None:
             options: dict[str, Any] = {"number_of_finite_elements": 50, "interpolation_order": 4}
@@ -172,23 +182,49 @@ class Plant:
         """The entries with the derivatives and algebraic variables that belong to their states."""
         if not len(self._unknown) or self._newton is None:
             return entries.copy()
-        scaled = entries / self.dynamics.scale
-        guess, known = scaled[self._unknown], np.concatenate([scaled[self._moving], scaled[self._given], parameters])
-        try:
-            found = self._newton(guess, known).full().ravel()
-            is_solved = self._newton.stats()["success"] and np.isfinite(found).all()
-        except RuntimeError:
-            is_solved = False
-        if not is_solved:
-            zeros, free = np.zeros(len(guess)), np.full(len(guess), np.inf)
-            instance = Instance(guess, known, np.append(-free, zeros), np.append(free, zeros))
-            result = self._ipopt.solve(instance, np.maximum(np.abs(guess), 1.0))
-            if not result.solved:
-                raise ConvergenceError(f"its equations have no solution at its states ({result.message})")
-            found = result.variables
+        sizes = self.dynamics.scale
+        for _ in range(_MOST_REPEATS):
+            found = self._by_newton(entries, parameters, sizes)
+            if found is None:
+                sizes = self.sizes_at(entries, parameters)
+                found = self._by_newton(entries, parameters, sizes)
+            entries = self._by_ipopt(entries, parameters, sizes) if found is None else found
+            used, sizes = sizes, self.sizes_at(entries, parameters)
+            if (used <= _TOO_COARSE * sizes)[self._unknown].all():
+                break
+        return entries
+
+    def sizes_at(self, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return self._sizes.fitted(entries, self._sizes.terms(entries, parameters))
+
+    def _in_sizes(
+        self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The arguments of `_residual`."""
+        scaled = entries / sizes
+        return scaled[self._unknown], np.concatenate([scaled[self._moving], scaled[self._given], sizes, parameters])
+
+    def _with_unknowns(self, entries: np.ndarray, scaled: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         settled = entries.copy()
-        settled[self._unknown] = found * self.dynamics.scale[self._unknown]
+        settled[self._unknown] = scaled * sizes[self._unknown]
         return settled
+
+    def _by_newton(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+        try:
+            found = self._newton(*self._in_sizes(entries, parameters, sizes)).full().ravel()
+        except RuntimeError:
+            return None
+        is_solved = self._newton.stats()["success"] and np.isfinite(found).all()
+        return self._with_unknowns(entries, found, sizes) if is_solved else None
+
+    def _by_ipopt(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        guess, known = self._in_sizes(entries, parameters, sizes)
+        zeros, free = np.zeros(len(guess)), np.full(len(guess), np.inf)
+        instance = Instance(guess, known, np.append(-free, zeros), np.append(free, zeros))
+        result = self._ipopt.solve(instance, np.maximum(np.abs(guess), 1.0))
+        if not result.solved:
+            raise ConvergenceError(f"its equations have no solution at its states ({result.message})")
+        return self._with_unknowns(entries, result.variables, sizes)
 
     def advance(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray) -> Passage:
         """Let a sample pass. The free variables keep what `values` has for them, unless `slacks` decides."""
@@ -253,23 +289,7 @@ class Plant:
         """The entries at each stop of a segment, and the integral cost with time counted in samples."""
         course, cost = np.tile(start, (len(self._stops), 1)), 0.0
         if len(self._moving):
-            scale, parameters, count = self.dynamics.scale, at(0.0), len(self._moving)
-            x, z, given = ((start / scale)[part] for part in (self._moving, self._unknown, self._given))
-            cost_size = self._cost_size(start, parameters) if self._integrates_cost else 1.0
-            known = np.concatenate([given, parameters, [first, last - first, cost_size], powers.ravel("F")])
-            try:
-                found = self._integrator(x0=np.append(x, [0.0] * self._integrates_cost), z0=z, p=known)
-            except RuntimeError as error:
-                if "KeyboardInterrupt" in str(error):
-                    raise KeyboardInterrupt from error
-                raise ConvergenceError(
-                    "its integration failed, as when a state leaves the equations' domain"
-                ) from error
-            reached = found["xf"].full().T
-            states, cost = reached[:, :count], cost_size * float(reached[-1, count:].sum())
-            states[(states < 0) & (states > -1e3 * _TOLERANCE) & (x >= 0)] = 0.0  # an overshoot of empty
-            course[:, self._moving] = states * scale[self._moving]
-            course[:, self._unknown] = found["zf"].full().T * scale[self._unknown]
+            course, cost = self._integrated(start, at, first, last, powers)
         if len(self._moving) or len(self._instant):
             course = np.array([self._settled(one, at(time)) for one, time in zip(course, self._stops, strict=True)])
         if self._sums_at_nodes:
@@ -278,8 +298,56 @@ class Plant:
                 cost += weight * float(self._cost_rate(complete, at(time))[0][0])
         return course, cost
 
-    def _cost_size(self, entries: np.ndarray, parameters: np.ndarray) -> float:
+    def _integrated(
+        self, start: np.ndarray, at: Callable[[float], np.ndarray], first: float, last: float, powers: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """In sizes that fit the start, and again if the course shows that they were too coarse."""
+        parameters = at(0.0)
+        integrate = functools.partial(self._integrated_in, start, parameters, first, last, powers)
+        terms = self._sizes.terms(start, parameters)
+        expected = np.abs(start)
+        expected[self._moving] += self._sample_time * np.abs(start[self.dynamics.dots])
+        sizes = self._sizes.fitted(expected, terms)
+        for _ in range(_MOST_REPEATS):
+            try:
+                course, cost = integrate(sizes)
+            except ConvergenceError:
+                return integrate(np.clip(self.dynamics.scale, sizes, _LENIENCE * sizes))
+            reached = np.maximum(np.abs(start), np.abs(course).max(axis=0))
+            used, sizes = sizes, self._sizes.fitted(reached, np.maximum(terms, self._sizes.terms(course[-1], at(1.0))))
+            if (used <= _TOO_COARSE * sizes).all():
+                break
+        return course, cost
+
+    def _integrated_in(
+        self,
+        start: np.ndarray,
+        parameters: np.ndarray,
+        first: float,
+        last: float,
+        powers: np.ndarray,
+        sizes: np.ndarray,
+    ) -> tuple[np.ndarray, float]:
+        x, z, given = ((start / sizes)[part] for part in (self._moving, self._unknown, self._given))
+        cost_size = self._cost_size(start, parameters, sizes) if self._integrates_cost else 1.0
+        known = np.concatenate([given, sizes, parameters, [first, last - first, cost_size], powers.ravel("F")])
+        try:
+            found = self._integrator(x0=np.append(x, [0.0] * self._integrates_cost), z0=z, p=known)
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from error
+            raise ConvergenceError("its integration failed, as when a state leaves the equations' domain") from error
+        reached = found["xf"].full().T
+        states = reached[:, : len(x)]
+        states[(states < 0) & (states > -1e3 * _TOLERANCE) & (x >= 0)] = 0.0  # an overshoot of empty
+        course = np.tile(start, (len(self._stops), 1))
+        course[:, self._moving] = states * sizes[self._moving]
+        course[:, self._unknown] = found["zf"].full().T * sizes[self._unknown]
+        return course, cost_size * float(reached[-1, len(x) :].sum())
+
+    def _cost_size(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> float:
         # Unequal steps, so that a cost on the difference of two like variables sees them too.
-        step = _NEARBY * self.dynamics.scale * np.linspace(0.5, 1.0, len(entries))
+        step = _NEARBY * sizes * np.linspace(0.5, 1.0, len(entries))
+        step[self._given] = 0.0  # they hold over the sample
         rates = np.abs([self._cost_rate(entries + side * step, parameters)[0][0] for side in (-1, 0, 1)])
         return float(rates[np.isfinite(rates)].max(initial=0.0)) or 1.0
