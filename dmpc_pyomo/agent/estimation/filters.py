@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.agent.estimation.credible_sizes import with_credible_sizes
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.agent.estimation.kalman import KalmanFilter
 from dmpc_pyomo.agent.estimation.moving_horizon import MovingHorizon
@@ -25,6 +26,7 @@ def filters_for(
     """`data` are the slots of the Signals and Params that are to be estimated."""
     named = options._disturbances if isinstance(options._disturbances, list) else []
     owners = {name: _estimating(neighbourhood.members, name, slots[0]) for name, slots in data.items()}
+    _correct_sizes(problem, neighbourhood, options)
     filters, every_view = [], _views(problem, neighbourhood)
     for local, member, views in zip(problem.subsystems, neighbourhood.members, every_view, strict=True):
         if not views:
@@ -57,6 +59,31 @@ def _estimating(members: list[Neighbour], name: str, slot: int) -> Neighbour:
     return max(users, key=lambda member: bool(member.sensing.sensors))
 
 
+def _correct_sizes(problem: Problem, neighbourhood: Neighbourhood, options: Estimator) -> None:
+    """Give each member the sizes that its sensors and its first sample bear out."""
+    start = neighbourhood.published, list(neighbourhood.unknowns)
+    givens = [_given_at(member, member.sensing.guess, problem.parameters) for member in neighbourhood.members]
+    for member, given, transition in zip(neighbourhood.members, givens, neighbourhood.predict(givens), strict=True):
+        if transition is None:
+            continue
+        sensing, model = member.sensing, member.model
+        taken = sensing.of_kind("interaction")
+        values = sensing.guess.copy()
+        values[model.unknown] = transition.unknowns.reshape(model.points, -1)[-1]
+        values[taken] = given[model.interactions].reshape(model.points, -1)[-1]
+        values[sensing.states] = sensing.guess[sensing.states]
+        member.sensing = with_credible_sizes(
+            member, given[model.data], transition.slopes, values, problem.horizon, options
+        )
+        member.sizes = np.tile(member.sensing.scale[model.unknown], model.points)
+    neighbourhood.published, neighbourhood.unknowns = start
+
+
+def _given_at(member: Neighbour, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    sensing = member.sensing
+    return member.given(entries[sensing.states], entries[sensing.of_kind("input")], parameters, True)
+
+
 def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarray]]:
     """Each subsystem's slopes at the initial values, and a little off them, where it can be solved."""
     parameters, members = problem.parameters, neighbourhood.members
@@ -68,7 +95,7 @@ def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarr
             sensing = member.sensing
             moved = sensing.guess + nudge * sensing.scale * np.linspace(0.5, 1, len(sensing.guess))
             moved = np.clip(moved, *_declared_limits(local, member)) if nudge else moved
-            givens.append(member.given(moved[sensing.states], moved[sensing.of_kind("input")], parameters, True))
+            givens.append(_given_at(member, moved, parameters))
         for own, transition in zip(views, neighbourhood.predict(givens), strict=True):
             own += [] if transition is None else [transition.slopes]
     neighbourhood.published, neighbourhood.unknowns = start

@@ -14,7 +14,7 @@ from dmpc_pyomo.compiler.form import Problem
 from dmpc_pyomo.compiler.sensing import Sensing
 
 _EXCHANGES = 20
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of the terms of what a link carries
 _LEAST_POINTS = 3  # an estimator's error of integration would pass for a disturbance
 
 
@@ -68,7 +68,7 @@ class Neighbourhood:
                 one.previous + one.instant,
             )
             groups.setdefault(key, []).append(index)
-        self.published, self._sizes = (np.full(len(problem.couplings.names) * points, fill) for fill in (0.0, 1.0))
+        self.published = np.zeros(len(problem.couplings.names) * points)
         members = {}
         for group in groups.values():
             model = SampleModel([sensings[index] for index in group], problem.outline.sample_time or 0.0, points)
@@ -78,7 +78,7 @@ class Neighbourhood:
                     (links * points + np.arange(points)[:, None]).ravel() for links in (one.takes, one.gives)
                 )
                 taken = np.tile(one.of_kind("interaction"), points)
-                self.published[takes], self._sizes[takes] = one.guess[taken], one.scale[taken]
+                self.published[takes] = one.guess[taken]
                 guess, sizes = (np.tile(values[model.unknown], points) for values in (one.guess, one.scale))
                 members[index] = Neighbour(
                     local.name, one, model, constants, local.states, local.inputs, takes, gives, guess, sizes
@@ -103,6 +103,7 @@ class Neighbourhood:
         found: list[Transition | None] = [None] * len(givens)
         for exchange in range(_EXCHANGES):
             gaps = np.zeros(len(self.published))
+            terms = np.abs(self.published)
             for index, (member, given) in enumerate(zip(self.members, givens, strict=True)):
                 heard = self.published[member.takes]
                 if not exchange or (given[member.model.interactions] != heard).any():
@@ -110,7 +111,8 @@ class Neighbourhood:
                     found[index] = self.predict_one(index, given)
                 if (transition := found[index]) is not None:
                     gaps[member.gives] = transition.outputs[member.model.sources] - self.published[member.gives]
-            if (np.abs(gaps) <= _TOLERANCE * np.maximum(self._sizes, np.abs(self.published))).all():
+                    terms[member.gives] += transition.source_terms
+            if (np.abs(gaps) <= _TOLERANCE * terms).all():
                 break
             self.published = self.published + self._consistent_change(found, gaps)
         return found
@@ -119,6 +121,8 @@ class Neighbourhood:
         member = self.members[index]
         found = member.model.solve(given, self.unknowns[index], member.sizes)
         found = found or member.model.solve(given, member.guess, member.sizes)
+        if found is None:  # Newton's method comes down from a huge guess too slowly
+            found = member.model.solve(given, np.clip(member.guess, -1, 1), np.minimum(member.sizes, 1))
         if found is not None:
             self.unknowns[index] = found.unknowns
         return found

@@ -10,11 +10,16 @@ import numpy as np
 from dmpc_pyomo.compiler.compiled import FORGIVING, Compiled, pick
 from dmpc_pyomo.compiler.delays import AT_START, cells
 from dmpc_pyomo.compiler.sensing import Sensing
+from dmpc_pyomo.compiler.term_sizes import TermSizes
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.newton import Inverse, find_root
 
 _TOLERANCE = 1e-11
+_BACKWARD_ERROR = 1e-9  # of an equation's own terms. A solve that leaves more is repeated in smaller sizes.
+_SHRINKING = 1e-6  # of the sizes, in each repeat
+_WIDEST = 1e3  # times the values, or 1: an answer in larger sizes than this is no answer by itself
+_MOST_REPEATS = 5  # enough for a size of 1e19 on values of 1e-9
 
 
 @dataclass(eq=False)
@@ -22,6 +27,7 @@ class Transition:
     unknowns: np.ndarray
     outputs: np.ndarray
     slopes: np.ndarray  # of the outputs, by what is given
+    source_terms: np.ndarray  # the magnitude of the terms of each source
 
 
 def _parts(*counts: int) -> list[slice]:
@@ -47,7 +53,9 @@ class SampleModel:
         self.states, self.readings, self.sources = _parts(len(states), len(like.sensors), len(like.gives) * points)
         given, unknowns = ca.SX.sym("given", sum(counts) + 1), ca.SX.sym("w", len(self.unknown) * points)
         self.given_count = given.numel()
-        residuals, outputs = self._collocate(like, sample_time, unknowns, given)
+        sizes = TermSizes([member.piece for member in members], ("equations", "sources"))
+        residuals, outputs, *terms = self._collocate(like, sample_time, unknowns, given, sizes)
+        self._terms = Buffered([unknowns, given], [ca.densify(one) for one in terms])
         self.function = ca.Function("sample", [unknowns, given], [residuals, outputs])
         own = ca.vertcat(unknowns, pick(given, np.arange(self.offsets.stop)))
         self.publishes_estimates = bool(ca.depends_on(column(outputs.elements()[self.sources]), own))
@@ -61,7 +69,10 @@ class SampleModel:
             "slopes", [compiled.variables, compiled.data], [ca.jacobian(rows, compiled.variables)]
         )
 
-    def _collocate(self, like: Sensing, sample_time: float, unknowns: ca.SX, given: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _collocate(
+        self, like: Sensing, sample_time: float, unknowns: ca.SX, given: ca.SX, sizes: TermSizes
+    ) -> list[ca.SX]:
+        """The residuals, the outputs, and the magnitudes of the terms of the residuals and of the sources."""
         known, passes = given.elements(), given[self.given_count - 1]
         start = dict(zip(like.states.tolist(), known[self.start], strict=True))
         data = known[self.data]
@@ -80,7 +91,7 @@ class SampleModel:
         for state, dot in zip(like.of_kind("state").tolist(), like.of_kind("dot"), strict=True):
             for point in range(self.points):
                 entries[point, state] = start[state] + passes * ca.dot(ca.DM(integrals[point]), column(entries[:, dot]))
-        residuals, sources = [], []
+        residuals, sources, row_terms, source_terms = [], [], [], []
         for now, cell in zip(entries, cells(self.points), strict=True):
             for place, value, at_start in zip(like.instant, cell, AT_START, strict=False):
                 if place >= 0:
@@ -94,7 +105,11 @@ class SampleModel:
                     ca.if_else(passes, row - offset, now[entry] - start[entry]) if is_jump else row - offset
                 )
             sources += found["sources"].elements()
-        return column(residuals), column([*entries[-1, like.states], *found["readings"].elements(), *sources])
+            terms = sizes.function(z=column(now[like.piece.variables]), data=column(data))
+            row_terms.append(terms["equations"])
+            source_terms.append(terms["sources"])
+        outputs = [*entries[-1, like.states], *found["readings"].elements(), *sources]
+        return [column(part) for part in (residuals, outputs, row_terms, source_terms)]
 
     def instant_slopes(self, member: Sensing, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the equations and of the readings, by the entries, at their first guess."""
@@ -105,7 +120,33 @@ class SampleModel:
         return slopes[: len(member.determines)], slopes[len(member.determines) :]
 
     def solve(self, given: np.ndarray, unknowns: np.ndarray, sizes: np.ndarray) -> Transition | None:
-        """By Newton's method from `unknowns`. None if it finds no solution."""
+        """By Newton's method from `unknowns`. None if it finds no solution.
+
+        The `sizes` are guesses. They shrink until each equation holds to a share of its own terms.
+        """
+        found = None
+        for _ in range(_MOST_REPEATS):
+            finer = self._solve_in(given, unknowns, sizes)
+            if finer is None:
+                break
+            unknowns = finer.unknowns
+            residuals = self._values(unknowns, given)[0][: self._rows]
+            if (np.abs(residuals) <= _BACKWARD_ERROR * self._row_terms(unknowns, given)).all():
+                return finer
+            # At a multiple root, such as q |q| = 0, an equation never holds beside its own terms.
+            if (sizes <= _WIDEST * np.maximum(np.abs(unknowns), 1.0)).all():
+                found = finer
+            sizes = np.maximum(_SHRINKING * sizes, np.minimum(sizes, np.abs(unknowns)))
+        return found
+
+    def _row_terms(self, unknowns: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """With the offsets, and with the terms of the states, which are sums of their derivatives."""
+        rows, columns = self._pattern
+        values = np.concatenate([unknowns, given])
+        terms = np.nan_to_num(np.abs(self._slopes(unknowns, given)[0] * values[columns]), posinf=0.0)
+        return self._terms(unknowns, given)[0] + np.bincount(rows, terms, self._rows)[: self._rows]
+
+    def _solve_in(self, given: np.ndarray, unknowns: np.ndarray, sizes: np.ndarray) -> Transition | None:
         rows, count = self._rows, len(unknowns)
 
         def linearised(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,7 +171,8 @@ class SampleModel:
         # A slope by a parameter may be undefined, as that of a power by its exponent at zero.
         slopes[~np.isfinite(slopes)] = 0.0
         through = _solved(matrix, slopes[:rows, count:] / row_sizes[:, None])
-        return Transition(found, values[rows:], slopes[rows:, count:] - slopes[rows:, :count] * sizes @ through)
+        by_given = slopes[rows:, count:] - slopes[rows:, :count] * sizes @ through
+        return Transition(found, values[rows:], by_given, self._terms(found, given)[1])
 
 
 def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from dmpc_pyomo.agent.estimation.detectability import distinguishable, undetecta
 from dmpc_pyomo.agent.estimation.estimator import Deviations, Estimator
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour
 
-_NOISE = 0.005  # of a sensor, and of a state or disturbance over one sample
-_INITIAL_ERROR = 0.1
+NOISE = 0.005  # of a sensor, and of a state or disturbance over one sample
+INITIAL_ERROR = 0.1
 _EXACT = 1e-7  # the noise of a sensor that has none, which keeps two such sensors of one state apart
 
 
@@ -66,7 +66,7 @@ class Assessor:
         sizes = np.abs(by_reading) @ sensing.scale
         # A state that starts at zero and has no bounds says nothing of its size, but a sensor's noise does.
         is_blind = ((by_reading != 0) @ ~sensing.is_sized | (sizes == 0)) & (sensing.noise > 0)
-        self._sensor_sizes = np.where(is_blind, sensing.noise / _NOISE, np.where(sizes > 0, sizes, 1.0))
+        self._sensor_sizes = np.where(is_blind, sensing.noise / NOISE, np.where(sizes > 0, sizes, 1.0))
         # A sensor may have no slope at the initial values alone, as a square has none at zero.
         self._views = sorted(views, key=lambda view: not view[model.readings, : model.offsets.stop].any(axis=1).all())
 
@@ -79,13 +79,13 @@ class Assessor:
         sizes = self._sizes(view, handles)
         sizes[:count] = np.where(sensing.is_sized[sensing.states], sensing.scale[sensing.states], sizes[:count])
         names = [handle.name for handle in handles]
-        process_noise = _deviations(options._process_noise, names, count, _NOISE * sizes)
+        process_noise = _deviations(options._process_noise, names, count, NOISE * sizes)
         ways = [self.offsets.get(state.name, Handle("", state.place, 0.0)) for state in self._states] + handles[count:]
-        noise = np.where(np.isnan(sensing.noise), _NOISE * self._sensor_sizes, sensing.noise)
+        noise = np.where(np.isnan(sensing.noise), NOISE * self._sensor_sizes, sensing.noise)
         return Uncertainty(
             handles=handles,
             sizes=sizes,
-            initial_error=_deviations(options._initial_error, names, count, _INITIAL_ERROR * sizes),
+            initial_error=_deviations(options._initial_error, names, count, INITIAL_ERROR * sizes),
             process_noise=process_noise,
             noise_places=np.array([way.place for way in ways], dtype=np.intp),
             noise_factors=np.array([way.factor for way in ways]) * process_noise,
