@@ -19,6 +19,8 @@ from dmpc_pyomo.solvers.nlp import Instance, Nlp, ScaledSolver
 _ROUNDOFF = 1e-13
 _SWEEPS = 25
 _NEWTON_STEPS = 25
+_UNSETTLED = 1e-3  # of a follower's value: after a last Newton step as long as this, it has none
+_WIDEST = 1e3  # a guessed size is kept while it is within this factor of what the move and its rows show
 RELUCTANCE = 1e4  # of an input that is meant to hold or to follow its plan
 
 
@@ -34,7 +36,7 @@ class Safety:
         self._excess = used - available
         slopes = ca.jacobian(self._excess, self._inputs).T
         self._row_starts, self._row_inputs = (np.array(part, dtype=np.intp) for part in slopes.sparsity().get_ccs())
-        sizes = ca.fabs(used) + ca.fabs(available) + 1e-3 * ca.mtimes(ca.fabs(slopes.T), ca.DM(self._scale))
+        sizes = ca.fabs(used) + ca.fabs(available) + ca.mtimes(ca.fabs(slopes.T), ca.fabs(self._inputs))
         self._evaluate = Buffered([self._inputs, shared.data], [ca.densify(self._excess), ca.densify(sizes), slopes])
         self.read_bounds()
 
@@ -57,7 +59,10 @@ class Safety:
         if not self._names:
             return move, ""
         data = self._shared.data_for(parameters)[0]
-        ease = self._scale**2 / np.where(is_reluctant, RELUCTANCE, 1.0)
+        excess, sizes, _ = self._evaluate(move, data)
+        if (excess <= _ROUNDOFF * sizes).all():
+            return move, ""
+        ease = self._sizes(move, data)[0] ** 2 / np.where(is_reluctant, RELUCTANCE, 1.0)
         nudged = self._nudged(move, data, (lower, upper), ease)
         if nudged is None:
             move = self._projected(move, data, (lower, upper), ease)
@@ -65,8 +70,8 @@ class Safety:
         if nudged is not None:
             return nudged, ""
         excess, sizes, _ = self._evaluate(move, data)
-        worst = int(np.argmax(np.nan_to_num(excess / sizes, nan=np.inf)))
-        if excess[worst] < 1e-8 * sizes[worst]:
+        worst = int(np.argmax(np.nan_to_num(excess / np.where(sizes == 0, 1.0, sizes), nan=np.inf)))
+        if excess[worst] <= 1e-8 * sizes[worst]:
             return move, ""
         return move, (
             f"no move within the bounds and rate limits meets '{self._names[worst]}': the nearest misses it by "
@@ -81,6 +86,22 @@ class Safety:
         if self._manual:
             low[self._manual] = high[self._manual] = last[self._manual]
         return np.minimum(np.maximum(last - rate, low), high), np.minimum(np.maximum(last + rate, low), high)
+
+    def _sizes(self, move: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the inputs and of the rows, to steer by. An input's is near what changes its rows by their own terms."""
+        _, terms, slopes = self._evaluate(move, data)
+        rows = np.repeat(np.arange(len(terms)), np.diff(self._row_starts))
+        slopes = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
+        tells = (slopes > 0) & (terms[rows] > 0)
+        changes = np.divide(terms[rows], slopes, out=np.full(len(rows), np.nan), where=tells)
+        least = np.full(len(move), np.nan)
+        np.fmin.at(least, self._row_inputs, changes)
+        own = np.fmax(least, np.where(move != 0, np.abs(move), np.nan))
+        inputs = np.fmin(np.fmax(self._scale, np.abs(move)), _WIDEST * own)
+        # An input that hardly shows in its rows is not large for that, unless nothing else sizes it.
+        inputs = np.where(np.isinf(self._upper - self._lower), np.fmax(inputs, own / _WIDEST), inputs)
+        sizes = terms + np.bincount(rows, slopes * inputs[self._row_inputs], len(terms)) / _WIDEST
+        return inputs, np.where(sizes > 0, sizes, 1.0)
 
     def _nudged(
         self, move: np.ndarray, data: np.ndarray, box: tuple[np.ndarray, np.ndarray], ease: np.ndarray
@@ -116,8 +137,7 @@ class Safety:
     def _projected(
         self, move: np.ndarray, data: np.ndarray, box: tuple[np.ndarray, np.ndarray], ease: np.ndarray
     ) -> np.ndarray:
-        sizes = self._evaluate(move, data)[1]
-        sizes = np.where(sizes > 0, sizes, 1.0)
+        input_sizes, sizes = self._sizes(move, data)
         zeros, none = np.zeros(len(sizes)), np.full(len(sizes), np.inf)
         lower, upper = (np.where(np.abs(edge) < 1e200, edge, np.copysign(np.inf, edge)) for edge in box)
         instance = Instance(
@@ -126,7 +146,9 @@ class Safety:
             np.concatenate([lower, zeros, -none]),
             np.concatenate([upper, none, zeros]),
         )
-        found = self._projector.solve(instance, np.concatenate([self._scale, sizes])).variables[: len(move)]
+        found = self._projector.solve(instance, np.concatenate([input_sizes, sizes])).variables[: len(move)]
+        # The barrier pushes the inputs that are in no row too, by a share of their guessed sizes.
+        found = np.where(np.isin(np.arange(len(move)), self._row_inputs), found, move)
         return np.clip(found, *box) if np.isfinite(found).all() else move
 
 
@@ -135,8 +157,21 @@ def _in_inputs_alone(outputs: dict[str, Any], guesses: np.ndarray) -> list[Any]:
     rows = [outputs["used"], outputs["available"]]
     followers, definitions = outputs["followers"].elements(), []
     for follower, equation, guess in zip(followers, outputs["equations"].elements(), guesses, strict=True):
-        step, value = follower - equation / ca.jacobian(equation, follower), ca.SX(guess)
-        for _ in range(1 if ca.is_linear(equation, follower) else _NEWTON_STEPS):
-            value = ca.substitute(step, follower, value)
-        definitions.append(value)
+        definitions.append(_solved_for(follower, equation, guess))
     return list(ca.substitute_inplace(followers, definitions, rows, False)[1]) if followers else rows
+
+
+def _solved_for(follower: Any, equation: Any, guess: float) -> Any:
+    """By Newton's method from the guess, or from 1 if the guess is too far off. NaN if neither settles."""
+    step = follower - equation / ca.jacobian(equation, follower)
+    if ca.is_linear(equation, follower):
+        return ca.substitute(step, follower, ca.SX(0))  # a huge guess would leave its round-off
+    found, shortest = ca.SX(np.nan), ca.SX(np.inf)
+    for start in dict.fromkeys([guess, float(np.copysign(1.0, guess))]):
+        value = before = ca.SX(start)
+        for _ in range(_NEWTON_STEPS):
+            before, value = value, ca.substitute(step, follower, value)
+        last_step = ca.fabs(value - before) / ca.fmax(ca.fabs(value), min(abs(start), 1.0) or 1.0)
+        is_better = ca.logic_and(last_step <= _UNSETTLED, ca.logic_and(last_step < shortest, shortest > _ROUNDOFF))
+        found, shortest = ca.if_else(is_better, value, found), ca.if_else(is_better, last_step, shortest)
+    return found

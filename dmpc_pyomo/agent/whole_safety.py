@@ -76,11 +76,10 @@ class WholeSafety(Safety):
     ) -> np.ndarray | None:
         """The move that passes the shared limits least, and of those the nearest."""
         data = self._shared.data_for(parameters)[0]
-        sizes = self._evaluate(move, data)[1]
-        sizes = np.where(sizes > 0, sizes, 1.0)
+        input_sizes, sizes = self._sizes(move, data)
         count, rows = len(move), len(sizes)
         distance, slack = ca.SX.sym("distance", count), ca.SX.sym("slack", rows)
-        weights = np.where(is_reluctant, RELUCTANCE, 1.0) / self._scale
+        weights = np.where(is_reluctant, RELUCTANCE, 1.0) / input_sizes
         cost = ca.dot(ca.DM(weights), distance) + ca.dot(ca.DM(_PENALTY * count / sizes), slack)
         change = self._inputs - ca.DM(move)
         limits = ca.vertcat(self._excess - slack, change - distance, -change - distance)
@@ -90,7 +89,7 @@ class WholeSafety(Safety):
             np.append(move, added), data, np.r_[lower, added, -none], np.r_[upper, added + np.inf, np.zeros(len(none))]
         )
         nlp = Nlp(ca.vertcat(self._inputs, distance, slack), self._shared.data, cost, limits)
-        all_sizes = np.r_[self._scale, self._scale, sizes]
+        all_sizes = np.r_[input_sizes, input_sizes, sizes]
         program = MixedIntegerProgram(nlp, instance, np.append(is_whole, added > 0), all_sizes)
         found = program.solve(instance, _EFFORT).variables
         return None if found is None else found[:count]

@@ -15,7 +15,8 @@ from dmpc_pyomo.compiler.compiled import FORGIVING, expand, pick
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.slices import Slicer, dynamics_of
 from dmpc_pyomo.compiler.tape import Piece
-from dmpc_pyomo.control.plant import slice_outputs
+from dmpc_pyomo.control.plant import Passage, Plant, slice_outputs
+from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 
 class Instant:
@@ -66,6 +67,22 @@ class Instant:
                 self.parameters[signals[name]] = value
             else:
                 self.values[entries[name]] = value
+
+    def first_sample(self) -> tuple[Plant, Passage]:
+        """Simulate one sample from the values, whose states and inputs have been as they are."""
+        dynamics, parameters = self.dynamics, self.parameters.copy()
+        states, inputs = self.values[dynamics.states], self.values[dynamics.inputs]
+        self.hold(parameters)
+        plant = Plant(dynamics, self.sample_time, len(parameters))
+        plant.values = self.values
+        with quiet_numerics():
+            return plant, plant.advance(states, inputs, parameters)
+
+    def hold(self, parameters: np.ndarray) -> None:
+        """Make the present states and inputs the past ones too."""
+        parameters[self.slots.states] = self.values[self.dynamics.states]
+        for history, value in zip(self.histories, self.values[self.dynamics.inputs], strict=True):
+            parameters[history] = value
 
     def named(self, values: np.ndarray) -> dict[str, float]:
         """The variables at these values, and the signals."""

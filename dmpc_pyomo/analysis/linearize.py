@@ -14,9 +14,7 @@ from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing, require, suggestion
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.tangent import Tangent
-from dmpc_pyomo.control.plant import Plant
 from dmpc_pyomo.language.survey import indexed
-from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
 _NOTICEABLE_DRIFT = 1e-3  # in one sample, relative to a state's size
@@ -136,19 +134,16 @@ def _expressions(instant: Instant) -> dict[str, Any]:
 def _complete(instant: Instant) -> None:
     """Find the derivatives and algebraic variables that go with the states and inputs."""
     dynamics, parameters = instant.dynamics, instant.parameters
-    states, inputs = instant.values[dynamics.states], instant.values[dynamics.inputs]
-    parameters[instant.slots.states] = states
-    for history, value in zip(instant.histories, inputs, strict=True):
-        parameters[history] = value
-    plant = Plant(dynamics, instant.sample_time, len(parameters))
-    plant.values = instant.values
+    states = instant.values[dynamics.states]
+    instant.hold(parameters)
     try:
-        with quiet_numerics():
-            passage = plant.advance(states, inputs, parameters)
+        plant, passage = instant.first_sample()
     except ConvergenceError as error:
         raise ConvergenceError(f"The plant cannot be linearised here: {error}. Choose another point.") from error
     instant.values = passage.start
-    drift = np.abs(passage.end[dynamics.states] - states) / dynamics.scale[dynamics.states]
+    # Never finer than 1 unless the guess is, since round-off is all that a state at rest at zero has.
+    sizes = np.minimum(dynamics.scale, np.maximum(plant.sizes_at(passage.start, parameters), 1.0))
+    drift = np.abs(passage.end[dynamics.states] - states) / np.maximum(sizes[dynamics.states], np.abs(states))
     if restless := [instant.problem.state_names[i] for i in np.flatnonzero(drift > _NOTICEABLE_DRIFT)]:
         _log.warning(
             "The point is no steady state, and the linear system leaves out the drift of %s. "

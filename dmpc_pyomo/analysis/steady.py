@@ -5,10 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dmpc_pyomo._arguments import known_options
+from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.analysis.equilibrium import settle
 from dmpc_pyomo.analysis.instant import Instant
-from dmpc_pyomo.analysis.steady_limits import steady_limits
+from dmpc_pyomo.analysis.steady_limits import SteadyLimits, steady_limits
+
+_WIDEST = 1e3  # a guessed size is doubted if it is this factor away from the variable's values
+_RESOLVED = 1e-6  # of a size: a value below it may be the solver's error
+_MOST_REPEATS = 3
 
 
 @known_options
@@ -37,7 +44,7 @@ def steady_state(
     instant.compile()
     instant.assign("inputs", inputs, instant.problem.input_names, "input")
     instant.assign("signals", signals, instant.problem.signal_names, "signal")
-    return instant.named(settle(instant, None))
+    return instant.named(_settled(instant, None))
 
 
 @known_options
@@ -64,4 +71,34 @@ def steady_target(flowsheet: Any, signals: Mapping[str, float] | None = None) ->
     limits = steady_limits(instant)
     instant.compile()
     instant.assign("signals", signals, instant.problem.signal_names, "signal")
-    return instant.named(settle(instant, limits))
+    return instant.named(_settled(instant, limits))
+
+
+def _settled(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
+    """Rest is judged in sizes, so those that a far bound or a huge guess gave are taken from the values instead."""
+    dynamics = instant.dynamics
+    guessed = dynamics.scale.copy()
+    is_given = np.isin(instant.kinds, ("state", "discrete", "input"))
+    start = np.where(is_given, np.abs(instant.values), 0.0)
+    magnitudes = start
+    try:
+        passage = instant.first_sample()[1]
+    except ConvergenceError:
+        pass  # a plant that runs away from its initial values may still have a steady state
+    else:
+        magnitudes = np.maximum(np.abs(passage.start), np.abs(passage.end))
+        instant.values = np.where(instant.kinds == "dot", 0.0, passage.start)
+    is_large = guessed >= _WIDEST * np.maximum(magnitudes, 1.0)
+    is_small = _WIDEST * guessed < magnitudes
+    # A small value may be on its way to an ordinary one, unless the size is the 1 of a variable that has none.
+    is_blank = (guessed == 1) & (start == 0) & (magnitudes > 0) & (_WIDEST * magnitudes < 1)
+    is_doubted = is_large | is_small | is_blank
+    magnitudes = np.where(magnitudes > 0, magnitudes, 1.0)
+    for _ in range(_MOST_REPEATS):
+        dynamics.scale = used = np.where(is_doubted, magnitudes, guessed)
+        values = settle(instant, limits)
+        magnitudes = np.maximum.reduce([start, np.abs(values), _RESOLVED * used])
+        is_off = (magnitudes > _WIDEST * used) | (used > _WIDEST * magnitudes)
+        if not (is_off & is_doubted & (instant.kinds != "dot") & (values != 0)).any():
+            break
+    return values

@@ -14,12 +14,15 @@ from dmpc_pyomo.language.equations import Row
 from dmpc_pyomo.language.survey import Survey, Unit
 
 _TOLERANCE = 1e-6  # of a constraint's value, or absolute below 1: data that were rounded still pass
+_COARSEST = 1e-3  # of a limit that is not zero: more is no rounding, however small the limit is
 
 
 def excess_of(lower: Any, value: Any, upper: Any) -> Any:
     """How far values lie outside their limits; zero if that is no more than rounding."""
     excess = np.maximum(lower - value, value - upper)
-    return np.where(excess <= _TOLERANCE * np.maximum(np.abs(value), 1.0), 0.0, excess)
+    limit = np.abs(np.where(value < lower, lower, upper))
+    rounding = np.minimum(_TOLERANCE * np.maximum(np.abs(value), 1.0), np.where(limit > 0, _COARSEST * limit, np.inf))
+    return np.where(excess <= rounding, 0.0, excess)
 
 
 class Conditions:

@@ -10,6 +10,7 @@ from dmpc_pyomo.compiler.form import LocalProblem, LocalSolution, Problem
 from dmpc_pyomo.compiler.tape import evaluate
 
 _TOLERANCE = 1e-5  # of a variable's size
+_WIDEST = 10.0  # times its largest value in the plan: a larger size is a far bound's
 
 
 def overdrawn(problem: Problem, capacities: np.ndarray, planned: np.ndarray, is_holding: np.ndarray) -> str:
@@ -54,11 +55,13 @@ def _hard_limits(local: LocalProblem, last_point: int) -> np.ndarray:
 
 
 def _breaks(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, rows: np.ndarray) -> bool:
-    margins = _TOLERANCE * local.scale[[name for name, _ in local.layout.variables]]
+    names = np.array([name for name, _ in local.layout.variables])
+    largest = np.zeros(len(local.scale))
+    np.fmax.at(largest, names, np.abs(variables))
+    margins = _TOLERANCE * np.minimum(local.scale, _WIDEST * largest)[names]
     is_broken = np.maximum(local.lower - variables, variables - local.upper) > margins
     if rows[-1] >= len(variables):
         # An inequality has no size of its own. Its margin is what the variables' margins change it by.
-        names = np.array([name for name, _ in local.layout.variables])
         nudged = np.vstack([variables, variables + margins * (names == np.arange(len(local.scale))[:, None])])
         here, *near = evaluate([local.piece] * len(nudged), nudged, parameters)["inequalities"]
         is_broken = np.concatenate([is_broken, here > np.nansum(np.abs(near - here), axis=0)])
