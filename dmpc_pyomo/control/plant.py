@@ -301,22 +301,28 @@ class Plant:
     def _integrated(
         self, start: np.ndarray, at: Callable[[float], np.ndarray], first: float, last: float, powers: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """In sizes that fit the start, and again if the course shows that they were too coarse."""
+        """In the guessed sizes, and again in finer ones for as long as the course shows that they were too coarse."""
         parameters = at(0.0)
         integrate = functools.partial(self._integrated_in, start, parameters, first, last, powers)
         terms = self._sizes.terms(start, parameters)
-        expected = np.abs(start)
-        expected[self._moving] += self._sample_time * np.abs(start[self.dynamics.dots])
-        sizes = self._sizes.fitted(expected, terms)
+        fitting = self._sizes.fitted(start, terms)
+        used = np.maximum(self.dynamics.scale, fitting)  # what is all but zero at the start may not stay so
+        try:
+            course, cost = integrate(used)
+        except ConvergenceError:
+            used = fitting
+            course, cost = integrate(used)
         for _ in range(_MOST_REPEATS):
+            reached = np.maximum(np.abs(start), np.abs(course).max(axis=0))
+            sizes = self._sizes.fitted(reached, np.maximum(terms, self._sizes.terms(course[-1], at(1.0))))
+            if np.delete(used <= _TOO_COARSE * sizes, self._given).all():
+                break
             try:
                 course, cost = integrate(sizes)
             except ConvergenceError:
-                return integrate(np.clip(self.dynamics.scale, sizes, _LENIENCE * sizes))
-            reached = np.maximum(np.abs(start), np.abs(course).max(axis=0))
-            used, sizes = sizes, self._sizes.fitted(reached, np.maximum(terms, self._sizes.terms(course[-1], at(1.0))))
-            if (used <= _TOO_COARSE * sizes).all():
-                break
+                lenient = np.clip(used, sizes, _LENIENCE * sizes)
+                return (course, cost) if (used <= lenient).all() else integrate(lenient)
+            used = sizes
         return course, cost
 
     def _integrated_in(
