@@ -8,6 +8,7 @@ ConvergenceError.
 
 from __future__ import annotations
 
+import itertools
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -35,6 +36,7 @@ _REACHES = (
     10.0,
     -10.0,
 )  # of each start, in sizes. Each pair is a step and its opposite
+_AFTER_FAILURE = 2  # the starts after a failure that blames no limit, which more often has another cause
 _RIPPLE = 0.3  # of the step: how much it varies along the horizon, which breaks a symmetry in time
 _HALVINGS = 10  # of a step that leaves the equations' domain
 
@@ -54,7 +56,7 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
     if shortfall is None:
         has_failed = (first.has_failed or first.failures) and not first.can_go_on
         if has_failed and not has_convex_limits(problem, problem.subsystems, with_couplings=True):
-            for other, outcome in _restarted(planner, solve, started):
+            for other, outcome in itertools.islice(_restarted(planner, solve, started), _AFTER_FAILURE):
                 if is_solved(outcome):
                     return other, replace(outcome, history=first.history + outcome.history)
         return planner, first
