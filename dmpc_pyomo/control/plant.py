@@ -14,7 +14,7 @@ from scipy import sparse
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.compiler.compiled import FORGIVING, expand, pick
 from dmpc_pyomo.compiler.slices import Dynamics
-from dmpc_pyomo.control.plant_sizes import PlantSizes
+from dmpc_pyomo.control.plant_sizes import ORDINARY, PlantSizes
 from dmpc_pyomo.control.trail import NODES, TO_POWERS, WEIGHTS, Trail, segments
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
@@ -315,13 +315,16 @@ class Plant:
         for _ in range(_MOST_REPEATS):
             reached = np.maximum(np.abs(start), np.abs(course).max(axis=0))
             sizes = self._sizes.fitted(reached, np.maximum(terms, self._sizes.terms(course[-1], at(1.0))))
-            if np.delete(used <= _TOO_COARSE * sizes, self._given).all():
+            is_coarse = used > _TOO_COARSE * sizes
+            is_coarse[self._given] = False
+            if not is_coarse.any():
                 break
             try:
                 course, cost = integrate(sizes)
             except ConvergenceError:
-                lenient = np.clip(used, sizes, _LENIENCE * sizes)
-                return (course, cost) if (used <= lenient).all() else integrate(lenient)
+                # Round-off is all that some values are. Those in ordinary sizes keep them.
+                lenient = np.where(used <= ORDINARY, used, np.clip(used, sizes, _LENIENCE * sizes))
+                return (course, cost) if (used <= lenient)[is_coarse].all() else integrate(lenient)
             used = sizes
         return course, cost
 

@@ -16,6 +16,8 @@ from dmpc_pyomo.solvers.buffered import Buffered, column
 
 _WIDEST = 1e2  # a guessed size is kept while it is within this factor of the values
 _NARROWEST = 1e-3  # of a value's terms: tolerances in a smaller size would ask for less than round-off
+_ROUND_OFF = 1e-15  # of an ordinary size: what elimination leaves in an unknown that is exactly zero
+ORDINARY = 1e3  # a size up to this is not that of a far bound
 _PROBES = 2  # sets of random signs. In one, the terms may happen to cancel.
 
 
@@ -57,7 +59,10 @@ class PlantSizes:
         magnitudes[self._unknown] = np.maximum(magnitudes, terms)[self._unknown]
         least = _NARROWEST * np.maximum(magnitudes, terms)
         most = np.maximum(_WIDEST * magnitudes, least)
-        return np.where(most > 0, np.clip(self._dynamics.scale, least, most), self._dynamics.scale)
+        guessed = self._dynamics.scale
+        is_zero = most == 0
+        is_zero[self._unknown] |= (magnitudes < _ROUND_OFF * np.minimum(guessed, ORDINARY))[self._unknown]
+        return np.where(is_zero, guessed, np.clip(guessed, least, most))
 
 
 def _equation_terms(dynamics: Dynamics, entries: Any, parameters: Any) -> Any:
