@@ -14,7 +14,7 @@ from dmpc_pyomo.compiler.tape import Tape, incidence
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.buffered import Buffered
 
-_ON_KINK = 1e-6  # of the largest margin in the plan or at the guess: an interior point stops about this near
+_ON_KINK = 1e-6  # of the largest margin in the plan: an interior point stops about this near
 _NEARLY_DRY = 1e-3  # the same for a root's base, which the polynomial may keep from zero
 
 
@@ -62,14 +62,17 @@ class CornerWatch:
 
     def is_touched(self, solutions: list[LocalSolution], parameters: np.ndarray, modes: np.ndarray) -> bool:
         for group in self._groups:
-            for index, data in zip(group.members, group.compiled.data_for(parameters), strict=True):
-                local = self._problem.subsystems[index]
-                margins = group.margins(solutions[index].variables, data)[0].copy()
-                sizes = np.zeros(len(margins))
-                np.maximum.at(sizes, group.series, np.maximum(margins, group.margins(local.guess, data)[0]))
-                # A plan that is on the corner throughout has no size of its own.
-                sizes = np.maximum(sizes[group.series], local.scale.min())
-                if modes[index] == Mode.FREE and not (margins > group.shares * sizes).all():
+            data = group.compiled.data_for(parameters)
+            live = [(index, own) for index, own in zip(group.members, data, strict=True) if modes[index] == Mode.FREE]
+            if not live:
+                continue
+            margins = np.array([group.margins(solutions[index].variables, own)[0].copy() for index, own in live])
+            # A plan that is on the corner throughout has no size of its own.
+            least = np.array([[self._problem.subsystems[index].scale.min()] for index, _ in live])
+            for series in np.unique(group.series):
+                is_own = group.series == series
+                sizes = np.maximum(margins[:, is_own].max(axis=1, keepdims=True), least)
+                if not (margins[:, is_own] > group.shares[is_own] * sizes).all():
                     return True
         return False
 

@@ -41,6 +41,10 @@ _RIPPLE = 0.3  # of the step: how much it varies along the horizon, which breaks
 _HALVINGS = 10  # of a step that leaves the equations' domain
 
 
+class NoPlanError(InfeasibleError, ConvergenceError):
+    """The solve failed as it stood, and its smooth form missed a limit. Programs catch that by either name."""
+
+
 def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
     """The outcome, and the planner that it came from. Raises if the limits stay missed.
 
@@ -61,8 +65,9 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
                     return other, replace(outcome, history=first.history + outcome.history)
         return planner, first
     _refuse_overshoot(planner, shortfall, solve)
+    infeasible = InfeasibleError if _infeasible(first) else NoPlanError
     if _is_proved(planner, first):
-        raise InfeasibleError(_sentence(planner, first, "No plan meets the constraints", "cannot be solved"))
+        raise infeasible(_sentence(planner, first, "No plan meets the constraints", "cannot be solved"))
     limits, is_smooth, count = [_names(shortfall)], _is_smooth(planner), 1
     for other, outcome in _restarted(planner, solve, started):
         if is_solved(outcome):
@@ -75,7 +80,7 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
     agree = 2 * max(map(limits.count, limits)) > len(limits)
     is_likely = is_smooth and agree and count > len(_REACHES)
     sentence = _sentence(planner, first, "Where the first search ended", "cannot be solved from its initial values")
-    error = InfeasibleError if is_likely else ConvergenceError
+    error = infeasible if is_likely else ConvergenceError
     raise error(
         f"No plan was found from {count} start{'s' * (count > 1)}, which does not prove that there is none. {sentence} "
         "If you know of a plan, give it as the initial values."

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from kinked_plants import batteries
+from kinked_plants import batteries, draining
 
 import dmpc_pyomo as dmpc
 
@@ -132,3 +132,9 @@ def test_a_bound_that_the_plant_would_cross_is_not_named(strategy, caplog):
 def test_such_a_bound_does_not_make_a_plant_infeasible(strategy):
     with pytest.raises(dmpc.ConvergenceError, match="'reactor.reagent' is too fast"):
         dmpc.solve(reactor(most=0.1), strategy)
+
+
+def test_a_tank_that_is_pumped_dry_is_caught_by_either_name():
+    with pytest.raises(dmpc.ConvergenceError, match="cannot be met") as caught:
+        dmpc.solve(draining(0.5, 0.5, 1, pump=(-2, -1)))
+    assert isinstance(caught.value, dmpc.InfeasibleError)
