@@ -1,0 +1,1 @@
+"""The check behind `converged`. It knows no solver, and shares no tolerance or scale with one."""

@@ -1,0 +1,115 @@
+"""Which variables a problem's rows contain, and what follows from that alone."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+
+class Groups:
+    """Reduces an array's columns by the group that each belongs to. An empty group gets `empty`."""
+
+    def __init__(self, labels: np.ndarray, count: int) -> None:
+        self.labels = labels
+        self.count = count
+        self._order = np.argsort(labels, kind="stable")
+        self._present, self._starts = np.unique(labels[self._order], return_index=True)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(np.add, values, 0.0)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(np.maximum, values, 0.0)
+
+    def least(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(np.minimum, values, np.inf)
+
+    def spread(self, of_groups: np.ndarray) -> np.ndarray:
+        """Give each column the value of its group."""
+        return of_groups.take(self.labels, axis=-1)
+
+    def _reduce(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
+        reduced = operation.reduceat(values.take(self._order, axis=-1), self._starts, axis=-1)
+        if len(self._present) == self.count:
+            return reduced
+        every = np.full((*values.shape[:-1], self.count), empty)
+        every[..., self._present] = reduced
+        return every
+
+
+class Pattern:
+    """The nonzeros of a problem's Jacobian and Hessian, and the names that its variables and rows have.
+
+    A *quantity* is a named variable at all its times, and a *constraint* is a named row at all its times.
+
+    Args:
+        jacobian: The row and the variable of each nonzero.
+        hessian: The two variables of each nonzero of the upper triangle.
+        quantities: The quantity of each variable.
+        constraints: The constraint of each row.
+        is_coupling: Whether each row is a contribution to a coupling, which the coordinator prices.
+        tells_size: Whether each variable's value says how large its quantity is.
+    """
+
+    def __init__(
+        self,
+        jacobian: np.ndarray,
+        hessian: np.ndarray,
+        quantities: np.ndarray,
+        constraints: np.ndarray,
+        is_coupling: np.ndarray,
+        tells_size: np.ndarray,
+    ) -> None:
+        self.variable_count = len(quantities)
+        self.is_coupling = is_coupling
+        self.tells_size = tells_size
+        self.rows = Groups(jacobian[0], len(constraints))
+        self.columns = Groups(jacobian[1], len(quantities))
+        self.quantities = _named(quantities)
+        self.constraints = _named(constraints)
+        self._hessian = hessian
+        self._is_off_diagonal = hessian[0] != hessian[1]
+        self._hessian_rows, self._hessian_columns = (Groups(side, len(quantities)) for side in hessian)
+
+        # An edge joins a constraint to a quantity that it contains.
+        count = max(self.quantities.count, 1)
+        pairs = self.constraints.labels[jacobian[0]] * count + self.quantities.labels[jacobian[1]]
+        edges, edge_of_entry = np.unique(pairs, return_inverse=True)
+        self.edges = Groups(edge_of_entry, len(edges))
+        self.edge_constraints = Groups(edges // count, self.constraints.count)
+        self.edge_quantities = Groups(edges % count, self.quantities.count)
+
+    def hessian_times(self, hessian: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        upper = self._hessian_rows.sum(hessian * self._hessian_columns.spread(vector))
+        lower = self._hessian_columns.sum(hessian * self._is_off_diagonal * self._hessian_rows.spread(vector))
+        return upper + lower
+
+    @functools.cached_property
+    def parts(self) -> Groups:
+        """The variables and then the rows, grouped into problems that have nothing to do with each other.
+
+        Part 0 holds all that takes part in a coupling, and may be empty.
+        """
+        first_constraint = 1 + self.quantities.count
+        of_variables = 1 + self.quantities.labels
+        of_rows = first_constraint + self.constraints.labels
+        coupled = of_rows[self.is_coupling]
+        joined = np.hstack(
+            [
+                [np.zeros_like(coupled), coupled],
+                [first_constraint + self.edge_constraints.labels, 1 + self.edge_quantities.labels],
+                of_variables[self._hessian],
+            ]
+        )
+        nodes = first_constraint + self.constraints.count
+        graph = sparse.coo_array((np.ones(joined.shape[1]), tuple(joined)), (nodes, nodes))
+        count, labels = connected_components(graph, directed=False)
+        return Groups(labels[np.concatenate([of_variables, of_rows])].astype(np.intp), count)
+
+
+def _named(names: np.ndarray) -> Groups:
+    distinct, labels = np.unique(names, return_inverse=True)
+    return Groups(labels, len(distinct))
