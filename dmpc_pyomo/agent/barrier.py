@@ -19,6 +19,7 @@ from dmpc_pyomo.solvers.kkt import Springs
 # Of the unit of cost, or of what a member's dearest contribution is worth if that is more. It bounds the slope of a
 # contribution that costs its owner nothing, which would otherwise magnify the roundoff of the prices.
 _LEAST_CURVATURE = 1e-6
+_UNLIKE = 1e2  # a cost that is this many times another would lose too many digits beside it
 
 
 @dataclass(eq=False)
@@ -26,6 +27,15 @@ class _Trial:
     variables: np.ndarray
     rows: InteriorRows
     point: Linearisation
+
+
+def _weights_of_parts(members: Members, point: Linearisation, request: StartBarrier) -> np.ndarray:
+    """A part that no coupling reaches, and whose cost is of another order than the plant's, has a unit of its own."""
+    if request.goal != "optimise" or members.softness is not None:
+        return np.ones_like(point.sizes)
+    weights = point.unit_stiffness * point.sizes**2 / (COST_SIZE * request.unit)
+    is_unlike = (weights > _UNLIKE) | (weights < 1 / _UNLIKE)
+    return np.where(is_unlike & (members.structure.pattern.parts.labels > 0), weights, 1.0)
 
 
 class BarrierSteps:
@@ -50,16 +60,18 @@ class BarrierSteps:
         variables = np.clip(start.variables[live], lower[:, own] + margin, upper[:, own] - margin)
         multipliers = start.multipliers[live] * request.keeps_multipliers
         point = self._linearise(variables, multipliers, request.prices)
+        self._weights = _weights_of_parts(members, point, request)
         self._sizes = sizes = point.sizes
         sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
         # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
         runs, known = self._structure.contribution_runs, members.contribution_sizes[live]
         self._widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
-        compliance = sizes**2 / (COST_SIZE * request.unit)
+        compliance = sizes**2 / (COST_SIZE * request.unit * self._weights)
         # A bound has no such give, so that the equations are never evaluated outside it.
         is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
         softness = softness + compliance * (request.goal == "restore") * (np.arange(sizes.shape[1]) >= own.stop)
-        rows = InteriorRows((lower, upper), sizes, softness, REGULARISATION * compliance * ~is_bound, request.unit)
+        regularisation = REGULARISATION * compliance * ~is_bound
+        rows = InteriorRows((lower, upper), sizes, softness, regularisation, request.unit, self._weights)
         rows.start(point.values, multipliers, request.barrier, request.push)
         if request.goal == "restore":
             rows.give_way(point.values)
@@ -84,7 +96,8 @@ class BarrierSteps:
         members.iterate.variables[self._live] = trial.variables
         members.iterate.multipliers[self._live] = trial.rows.active_multipliers()
         figures = trial.rows.figures(trial.point.values)
-        slope = np.abs(trial.point.imbalance * self._typical).max(axis=1, initial=0.0)
+        weights = self._weights[:, self._structure.variables]
+        slope = np.abs(trial.point.imbalance * self._typical / weights).max(axis=1, initial=0.0)
         figures["stationarity"] = np.maximum(figures["stationarity"], slope / self._unit)
         figures |= {"contributions": trial.point.values[:, own], "cost": trial.point.cost}
         figures["sizes"] = np.fmax(members.contribution_sizes[self._live], self._spread)
@@ -98,13 +111,14 @@ class BarrierSteps:
         self._accepted = here = self._trial
         structure, point = self._structure, here.point
         stiffness, force, self._stretch = here.rows.springs(point.values, request.barrier)
-        unit = self._unit / self._sizes**2
+        unit = self._unit * self._weights / self._sizes**2
         self._damping = np.zeros_like(stiffness)
         self._damping[:, structure.variables] = request.damping * unit[:, structure.variables]
         worth = np.abs(request.prices[self._live] * self._widest).max(axis=1, initial=self._unit, keepdims=True)
         self._damping[:, structure.contributions] = _LEAST_CURVATURE * worth / self._widest**2
         self._force = force - self._damping * self._stretch
-        typical = np.maximum(self._cost_size[:, None] / self._unit, 1.0 + request.damping) * unit
+        cost_size = np.where(self._weights == 1, self._cost_size[:, None] / self._unit, COST_SIZE)
+        typical = np.maximum(cost_size, 1.0 + request.damping) * unit
         springs = Springs(point.hessian, point.jacobian, stiffness + self._damping, typical)
         self._factors = structure.kkt.factorise(springs)
         offsets = self._newton_step(request.prices)[0][:, structure.contributions]

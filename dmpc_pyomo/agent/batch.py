@@ -6,12 +6,14 @@ import numpy as np
 
 from dmpc_pyomo.agent.barrier import BarrierSteps
 from dmpc_pyomo.agent.local_solve import LocalSolve
-from dmpc_pyomo.agent.members import Members
+from dmpc_pyomo.agent.members import Iterate, Members
 from dmpc_pyomo.agent.proposals import proposal
 from dmpc_pyomo.agent.sensitivity import Sensitivity
+from dmpc_pyomo.agent.verification import verified
 from dmpc_pyomo.agent.whole_plans import Proposer, confine
 from dmpc_pyomo.protocol import messages
 from dmpc_pyomo.protocol.messages import Plans, Reply, Request, Response
+from dmpc_pyomo.solvers.exact_zeros import Candidate
 from dmpc_pyomo.solvers.reductions import all_of
 
 
@@ -21,6 +23,7 @@ class Batch:
         self._plans: dict[int, np.ndarray] = {}  # by round, the variables of the last and the best
         self._sensitivity: Sensitivity | None = None
         self._barrier: BarrierSteps | None = None
+        self._candidate: Candidate | None = None  # the answer that was last checked
         self._proposer = Proposer(members)
 
     def answer(self, request: Request) -> Reply:
@@ -45,6 +48,13 @@ class Batch:
                 return self._sensitivity.qp() if request.as_qp else self._sensitivity.slopes()
             case messages.Aim() if responder := self._barrier or self._sensitivity:
                 return responder.reach(request.prices)
+            case messages.Check():
+                reply, self._candidate = verified(members, request)
+                members.iterate = Iterate(self._candidate.variables, self._candidate.multipliers)
+            case messages.Resize() if self._candidate:
+                members.take_sizes(self._candidate.better_sizes(members.structure.pattern, members.sizes))
+                self._sensitivity = self._barrier = None
+                return messages.Resized()
             case messages.PlanWhole():
                 return self._proposer.propose(request)
             case messages.Confine():

@@ -8,8 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from dmpc_pyomo.compiler.compiled import pick
+from dmpc_pyomo.compiler.form import Layout
+from dmpc_pyomo.optimality.pattern import Pattern
+from dmpc_pyomo.protocol.grid import Runs
 from dmpc_pyomo.solvers.active_set import Qps
-from dmpc_pyomo.solvers.buffered import Mapped, simplified
+from dmpc_pyomo.solvers.buffered import Mapped, depends_on, simplified
 
 # Steep linear terms are penalties on slacks more often than not, and must not drown the curvature.
 _SLOPE_SHARE = 1e-2
@@ -51,13 +55,15 @@ class Lineariser:
     a small plant more than its arithmetic does.
     """
 
-    def __init__(self, variables: Any, data: Any, cost: Any, rows: Any, contributions: slice) -> None:
+    def __init__(self, variables: Any, data: Any, cost: Any, rows: Any, layout: Layout) -> None:
         count, total = variables.numel(), variables.numel() + rows.numel()
+        contributions = slice(count + len(layout.inequalities), total - len(layout.equalities))
         model = _derivatives(
             variables, data, cost, rows, range(contributions.start - count, contributions.stop - count)
         )
         self.jacobian_entries = np.array(model.sparsity_out(4).get_triplet()[::-1], dtype=np.intp)
         self.hessian_entries = np.array(model.sparsity_out(5).get_triplet(), dtype=np.intp)
+        self.pattern = _pattern(layout, self.jacobian_entries, self.hessian_entries, depends_on(cost, variables))
         variables, multipliers, _, _, _, weights = arguments = model.mx_in()
         typical, (lower, upper, softness) = ca.MX.sym("typical", count), ca.MX.sym("limits", total, 1, 3)
         cost, rows, facing, gradient, transposed, hessian = model(*arguments)
@@ -69,15 +75,14 @@ class Lineariser:
         moved = ca.fmax(ca.mtimes(scale.T, ca.fabs(transposed)).T, _SLOPE_SHARE * ca.fabs(rows))
         spread = _zero_unless_finite(ca.vertcat(scale, moved))
         slopes = ca.fmax(_row_sums(ca.fabs(hessian), scale), _SLOPE_SHARE * ca.fabs(gradient))
-        cost_size, own = _largest(_zero_unless_finite(slopes * scale)), spread[contributions, 0]
-        unit = ca.fmax(cost_size, _largest(weights * own**2))
-        sizes, unit = spread + (spread == 0), unit + (unit == 0)
+        own, sizes = spread[contributions, 0], spread + (spread == 0)
+        cost_size, unit = _units_of_cost(self.pattern, _zero_unless_finite(slopes * scale), _largest(weights * own**2))
         stiffness = unit / sizes**2
 
         # Zero exactly when a row is within its limits, and has a multiplier only at one of them.
         given = softness * multipliers
         residuals = (ca.fmin(ca.fmax(multipliers / stiffness - given, below), above) + given) / sizes
-        error = ca.fmax(_largest(residuals), _largest(imbalance * sizes[:count, 0]) / unit)
+        error = ca.fmax(_largest(residuals), _largest(imbalance * sizes[:count, 0] / unit[:count, 0]))
         is_defined = ca.norm_1(ca.vertcat(cost, values, imbalance)) < np.inf
         figures = ca.vertcat(cost, cost_size, ca.if_else(is_defined, error, np.nan))
         first = map(ca.densify, (figures, values, below, above, facing, gradient, imbalance))
@@ -101,6 +106,36 @@ class Lineariser:
             variables, multipliers, data, *terms, typical, *limits, 0.0 if softness is None else softness
         )
         return Linearisation(figures[:, 0], figures[:, 1], figures[:, 2], *arrays)
+
+
+def _pattern(
+    layout: Layout, jacobian_entries: np.ndarray, hessian_entries: np.ndarray, is_in_cost: np.ndarray
+) -> Pattern:
+    kinds = layout.inequalities, layout.contributions, layout.equalities
+    constraints = [name * len(kinds) + kind for kind, labels in enumerate(kinds) for name, _ in labels]
+    return Pattern(
+        jacobian_entries,
+        hessian_entries,
+        quantities=Runs(layout.variables).name,
+        constraints=np.array(constraints, dtype=np.intp),
+        is_coupling=np.repeat([False, True, False], [len(labels) for labels in kinds]),
+        is_in_cost=is_in_cost,
+        tells_size=layout.tells_size(),
+    )
+
+
+def _units_of_cost(pattern: Pattern, worths: Any, proximal: Any) -> tuple[Any, Any]:
+    """The member's cost size, and the unit of cost of each variable and row.
+
+    `worths` are what a change of each variable by its size costs. Each independent part of the problem has a unit of
+    its own, so that a costly decision does not hide one that has nothing to do with it.
+    """
+    parts = pattern.parts
+    of_variables = parts.labels[: pattern.variable_count]
+    sizes = [_largest(pick(worths, np.flatnonzero(of_variables == part))) for part in range(parts.count)]
+    units = ca.vertcat(ca.fmax(sizes[0], proximal), *sizes[1:])
+    cost_size = sizes[0] if pattern.is_coupling.any() else _largest(worths)
+    return cost_size, pick(units + (units == 0), parts.labels)
 
 
 def _derivatives(variables: Any, data: Any, cost: Any, rows: Any, contributions: range) -> Any:

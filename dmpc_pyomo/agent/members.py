@@ -14,7 +14,7 @@ from dmpc_pyomo.compiler.form import LocalProblem
 from dmpc_pyomo.protocol.messages import Mode, Opening
 from dmpc_pyomo.solvers.reductions import all_of, any_of, nonzero
 
-_UNSEEN = 1e-10  # of its declared size: a variable that has stayed below this has told nothing of its true size
+_UNSEEN = 1e-4  # of its declared size: a variable that has stayed below this has told nothing of its true size
 _SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest value seen
 
 
@@ -62,6 +62,9 @@ class Members:
         self.states = np.array([local.states for local in problems], dtype=np.intp)
         self.guess = np.array([local.guess for local in problems])
         self._declared_sizes = np.array([local.scale for local in problems])
+        self.guessed_sizes = self._declared_sizes.take(structure.variable_runs.name, axis=1)  # of each variable
+        self.found_sizes = np.zeros_like(self._declared_sizes)  # those of an answer that the guesses had spoiled
+        self.met = np.zeros_like(self._declared_sizes)  # the largest values that two plans in a row have had
         self._lower, self._upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         self._upper[:, structure.inequalities] = 0.0
         self._lower[:, structure.equalities] = self._upper[:, structure.equalities] = 0.0
@@ -72,7 +75,6 @@ class Members:
         self.is_cold = np.ones(len(problems), dtype=bool)
         self.boost = np.ones(len(problems))  # of the proximal weights, to make the local problem convex
         self.seen = structure.variable_runs.largest(np.abs(self.guess))
-        self._sizes_key: bytes | None = None
         self.contribution_sizes = np.zeros((len(problems), contributions))
         self.curvatures = np.zeros((len(problems), contributions))  # of the cost in each contribution
         self.curvature_life = np.zeros(len(problems))  # the openings until those are measured again
@@ -83,7 +85,7 @@ class Members:
 
     def memory(self) -> dict[str, np.ndarray]:
         """What carries over from one sample to the next, by its name in a checkpoint. The arrays are not copies."""
-        names = "is_cold", "boost", "seen", "contribution_sizes", "curvatures", "curvature_life"
+        names = "is_cold", "boost", "seen", "contribution_sizes", "curvatures", "curvature_life", "found_sizes", "met"
         memory, split = {name: getattr(self, name) for name in names}, self.structure.equalities.start
         for prefix, iterate in (("", self.iterate), ("start_", self.start)):
             memory[f"{prefix}variables"] = iterate.variables
@@ -111,6 +113,8 @@ class Members:
             self.is_cold &= ~opening.accepted
         self.curvature_life -= 1
         self.last_solution = self.iterate.variables
+        lasting = np.minimum(self._largest(self.last_solution), self._largest(self.start.variables))
+        self.met = np.fmax(self.met, lasting * opening.accepted[:, None])
         self._shift(min(opening.shifts, len(self.times)), opening.drift)
         self.boost = np.maximum(self.boost / 2, 1.0)
         self.is_live = self._modes != Mode.FROZEN
@@ -127,13 +131,26 @@ class Members:
         """Let the sizes follow the present values, which a cold start knew nothing of."""
         self._size_by(self._seen_with(self.iterate.variables))
 
+    def take_sizes(self, references: np.ndarray) -> None:
+        """Start again from the iterate, with these sizes of its variables, and forget all that the old ones gave."""
+        self.found_sizes = self.structure.variable_runs.largest(references)
+        self.start = self.iterate
+        self.seen = self._largest(self.iterate.variables)
+        self._size_by(self.seen)
+        self.boost = np.ones_like(self.boost)
+        self.contribution_sizes = np.zeros_like(self.contribution_sizes)
+        self.curvature_life = np.zeros_like(self.curvature_life)
+
     def _size_by(self, seen: np.ndarray) -> None:
-        if (key := seen.tobytes()) != self._sizes_key:  # the largest values seen soon stop growing
-            self.sizes = working_size(self._declared_sizes, seen).take(self.structure.variable_runs.name, axis=1)
-            self._sizes_key = key
+        sizes = working_size(np.where(self.found_sizes > 0, self.found_sizes, self._declared_sizes), seen)
+        self.sizes = sizes.take(self.structure.variable_runs.name, axis=1)
 
     def _seen_with(self, variables: np.ndarray) -> np.ndarray:
-        return np.fmax(self.seen, self.structure.variable_runs.largest(np.abs(variables) * self.structure.tells_size))
+        return np.fmax(self.seen, self._largest(variables))
+
+    def _largest(self, variables: np.ndarray) -> np.ndarray:
+        """The largest magnitude of each named variable."""
+        return self.structure.variable_runs.largest(np.abs(variables) * self.structure.tells_size)
 
     def unpriced(self, variables: np.ndarray | None = None) -> Linearisation:
         """The members' problems with their own costs alone, whether they hold or not."""

@@ -35,7 +35,8 @@ class Structure:
         weight, outputs = ca.SX.sym("weight"), compiled.outputs
         rows = ca.vertcat(outputs["inequalities"], outputs["contributions"], outputs["equalities"])
         self.model = model = Nlp(compiled.variables, ca.vertcat(compiled.data, weight), weight * outputs["cost"], rows)
-        self.linearise = Lineariser(model.variables, model.parameters, model.cost, rows, self.contributions)
+        self.linearise = Lineariser(model.variables, model.parameters, model.cost, rows, layout)
+        self.pattern = self.linearise.pattern
         entries = self.linearise.hessian_entries, self.linearise.jacobian_entries
         self.kkt = kkt_for((rows.numel(), ends[1]), *entries, slice(ends[2] - ends[1], ends[3] - ends[1]))
         self.has_cost = bool(ca.depends_on(outputs["cost"], model.variables))

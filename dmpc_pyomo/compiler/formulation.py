@@ -22,7 +22,9 @@ from dmpc_pyomo.compiler.likeness import Likeness
 from dmpc_pyomo.compiler.local_builder import LocalBuilder
 from dmpc_pyomo.compiler.outlining import outline_of
 from dmpc_pyomo.compiler.parameters import ParameterTable
-from dmpc_pyomo.compiler.penalties import set_penalties
+from dmpc_pyomo.compiler.penalties import Penalties
+from dmpc_pyomo.compiler.probe import Probe
+from dmpc_pyomo.compiler.scaling import correct_sizes
 from dmpc_pyomo.compiler.scenario_tree import with_branches
 from dmpc_pyomo.compiler.settings import resource_limit
 from dmpc_pyomo.compiler.stencil import NotingTable, Stencil
@@ -89,9 +91,12 @@ class Formulation:
             is_measured=np.array([family.component._measured for family in self.table.states], dtype=bool),
         )
         checks.check_structure(self.problem)
+        probe = Probe(self.problem)
+        self._correct_sizes(probe)
         self._check_guesses()
         self.check_data(self.problem.parameters)
-        self._set_penalties(self.problem.parameters)
+        self.penalties = Penalties(self.problem, probe, [builder.softenings for builder in self.builders])
+        self.penalties.declare(self.problem.parameters)
         if needs_cost and (branches := self._branches()):
             self.problem = with_branches(self.problem, branches, self.tapes)
         replace_kinks(self.problem, self.tapes)
@@ -155,11 +160,19 @@ class Formulation:
     def read_parameters(self) -> np.ndarray:
         """The parameters as the flowsheet declares them now. Slices of the plant may have added some."""
         parameters = self.table.read()
-        self._set_penalties(parameters)
+        self.penalties.declare(parameters)
         return parameters
 
-    def _set_penalties(self, parameters: np.ndarray) -> None:
-        set_penalties(self.problem.unbranched, [builder.softenings for builder in self.builders], parameters)
+    def _correct_sizes(self, probe: Probe) -> None:
+        subsystems = list(zip(self.problem.subsystems, self.builders, strict=True))
+        is_scaled = np.zeros(probe.count, dtype=bool)
+        for local, builder in subsystems:
+            own = [self.guesses[family].is_scaled for family in builder.families]
+            is_scaled[probe.quantities_of(local)][: len(own)] = own
+        correct_sizes(self.problem, probe, is_scaled)
+        for local, builder in subsystems:
+            for family, size in zip(builder.families, local.scale.tolist(), strict=False):
+                self.guesses[family].scale = size
 
     def _plant_rows(self, likeness: Likeness) -> dict[Unit, list[Row]]:
         found: dict[Unit, list[Row]] = {}

@@ -35,6 +35,7 @@ class Guess:
     is_declared: bool = True  # whether the value is the user's
     is_sized: bool = True
     is_blank: bool = False  # whether nothing that was declared says how large it is
+    is_scaled: bool = False  # whether the size is that of a scaling factor
 
 
 def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[Family, Guess]:
@@ -98,7 +99,7 @@ def _declared(survey: Survey, family: Family) -> Guess:
     factor = scaling_factor(member)
     scale = 1 / abs(factor) if factor else scale
     is_given = family.kind in ("state", "input") or member.fixed
-    return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given, not scale)
+    return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given, not scale, bool(factor))
 
 
 def scaling_factor(variable: Any) -> float | None:
@@ -130,7 +131,9 @@ class _Relation:
         self.families: list[Family] = []
 
         def leaf(node: Any) -> int:
-            family = survey.place(node)[0]
+            family, point = survey.place(node)
+            if from_rest is not None and family is from_rest and point == 0:  # x[k - 1], in place of x.previous[k]
+                return recorder.constant(0.0)
             if family is not None and from_rest is not None and family.parent is from_rest:
                 slope = 1 / (survey.flowsheet.sample_time or 1.0) if family.kind == "dot" else 0.0
                 return recorder.weighted([slope], [variable(from_rest)])

@@ -4,48 +4,68 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.compiler.form import LocalProblem, Problem, alike
+from dmpc_pyomo.compiler.form import Problem
 from dmpc_pyomo.compiler.local_builder import Softening
-from dmpc_pyomo.compiler.tape import evaluate
+from dmpc_pyomo.compiler.probe import Probe, Slopes
 
 # A linear penalty is exact once it exceeds the constraint's multiplier, which is about the change of cost
 # over the change of the constraint. This is the margin on that estimate.
 _MARGIN = 1e3
-_NUDGE = 0.1
+_NUDGE = 0.1  # of a size: the change of cost is measured over this step
+_STEP = 10.0  # a penalty rises by whole powers of this, so that most samples leave the problem as it was
 
 
-def set_penalties(problem: Problem, softenings: list[list[Softening]], parameters: np.ndarray) -> None:
-    """Write the penalties into `parameters`, and size the slacks."""
-    if not any(softenings):
-        return
-    cost_size = 0.0
-    row_sizes: dict[LocalProblem, np.ndarray] = {}
-    declared = [local.kinks.declared if local.kinks else local for local in problem.subsystems]
-    for group in alike(declared):
-        changes = _changes(group, parameters)
-        cost_size = max(cost_size, changes["cost"].max())
-        row_sizes.update(zip(group, changes["inequalities"], strict=True))
-    for local, written, own in zip(problem.subsystems, declared, softenings, strict=True):
-        for softening in own:
-            size = row_sizes[written][softening.rows].max(initial=0.0) or 1.0
-            automatic = _MARGIN * (cost_size or 1.0) / size
+class Penalties:
+    """It reads the problem as it was declared, before any rewrite."""
+
+    def __init__(self, problem: Problem, probe: Probe, softenings: list[list[Softening]]) -> None:
+        self._probe, self._slots = probe, problem.slots
+        self._subsystems = list(problem.subsystems)
+        self._owners = [local for local, own in zip(self._subsystems, softenings, strict=True) for _ in own]
+        self._softenings = [one for own in softenings for one in own]
+        pairs = list(zip(self._owners, self._softenings, strict=True))
+        self._slacks = np.array([probe.quantities_of(local).start + one.family for local, one in pairs], dtype=np.intp)
+        self._rows = [probe.rows_of(local, one.rows) for local, one in pairs]
+        self._linear = np.array([one.linear for one in self._softenings], dtype=np.intp)
+        self._quadratic = np.array([one.quadratic for one in self._softenings], dtype=np.intp)
+        self._is_automatic = np.array([one.declared is True for one in self._softenings], dtype=bool)
+        self._kinds = np.array([kind for local in self._subsystems for kind in local.layout.kinds])
+
+    def declare(self, parameters: np.ndarray) -> None:
+        """Write the penalties for the declared data into `parameters`, and size the slacks."""
+        if not self._softenings:
+            return
+        probe = self._probe
+        self._guesses = probe.per_quantity("guess")
+        self._sizes = np.concatenate([local.scale for local in self._subsystems]) * (self._kinds != "slack")
+        slopes = probe.slopes(self._guesses, parameters)
+        of_rows = probe.edge_rows.largest(slopes.of_edges * probe.edge_quantities.spread(self._sizes))
+        self._row_sizes = np.array([of_rows[rows].max(initial=0.0) or 1.0 for rows in self._rows])
+        for local, softening, size in zip(self._owners, self._softenings, self._row_sizes, strict=True):
             local.scale[softening.family] = size
-            parameters[softening.linear] = automatic if softening.declared is True else softening.declared
-            # A little curvature keeps the slack's Newton step finite, and leaves the penalty exact.
-            parameters[softening.quadratic] = automatic / size / _MARGIN if softening.declared is True else 0.0
+            parameters[softening.linear], parameters[softening.quadratic] = softening.declared, 0.0
+        cost_sizes = self._cost_sizes(slopes)
+        self._declared_cost_sizes = np.where(cost_sizes > 0, cost_sizes, 1.0)
+        self._write(parameters, self._declared_cost_sizes)
 
+    def follow(self, parameters: np.ndarray) -> None:
+        """Raise the automatic penalties as far as this sample's states and signals have made the cost steeper."""
+        if not self._is_automatic.any():
+            return
+        values = self._guesses.copy()
+        values[self._kinds == "state"] = parameters[self._slots.states]
+        growth = self._cost_sizes(self._probe.slopes(values, parameters)) / self._declared_cost_sizes
+        powers = np.floor(np.log(np.maximum(growth, 1.0)) / np.log(_STEP))
+        self._write(parameters, self._declared_cost_sizes * _STEP**powers)
 
-def _changes(group: list[LocalProblem], parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """How much the outputs change when one named variable moves by its size."""
-    layout, pieces = group[0].layout, [local.piece for local in group]
-    names = np.array([name for name, _ in layout.variables], dtype=np.intp)
-    guess = np.array([local.guess for local in group])
-    scale = np.array([local.scale for local in group])[:, names]
-    base = evaluate(pieces, guess, parameters)
-    changes = {name: np.zeros_like(values) for name, values in base.items()}
-    for name in (name for name, kind in enumerate(layout.kinds) if kind != "slack"):
-        for direction in (_NUDGE, -_NUDGE):
-            moved = evaluate(pieces, guess + direction * scale * (names == name), parameters)
-            for output, values in moved.items():
-                changes[output] = np.fmax(changes[output], np.abs(values - base[output]) / _NUDGE)
-    return {name: np.where(np.isfinite(values), values, 0.0) for name, values in changes.items()}
+    def _cost_sizes(self, slopes: Slopes) -> np.ndarray:
+        """For each softening, the most that the cost changes when a variable that bears on it moves by its size."""
+        parts, sizes = self._probe.parts, self._sizes
+        changes = np.abs(slopes.gradient) * sizes + _NUDGE / 2 * np.abs(slopes.curvature) * sizes**2
+        return parts.spread(parts.largest(changes))[self._slacks]
+
+    def _write(self, parameters: np.ndarray, cost_sizes: np.ndarray) -> None:
+        chosen, sizes = self._is_automatic, self._row_sizes
+        parameters[self._linear[chosen]] = (_MARGIN * cost_sizes / sizes)[chosen]
+        # A little curvature keeps the slack's Newton step finite, and leaves the penalty exact.
+        parameters[self._quadratic[chosen]] = (cost_sizes / sizes**2)[chosen]

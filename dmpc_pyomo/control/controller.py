@@ -180,6 +180,7 @@ class Controller:
         is_due = waits == 0
         frozen = self._feedback.take(measured, is_given, is_due, parameters)
         self._history.record(self._passed, parameters)
+        self._formulation.penalties.follow(parameters)
         if any_of(self._is_out):
             frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
         modes = np.where(is_due, Mode.FREE, Mode.HOLDING)

@@ -20,7 +20,7 @@ from dmpc_pyomo.compiler.tape import evaluate
 from dmpc_pyomo.control.registry import strategy_for
 from dmpc_pyomo.control.watchdog import Watchdog
 from dmpc_pyomo.coordination.coordinator import Coordinator
-from dmpc_pyomo.coordination.strategy import Strategy
+from dmpc_pyomo.coordination.strategy import BuiltIn, Strategy
 from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan, WholePlant
 from dmpc_pyomo.solvers.backends import backend_for
 from dmpc_pyomo.solvers.quiet import keep_freed_memory, quiet_numerics
@@ -120,7 +120,13 @@ class Planner:
             coordinator.strategy, coordinator.standing = self.strategy, fallback.contributions
             self.transport.load(sample)
             with quiet_numerics():
-                verdict = coordinator.solve(*limits, modes, started, deadline, self.recovers and may_relax)
+                try:
+                    verdict = coordinator.solve(*limits, modes, started, deadline, self.recovers and may_relax)
+                except Exception as error:
+                    # A built-in strategy raises a DmpcError only for a wrong option, which no later sample would mend.
+                    if not self.recovers or (isinstance(error, DmpcError) and isinstance(self.strategy, BuiltIn)):
+                        raise
+                    verdict = coordinator.after_error(error, modes)
                 if interim and not (verdict.converged or verdict.has_failed or verdict.breaches):
                     # Its plans were read in good time, while a worker may now be busy with a round that was given up.
                     return replace(interim[-1], history=verdict.history, reason=verdict.reason, memory=verdict.memory)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from dmpc_pyomo.coordination.plant import Answer, PlantView
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
 from dmpc_pyomo.coordination.runaway import Runaway
 from dmpc_pyomo.coordination.strategy import BuiltIn
+from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve
 from dmpc_pyomo.solvers.anderson import Anderson
 
@@ -48,16 +50,20 @@ class ADMM(BuiltIn):
 
     def _coordinate(self, plant: PlantView, memory: Memory) -> Verdict:
         rounds = Rounds(plant, self.max_rounds)
+        return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
+
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
+        plant = rounds.plant
         row = plant.rows.row
         prices, targets = warm_start(plant, memory)
-        runaway, mixer = Runaway(plant, rounds, self.tol), Anderson()
+        runaway, mixer = Runaway(plant, rounds, tol), Anderson()
         given, weights = memory.get("weights"), np.empty(0)
         squared_residuals = np.zeros((2, len(prices)))  # primal and dual
         while True:
-            answer = plant.ask(Solve(prices[row], targets, weights=given, tolerance=self.tol))
+            answer = plant.ask(Solve(prices[row], targets, weights=given, tolerance=tol))
             measure, contributions = rounds.judge(answer, prices), answer.contributions
             given = _first_weights(plant, answer) if given is None else given
-            if measure.error <= self.tol:
+            if measure.error <= tol:
                 return rounds.converged(weights=given)
             if not rounds.limit_reached() and (verdict := runaway.verdict(answer, measure)):
                 return verdict

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.protocol.messages import Mode, Opening, Transport
 from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.reductions import any_of
+
+_log = logging.getLogger("dmpc_pyomo")
 
 # While a subsystem is outside its limits, violating one by its own size costs this many times the plant's cost size.
 _PENALTY = 1e5
@@ -64,6 +67,19 @@ class Coordinator:
         if not verdict.has_failed:
             self.standing = verdict.contributions
         return verdict
+
+    def after_error(self, error: Exception, modes: np.ndarray) -> Verdict:
+        """The verdict of a solve that raised. Nothing that it left is fit to start from."""
+        _log.error("The strategy failed: %r", error, exc_info=error)
+        self.forget_warm_start()
+        return Verdict(
+            cost=np.nan,
+            contributions=self.standing,
+            prices=np.zeros(len(self.rows.labels)),
+            reason=f"the coordinator's strategy raised {type(error).__name__}",
+            has_failed=True,
+            modes=modes,
+        )
 
     def _run(self, strategy: Strategy, memory: Memory) -> Verdict:
         plant = self.plant

@@ -14,7 +14,8 @@ from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.reductions import any_of, largest, nonzero
 
 _LEAST_SHARE = 1e-6  # of a resource's size: a user that takes less is not judged by its own size
-_BY_CONTRIBUTION = ("prices", "targets", "weights", "floor", "ceiling")  # the fields of a request that are split
+# The fields of a request that are split among the batches.
+_BY_CONTRIBUTION = ("prices", "targets", "weights", "floor", "ceiling", "magnitudes", "price_magnitudes")
 
 
 class OutOfTimeError(Exception):
@@ -168,16 +169,16 @@ class PlantView:
         if isinstance(request, Solve):
             request.typical_curvature, stiffness = self.cost_size, request.stiffness
         replies: dict[int, Response] = self.exchange(request, extras)
-        cost, cost_size, error, failed = 0.0, 0.0, 0.0, []
+        cost, error, failed = 0.0, 0.0, []
         for batch, reply in replies.items():
             cost += sum(reply.cost.tolist())
-            cost_size, error = max(cost_size, largest(reply.cost_size)), max(error, reply.error)
+            error = max(error, reply.error)
             if reply.failures:
                 failures = {int(self.members[batch][at]): failure for at, failure in reply.failures.items()}
                 failed += [index for index, failure in failures.items() if not failure.is_final]
                 self.freeze({index: failure for index, failure in failures.items() if failure.is_final})
-        if cost_size and not (self.penalty or (self.round > 1 and self.cost_size)):
-            self.cost_size = cost_size
+        if not (self.penalty or (self.round > 1 and self.cost_size)):
+            self.cost_size = self._cost_size_of(replies) or self.cost_size
         standing = self.standing
         return Answer(
             self.round,
@@ -191,6 +192,12 @@ class PlantView:
             error,
             failed,
         )
+
+    def _cost_size_of(self, replies: dict[int, Response]) -> float:
+        """The largest among the subsystems that are coupled, since the others' costs say nothing of the prices."""
+        sizes = {batch: largest(reply.cost_size) for batch, reply in replies.items()}
+        coupled = [size for batch, size in sizes.items() if self.places[batch].size]
+        return max(coupled, default=0.0) or max(sizes.values(), default=0.0)
 
     def violation(self, contributions: np.ndarray) -> np.ndarray:
         totals = self.rows.total(contributions)

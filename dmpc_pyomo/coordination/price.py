@@ -13,6 +13,7 @@ from dmpc_pyomo.coordination.price_gradient import by_gradient
 from dmpc_pyomo.coordination.price_newton import NewtonRounds
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
 from dmpc_pyomo.coordination.strategy import BuiltIn
+from dmpc_pyomo.coordination.verification import verified
 
 # A hard start takes about as many rounds as Ipopt takes iterations, and its own limit is 500 here.
 _MOST_ROUNDS = {"qp": 500, "newton": 500, "gradient": 2000}
@@ -66,6 +67,9 @@ class Price(BuiltIn):
 
     def _run_rounds(self, plant: PlantView, memory: Memory) -> Verdict:
         rounds = Rounds(plant, self.max_rounds or _MOST_ROUNDS[self.update])
+        return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
+
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
         if self.update == "gradient":
-            return by_gradient(plant, memory, rounds, self.tol, self.gain)
-        return NewtonRounds(rounds, self.tol, self.update == "qp", self.step == "breakpoint").run(memory)
+            return by_gradient(rounds.plant, memory, rounds, tol, self.gain)
+        return NewtonRounds(rounds, tol, self.update == "qp", self.step == "breakpoint").run(memory)

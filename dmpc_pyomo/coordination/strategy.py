@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.plant import Measure, PlantView
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve
 
 MOST_ROUNDS = 1_000_000
@@ -50,6 +52,8 @@ class Strategy:
     def coordinate(self, rounds: PriceRounds) -> None:
         """Run the rounds of one sample, by calling `rounds.ask` until `rounds.is_over`.
 
+        It is called again in the same sample if the answer then fails the check behind `converged`.
+
         Args:
             rounds: The sample's rounds. The first has been run, at the prices that the last sample left.
         """
@@ -75,9 +79,14 @@ class Strategy:
 
     def _coordinate(self, plant: Any, memory: Memory) -> Verdict:
         """Solve one sample."""
-        rounds = PriceRounds(Rounds(plant, self.max_rounds or MOST_ROUNDS), memory, self.tol)
-        self.coordinate(rounds)
-        return rounds._verdict(self._label())
+        rounds = Rounds(plant, self.max_rounds or MOST_ROUNDS)
+        return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
+
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
+        """Run rounds until their scaled error is within `tol`."""
+        price_rounds = PriceRounds(rounds, memory, tol)
+        self.coordinate(price_rounds)
+        return price_rounds._verdict(self._label())
 
 
 class PriceRounds:

@@ -17,7 +17,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.slices import dynamics_of
+from dmpc_pyomo.compiler.slices import dynamics_of, warn_of_costs_left_out
 from dmpc_pyomo.control.free_variables import Planned, Slacks
 from dmpc_pyomo.control.move import Move, Prediction
 from dmpc_pyomo.control.plant import Passage, Plant
@@ -51,6 +51,7 @@ class _Model:
     def __init__(self, formulation: Formulation) -> None:
         problem, sample_time = formulation.problem.unbranched, formulation.survey.sample_time
         dynamics = dynamics_of(formulation)
+        warn_of_costs_left_out(formulation)
         slacks = Slacks(formulation) if len(dynamics.free) else None
         self._parameters = formulation.read_parameters()
         if slacks is not None:

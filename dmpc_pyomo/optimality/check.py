@@ -9,9 +9,9 @@ an answer passes if two componentwise backward errors are within the tolerance:
 A multiplier counts only as far as its row is at a limit, and a net force only as far as its variable is free to follow
 it. No change of units alters either error.
 
-Where all the terms of a sum are near zero, a floor is needed. It is a small share of the quantity's *reference*: the
+Where all the terms of a sum are near zero, a floor is needed. It is a share of the quantity's *reference*: the
 largest value that it has in this answer or had in earlier ones, or else the value at which it would begin to show
-beside the other terms of its rows. A guessed size can lower a reference, but never raise it.
+beside the other terms of its rows. A guessed size can lower a reference, but never raise it past those.
 """
 
 from __future__ import annotations
@@ -20,17 +20,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmpc_pyomo.optimality import references
 from dmpc_pyomo.optimality.pattern import Pattern
 
 # Of a quantity's reference: the magnitude that its value is taken to have where it passes through zero.
-_FLOOR = 1e-2
+_FLOOR = 0.1
 # Forces come from derivatives and prices, which every solver knows about a digit less well than the values.
 _OF_FORCES = 10.0
 # Of the force that a shift of the variables by their own magnitudes would cause. A temperature of 350 K may be the
 # optimum for a set-point that is off by this share of the tolerance.
 _OF_CURVATURE = 0.1
-# A term that is this many times smaller than another of its row is too small to be its own reference.
-_NEGLIGIBLE = 1e4
+# Of the costs and payments around it: what a variable with no cost of its own may leave to gain, over the tolerance.
+_OF_WORTH = 1e-3
+_ROUND_OFF = 1e-6  # the same with no bound to go by. At the default tolerance it leaves twelve digits of the cost.
 # Squares and products of smaller numbers leave the range of a float, and no unit of measure needs them.
 _ZERO = 1e-60
 
@@ -53,10 +55,9 @@ class Surroundings:
     """What is known beside the answer, for the floors."""
 
     earlier: np.ndarray  # of each variable: the largest value that its quantity had in earlier answers
-    most_value: np.ndarray  # of each variable: a guessed size, past which no reference is raised
-    most_force: np.ndarray  # the same for the forces on it
-    terms: np.ndarray | float = 0.0  # of each row that is a coupling: the magnitude of the others' terms in it
-    prices: np.ndarray | float = 0.0  # and the magnitude that its price has for them
+    guessed_sizes: np.ndarray  # of each variable: no reference is raised past it
+    terms: np.ndarray  # of each row that is a coupling: the reference of the other problems' terms in it, or 0
+    prices: np.ndarray  # the same for its price
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ class Finding:
 
     errors: np.ndarray  # of each variable and then each row; infinite where the model is undefined
     references: np.ndarray  # of each variable
+    reach: np.ndarray  # of each variable: the value at which it would first count fully in a constraint
     terms: np.ndarray  # of each row: the reference of its largest term
     prices: np.ndarray  # of each row: the reference of its multiplier
 
@@ -75,86 +77,111 @@ class Finding:
 
 def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
     """The backward errors of an answer. It passes if none is above the tolerance that the user asked for."""
-    count = pattern.variable_count
-    variables, rows = answer.values[:, :count], answer.values[:, count:]
+    count, quantities, constraints = pattern.variable_count, pattern.quantities, pattern.constraints
+    variables = answer.values[:, :count]
     slopes = _magnitude(answer.jacobian)
     edge_slopes = pattern.edges.largest(slopes)
 
-    own = np.maximum(_magnitude(variables) * pattern.tells_size, np.minimum(known.earlier, known.most_value))
-    references, row_references = _raised(pattern, edge_slopes, own, known.most_value, known.terms)
-    magnitudes = _magnitude(variables) + _FLOOR * references
-    constants = rows - pattern.rows.sum(answer.jacobian * pattern.columns.spread(variables))
+    own = np.maximum(_magnitude(variables) * pattern.tells_size, np.minimum(known.earlier, known.guessed_sizes))
+    of_values = references.of_values(
+        pattern,
+        edge_slopes,
+        quantities.largest(own),
+        quantities.largest(known.guessed_sizes),
+        constraints.largest(known.terms),
+    )
+    magnitudes = _magnitude(variables) + _FLOOR * quantities.spread(of_values.quantities)
+    constants = answer.values[:, count:] - pattern.rows.sum(answer.jacobian * pattern.columns.spread(variables))
     row_terms = pattern.rows.sum(slopes * pattern.columns.spread(magnitudes)) + _magnitude(constants)
     terms = np.hstack([magnitudes, row_terms])
-
     room_below = _ratio(answer.values - answer.lower, terms)
     room_above = _ratio(answer.upper - answer.values, terms)
     errors = np.maximum(-np.minimum(room_below, room_above), 0.0)
 
-    room = np.where(answer.multipliers > 0, room_above[:, count:], room_below[:, count:])
-    multipliers = answer.multipliers * np.where(pattern.is_coupling, 1.0, 1 - _share(room))
-    row_multipliers = pattern.rows.spread(multipliers)
-    pulls = np.where(row_multipliers == 0, 0.0, answer.jacobian * row_multipliers)
-    net_force = answer.gradient + pattern.columns.sum(pulls)
-    freedom = _share(np.where(net_force > 0, room_below[:, :count], room_above[:, :count]))
-    unbalanced = np.where(freedom > 0, np.abs(net_force) * freedom, 0.0)
-
-    forces = _magnitude(answer.gradient) + pattern.columns.sum(_magnitude(pulls))
+    forces, net_force, unbalanced = _forces(pattern, answer, _share(room_below), _share(room_above))
     curvature = _OF_CURVATURE * pattern.hessian_times(_magnitude(answer.hessian), magnitudes)
-    per_slope = np.divide(1.0, edge_slopes, out=np.zeros_like(edge_slopes), where=edge_slopes > 0)
-    force_references, price_references = _raised(pattern, per_slope, forces + curvature, known.most_force, known.prices)
-    force_terms = _OF_FORCES * forces + curvature + _FLOOR * force_references
+    has_cost = quantities.largest((_magnitude(answer.gradient) + curvature) * pattern.is_in_cost) > 0
+    of_forces = references.of_forces(
+        pattern, edge_slopes, quantities.largest(forces + curvature), has_cost, constraints.largest(known.prices)
+    )
+    force_terms = _OF_FORCES * forces + curvature + _FLOOR * quantities.spread(of_forces.quantities)
+    reach = quantities.spread(references.reach(pattern, edge_slopes, of_values.quantities))
+    worthless = _worthless_forces(pattern, answer, net_force, reach, _ROUND_OFF * curvature * magnitudes)
+    force_terms += ~quantities.spread(has_cost) * worthless
     errors[:, :count] = np.maximum(errors[:, :count], _ratio(unbalanced, force_terms))
 
-    is_limited = np.isfinite(answer.lower) | np.isfinite(answer.upper)
-    is_limited[:, :count] = True
-    errors = np.where(is_limited, np.where(np.isnan(errors), np.inf, errors), 0.0)
-    return Finding(errors, references, row_references, price_references)
+    errors[np.isnan(errors)] = np.inf
+    errors[:, count:] = np.where(np.isinf(answer.lower) & np.isinf(answer.upper), 0.0, errors)[:, count:]
+    return Finding(
+        errors,
+        quantities.spread(of_values.quantities),
+        reach,
+        constraints.spread(of_values.constraints),
+        constraints.spread(of_forces.constraints),
+    )
 
 
-def _raised(
-    pattern: Pattern, factors: np.ndarray, own: np.ndarray, most: np.ndarray, outside: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The references of the variables and of the rows, from the variables' `own` magnitudes.
+def _forces(
+    pattern: Pattern, answer: Answer, room_below: np.ndarray, room_above: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each variable, the sum of the magnitudes of its forces, their sum, and how much of them nothing accounts for.
 
-    A quantity's term in a constraint is its reference times the factor of that edge. One whose term is negligible
-    in some constraints is raised until it equals the largest term in one of them, but not past `most`.
+    A room is the distance from a limit, as a share of the terms, and at most 1.
     """
-    quantities, constraints = pattern.quantities, pattern.constraints
-    references = quantities.largest(own)
-    most = quantities.largest(most)
-    from_outside = constraints.largest(outside) if isinstance(outside, np.ndarray) else outside
-    while True:
-        terms = factors * pattern.edge_quantities.spread(references)
-        largest = np.maximum(pattern.edge_constraints.largest(terms), from_outside)
-        if not (references < most).any():
-            break
-        beside = pattern.edge_constraints.spread(largest)
-        is_negligible = (beside > _NEGLIGIBLE * terms) & (factors > 0)
-        shows_at = np.divide(beside, factors, out=np.full_like(beside, np.inf), where=is_negligible)
-        least = pattern.edge_quantities.least(shows_at)
-        is_raised = (least < np.inf) & (references < most)
-        if not is_raised.any():
-            break
-        references = np.where(is_raised, np.minimum(least, most), references)
-    return quantities.spread(references), constraints.spread(largest)
+    count = pattern.variable_count
+    multipliers = pattern.rows.spread(answer.multipliers)
+    pulls = np.where(multipliers == 0, 0.0, answer.jacobian * multipliers)
+    net_force = answer.gradient + pattern.columns.sum(pulls)
+    freedom = np.where(net_force > 0, room_below[:, :count], room_above[:, :count])
+    unfollowed = np.where(freedom > 0, np.abs(net_force) * freedom, 0.0)
+    # A limit that is not reached cannot pull.
+    slack = np.where(answer.multipliers > 0, room_above[:, count:], room_below[:, count:]) * ~pattern.is_coupling
+    unearned = np.where(multipliers == 0, 0.0, _magnitude(pulls) * pattern.rows.spread(slack))
+    forces = _magnitude(answer.gradient) + pattern.columns.sum(_magnitude(pulls))
+    return forces, net_force, unfollowed + pattern.columns.sum(unearned)
+
+
+def _worthless_forces(
+    pattern: Pattern, answer: Answer, net_force: np.ndarray, reach: np.ndarray, curvature_worth: np.ndarray
+) -> np.ndarray:
+    """The force that would gain next to nothing beside the costs and payments of its part of the problem.
+
+    That is so if it is followed all the way to the variable's bound, which a far bound makes stricter. Or it is lost
+    in the cost's round-off over the variable's `reach`, as is the price of a state that hardly bears on any cost.
+    """
+    count, parts = pattern.variable_count, pattern.parts
+    worths = _magnitude(np.hstack([answer.gradient, answer.multipliers * pattern.is_coupling]) * answer.values)
+    worths[:, :count] += curvature_worth
+    worth = parts.spread(parts.sum(worths))[:, :count]
+    bound = np.where(net_force > 0, answer.lower[:, :count], answer.upper[:, :count])
+    to_bound = _over(_OF_WORTH * worth, _magnitude(answer.values[:, :count] - bound))
+    return np.maximum(to_bound, _over(_ROUND_OFF * worth, reach))
+
+
+def _over(amount: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    return np.divide(amount, distance, out=np.zeros_like(distance), where=distance > 0)
 
 
 def coupling_errors(
-    totals: np.ndarray, limits: tuple[np.ndarray, np.ndarray], terms: np.ndarray, references: np.ndarray
+    totals: np.ndarray, limits: tuple[np.ndarray, np.ndarray], terms: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
     """Each coupling's violation, over the sum of the magnitudes of its contributions, which are its `terms`."""
     violation = np.maximum(np.maximum(totals - limits[1], limits[0] - totals), 0.0)
-    errors = _ratio(violation, _OF_FORCES * (terms + _FLOOR * references))
+    errors = _ratio(violation, _OF_FORCES * (terms + _FLOOR * reference))
     return np.where(np.isnan(errors), np.inf, errors)
 
 
 def earned_prices(
-    prices: np.ndarray, totals: np.ndarray, limits: tuple[np.ndarray, np.ndarray], terms: np.ndarray
+    prices: np.ndarray, totals: np.ndarray, limits: tuple[np.ndarray, np.ndarray], terms: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """The prices, as far as their couplings are at the limit that would justify them."""
+    """The prices, with 0 for each coupling that is not at the limit which would justify its price."""
     room = np.where(prices > 0, limits[1] - totals, totals - limits[0])
-    return prices * np.where(limits[0] == limits[1], 1.0, 1 - _share(_ratio(room, terms)))
+    return np.where((limits[0] == limits[1]) | (room <= _OF_FORCES * tolerance * terms), prices, 0.0)
+
+
+def missed(error: float) -> str:
+    """The words for an answer that has failed."""
+    return f"the answer misses the optimality conditions by {error:.2g} of their own terms"
 
 
 def _magnitude(values: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ class Pattern:
         quantities: The quantity of each variable.
         constraints: The constraint of each row.
         is_coupling: Whether each row is a contribution to a coupling, which the coordinator prices.
+        is_in_cost: Whether the cost depends on each variable.
         tells_size: Whether each variable's value says how large its quantity is.
     """
 
@@ -61,10 +62,12 @@ class Pattern:
         quantities: np.ndarray,
         constraints: np.ndarray,
         is_coupling: np.ndarray,
+        is_in_cost: np.ndarray,
         tells_size: np.ndarray,
     ) -> None:
         self.variable_count = len(quantities)
         self.is_coupling = is_coupling
+        self.is_in_cost = is_in_cost
         self.tells_size = tells_size
         self.rows = Groups(jacobian[0], len(constraints))
         self.columns = Groups(jacobian[1], len(quantities))
@@ -81,6 +84,7 @@ class Pattern:
         self.edges = Groups(edge_of_entry, len(edges))
         self.edge_constraints = Groups(edges // count, self.constraints.count)
         self.edge_quantities = Groups(edges % count, self.quantities.count)
+        self.is_shared_edge = np.bincount(edges // count)[edges // count] > 1  # its constraint has other quantities
 
     def hessian_times(self, hessian: np.ndarray, vector: np.ndarray) -> np.ndarray:
         upper = self._hessian_rows.sum(hessian * self._hessian_columns.spread(vector))
@@ -104,10 +108,15 @@ class Pattern:
                 of_variables[self._hessian],
             ]
         )
-        nodes = first_constraint + self.constraints.count
-        graph = sparse.coo_array((np.ones(joined.shape[1]), tuple(joined)), (nodes, nodes))
-        count, labels = connected_components(graph, directed=False)
-        return Groups(labels[np.concatenate([of_variables, of_rows])].astype(np.intp), count)
+        parts = connected(joined, first_constraint + self.constraints.count)
+        return Groups(parts.labels[np.concatenate([of_variables, of_rows])], parts.count)
+
+
+def connected(pairs: np.ndarray, count: int) -> Groups:
+    """The nodes of a graph, grouped by its connected components. That of node 0 comes first."""
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    components, labels = connected_components(graph, directed=False)
+    return Groups(labels.astype(np.intp), components)
 
 
 def _named(names: np.ndarray) -> Groups:

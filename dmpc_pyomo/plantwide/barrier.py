@@ -66,6 +66,10 @@ class Barrier(PlantwideStrategy):
                 "several subsystems, so none of them can move alone. Make it a range, or use 'cooperative' or 'price'."
             )
 
+    def _claimed_error(self) -> float:
+        """Its tolerance is on the cost, and a limit that is only just active is then kept off by the root of that."""
+        return self.tol**0.5
+
     def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
         inside = next((found for margin in _MARGINS if (found := restored(here, margin))), None)
         if inside is None:

@@ -11,6 +11,7 @@ from dmpc_pyomo.compiler.form import Problem
 from dmpc_pyomo.compiler.limits import RowLimits
 from dmpc_pyomo.coordination.rounds import Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
+from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.plantwide.central import CentralProblem, Situation
 from dmpc_pyomo.plantwide.centralized import central_outcome
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
@@ -21,6 +22,9 @@ from dmpc_pyomo.solvers.nlp import Result
 
 _MOST_SENSITIVITIES = 20_000_000
 _RESTORATION_STEPS = 20
+_OF_TOLERANCE = 100.0  # these rounds stop by what is left to gain of the whole cost, which resolves small forces poorly
+_MOST_ATTEMPTS = 4
+_FINER = 0.1  # of the tolerance, from one attempt to the next
 _BEYOND_CONTROL = 1e-7  # a violation that is let pass when no decision can mend it
 
 
@@ -50,7 +54,7 @@ class PlantwideStrategy(BuiltIn):
 
     def _check(self, plant: WholePlant) -> None:
         check_size(self.name, plant.problem)
-        declared_model(plant.central)  # compiled now, so that it counts as build time
+        _ = declared_model(plant.central), plant.central.check  # compiled now, so that they count as build time
 
     def _shift(self, plant: WholePlant, memory: Memory) -> Memory:
         return {name: values[plant.central.later[: len(values)]] for name, values in memory.items()}
@@ -59,36 +63,64 @@ class PlantwideStrategy(BuiltIn):
         """Improve on a feasible plan, recording each round. None: a subsystem was frozen, so start again."""
         raise NotImplementedError
 
+    def _claimed_error(self) -> float | None:
+        """The backward error that a converged plan may have, or None if it is not meant to be the optimum."""
+        return _OF_TOLERANCE * self.tol
+
     def _most_rounds(self) -> int:
         return self.max_rounds
 
     def _coordinate(self, plant: WholePlant, memory: Memory) -> Outcome:
-        rounds, ending = Rounds(plant, self._most_rounds()), None
-        while ending is None:
-            model = PlantModel(plant.central, plant.situation(), memory.get("variables", plant.central.guess))
-            here = feasible_start(model, plant.fallback.inputs, is_first=not memory)
-            if here is None:
-                if _freezes_someone(plant):
-                    continue
+        """Run the rounds until their plan passes the check. One that fails it gives the sizes for the next attempt."""
+        central, rounds, claimed = plant.central, Rounds(plant, self._most_rounds()), self._claimed_error()
+        start, inputs = memory.get("variables", central.guess), plant.fallback.inputs
+        carried = {name: memory[name] for name in ("met", "sizes") if name in memory}
+        met, strategy, attempts = memory.get("met", np.zeros_like(start)), self, 0
+        while True:
+            model = PlantModel(central, plant.situation(), start, carried.get("sizes"))
+            here = feasible_start(model, inputs, is_first=not memory and not attempts)
+            if here is None and not _freezes_someone(plant):
                 return _no_start(plant, model)
-            if len(model.dependence.decisions):
-                ending = self._iterate(plant, here, rounds)
-            else:
-                record(rounds, here, 0.0, "stop")
-                ending = Ending(here, multipliers=np.zeros(len(here.lower)))
+            ending = here and strategy._rounds_from(plant, here, rounds)
+            if ending is None:
+                continue
+            result = _result(ending)
+            if ending.reason or claimed is None:
+                break
+            candidate = central.check.candidate(model.instance, result, model.sizes, met, claimed)
+            error, attempts = float(candidate.finding.error[0]), attempts + 1
+            if error <= claimed:
+                result = replace(result, variables=candidate.variables[0], multipliers=candidate.multipliers[0])
+                carried["met"] = central.lasting(met, start, result.variables)
+                break
+            if attempts == _MOST_ATTEMPTS or rounds.limit_reached():
+                ending.reason = f"its plan is feasible, but {missed(error)}"
+                break
+            start, inputs = result.variables, result.variables[central.plan]
+            carried["sizes"] = candidate.better_sizes(central.check.pattern, model.sizes)[0]
+            strategy = replace(strategy, tol=strategy.tol * _FINER)
         rounds.next_step("stop")
-        here, point = ending.here, ending.here.point
-        of_limits = here.pricing.multipliers if ending.multipliers is None else ending.multipliers
-        result = Result(point.variables, here.sensitivity.multipliers(point.slopes, of_limits), True, "")
         return replace(
             central_outcome(plant, model.instance, result),
             converged=not ending.reason,
             history=rounds.history,
-            memory=None if ending.has_failed else {"variables": point.variables},
+            memory=None if ending.has_failed else {"variables": result.variables} | carried,
             reason=ending.reason,
             has_failed=ending.has_failed,
             can_go_on=bool(rounds.limit_reached()),
         )
+
+    def _rounds_from(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending | None:
+        if len(here.dependence.decisions):
+            return self._iterate(plant, here, rounds)
+        record(rounds, here, 0.0, "stop")
+        return Ending(here, multipliers=np.zeros(len(here.lower)))
+
+
+def _result(ending: Ending) -> Result:
+    here, point = ending.here, ending.here.point
+    of_limits = here.pricing.multipliers if ending.multipliers is None else ending.multipliers
+    return Result(point.variables, here.sensitivity.multipliers(point.slopes, of_limits), True, "")
 
 
 def declared_model(central: CentralProblem) -> PlantModel:

@@ -13,6 +13,7 @@ from dmpc_pyomo.agent.diagnosis import describe_violation, firmness_of
 from dmpc_pyomo.agent.members import working_size
 from dmpc_pyomo.compiler.compiled import expand
 from dmpc_pyomo.compiler.form import Problem
+from dmpc_pyomo.plantwide.verification import CentralCheck
 from dmpc_pyomo.protocol.grid import Runs, shifted
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.buffered import Buffered, column
@@ -85,6 +86,14 @@ class CentralProblem:
         return ScaledSolver(self.nlp, self._backend)
 
     @functools.cached_property
+    def check(self) -> CentralCheck:
+        groups = [getattr(local.layout, part) for part in PARTS[1:] for local in self.problem.subsystems]
+        groups.append(self.problem.couplings.labels)
+        constraints = [name * len(groups) + group for group, labels in enumerate(groups) for name, _ in labels]
+        names = self._runs.name, np.array(constraints, dtype=np.intp)
+        return CentralCheck(self.nlp, names, self._tells_size, self._declared_sizes[self._runs.name])
+
+    @functools.cached_property
     def evaluate(self) -> Buffered:
         """From the variables and the parameters, each subsystem's cost and the contributions."""
         results = [ca.densify(self.costs), ca.densify(self.contributions)]
@@ -102,9 +111,20 @@ class CentralProblem:
         ]
         return np.concatenate([*own, shift(tuple(problem.couplings.labels)) + self.coupling_rows.start])
 
-    def sizes(self, variables: np.ndarray) -> np.ndarray:
-        seen = self._runs.largest(np.maximum(np.abs(variables) * self._tells_size, np.abs(self.guess)))
-        return working_size(self._declared_sizes, seen)[self._runs.name]
+    def sizes(self, variables: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
+        """Those to solve with, from this start. `found` are the sizes of an answer that the guesses had spoiled."""
+        seen, declared = self.magnitudes(variables), self._declared_sizes[self._runs.name]
+        if found is None:
+            return working_size(declared, np.maximum(seen, self._runs.level(np.abs(self.guess))))
+        return working_size(np.where(found > 0, found, declared), seen)
+
+    def magnitudes(self, variables: np.ndarray) -> np.ndarray:
+        """For each variable, the largest that its quantity has."""
+        return self._runs.level(np.abs(variables) * self._tells_size)
+
+    def lasting(self, met: np.ndarray, start: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """The largest magnitudes that two plans in a row have had. One absurd sample leaves them as they were."""
+        return np.maximum(met, np.minimum(self.magnitudes(start), self.magnitudes(solution)))
 
     def within_reach(self, variables: np.ndarray) -> np.ndarray:
         """A start in which no slack is where the last solve's barrier drove it."""

@@ -9,12 +9,17 @@ import numpy as np
 from dmpc_pyomo.compiler.form import LocalSolution
 from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.coordination.strategy import BuiltIn
-from dmpc_pyomo.plantwide.central import PARTS
+from dmpc_pyomo.optimality.check import missed
+from dmpc_pyomo.plantwide.central import PARTS, CentralProblem
 from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan, WholePlant
 from dmpc_pyomo.protocol.messages import Mode, Solve
 from dmpc_pyomo.solvers.mixed_integer import Effort, MixedIntegerProgram
 from dmpc_pyomo.solvers.nlp import Instance, Result
 
+_TOLERANCE = 1e-6  # of the check, as for `Price` by default
+_MOST_ATTEMPTS = 5  # each gains at least two digits of a size that was guessed wrongly
+_FINER = 30.0  # each attempt asks the solver for so much more accuracy than the last
+_OUTGROWN = 1e2  # times its size: a value that shows the size to be a likely cause of a failure
 _GAP = 1e-4  # HiGHS's own default
 _MOST_NODES = {True: 100_000, False: 300}  # by whether the problem is linear; a node of Bonmin takes tens of ms
 _SHARE_OF_TIME = 0.7  # of what is left of a deadline; the rest is for the last solve
@@ -41,47 +46,71 @@ class Centralized(BuiltIn):
     _takes_integers = _takes_branches = True
 
     def _check(self, plant: WholePlant) -> None:
-        plant.central.solver  # noqa: B018 - compiled now, so that it counts as build time
+        _ = plant.central.solver, plant.central.check  # compiled now, so that they count as build time
 
     def _shift(self, plant: WholePlant, memory: Memory) -> Memory:
         return {name: values[plant.central.later[: len(values)]] for name, values in memory.items()}
 
     def _coordinate(self, plant: WholePlant, memory: Memory) -> Outcome:
-        central = plant.central
-        finish = _with_whole_inputs if plant.has_integers else central_outcome
-        instance, result = _solve(plant, memory)
-        if result.solved:
-            return finish(plant, instance, result)
-        # Asked alone, the subsystems that are to blame fail and are frozen.
-        count = len(plant.rows.row)
-        alone = plant.ask(Solve(np.zeros(count), np.full(count, np.nan)))
-        if plant.failures:
-            instance, result = _solve(plant, memory)
-            if result.solved:
-                return finish(plant, instance, result)
-        violation = central.explain_infeasibility(instance)
-        reason = violation or f"the central solve failed ({result.message}). Check the initial values"
-        return plant.failure(reason, violation is not None, alone.cost)
+        instance, result, carried = _solve(plant, memory)
+        if not result.solved:
+            # Asked alone, the subsystems that are to blame fail and are frozen.
+            count = len(plant.rows.row)
+            alone = plant.ask(Solve(np.zeros(count), np.full(count, np.nan)))
+            if plant.failures:
+                instance, result, carried = _solve(plant, memory)
+        if not result.solved:
+            violation = plant.central.explain_infeasibility(instance)
+            reason = violation or f"the central solve failed ({result.message}). Check the initial values"
+            return plant.failure(reason, violation is not None, alone.cost)
+        outcome = central_outcome(plant, instance, result)
+        outcome.memory = (outcome.memory or {}) | carried
+        return _with_whole_inputs(plant, instance, outcome) if plant.has_integers else outcome
 
 
-def _solve(plant: WholePlant, memory: Memory) -> tuple[Instance, Result]:
+def _solve(plant: WholePlant, memory: Memory) -> tuple[Instance, Result, Memory]:
+    """From the warm start, and then from the initial values. The memory holds the sizes that carry over."""
     central = plant.central
     instance = central.instance(plant.situation(), central.within_reach(memory.get("variables", central.guess)))
     instance.multipliers = memory.get("multipliers")
     if (plant.modes == Mode.FROZEN).all():
-        return instance, Result(instance.start, np.zeros_like(instance.lower), True, "")
-    sizes = central.sizes(instance.start)
-    result = central.solver.solve(instance, sizes)
+        return instance, Result(instance.start, np.zeros_like(instance.lower), True, ""), {}
+    result, carried = _checked_solve(central, instance, memory)
     if not result.solved and memory:
         instance = central.instance(plant.situation(), central.guess)
-        result = central.solver.solve(instance, sizes)
-    return instance, result
+        result, carried = _checked_solve(central, instance, {})
+    return instance, result, carried
 
 
-def _with_whole_inputs(plant: WholePlant, instance: Instance, relaxed: Result) -> Outcome:
+def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) -> tuple[Result, Memory]:
+    """A result is `solved` only if it has passed the check. One that fails it gives the sizes for the next attempt."""
+    met, found = memory.get("met", np.zeros_like(instance.start)), memory.get("sizes")
+    start, fineness = instance.start, 1.0
+    for _ in range(_MOST_ATTEMPTS):
+        sizes = central.sizes(instance.start, found)
+        result = central.solver.solve(instance, sizes, fineness)
+        if not result.solved:
+            reached = central.magnitudes(result.variables)
+            if found is not None or not (reached > _OUTGROWN * sizes).any() or not np.isfinite(reached).all():
+                return result, {}
+            found = np.maximum(sizes, reached)
+            continue
+        candidate = central.check.candidate(instance, result, sizes, met, _TOLERANCE)
+        result = replace(result, variables=candidate.variables[0], multipliers=candidate.multipliers[0])
+        error = float(candidate.finding.error[0])
+        if error <= _TOLERANCE:
+            carried = {"met": central.lasting(met, start, result.variables)}
+            return result, carried if found is None else carried | {"sizes": found}
+        found, fineness = candidate.better_sizes(central.check.pattern, sizes)[0], fineness * _FINER
+        instance = replace(instance, start=result.variables, multipliers=result.multipliers)
+    return replace(result, solved=False, message=missed(error)), {}
+
+
+def _with_whole_inputs(plant: WholePlant, instance: Instance, relaxation: Outcome) -> Outcome:
     """The mixed-integer optimum. A last solve with its integers fixed checks it, and gives the multipliers."""
-    central, relaxation = plant.central, central_outcome(plant, instance, relaxed)
-    sizes, start = central.sizes(relaxed.variables), replace(instance, start=relaxed.variables, multipliers=None)
+    central, memory = plant.central, relaxation.memory or {}
+    start = replace(instance, start=memory["variables"], multipliers=None)
+    sizes = central.sizes(start.start, memory.get("sizes"))
     program = MixedIntegerProgram(central.nlp, start, central.is_integer, sizes)
     seconds = _SHARE_OF_TIME * max(plant.deadline.left(), _LEAST_SECONDS) if plant.deadline else None
     found = program.solve(start, Effort(_GAP, _MOST_NODES[program.is_linear], seconds))
@@ -90,7 +119,7 @@ def _with_whole_inputs(plant: WholePlant, instance: Instance, relaxed: Result) -
     if found.variables is None:
         return plant.failure(f"no plan with whole inputs was found ({found.message})", False, relaxation.cost)
     fixed = program.around(instance, found.variables)
-    result = central.solver.solve(fixed, sizes)
+    result = _checked_solve(central, fixed, memory)[0]
     if not result.solved:
         return plant.failure(f"the solve around the whole inputs failed ({result.message})", False, relaxation.cost)
     result.variables[central.is_integer] = found.variables[central.is_integer]

@@ -58,6 +58,9 @@ class Nash(PlantwideStrategy):
     def _most_rounds(self) -> int:
         return self.iterates or self.max_rounds
 
+    def _claimed_error(self) -> None:
+        """An equilibrium is no optimum."""
+
     def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
         decisions, sizes = here.dependence.decisions, here.model.sizes[here.dependence.decisions]
         damping = self.damping or 1 / len(here.dependence.agents)

@@ -61,13 +61,15 @@ class Point:
 class PlantModel:
     """One sample's model. Steps count in `sizes`, and limits in `limit_sizes`."""
 
-    def __init__(self, central: CentralProblem, situation: Situation, start: np.ndarray) -> None:
+    def __init__(
+        self, central: CentralProblem, situation: Situation, start: np.ndarray, found_sizes: np.ndarray | None = None
+    ) -> None:
         if central not in _compiled:
             _compiled[central] = _Compiled(central)
         self.central, self._compiled = central, _compiled[central]
         self.instance = instance = central.instance(situation, start)
         self.is_quadratic = self._compiled.is_quadratic
-        self.sizes = central.sizes(instance.start)
+        self.sizes = central.sizes(instance.start, found_sizes)
         jacobian, patterns = self.jacobian(central.guess), self._compiled.patterns
         sides = (instance.lower == instance.upper, np.isfinite(instance.lower) | np.isfinite(instance.upper))
         key = situation.modes.tobytes() + np.concatenate(sides).tobytes()

@@ -10,6 +10,8 @@ its `Description`. A contribution is what a subsystem adds to one coupling at on
 | `Differentiate` | `Slopes`, or `SensitivityQp` | between rounds, for the next prices |
 | `Aim` | `Reach` | before a step that may have to be cut short |
 | `StartBarrier`, `Step` | `Progress` | the interior-point rounds, for hard starts |
+| `Check` | `Checked` | once the rounds have come to rest, before they count as converged |
+| `Resize` | `Resized` | after a check that failed by much |
 | `PlanWhole` | `WholePlans` | the search for whole values of on/off and staged inputs |
 | `Confine` | `Integers` | the same, before the rounds within narrower bounds |
 | `ReadPresent` | `Response` | `decentralized` only |
@@ -25,7 +27,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 Goal = Literal["optimise", "restore", "blame"]
-EXACT_DAMPING = 1e-8  # of the proximal weights: it keeps the slopes finite, and leaves a step as good as exact
+EXACT_DAMPING = 1e-9  # of the proximal weights: it keeps the slopes finite, and leaves a step as good as exact
 
 
 class Mode:
@@ -217,6 +219,35 @@ class Progress:
 
 
 @dataclass(eq=False)
+class Check(Request):
+    """Does the last solution meet the optimality conditions at these prices, in its own numbers?"""
+
+    prices: np.ndarray
+    magnitudes: np.ndarray  # of each coupling's terms, for a member whose own are all near zero
+    price_magnitudes: np.ndarray  # the same for its price
+    tolerance: float
+
+
+@dataclass(eq=False)
+class Checked:
+    error: np.ndarray  # of each member: its largest backward error
+    contributions: np.ndarray  # in which round-off may have become zero. NaN: as they were.
+    cost_change: np.ndarray  # of each member, by those zeros
+    magnitudes: np.ndarray  # those of the request, or the member's own where they are larger
+    price_magnitudes: np.ndarray
+
+
+@dataclass(eq=False)
+class Resize(Request):
+    """Take the sizes from the solution that was just checked, and start from it."""
+
+
+@dataclass(eq=False)
+class Resized:
+    """The members have new sizes."""
+
+
+@dataclass(eq=False)
 class PlanWhole(Request):
     """Minimise cost + prices · totals, with whole inputs. A total is the sum of the contributions to one row.
 
@@ -310,7 +341,9 @@ class Plans:
     values: np.ndarray  # each input in each sample, then each state after one sample
 
 
-Reply = Response | Slopes | SensitivityQp | Reach | Progress | Proposals | WholePlans | Integers | Plans
+Reply = (
+    Response | Slopes | SensitivityQp | Reach | Progress | Checked | Resized | Proposals | WholePlans | Integers | Plans
+)
 
 
 class Transport(Protocol):

@@ -49,6 +49,12 @@ class CouplingRows:
         """The sum of each row."""
         return np.bincount(self.row, contributions, len(self.labels)).astype(float, copy=False)
 
+    def least_known(self, of_contributions: np.ndarray) -> np.ndarray:
+        """For each row, the least of these magnitudes in its coupling, leaving out zeros. It is 0 if all are."""
+        least = np.full(len(self.names), np.inf)
+        np.minimum.at(least, self.name_of_row[self.row], np.where(of_contributions > 0, of_contributions, np.inf))
+        return np.where(least < np.inf, least, 0.0)[self.name_of_row]
+
     def positions(self, members: Sequence[int]) -> np.ndarray:
         """The contributions of like subsystems, a row a member."""
         count = sum(len(term.points) for term in self.descriptions[members[0]].terms)

@@ -24,9 +24,28 @@ SIDES: tuple[Side, ...] = ("minimum", "capacity")
 # By the agent's batch. No request for plans, and no plan, is among these types, so the codec lets neither through.
 Requests = dict[
     int,
-    messages.Solve | messages.Differentiate | messages.Aim | messages.StartBarrier | messages.Step,
+    messages.Solve
+    | messages.Differentiate
+    | messages.Aim
+    | messages.StartBarrier
+    | messages.Step
+    | messages.Check
+    | messages.Resize,
 ]
-Replies = dict[int, messages.Response | messages.Slopes | messages.SensitivityQp | messages.Reach | messages.Progress]
+Replies = dict[
+    int,
+    messages.Response
+    | messages.Slopes
+    | messages.SensitivityQp
+    | messages.Reach
+    | messages.Progress
+    | messages.Checked
+    | messages.Resized,
+]
+
+# An agent that answers `Check` and `Resize` ends its session with this. The first agents do not, and the first
+# coordinators would refuse a new field.
+CHECKS = "+check"
 
 
 @dataclass(frozen=True)

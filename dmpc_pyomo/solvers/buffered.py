@@ -16,6 +16,11 @@ def column(values: Iterable[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *values)
 
 
+def depends_on(expression: Any, variables: Any) -> np.ndarray:
+    """Whether the expression depends on each of the variables."""
+    return np.array(ca.which_depends(expression, variables, 1, False), dtype=bool)
+
+
 def simplified(arguments: list[Any], results: list[Any]) -> Any:
     """A function that works out a common subexpression once."""
     function = ca.Function("f", arguments, results)

@@ -15,14 +15,25 @@ COST_SIZE = 1e3  # the plant's largest curvature, in the units of cost in which 
 REGULARISATION = 1e-11  # of a row's natural compliance, so that rows may depend on each other
 _MULTIPLIER_SPREAD = 1e10  # κ_Σ of equation 16: how far a limit's multiplier may stray from barrier / distance
 _FIRST_DUAL = 10.0  # times the barrier: the most that a limit's multiplier starts at, over its row's size
+_FAR = 1e7  # in sizes: a limit that is further off stands for none
 _LEAST_FRACTION = 0.99  # τ_min of equation 8: the share of the way to a limit that a step may go
 _ONE_SIDED_DAMPING = 1e-4  # κ_d of section 3.7: stops the barrier from pushing a slack off to infinity
+
+
+def without_far_limits(limits: tuple[np.ndarray, np.ndarray], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A barrier would push a value that costs nothing half way to such a limit. The check still holds it to them."""
+    lower, upper = limits
+    is_range = lower < upper
+    return np.where(is_range & (lower < -_FAR * sizes), -np.inf, lower), np.where(
+        is_range & (upper > _FAR * sizes), np.inf, upper
+    )
 
 
 class InteriorRows:
     """Arrays have a row a member, and reductions give a number a member.
 
     `regularisation` is a compliance that acts on the change of a multiplier, so it vanishes at the solution.
+    `weights` multiply the unit of cost and the barrier, in rows whose costs are of another order than the plant's.
     """
 
     def __init__(
@@ -32,8 +43,10 @@ class InteriorRows:
         softness: np.ndarray,
         regularisation: np.ndarray,
         unit: float,
+        weights: np.ndarray | float = 1.0,
     ) -> None:
-        self.lower, self.upper = limits
+        self._plant_unit, self._weights, unit = unit, weights, unit * weights
+        self.lower, self.upper = limits = without_far_limits(limits, sizes)
         self.sizes, self._softness, self._regularisation, self._unit = sizes, softness, regularisation, unit
         self._is_fixed = self.lower == self.upper
         self._has = np.isfinite(limits) & ~self._is_fixed  # the lower limits, and then the upper
@@ -48,9 +61,11 @@ class InteriorRows:
 
     def start(self, values: np.ndarray, multipliers: np.ndarray, barrier: float, push: float) -> None:
         self._place(self.inside(values, push))
-        known = np.array([-multipliers, multipliers])
+        known, barrier = np.array([-multipliers, multipliers]), barrier * self._weights
         self._duals = self._has * np.maximum(known, barrier / self._distances)
-        self._duals = np.minimum(self._duals, np.maximum(known, max(self._unit, _FIRST_DUAL * barrier) / self.sizes))
+        self._duals = np.minimum(
+            self._duals, np.maximum(known, np.maximum(self._unit, _FIRST_DUAL * barrier) / self.sizes)
+        )
         self.multipliers = np.where(self._is_fixed, multipliers, self._duals[1] - self._duals[0])
 
     def give_way(self, values: np.ndarray) -> None:
@@ -65,6 +80,8 @@ class InteriorRows:
     def springs(self, values: np.ndarray, barrier: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's stiffness, force and stretch in the Newton system."""
         self._curvature = curvature = (self._duals / self._distances).sum(axis=0)
+        self._fraction = max(_LEAST_FRACTION, 1 - barrier / self._plant_unit)
+        barrier = barrier * self._weights
         self._barrier, self._pushes = barrier, barrier * self._has / self._distances
         self._slope = self._pushes[1] - self._pushes[0] + barrier * self._damping
         compliance = self._softness + self._regularisation
@@ -83,7 +100,7 @@ class InteriorRows:
         self._slack_step = np.where(is_close, (multipliers - self._slope) / self._curvature, self._slack_step)
         closing = self._has * np.array([-self._slack_step, self._slack_step]) / self._distances
         self._dual_step = self._pushes + self._duals * (closing - 1)
-        fraction = max(_LEAST_FRACTION, 1 - self._barrier / self._unit)
+        fraction = self._fraction
         falling = np.where(self._has, -self._dual_step / self._duals, 0.0)
         primal, dual = (fraction / rates.max(axis=(0, -1), initial=fraction) for rates in (closing, falling))
         slope = self._slope * self._slack_step + self._softness * self.multipliers * self._multiplier_step
@@ -113,11 +130,11 @@ class InteriorRows:
         stretch = np.where(self._is_row, values - self.slacks, 0.0)
         given = self._softness * self.multipliers
         residuals = np.abs(stretch - given) / self.sizes
-        products, scale = self._duals * self._distances, self.sizes / self._unit
+        products, scale = self._duals * self._distances / self._weights, self.sizes / self._unit
         damped = np.abs(self._damping) * (self._has * self._distances).sum(axis=0)
         return {
             "penalty": (given * self.multipliers).sum(axis=-1) / 2,
-            "log_distance": (np.log(self._distances).sum(axis=0) - damped).sum(axis=-1),
+            "log_distance": (self._weights * (np.log(self._distances).sum(axis=0) - damped)).sum(axis=-1),
             "violation": residuals.sum(axis=-1),
             "worst_violation": residuals.max(axis=-1, initial=0.0),
             "shortfall": (np.abs(stretch) / self.sizes).sum(axis=-1),

@@ -31,6 +31,7 @@ WARM_START_OPTIONS: dict[str, Any] = {
     "warm_start_slack_bound_push": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
+_NO_FILE = {"option_file_name": ""}  # an ipopt.opt in the working folder belongs to some other job
 _QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
 
 
@@ -45,7 +46,7 @@ class EmbeddedIpopt:
 
         @functools.cache
         def solver(is_warm: bool) -> Any:
-            options = {**IPOPT_OPTIONS, **(WARM_START_OPTIONS if is_warm else {}), **self.options}
+            options = {**IPOPT_OPTIONS, **_NO_FILE, **(WARM_START_OPTIONS if is_warm else {}), **self.options}
             try:
                 built = ca.nlpsol("ipopt", "ipopt", problem, {**_QUIET, **derivatives, "ipopt": options})
             except RuntimeError as error:

@@ -71,6 +71,7 @@ class Participant:
         self._private: Sequence[str] = ()
         self._is_new, self._has_waited_in_vain = True, False
         self.dropped = 0
+        identity += wire.CHECKS
         self.session = session = Session(identity, lambda: self._join, port.send)
         session.uses = self._uses(parameters[part.problem.slots.last_inputs], parameters, join.forecast)
         port.open(wire.Leave(identity), self._received, self._came_online)

@@ -37,7 +37,7 @@ class Responder:
             raise Malformed(f"its request cannot be answered ({error!r})") from error
         for batch, reply in replies.items():
             self.has_sent_qps |= isinstance(reply, messages.SensitivityQp)
-            if isinstance(reply, messages.Response | messages.Progress):
+            if isinstance(reply, messages.Response | messages.Progress | messages.Checked):
                 places = [self._problem.subsystems[index].contributions for index in batches[batch]]
                 known = self.contributions.setdefault(requests[batch].round, self._standing.copy())
                 known[np.array(places)] = reply.contributions

@@ -26,6 +26,14 @@ def label(coupling: Coupling) -> str:
     return coupling.name if coupling.is_shared else f"{next(iter(coupling.ends))}/{coupling.name}"
 
 
+def _taken_on_trust(request: messages.Check | messages.Resize) -> messages.Reply:
+    """The reply for an agent of a release that cannot check its own plan."""
+    if isinstance(request, messages.Resize):
+        return messages.Resized()
+    zeros, unchanged = np.zeros(len(request.prices)), np.full_like(request.prices, np.nan)
+    return messages.Checked(zeros, unchanged, zeros, request.magnitudes, request.price_magnitudes)
+
+
 class JoinedPlant:
     """It carries a strategy's requests to the agents. `standing` are the contributions if no one answers."""
 
@@ -64,20 +72,28 @@ class JoinedPlant:
 
     def ask(self, requests: dict[int, messages.Request], until: float | None = None) -> dict[int, messages.Reply]:
         by_agent: dict[str, wire.Requests] = {}
+        replies: dict[int, messages.Reply] = {}
         for batch, request in requests.items():
             agent, number = self._homes[batch]
-            by_agent.setdefault(agent, {})[number] = request  # type: ignore[assignment]
-        answers = self._moderator.ask(by_agent)
-        homes = ((batch, *self._homes[batch]) for batch in requests)
-        replies: dict[int, messages.Reply] = {
-            batch: answers[agent][number] for batch, agent, number in homes if agent in answers
-        }
+            if isinstance(request, messages.Check | messages.Resize) and not self._checks(agent):
+                replies[batch] = _taken_on_trust(request)
+            else:
+                by_agent.setdefault(agent, {})[number] = request  # type: ignore[assignment]
+        answers = self._moderator.ask(by_agent) if by_agent else {}
+        for batch in requests.keys() - replies.keys():
+            agent, number = self._homes[batch]
+            if agent in answers:
+                replies[batch] = answers[agent][number]
         for batch, reply in replies.items():
             if isinstance(reply, messages.Response) and not reply.failures and np.isfinite(reply.contributions).all():
                 self._responses[self._places[batch]] = reply.contributions
         for agent in by_agent.keys() - answers.keys():
             self._go_on_without(agent)
         return replies
+
+    def _checks(self, agent: str) -> bool:
+        member = self._roster.members.get(agent)
+        return member is None or member.join.session.endswith(wire.CHECKS)
 
     def _go_on_without(self, agent: str) -> None:
         """It stands at its last response in the links, and at the ceiling that is kept for it in shared resources."""

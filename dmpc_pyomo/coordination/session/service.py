@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,8 +16,6 @@ from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.protocol import wire
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.quiet import quiet_numerics
-
-_log = logging.getLogger("dmpc_pyomo")
 
 
 @dataclass(frozen=True)
@@ -121,16 +118,9 @@ class Service:
             # Inputs that are held to the end of the horizon may leave no room, so their last plans are assumed.
             return attempt(np.where(is_holding, Mode.FROZEN, modes), True)
         except Exception as error:  # absurd numbers from one agent, or a user's strategy, must not stop the plant
-            _log.error("The strategy failed: %r", error, exc_info=True)
+            verdict = self._coordinator.after_error(error, modes)
             self._coordinator = Coordinator(rows, plant, self._strategy)
-            return Verdict(
-                cost=np.nan,
-                contributions=plant.standing,
-                prices=np.zeros(len(lower)),
-                reason=f"the coordinator's strategy raised {type(error).__name__}",
-                has_failed=True,
-                modes=modes,
-            )
+            return verdict
 
     def _judged(self, verdict: Verdict, sample: Sample, slow: list[str]) -> tuple[wire.Status, str]:
         """Only a sample in which every subsystem took part to the end can be said to have converged."""

@@ -17,8 +17,19 @@ _REPLY_TO: dict[type, type] = {
     messages.Aim: messages.Reach,
     messages.StartBarrier: messages.Progress,
     messages.Step: messages.Progress,
+    messages.Check: messages.Checked,
+    messages.Resize: messages.Resized,
 }
-_BY_CONTRIBUTION = ("contributions", "targets", "weights", "natural_weights", "sizes", "offsets")
+_BY_CONTRIBUTION = (
+    "contributions",
+    "targets",
+    "weights",
+    "natural_weights",
+    "sizes",
+    "offsets",
+    "magnitudes",
+    "price_magnitudes",
+)
 
 
 def _require(holds: object, fault: str) -> None:
