@@ -99,6 +99,10 @@ class Grabbing:
 
         def answer(requests):
             self._stall()
+            if isinstance(requests[0], messages.Check):
+                return {0: messages.Checked(0 * one, planned, 0 * one, ones, ones)}
+            if isinstance(requests[0], messages.Resize):
+                return {0: messages.Resized()}
             return {0: messages.Response(planned, planned, ones, ones, one, ones, one, one)}
 
         verdict = participant.take_part(sample, parameters, np.zeros(1, dtype=int), self._forecast, answer)

@@ -24,6 +24,7 @@ class Batch:
         self._sensitivity: Sensitivity | None = None
         self._barrier: BarrierSteps | None = None
         self._candidate: Candidate | None = None  # the answer that was last checked
+        self._unchecked: Iterate | None = None  # the iterate before that check, which may have made zeros exact
         self._proposer = Proposer(members)
 
     def answer(self, request: Request) -> Reply:
@@ -32,6 +33,10 @@ class Batch:
             members.open(request.opening)
             self._plans, self._sensitivity, self._barrier = {}, None, None
             self._proposer = Proposer(members)
+        elif self._unchecked and isinstance(request, messages.Solve | messages.Differentiate):
+            members.iterate = self._unchecked  # the rounds go on as if there had been no check
+        if not isinstance(request, messages.Check | messages.ReadPlans):
+            self._unchecked = None
         reply: Reply
         match request:
             case messages.Solve():
@@ -49,6 +54,7 @@ class Batch:
             case messages.Aim() if responder := self._barrier or self._sensitivity:
                 return responder.reach(request.prices)
             case messages.Check():
+                self._unchecked = self._unchecked or members.iterate
                 reply, self._candidate = verified(members, request)
                 members.iterate = Iterate(self._candidate.variables, self._candidate.multipliers)
             case messages.Resize() if self._candidate:
@@ -78,6 +84,8 @@ class Batch:
             members.iterate = sensitivity.moved(request.step, request.multipliers)
         elif sensitivity and request.follows:
             members.iterate, predicted = sensitivity.response(request.prices, request.follows)
+            if members.structure.seems_quadratic:  # only round-off is left, which a step to the targets removes
+                predicted = None
         self._sensitivity = self._barrier = None
         self._solved = solved = LocalSolve(members, request, predicted)
         failures, point = solved.run(), solved.point

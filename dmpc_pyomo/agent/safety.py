@@ -113,12 +113,16 @@ class Safety:
             violated = np.flatnonzero(~(excess <= _ROUNDOFF * sizes))
             if not len(violated):
                 return move
+            before = move.copy()
             for row in violated:
                 own = slice(self._row_starts[row], self._row_starts[row + 1])
                 inputs, slope = self._row_inputs[own], slopes[own]
+                left = excess[row] + slope @ (move - before)[inputs]
+                if left <= _ROUNDOFF * sizes[row]:  # an earlier row said the same
+                    continue
                 lower, upper = box[0][inputs], box[1][inputs]
                 direction = slope * ease[inputs] * np.where(slope > 0, move[inputs] > lower, move[inputs] < upper)
-                step = direction * (excess[row] / (slope @ direction))
+                step = direction * (left / (slope @ direction))
                 if not (len(step) and np.isfinite(step).all()):
                     return None
                 move[inputs] = np.clip(move[inputs] - step, lower, upper)

@@ -28,7 +28,13 @@ def verified(members: Members, request: Check) -> tuple[Checked, Candidate]:
         )
         points.append(point)
         answer = Answer(
-            point.values, *members.limits, multipliers[:, count:], point.gradient, point.jacobian, point.hessian
+            point.values,
+            *members.limits,
+            multipliers[:, count:],
+            point.gradient,
+            point.jacobian,
+            point.hessian,
+            members.data[:, -1:] > 0,
         )
         return check(structure.pattern, answer, Surroundings(earlier, members.guessed_sizes, terms, prices))
 

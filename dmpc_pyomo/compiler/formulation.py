@@ -34,7 +34,7 @@ from dmpc_pyomo.language.equations import Row, imposed_rows, plant_equations
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.strays import strays
 from dmpc_pyomo.language.survey import Family, Survey, Unit
-from dmpc_pyomo.language.time_use import check_sampled_params
+from dmpc_pyomo.language.time_use import check_time_use
 from dmpc_pyomo.language.uncertain import uncertain_in
 from dmpc_pyomo.language.wiring import Term, Wire, wire_up
 from dmpc_pyomo.solvers.quiet import quiet_numerics
@@ -59,7 +59,7 @@ class Formulation:
         likeness = Likeness(survey)
         self.rows = _imposed_rows(survey, likeness)
         self.wires = self._wire_up()
-        check_sampled_params(survey, self.wires)
+        check_time_use(survey, self.wires)
         self.terms: dict[Unit, list[tuple[Wire, Term]]] = {unit: [] for unit in survey.units}
         # Ordered by role, so that like subsystems have like tapes wherever they stand in the plant.
         for role in _ROLES:
@@ -91,7 +91,7 @@ class Formulation:
             is_measured=np.array([family.component._measured for family in self.table.states], dtype=bool),
         )
         checks.check_structure(self.problem)
-        probe = Probe(self.problem)
+        self._probe = probe = Probe(self.problem)
         self._correct_sizes(probe)
         self._check_guesses()
         self.check_data(self.problem.parameters)
@@ -170,9 +170,6 @@ class Formulation:
             own = [self.guesses[family].is_scaled for family in builder.families]
             is_scaled[probe.quantities_of(local)][: len(own)] = own
         correct_sizes(self.problem, probe, is_scaled)
-        for local, builder in subsystems:
-            for family, size in zip(builder.families, local.scale.tolist(), strict=False):
-                self.guesses[family].scale = size
 
     def _plant_rows(self, likeness: Likeness) -> dict[Unit, list[Row]]:
         found: dict[Unit, list[Row]] = {}

@@ -104,6 +104,8 @@ class Part(Formulation):
             local.guess = np.clip([*builder.guess(), *local.guess[builder.size :]], local.lower, local.upper)
             local.scale[: len(builder.families)] = [self.guesses[family].scale for family in builder.families]
         problem.parameters = self.read_parameters()
+        if not any(local.kinks for local in problem.subsystems):  # the probe knows nothing of hidden variables
+            self._correct_sizes(self._probe)
         super()._check_guesses()
         return True
 

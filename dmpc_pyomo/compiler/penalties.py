@@ -21,6 +21,7 @@ class Penalties:
     def __init__(self, problem: Problem, probe: Probe, softenings: list[list[Softening]]) -> None:
         self._probe, self._slots = probe, problem.slots
         self._subsystems = list(problem.subsystems)
+        self._counts = [len(local.scale) for local in self._subsystems]  # a rewrite may add variables after these
         self._owners = [local for local, own in zip(self._subsystems, softenings, strict=True) for _ in own]
         self._softenings = [one for own in softenings for one in own]
         pairs = list(zip(self._owners, self._softenings, strict=True))
@@ -37,7 +38,8 @@ class Penalties:
             return
         probe = self._probe
         self._guesses = probe.per_quantity("guess")
-        self._sizes = np.concatenate([local.scale for local in self._subsystems]) * (self._kinds != "slack")
+        sizes = [local.scale[:count] for local, count in zip(self._subsystems, self._counts, strict=True)]
+        self._sizes = np.concatenate(sizes) * (self._kinds != "slack")
         slopes = probe.slopes(self._guesses, parameters)
         of_rows = probe.edge_rows.largest(slopes.of_edges * probe.edge_quantities.spread(self._sizes))
         self._row_sizes = np.array([of_rows[rows].max(initial=0.0) or 1.0 for rows in self._rows])

@@ -58,7 +58,11 @@ class PriceSystem:
 
     def changes(self, price_change: np.ndarray) -> np.ndarray:
         """Those of the contributions."""
-        changes = self._offsets.copy()
+        return self._offsets + self.response(price_change)
+
+    def response(self, price_change: np.ndarray) -> np.ndarray:
+        """The part of `changes` that is due to the prices."""
+        changes = np.zeros_like(self._offsets)
         for batch, reply in self._replies.items():
             each, (members, count, _) = price_change[self._rows[batch]], reply.slopes.shape
             stacked = reply.slopes.reshape(len(each), members // len(each) * count, count)

@@ -49,8 +49,19 @@ def slope_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.nd
             moves = system.changes(change)
             if damping == DAMPINGS[-1] or largest(moves / measure.sizes[plant.rows.row]) <= _LONGEST:
                 is_exact = damping == give == DAMPINGS[0]
+                if is_exact and plant.is_quadratic:
+                    moves = _refined(plant, system, totals, moves, give * compliance)
                 return PriceStep("newton", prices + change, answer.contributions + moves, is_exact, follows=1.0)
     return None
+
+
+def _refined(
+    plant: PlantView, system: PriceSystem, totals: np.ndarray, moves: np.ndarray, give: np.ndarray
+) -> np.ndarray:
+    """A contribution that costs nothing has a huge slope, whose round-off leaves the links missed by a little."""
+    is_link = plant.lower == plant.upper
+    correction = system.solve(is_link, give, totals + plant.rows.total(moves) - np.where(is_link, plant.lower, 0.0))
+    return moves if correction is None else moves + system.response(correction)
 
 
 def _clearing(

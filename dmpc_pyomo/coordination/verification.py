@@ -17,7 +17,7 @@ from dmpc_pyomo.optimality.check import coupling_errors, earned_prices, missed
 from dmpc_pyomo.protocol.messages import Check, Checked, Resize
 
 _MOST_ATTEMPTS = 6  # each gains at least two digits of a size that was guessed wrongly
-_FINER = 1e-2, 0.3  # the range of the factor on the rounds' tolerance, from one attempt to the next
+_FINER = 1e-2, 0.3  # the range of the factor on the error that the rounds reached, for the next attempt's tolerance
 _FINEST = 1e-11  # a scaled error that round-off still allows
 _WRONG_SIZES = 30.0  # times the tolerance: an error that comes from the sizes, and not from stopping a round early
 _MAY_BE_ZERO = 1e-6  # of the plant's cost size: prices that are worth less may be round-off
@@ -54,6 +54,7 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Ve
                 plant.exchange(Resize())
                 plant.cost_size = 0.0
                 memory = {name: memory[name] for name in ("prices", "targets")}
+            scaled_tol = min(scaled_tol, max(verdict.history[-1][1:3]))
             scaled_tol = max(scaled_tol * float(np.clip(_FINER[1] * tol / error, *_FINER)), _FINEST)
         except SubsystemLostError:
             pass  # the others go on without it

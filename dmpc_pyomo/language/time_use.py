@@ -8,14 +8,15 @@ from typing import Any
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.readings import differences, reading
 from dmpc_pyomo.language.survey import Survey, Unit
-from dmpc_pyomo.language.traps import traps_in_rules, warn
+from dmpc_pyomo.language.traps import inputs_set_at_time_zero, traps_in_rules, warn
 from dmpc_pyomo.language.wiring import Wire
 
 
-def check_sampled_params(survey: Survey, wires: list[Wire]) -> None:
+def check_time_use(survey: Survey, wires: list[Wire]) -> None:
     """Refuse or warn of what mistakes `fs.time` for the list of the samples."""
     _refuse_defaults_between_samples(survey, wires)
     warn(survey, traps_in_rules(survey, wires))
+    warn(survey, inputs_set_at_time_zero(survey))
 
 
 def _refuse_defaults_between_samples(survey: Survey, wires: list[Wire]) -> None:

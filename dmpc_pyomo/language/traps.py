@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from dmpc_pyomo._errors import listing
@@ -96,6 +97,32 @@ def traps_in_rules(survey: Survey, wires: list[Wire]) -> Iterator[Trap]:
                 "first move write u[fs.samples.first()]."
             )
             yield Trap(rule.name, rule.unit, text, _named_around(rule, start))
+
+
+def inputs_set_at_time_zero(survey: Survey) -> Iterator[Trap]:
+    """Time 0 holds the input before the first move, so nothing reads its bounds or whether it is fixed."""
+    if not survey.dynamic or survey.origin:
+        return
+    for unit in survey.units:
+        for family in unit.variables:
+            if family.kind != "input" or not family.timed:
+                continue
+            start, first = family.at[0], family.at[survey.first_end]
+            if (start.fixed and not first.fixed) or _is_tighter(start, first):
+                text = (
+                    "is fixed or bounded at time 0 alone, which is the input before the first move, so that limits "
+                    "nothing. For the first move write u[fs.samples.first()]. For the input before it give initial=."
+                )
+                yield Trap(family.name, unit, text)
+
+
+def _is_tighter(variable: Any, other: Any) -> bool:
+    """Whether one of its bounds is, as a plain number. One that follows a Signal may differ at any time."""
+    if not {type(variable.lower), type(variable.upper)} <= native_types:
+        return False
+    is_higher = variable.has_lb() and (not other.has_lb() or variable.lb > other.lb)
+    is_lower = variable.has_ub() and (not other.has_ub() or variable.ub < other.ub)
+    return is_higher or is_lower
 
 
 def _rules(survey: Survey, wires: list[Wire]) -> Iterator[Rule]:

@@ -12,6 +12,8 @@ it. No change of units alters either error.
 Where all the terms of a sum are near zero, a floor is needed. It is a share of the quantity's *reference*: the
 largest value that it has in this answer or had in earlier ones, or else the value at which it would begin to show
 beside the other terms of its rows. A guessed size can lower a reference, but never raise it past those.
+
+A large inventory would hide its flows, so a quantity's magnitude counts only up to a multiple of what moves it.
 """
 
 from __future__ import annotations
@@ -33,6 +35,10 @@ _OF_CURVATURE = 0.1
 # Of the costs and payments around it: what a variable with no cost of its own may leave to gain, over the tolerance.
 _OF_WORTH = 1e-3
 _ROUND_OFF = 1e-6  # the same with no bound to go by. At the default tolerance it leaves twelve digits of the cost.
+_OF_MOTION = (
+    1e3  # samples: an inventory that lasts longer is mostly an offset. Its balance holds to 0.1 % of its flows.
+)
+_CANCELLED = 4e-16  # what is left of data that cancel, as 0.1 + 0.2 - 0.3 do. The check cannot see such terms.
 # Squares and products of smaller numbers leave the range of a float, and no unit of measure needs them.
 _ZERO = 1e-60
 
@@ -48,6 +54,7 @@ class Answer:
     gradient: np.ndarray  # of the cost
     jacobian: np.ndarray
     hessian: np.ndarray  # of the Lagrangian
+    is_paid: np.ndarray | bool = True  # of each variable or problem: a subsystem that holds its inputs has no cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +97,7 @@ def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
         quantities.largest(known.guessed_sizes),
         constraints.largest(known.terms),
     )
-    magnitudes = _magnitude(variables) + _FLOOR * quantities.spread(of_values.quantities)
-    constants = answer.values[:, count:] - pattern.rows.sum(answer.jacobian * pattern.columns.spread(variables))
-    row_terms = pattern.rows.sum(slopes * pattern.columns.spread(magnitudes)) + _magnitude(constants)
+    magnitudes, row_terms = _magnitudes(pattern, answer, _FLOOR * of_values.quantities)
     terms = np.hstack([magnitudes, row_terms])
     room_below = _ratio(answer.values - answer.lower, terms)
     room_above = _ratio(answer.upper - answer.values, terms)
@@ -100,7 +105,8 @@ def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
 
     forces, net_force, unbalanced = _forces(pattern, answer, _share(room_below), _share(room_above))
     curvature = _OF_CURVATURE * pattern.hessian_times(_magnitude(answer.hessian), magnitudes)
-    has_cost = quantities.largest((_magnitude(answer.gradient) + curvature) * pattern.is_in_cost) > 0
+    is_in_cost = pattern.is_in_cost & answer.is_paid
+    has_cost = quantities.largest((_magnitude(answer.gradient) + curvature) * is_in_cost) > 0
     of_forces = references.of_forces(
         pattern, edge_slopes, quantities.largest(forces + curvature), has_cost, constraints.largest(known.prices)
     )
@@ -119,6 +125,31 @@ def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
         constraints.spread(of_values.constraints),
         constraints.spread(of_forces.constraints),
     )
+
+
+def _magnitudes(pattern: Pattern, answer: Answer, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the variables and of the rows' terms, without the offsets of inventories. `floors` are by quantity."""
+    count = pattern.variable_count
+    variables = answer.values[:, :count]
+    slopes = _magnitude(answer.jacobian)
+    products = answer.jacobian * pattern.columns.spread(variables)
+    constants = _magnitude(answer.values[:, count:] - pattern.rows.sum(products))
+    magnitudes = _magnitude(variables) + pattern.quantities.spread(floors)
+    weighted = pattern.rows.sum(slopes * pattern.columns.spread(magnitudes))
+
+    net_terms = _magnitude(pattern.terms.sum(products))
+    is_difference = _OF_MOTION * net_terms < pattern.terms.sum(_magnitude(products))
+    if not is_difference.any():
+        return magnitudes, weighted + constants
+    term_slopes = pattern.terms.sum(slopes)
+    floor_terms = ~is_difference * term_slopes * pattern.term_quantities.spread(floors)
+    flows = pattern.term_rows.sum(net_terms + floor_terms) + constants
+    motion = pattern.term_quantities.largest(is_difference * _over(pattern.term_rows.spread(flows), term_slopes))
+    most = pattern.quantities.spread(np.where(motion > 0, _OF_MOTION * motion, np.inf))
+    magnitudes = np.minimum(magnitudes, most + _ROUND_OFF * magnitudes)
+    without_offsets = pattern.rows.sum(slopes * pattern.columns.spread(magnitudes))
+    # A row's constant, such as the inventory at time 0, has the same offset.
+    return magnitudes, without_offsets + constants * np.where(weighted > 0, _over(without_offsets, weighted), 1.0)
 
 
 def _forces(
@@ -167,7 +198,7 @@ def coupling_errors(
 ) -> np.ndarray:
     """Each coupling's violation, over the sum of the magnitudes of its contributions, which are its `terms`."""
     violation = np.maximum(np.maximum(totals - limits[1], limits[0] - totals), 0.0)
-    errors = _ratio(violation, _OF_FORCES * (terms + _FLOOR * reference))
+    errors = _ratio(np.where(violation <= _CANCELLED, 0.0, violation), _OF_FORCES * (terms + _FLOOR * reference))
     return np.where(np.isnan(errors), np.inf, errors)
 
 

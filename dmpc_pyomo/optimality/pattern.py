@@ -84,6 +84,11 @@ class Pattern:
         self.edges = Groups(edge_of_entry, len(edges))
         self.edge_constraints = Groups(edges // count, self.constraints.count)
         self.edge_quantities = Groups(edges % count, self.quantities.count)
+        # A term is all that a row has of one quantity, such as a state's values in its collocation formula.
+        terms, term_of_entry = np.unique(jacobian[0] * count + self.quantities.labels[jacobian[1]], return_inverse=True)
+        self.terms = Groups(term_of_entry, len(terms))
+        self.term_rows = Groups(terms // count, len(constraints))
+        self.term_quantities = Groups(terms % count, self.quantities.count)
         self.is_shared_edge = np.bincount(edges // count)[edges // count] > 1  # its constraint has other quantities
 
     def hessian_times(self, hessian: np.ndarray, vector: np.ndarray) -> np.ndarray:

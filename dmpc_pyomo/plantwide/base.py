@@ -81,7 +81,7 @@ class PlantwideStrategy(BuiltIn):
             here = feasible_start(model, inputs, is_first=not memory and not attempts)
             if here is None and not _freezes_someone(plant):
                 return _no_start(plant, model)
-            ending = here and strategy._rounds_from(plant, here, rounds)
+            ending = None if here is None else strategy._rounds_from(plant, here, rounds)
             if ending is None:
                 continue
             result = _result(ending)

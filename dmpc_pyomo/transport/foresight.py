@@ -7,25 +7,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Differentiate, ReadPlans, Reply, Request, Response, Solve
+from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Check, Differentiate, ReadPlans, Reply, Request, Response, Solve
 
-Foreseen = dict[int, tuple[Request, Reply]]  # by batch
+Foreseen = dict[int, list[tuple[Request, Reply]]]  # by batch
 
 
-def likely_next(requests: dict[int, Request], replies: dict[int, Reply]) -> dict[int, Request]:
+def likely_next(requests: dict[int, Request], replies: dict[int, Reply]) -> dict[int, list[Request]]:
     """A round that was left unfinished is followed by a request for slopes, and any other may be the last."""
     is_unfinished = any(isinstance(reply, Response) and reply.error for reply in replies.values())
-    return {
-        batch: Differentiate(request.prices, EXACT_DAMPING) if is_unfinished else ReadPlans(round=request.round)
-        for batch, request in requests.items()
-        if isinstance(request, Solve)
-    }
+    likely: dict[int, list[Request]] = {}
+    for batch, request in requests.items():
+        if not isinstance(request, Solve):
+            continue
+        if is_unfinished:
+            likely[batch] = [Differentiate(request.prices, EXACT_DAMPING)]
+            continue
+        likely[batch] = [ReadPlans(round=request.round)]
+        if request.follows or request.step is not None:  # after a Newton step
+            unknown = np.zeros_like(request.prices)
+            check = Check(request.prices, unknown, unknown, request.tolerance, round=request.round, best=request.best)
+            likely[batch].insert(0, check)
+    return likely
 
 
-def is_foreseen(request: Request, foreseen: Request) -> bool:
+def foreseen_reply(request: Request, foreseen: list[tuple[Request, Reply]]) -> Reply | None:
+    return next((reply for expected, reply in foreseen if _is_same(request, expected)), None)
+
+
+def _is_same(request: Request, expected: Request) -> bool:
     if request.opening is not None:
         return False
-    if isinstance(request, Differentiate) and isinstance(foreseen, Differentiate):
-        settings = [(one.damping, one.barrier, one.as_qp) for one in (request, foreseen)]
-        return settings[0] == settings[1] and np.array_equal(request.prices, foreseen.prices)
-    return isinstance(request, ReadPlans) and isinstance(foreseen, ReadPlans) and request.round == foreseen.round
+    match request, expected:
+        case Differentiate(), Differentiate():
+            settings = [(one.damping, one.barrier, one.as_qp) for one in (request, expected)]
+            return settings[0] == settings[1] and np.array_equal(request.prices, expected.prices)
+        case Check(), Check():
+            is_first = not (request.magnitudes.any() or request.price_magnitudes.any())
+            return (
+                is_first and request.tolerance == expected.tolerance and np.array_equal(request.prices, expected.prices)
+            )
+        case ReadPlans(), ReadPlans():
+            return request.round == expected.round
+    return False

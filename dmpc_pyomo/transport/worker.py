@@ -38,7 +38,11 @@ class Worker:
             self._host.load(sample)
         replies = self._host.answer(requests)
         likely = likely_next(requests, replies)
-        return replies, {batch: (likely[batch], reply) for batch, reply in self._host.answer(likely).items()}
+        foreseen = {
+            batch: [(request, self._host.answer({batch: request})[batch]) for request in own]
+            for batch, own in likely.items()
+        }
+        return replies, foreseen
 
     def memories(self) -> Memories:
         return self._host.memories()

@@ -18,7 +18,7 @@ from dmpc_pyomo.compiler.form import Problem
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp import Backend
 from dmpc_pyomo.transport.dask import DaskCluster
-from dmpc_pyomo.transport.foresight import Foreseen, is_foreseen
+from dmpc_pyomo.transport.foresight import Foreseen, foreseen_reply
 from dmpc_pyomo.transport.in_process import batched
 from dmpc_pyomo.transport.processes import Processes
 from dmpc_pyomo.transport.worker import Line, Pool
@@ -153,9 +153,11 @@ class Workers:
         calls = {}
         replies: dict[int, Reply] = {}
         for station in self._stations:
-            own, known = {batch: requests[batch] for batch in station.batches if batch in requests}, station.foreseen
-            if all(batch in known and is_foreseen(request, known[batch][0]) for batch, request in own.items()):
-                replies |= {batch: known[batch][1] for batch in own}
+            own = {batch: requests[batch] for batch in station.batches if batch in requests}
+            found = {batch: foreseen_reply(request, station.foreseen.get(batch, [])) for batch, request in own.items()}
+            known = {batch: reply for batch, reply in found.items() if reply is not None}
+            if len(known) == len(own):
+                replies |= known
             elif self._is_free(station, until):
                 calls[station], station.sample = (station.sample, own), None
         for station, (answered, foreseen) in self._call("answer", calls, until).items():

@@ -258,3 +258,39 @@ def test_a_strategy_that_raises_still_gives_a_safe_move(mistake, caplog):
     assert all(0 <= heat <= 3 for heat in move.inputs.values()) and sum(move.inputs.values()) <= 4
     with pytest.raises((ZeroDivisionError, dmpc.DmpcError)):
         dmpc.solve(rooms(), Faulty())
+
+
+def reservoir(least):
+    """Five units lie above its minimum, and are best sold in the second, fourth and fifth samples."""
+    fs = dmpc.Flowsheet(1, 6)
+    fs.tariff = dmpc.Signal(fs.time, initial=[1, 3, 0.5, 4, 2, 1.5])
+    b = fs.lake = dmpc.Subsystem()
+    b.volume = dmpc.State(fs.time, initial=least + 5, bounds=(least, None))
+    b.release = dmpc.Input(fs.time, initial=0, bounds=(0, 2))
+    b.balance = pyo.Constraint(fs.time, rule=lambda b, k: b.volume.dot[k] == -b.release[k])
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: -fs.tariff[k] * b.release[k])
+    return fs
+
+
+@pytest.mark.parametrize("strategy", ["price", "centralized"])
+@pytest.mark.parametrize("least", [0, 1e7, 1e9])
+def test_a_large_inventory_does_not_hide_its_flows(least, strategy):
+    move = dmpc.Controller(reservoir(least), strategy).step({"lake.volume": least + 5})
+    if move.status == "converged" or least < 1e9:
+        assert move.status == "converged"
+        assert move.plan["lake.release"].dropna().tolist() == pytest.approx([0, 2, 0, 2, 1, 0], abs=1e-2)
+
+
+def test_an_input_that_a_rule_holds_at_zero_is_no_fallback():
+    fs = reservoir(0)
+    closed = {k: pyo.Expr_if(fs.clock[k] % 4 <= 2, 0, 1) for k in fs.time}
+    fs.lake.gate = pyo.Constraint(fs.time, rule=lambda b, k: b.release[k] <= closed[k])
+    assert set(dmpc.simulate(fs, 4, preview=True).steps["status"]) == {"converged"}
+
+
+@pytest.mark.parametrize("edit", [lambda u: u.fix(1), lambda u: u.setub(1)], ids=["fixed", "bounded"])
+def test_an_input_that_is_set_at_time_zero_alone_gets_a_warning(edit, caplog):
+    fs = reservoir(0)
+    edit(fs.lake.release[0])
+    dmpc.solve(fs)
+    assert "'lake.release' is fixed or bounded at time 0 alone" in caplog.text
