@@ -85,8 +85,17 @@ class Members:
 
     def memory(self) -> dict[str, np.ndarray]:
         """What carries over from one sample to the next, by its name in a checkpoint. The arrays are not copies."""
-        names = "is_cold", "boost", "seen", "contribution_sizes", "curvatures", "curvature_life", "found_sizes", "met"
-        memory, split = {name: getattr(self, name) for name in names}, self.structure.equalities.start
+        memory = {
+            "is_cold": self.is_cold,
+            "boost": self.boost,
+            "seen": self.seen,
+            "contribution_sizes": self.contribution_sizes,
+            "curvatures": self.curvatures,
+            "curvature_life": self.curvature_life,
+            "found_sizes": self.found_sizes,
+            "met": self.met,
+        }
+        split = self.structure.equalities.start
         for prefix, iterate in (("", self.iterate), ("start_", self.start)):
             memory[f"{prefix}variables"] = iterate.variables
             memory[f"{prefix}multipliers"], memory[f"{prefix}duals"] = np.split(iterate.multipliers, [split], axis=1)

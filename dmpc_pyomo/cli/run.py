@@ -15,7 +15,7 @@ from dmpc_pyomo.cli.interrupts import interruptible
 from dmpc_pyomo.cli.job import Job, options_of, strategies_from
 from dmpc_pyomo.cli.pairs import read_pairs
 from dmpc_pyomo.cli.status import FAILED, INTERRUPTED, status_of
-from dmpc_pyomo.control.journal import Journal
+from dmpc_pyomo.control.journal import OF_FLOWSHEET, OF_PLANT, Journal
 from dmpc_pyomo.control.simulation import Simulation
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import exact_fingerprint
@@ -105,7 +105,7 @@ def _arguments(job: Job, strategy: Strategy, simulation: Simulation) -> dict[str
         "--solver": given.solver,
         "--solver-option": job.solving["solver_options"],
         **{f"--{name}": value for name, value in job.loop_options.items()},
-        "the flowsheet's equations and numbers": exact_fingerprint(simulation.controller._problem),
-        "the plant's equations and numbers": exact_fingerprint(simulation.process.real),
+        OF_FLOWSHEET: exact_fingerprint(simulation.controller._problem),
+        OF_PLANT: exact_fingerprint(simulation.process.real),
         "the scenario's values": signals.hexdigest(),
     }

@@ -16,7 +16,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.control.simulation import Record, Simulation
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
 from dmpc_pyomo.files.manifest import CHECKPOINT, JOURNAL, MANIFEST
@@ -25,6 +28,13 @@ FORMAT_VERSION = 1
 _KIND = "dmpc-journal"
 _WORK_PER_CHECKPOINT = 10  # so that checkpoints take a tenth of a run's time at most
 _LONGEST_SHOWN = 60
+_STORED_RECORD = "values prices status rounds seconds residual cost reason resources"
+
+# These two arguments are hashes of the compiled problems. Raise the edition when the compiler comes to give an
+# unchanged flowsheet other tapes, starting values or penalties. The releases wrote none, which counts as 1.
+OF_FLOWSHEET, OF_PLANT = "the flowsheet's equations and numbers", "the plant's equations and numbers"
+_COMPILER_EDITION = 2
+_SAME_RESULT = 1e-4  # of a column's values: two editions that solve the same sample agree to the solvers' tolerance
 
 
 class Journal:
@@ -68,7 +78,8 @@ class Journal:
             self._checkpoint.unlink(missing_ok=True)
             file.truncate(0)
             header = {"kind": _KIND, "format_version": FORMAT_VERSION, "arguments": _as_text(arguments)}
-            self._append(json.dumps(header | {"is_beside_a_result": self.is_beside_a_result}))
+            header |= {"is_beside_a_result": self.is_beside_a_result, "compiler_edition": _COMPILER_EDITION}
+            self._append(json.dumps(header))
 
     def resume(self, simulation: Simulation, arguments: Mapping[str, Any]) -> None:
         with self._explained():
@@ -76,11 +87,15 @@ class Journal:
                 raise _damaged(self._path)
             file = self._open()
             header, lines, checkpoint = read_unfinished(self._path, self._checkpoint)
-            self._refuse_other(header["arguments"], _as_text(arguments))
+            then, now, records = header["arguments"], _as_text(arguments), records_from(lines[1:])
+            hashes = {name: now[name] for name in (OF_FLOWSHEET, OF_PLANT)}
+            if header.get("compiler_edition") != _COMPILER_EDITION and then != now == then | hashes:
+                then = now if _starts_alike(simulation, records) else then
+            self._refuse_other(then, now)
             self.is_beside_a_result = header["is_beside_a_result"]
             if checkpoint is not None:
                 simulation.controller._restore(checkpoint["controller"], str(self._checkpoint))
-                simulation.restore(checkpoint["simulation"], records_from(lines[1:]))
+                simulation.restore(checkpoint["simulation"], records)
             # The last line is written anew, since it may be torn.
             kept = "".join(f"{line}\n" for line in lines[:-1]).encode()
             file.truncate(len(kept))
@@ -89,7 +104,8 @@ class Journal:
 
     def add(self, simulation: Simulation) -> None:
         """Record the sample that has just ended."""
-        line, earlier = json.dumps(vars(simulation.records[-1]), default=encode), self._digest.hexdigest()
+        line = json.dumps(to_stored(simulation.records[-1], _STORED_RECORD), default=encode)
+        earlier = self._digest.hexdigest()
         with self._explained():
             file = self._append(line)
             if (started := time.perf_counter()) < self._next_checkpoint:
@@ -174,7 +190,18 @@ def read_unfinished(path: Path, checkpoint_path: Path) -> tuple[dict[str, Any], 
 
 
 def records_from(lines: list[str]) -> list[Record]:
-    return [Record(**json.loads(line, object_hook=decode)) for line in lines]
+    return [from_stored(Record, _STORED_RECORD, json.loads(line, object_hook=decode)) for line in lines]
+
+
+def _starts_alike(simulation: Simulation, records: list[Record]) -> bool:
+    """Whether the first sample comes out as it did. That stands in for hashes of another edition."""
+    if not records:
+        return True
+    first, recorded = simulation.step().values, np.array([record.values for record in records])
+    if first.shape != recorded[0].shape:
+        return False
+    margin = _SAME_RESULT * np.nan_to_num(np.abs(recorded)).max(axis=0)
+    return bool(np.isclose(first, recorded[0], rtol=_SAME_RESULT, atol=margin + 1e-9, equal_nan=True).all())
 
 
 def _as_text(arguments: Mapping[str, Any]) -> dict[str, str]:

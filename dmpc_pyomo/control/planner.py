@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing
+from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.agent.descriptions import coupling_rows
 from dmpc_pyomo.agent.members import Sample
 from dmpc_pyomo.compiler.form import LocalSolution, Problem, alike
@@ -28,6 +29,7 @@ from dmpc_pyomo.transport.in_process import InProcess
 from dmpc_pyomo.transport.workers import Workers
 
 _MANY_SUBSYSTEMS = 100
+_STORED_PLAN = "inputs next_states contributions cost"
 
 
 class Planner:
@@ -181,7 +183,7 @@ class Planner:
 
     def snapshot(self) -> dict[str, Any]:
         """While a solve that overran is still running, the subsystems' warm starts are left out."""
-        plan = {name: np.asarray(values) for name, values in vars(self.plan).items()}
+        plan = {name: np.asarray(values) for name, values in to_stored(self.plan, _STORED_PLAN).items()}
         if not self._watchdog.is_free():
             return {"plan": plan, "subsystems": {}, **Coordinator(self.rows, self.transport, self.strategy).snapshot()}
         self._catch_up()
@@ -192,7 +194,7 @@ class Planner:
         self._watchdog.is_free(None)
         self._waiting.clear()
         self._late = None
-        self.plan = Plan(**snapshot["plan"] | {"cost": float(snapshot["plan"]["cost"])})
+        self.plan = from_stored(Plan, _STORED_PLAN, snapshot["plan"] | {"cost": float(snapshot["plan"]["cost"])})
         self.coordinator.restore(snapshot)
         self.bounds_changed()
         self.transport.recall({int(index): memory for index, memory in snapshot["subsystems"].items()})

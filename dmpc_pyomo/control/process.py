@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError
+from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.receding import check_closed_loop, refuse_in_plant
@@ -24,6 +25,8 @@ from dmpc_pyomo.control.trail import Trail
 from dmpc_pyomo.files.scenarios.read import read_scenario
 from dmpc_pyomo.language.grid import clock
 from dmpc_pyomo.solvers.quiet import quiet_numerics
+
+_STORED_DELAYS = "edges values"
 
 
 class SimulatedProcess:
@@ -127,7 +130,7 @@ class SimulatedProcess:
             "states": self._states,
             "values": self._plant.values,
             "last_row": self.last_row,
-            **({"trail": vars(self._plant.trail)} if self._plant.trail else {}),
+            **({"trail": to_stored(self._plant.trail, _STORED_DELAYS)} if self._plant.trail else {}),
             "parameters": [copy.parameters.copy() for copy in self._copies],
         }
 
@@ -139,7 +142,7 @@ class SimulatedProcess:
         self._states, self._plant.values, self.last_row = snapshot["states"], snapshot["values"], snapshot["last_row"]
         for copy, parameters in zip(self._copies, snapshot["parameters"], strict=True):
             copy.parameters = parameters.copy()
-        self._plant.trail = Trail(**snapshot["trail"]) if "trail" in snapshot else None
+        self._plant.trail = from_stored(Trail, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
 
 
 def process_of(flowsheet: Any, scenario: Any, seed: int) -> SimulatedProcess:

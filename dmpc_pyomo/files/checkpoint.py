@@ -26,7 +26,7 @@ def fingerprint(problem: Problem) -> str:
         (
             local.name,
             local.variable_names,
-            [len(getattr(local.layout, part)) for part in ("variables", "equalities", "inequalities")],
+            [len(local.layout.variables), len(local.layout.equalities), len(local.layout.inequalities)],
         )
         for local in problem.subsystems
     ]
@@ -47,7 +47,7 @@ def exact_fingerprint(problem: Problem) -> str:
     digest = hashlib.sha256(fingerprint(problem).encode())
     pieces = [problem.couplings.limits, *(local.piece for local in problem.subsystems)]
     for tape in {id(piece.tape): piece.tape for piece in pieces}.values():
-        digest.update(repr(tape).encode())
+        digest.update(f"Tape(nodes={tape.nodes!r}, outputs={tape.outputs!r})".encode())
     numbers: list[Any] = [problem.parameters, problem.couplings.row, problem.is_measured]
     numbers += [part for piece in pieces for part in (piece.parameters, piece.constants)]
     numbers += [part for local in problem.subsystems for part in (local.lower, local.upper, local.guess, local.period)]

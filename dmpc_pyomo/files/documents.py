@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.compiler.outline import CouplingOutline, Details, Outline, QuantityOutline
 from dmpc_pyomo.report.records import FORMAT_VERSION
+
+_OUTLINE = "name sample_time horizon subsystems quantities couplings details"
+_QUANTITY = "name subsystem kind lower upper setpoint"
+_COUPLING = "name kind subsystems"
+_DETAILS = "time_unit units lower_signals upper_signals"
 
 
 def write_document(path: Path, fields: dict[str, Any]) -> None:
@@ -47,8 +52,10 @@ def damaged(path: Path) -> DmpcError:
 
 def outline_fields(outline: Outline) -> dict[str, Any]:
     """An outline as a document's entries. Its details stand apart, where the first release overlooks them."""
-    fields = asdict(outline)
-    details = fields.pop("details")
+    fields = to_stored(outline, _OUTLINE)
+    fields["quantities"] = [to_stored(one, _QUANTITY) for one in outline.quantities]
+    fields["couplings"] = [to_stored(one, _COUPLING) for one in outline.couplings]
+    details = to_stored(fields.pop("details"), _DETAILS)
     return {"outline": fields, "details": details}
 
 
@@ -60,11 +67,11 @@ def outline_from(document: dict[str, Any]) -> Outline:
 
     fields = document["outline"]
     parts = {
-        "quantities": [QuantityOutline(**with_tuples(record)) for record in fields["quantities"]],
-        "couplings": [CouplingOutline(**with_tuples(record)) for record in fields["couplings"]],
-        "details": Details(**document.get("details", {})),
+        "quantities": [from_stored(QuantityOutline, _QUANTITY, with_tuples(record)) for record in fields["quantities"]],
+        "couplings": [from_stored(CouplingOutline, _COUPLING, with_tuples(record)) for record in fields["couplings"]],
+        "details": from_stored(Details, _DETAILS, document.get("details", {})),
     }
-    return Outline(**with_tuples(fields | parts))
+    return from_stored(Outline, _OUTLINE, with_tuples(fields | parts))
 
 
 def _strict(value: Any) -> Any:

@@ -20,6 +20,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dmpc_pyomo._stored import field_names
+from dmpc_pyomo.protocol.wire_names import WIRE_NAMES
+
 VERSION = 1
 MOST_BYTES = 16 << 20  # the slopes of 1,400 coupled quantities
 _MOST_TEXT_BYTES = 1 << 20  # parsed text takes some 30 times its size in memory
@@ -77,14 +80,22 @@ def decode(packet: bytes, expected: Any) -> Any:
     return message
 
 
+@functools.cache
+def _names_of(kind: type) -> tuple[str, dict[str, str]]:
+    """A message's name on the wire, and the Python name of each of its keys."""
+    type_name, keys = WIRE_NAMES[kind]
+    return type_name, field_names(kind, keys)
+
+
 def _plain(value: Any, arrays: list[bytes]) -> Any:
     if isinstance(value, np.ndarray):
         kind = "i" if value.dtype.kind == "u" else value.dtype.kind
         arrays.append(value.astype(_DTYPES[kind], copy=False).tobytes())
         return [kind, value.shape]
     if dataclasses.is_dataclass(value):
-        entries = {one.name: _plain(getattr(value, one.name), arrays) for one in dataclasses.fields(value)}
-        return {"type": type(value).__name__, **entries}
+        type_name, names = _names_of(type(value))
+        entries = {key: _plain(getattr(value, name), arrays) for key, name in names.items()}
+        return {"type": type_name, **entries}
     if isinstance(value, dict):
         return [[_plain(key, arrays), _plain(entry, arrays)] for key, entry in value.items()]
     if isinstance(value, tuple | list):
@@ -172,14 +183,15 @@ def _message_reader(classes: tuple[Any, ...]) -> _Reader:
     known = {}
     for kind in classes:
         hints = typing.get_type_hints(kind)
-        known[kind.__name__] = kind, {one.name: _reader(hints[one.name]) for one in dataclasses.fields(kind)}
+        type_name, names = _names_of(kind)
+        known[type_name] = kind, {key: (name, _reader(hints[name])) for key, name in names.items()}
 
     def read(tree: Any, data: _Data) -> Any:
         _require(
             type(tree) is dict and type(tree.get("type")) is str and tree["type"] in known, "it is of no known type"
         )
         kind, readers = known[tree["type"]]
-        _require(tree.keys() == {"type", *readers}, f"its fields are not those of a {kind.__name__}")
-        return kind(**{name: reader(tree[name], data) for name, reader in readers.items()})
+        _require(tree.keys() == {"type", *readers}, f"its fields are not those of a {tree['type']}")
+        return kind(**{name: reader(tree[key], data) for key, (name, reader) in readers.items()})
 
     return read

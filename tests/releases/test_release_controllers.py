@@ -42,3 +42,24 @@ def test_an_unfinished_run_resumes_to_the_run_of_the_release(name):
     assert tables["steps"]["cost"] == pytest.approx(expected["costs"], rel=TOLERANCE, abs=TOLERANCE)
     for column, values in expected["trajectories"].items():
         assert tables["trajectories"][column] == pytest.approx(values, abs=TOLERANCE, nan_ok=True), column
+
+
+def unfinished_run_of(name, source):
+    Path("basins.py").write_text(source)
+    shutil.copytree(STORED / "controllers" / name, "out", ignore=shutil.ignore_patterns("expected*", "controller*"))
+    return f"{CASES[name].command()} --out out --resume"
+
+
+def test_a_run_of_the_release_resumes_though_the_compiler_now_gives_other_tapes(monkeypatch):
+    monkeypatch.setattr("dmpc_pyomo.cli.run.exact_fingerprint", lambda problem: "of a later edition")
+    assert "after 3 of 5 samples" in call(unfinished_run_of("qp", Path(basins.__file__).read_text()))
+    assert tables_of(dmpc.load("out"))["steps"]["cost"] == pytest.approx(
+        stored("controllers/qp/expected.json")["costs"], rel=TOLERANCE
+    )
+
+
+def test_a_run_of_the_release_does_not_resume_with_other_equations():
+    source = Path(basins.__file__).read_text()
+    changed = source.replace("2 * b.level.dot[k]", "2.1 * b.level.dot[k]")
+    assert changed != source
+    assert "differs in the flowsheet's equations" in call(unfinished_run_of("qp", changed), status=2)
