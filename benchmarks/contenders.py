@@ -42,7 +42,7 @@ def flowsheet(plant: str, units: int | None, **settings: Any) -> Any:
 
 def loop_of(fs: Any, scenario: Any = None, workers: int | None = None) -> Any:
     """A closed loop under `price`, to take a sample at a time."""
-    from dmpc_pyomo.control.simulate import closed_loop
+    from dmpc_pyomo.closed_loop.simulate import closed_loop
 
     return closed_loop(fs, "price", scenario, False, None, {"workers": workers})
 

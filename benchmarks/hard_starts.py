@@ -62,7 +62,7 @@ def _strategy(name: str) -> Any:
 def _first_solves(plant: str, settings: dict[str, Any]) -> dict[str, tuple[str, int, float]]:
     """The least time of three, in turns. It leaves out the compilation."""
     from dmpc_pyomo.compiler.formulation import Formulation
-    from dmpc_pyomo.control.planner import Planner
+    from dmpc_pyomo.planning.planner import Planner
 
     problem, found = Formulation(_build(plant, settings)).problem, {}
     for name in STRATEGIES * 3:

@@ -13,15 +13,15 @@ from dmpc_pyomo.analysis.linearize import linearize
 from dmpc_pyomo.analysis.robust import RobustGain, robust_gain
 from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions, tune_move_weights
 from dmpc_pyomo.analysis.steady import steady_state, steady_target
+from dmpc_pyomo.closed_loop.simulate import simulate
 from dmpc_pyomo.control.agent import Agent
-from dmpc_pyomo.control.central_problem import central_problem
 from dmpc_pyomo.control.controller import Controller, Move
-from dmpc_pyomo.control.simulate import simulate
 from dmpc_pyomo.control.solve import local_problems, solve
 from dmpc_pyomo.coordination.admm import ADMM
 from dmpc_pyomo.coordination.decentralized import Decentralized
 from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
+from dmpc_pyomo.export.central_problem import central_problem
 from dmpc_pyomo.files.comparison import Comparison
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.solution import Solution

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from dmpc_pyomo.cli import main
-from dmpc_pyomo.report import plot
+from dmpc_pyomo.report.figures import plot
 
 DRYERS = Path(__file__).with_name("dryers.py")
 

@@ -17,7 +17,7 @@ from flowsheet_edits import EDITS, Editing
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.files.pyomo_models import central_model
+from dmpc_pyomo.export.pyomo_models import central_model
 
 VERDICTS = ("right", "other local optimum", "wrong", "failed", "infeasible", "unsure")
 # Without `chillers`: the search among its stages promises no optimum, so there is none for an edit to keep.

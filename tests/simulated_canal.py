@@ -15,12 +15,13 @@ from simulated_network import COORDINATOR, AgentProcess, CoordinatorProcess, Fau
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.descriptions import descriptions_of
-from dmpc_pyomo.agent.session.introduction import introduction
-from dmpc_pyomo.agent.session.participant import Participant
-from dmpc_pyomo.agent.session.share_safety import ShareSafety
-from dmpc_pyomo.compiler.input_limits import input_limits
+from dmpc_pyomo.compiler.dae.input_constraints import input_limits
 from dmpc_pyomo.compiler.part import Part
-from dmpc_pyomo.protocol import messages, wire
+from dmpc_pyomo.network import wire
+from dmpc_pyomo.network.agent.client import Participant
+from dmpc_pyomo.network.agent.introduction import introduction
+from dmpc_pyomo.network.agent.share_safety import ShareSafety
+from dmpc_pyomo.protocol import messages
 
 DEADLINE = 0.6
 ROUNDOFF = 1e-9

@@ -15,9 +15,9 @@ from unittest import mock
 from greenlet import greenlet
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.coordination.session.moderator import Moderator
-from dmpc_pyomo.coordination.session.service import Service
-from dmpc_pyomo.protocol import codec, wire
+from dmpc_pyomo.network import codec, wire
+from dmpc_pyomo.network.coordinator.scheduler import Moderator
+from dmpc_pyomo.network.coordinator.service import Service
 
 COORDINATOR = ""
 TICK = 1e-9  # every wait takes some time, as on a real clock
@@ -52,7 +52,7 @@ class Network:
         heapq.heappush(self._events, (self.time + seconds, next(self._order), action, arguments))
 
     def run_until(self, time, is_done=bool):
-        with mock.patch("dmpc_pyomo.coordination.plant.time", SimpleNamespace(perf_counter=lambda: self.time)):
+        with mock.patch("dmpc_pyomo.coordination.plant_view.time", SimpleNamespace(perf_counter=lambda: self.time)):
             while self._events and self._events[0][0] <= time:
                 if is_done():
                     return

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.barrier import BarrierSteps
-from dmpc_pyomo.agent.local_solve import LocalSolve
-from dmpc_pyomo.agent.members import Iterate, Members
+from dmpc_pyomo.agent.integer_plans import Proposer, confine
+from dmpc_pyomo.agent.local.barrier import BarrierSteps
+from dmpc_pyomo.agent.local.batch_state import Iterate, Members
+from dmpc_pyomo.agent.local.sensitivity import Sensitivity
+from dmpc_pyomo.agent.local.solve import LocalSolve
 from dmpc_pyomo.agent.proposals import proposal
-from dmpc_pyomo.agent.sensitivity import Sensitivity
 from dmpc_pyomo.agent.verification import verified
-from dmpc_pyomo.agent.whole_plans import Proposer, confine
 from dmpc_pyomo.protocol import messages
 from dmpc_pyomo.protocol.messages import Plans, Reply, Request, Response
 from dmpc_pyomo.solvers.exact_zeros import Candidate

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Collection
 
-from dmpc_pyomo.compiler.form import Problem
+from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.protocol.grid import Runs
 from dmpc_pyomo.protocol.messages import Description, Term
 from dmpc_pyomo.protocol.rows import CouplingRows

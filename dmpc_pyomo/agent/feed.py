@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
-from dmpc_pyomo.compiler.courses import continuations
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.grid.signal_trajectories import continuations
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.language.forecasts import Forecast, forecast_of
 from dmpc_pyomo.solvers.reductions import all_of

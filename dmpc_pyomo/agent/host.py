@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc_pyomo.agent.batch import Batch
-from dmpc_pyomo.agent.members import Members, Sample
-from dmpc_pyomo.agent.structure import Structure
-from dmpc_pyomo.compiler.form import LocalProblem, alike
+from dmpc_pyomo.agent.local.batch_state import Members, Sample
+from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.compiler.problem import LocalProblem, alike
 from dmpc_pyomo.protocol.messages import Reply, Request
-from dmpc_pyomo.solvers.nlp import Backend
+from dmpc_pyomo.solvers.nlp.problem import Backend
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 Memories = dict[int, dict[str, np.ndarray]]  # by subsystem

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc_pyomo.protocol.messages import OwnBarrier, OwnQp
-from dmpc_pyomo.solvers.log_barrier import minimise_barrier
-from dmpc_pyomo.solvers.small_qp import least_step
+from dmpc_pyomo.solvers.qp.dense import least_step
+from dmpc_pyomo.solvers.qp.log_barrier import minimise_barrier
 
 
 def proposal(problem: OwnQp | OwnBarrier) -> np.ndarray | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.members import Members
+from dmpc_pyomo.agent.local.batch_state import Members
 from dmpc_pyomo.optimality.check import Answer, Finding, Surroundings, check
 from dmpc_pyomo.protocol.messages import Check, Checked
 from dmpc_pyomo.solvers.exact_zeros import Candidate, best_candidate

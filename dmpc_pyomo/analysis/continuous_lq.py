@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from dmpc_pyomo._errors import ConvergenceError, DmpcError
 from dmpc_pyomo.analysis import arguments
 from dmpc_pyomo.analysis.arguments import Array, Subsystems
-from dmpc_pyomo.analysis.lq_problem import LQProblem, checked_problem
-from dmpc_pyomo.analysis.lq_sweeps import Coordinator, Responder
-from dmpc_pyomo.analysis.riccati import hamiltonian
+from dmpc_pyomo.analysis.lq.problem import LQProblem, checked_problem
+from dmpc_pyomo.analysis.lq.riccati import hamiltonian
+from dmpc_pyomo.analysis.lq.sweeps import Coordinator, Responder
 
 _MOST_INTERVALS = 200_000
 

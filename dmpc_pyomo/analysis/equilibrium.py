@@ -14,10 +14,10 @@ import numpy as np
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError, listing
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.steady_limits import SteadyLimits
-from dmpc_pyomo.compiler.compiled import pick
+from dmpc_pyomo.compiler.tapes.to_casadi import pick
 from dmpc_pyomo.solvers.buffered import column
-from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
-from dmpc_pyomo.solvers.nlp import Instance, Nlp, ScaledSolver
+from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
+from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
 
 _LONG_STEP = 1e4  # samples
 _LONGEST_STEP = 1e8  # for modes that a long step hardly moves

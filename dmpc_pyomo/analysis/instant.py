@@ -11,11 +11,11 @@ import numpy as np
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
-from dmpc_pyomo.compiler.compiled import FORGIVING, expand, pick
+from dmpc_pyomo.compiler.dae.dynamics import Slicer, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.slices import Slicer, dynamics_of
-from dmpc_pyomo.compiler.tape import Piece
-from dmpc_pyomo.control.plant import Passage, Plant, slice_outputs
+from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
+from dmpc_pyomo.simulator.simulator import Passage, Plant, slice_outputs
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.kink_planner import KinkPlanner
-from dmpc_pyomo.control.restarts import solve_with_restarts
 from dmpc_pyomo.coordination.rounds import Rounds
+from dmpc_pyomo.owner.central import CentralProblem
+from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.planning.kinks.planner import KinkPlanner
+from dmpc_pyomo.planning.restarts import solve_with_restarts
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, declared_model, record
-from dmpc_pyomo.plantwide.central import CentralProblem
 from dmpc_pyomo.plantwide.condition_c1 import ConditionC1
 from dmpc_pyomo.plantwide.expansion import Expansion
-from dmpc_pyomo.plantwide.whole_plant import WholePlant
-from dmpc_pyomo.solvers.backends import backend_for
+from dmpc_pyomo.solvers.nlp.backends import backend_for
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 

@@ -14,7 +14,7 @@ from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing, require, suggestion
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.tangent import Tangent
-from dmpc_pyomo.language.survey import indexed
+from dmpc_pyomo.language.index.model_index import indexed
 
 _log = logging.getLogger("dmpc_pyomo")
 _NOTICEABLE_DRIFT = 1e-3  # in one sample, relative to a state's size

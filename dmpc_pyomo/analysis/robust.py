@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.analysis import arguments
 from dmpc_pyomo.analysis.arguments import Array, Partition, Subsystems
-from dmpc_pyomo.analysis.peak_gain import peak_gain
+from dmpc_pyomo.analysis.gain.lmi import common_gain
+from dmpc_pyomo.analysis.gain.loop import Predictor, close_loop
+from dmpc_pyomo.analysis.gain.peak_gain import peak_gain
 from dmpc_pyomo.analysis.realization import Realization, realize
-from dmpc_pyomo.analysis.robust_lmi import common_gain
-from dmpc_pyomo.analysis.robust_loop import Predictor, close_loop
 
 _STRATEGIES = ("centralized", "decentralized", "nash")
 

@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 from dmpc_pyomo._errors import ConvergenceError, DmpcError
 from dmpc_pyomo.analysis import arguments
 from dmpc_pyomo.analysis.arguments import Array, Subsystems
-from dmpc_pyomo.analysis.peak_gain import peak_gain
+from dmpc_pyomo.analysis.gain.loop import SingularLawError
+from dmpc_pyomo.analysis.gain.peak_gain import peak_gain
 from dmpc_pyomo.analysis.robust import RobustGain, Study, robust_gain
-from dmpc_pyomo.analysis.robust_loop import SingularLawError
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.analysis.instant import Instant
-from dmpc_pyomo.compiler.horizon import follows_signal
+from dmpc_pyomo.compiler.dae.dynamics import AnotherTime
+from dmpc_pyomo.compiler.grid.parameters import bounds_of
+from dmpc_pyomo.compiler.grid.samples import follows_signal
+from dmpc_pyomo.compiler.grid.settings import resource_limit
 from dmpc_pyomo.compiler.local_builder import record_equation
-from dmpc_pyomo.compiler.parameters import bounds_of
-from dmpc_pyomo.compiler.settings import resource_limit
-from dmpc_pyomo.compiler.slices import AnotherTime
-from dmpc_pyomo.compiler.tape import Piece
-from dmpc_pyomo.language.equations import Row
-from dmpc_pyomo.language.wiring import at_point
+from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.language.index.couplings import at_point
+from dmpc_pyomo.language.index.equations import Row
 
 
 @dataclass(eq=False)

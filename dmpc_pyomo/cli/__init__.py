@@ -33,3 +33,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `dmpc check four_tank | head`; Python would fail again when it flushes
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+
+__all__: list[str] = []

@@ -12,16 +12,16 @@ from dmpc_pyomo.cli import screen
 from dmpc_pyomo.cli.loading import load_flowsheet
 from dmpc_pyomo.cli.serve import check_tags
 from dmpc_pyomo.cli.status import DONE
-from dmpc_pyomo.compiler.form import LocalProblem, Problem
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import CouplingOutline
 from dmpc_pyomo.compiler.part import Part
-from dmpc_pyomo.files.names import counted
-from dmpc_pyomo.files.scenarios.read import read_scenario
-from dmpc_pyomo.language.boundary import has_remote
+from dmpc_pyomo.compiler.problem import LocalProblem, Problem
+from dmpc_pyomo.files.formats.names import counted
+from dmpc_pyomo.language.index.boundary import has_remote
 from dmpc_pyomo.live.config import read_config
 from dmpc_pyomo.report.families import without_numbers
 from dmpc_pyomo.report.overview import plant_headline
+from dmpc_pyomo.scenarios.read import read_scenario
 
 _MOST_ROWS = 30
 _KINDS = ("state", "input", "algebraic", "interaction")

@@ -9,11 +9,11 @@ from dmpc_pyomo.cli import figures, screen
 from dmpc_pyomo.cli.interrupts import interruptible
 from dmpc_pyomo.cli.job import Job, strategies_from
 from dmpc_pyomo.cli.status import DONE, FAILED, INTERRUPTED, status_of
-from dmpc_pyomo.control.registry import STRATEGIES
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.comparison_files import save_comparison
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.solution import Solution
+from dmpc_pyomo.planning.registry import STRATEGIES
 
 # When all strategies are tried, that a baseline does badly is a finding. Only these two are expected to work.
 _REFERENCES = ("centralized", "price")

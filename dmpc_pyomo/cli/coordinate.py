@@ -23,13 +23,13 @@ from dmpc_pyomo.cli.pairs import read_pairs, split_pairs
 from dmpc_pyomo.cli.status import DONE
 from dmpc_pyomo.coordination.admm import ADMM
 from dmpc_pyomo.coordination.price import Price
-from dmpc_pyomo.coordination.session.moderator import Moderator
-from dmpc_pyomo.coordination.session.service import Record, Service
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.files.coordinator_log import COUPLINGS, SAMPLES, CsvLog
-from dmpc_pyomo.protocol import wire
-from dmpc_pyomo.transport.mqtt import CoordinatorPort, agent_name
-from dmpc_pyomo.transport.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network import wire
+from dmpc_pyomo.network.coordinator.log import COUPLINGS, SAMPLES, CsvLog
+from dmpc_pyomo.network.coordinator.scheduler import Moderator
+from dmpc_pyomo.network.coordinator.service import Record, Service
+from dmpc_pyomo.network.mqtt import CoordinatorPort, agent_name
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
 
 _log = logging.getLogger("dmpc_pyomo")
 _UPDATES = ("newton", "qp", "gradient")

@@ -9,7 +9,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.cli import figures, screen
 from dmpc_pyomo.cli.job import Job, strategies_from
 from dmpc_pyomo.cli.status import DONE, status_of
-from dmpc_pyomo.control.export_sample import last_solution
+from dmpc_pyomo.closed_loop.export_sample import last_solution
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.model_files import checked_formats
 from dmpc_pyomo.files.solution import Solution

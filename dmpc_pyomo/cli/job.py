@@ -16,15 +16,15 @@ from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.cli import screen
 from dmpc_pyomo.cli.loading import load_flowsheet, load_strategy
 from dmpc_pyomo.cli.pairs import read_pairs
-from dmpc_pyomo.control.registry import STRATEGIES, strategy_for
-from dmpc_pyomo.control.simulate import closed_loop, steps_for
-from dmpc_pyomo.control.simulation import Simulation
+from dmpc_pyomo.closed_loop.simulate import closed_loop, steps_for
+from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.control.solve import solve
 from dmpc_pyomo.coordination.strategy import BuiltIn, Strategy
-from dmpc_pyomo.files.folders import check_destination
-from dmpc_pyomo.files.names import file_stems
+from dmpc_pyomo.files.formats.folders import check_destination
+from dmpc_pyomo.files.formats.names import file_stems
 from dmpc_pyomo.files.solution import Solution
-from dmpc_pyomo.solvers.backends import backend_for
+from dmpc_pyomo.planning.registry import STRATEGIES, strategy_for
+from dmpc_pyomo.solvers.nlp.backends import backend_for
 
 _LOOP_OPTIONS = ("rates", "estimator", "seed")
 _NEED_TIME = ("steps", "scenario", "preview", "sample", "plant", "plant_set", "estimator_option", *_LOOP_OPTIONS)

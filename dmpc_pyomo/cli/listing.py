@@ -9,7 +9,7 @@ from dmpc_pyomo.cli import screen
 from dmpc_pyomo.cli.job import options_of
 from dmpc_pyomo.cli.loading import built_in, built_in_names
 from dmpc_pyomo.cli.status import DONE
-from dmpc_pyomo.control.registry import STRATEGIES
+from dmpc_pyomo.planning.registry import STRATEGIES
 
 
 def list_built_ins(given: Namespace) -> int:

@@ -18,9 +18,9 @@ from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.cli.pairs import split_pairs, value_of
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.files.manifest import MANIFEST
+from dmpc_pyomo.files.formats.manifest import MANIFEST
 from dmpc_pyomo.language.flowsheet import Flowsheet
-from dmpc_pyomo.language.hints import hint_for
+from dmpc_pyomo.language.guards.hints import hint_for
 
 _BUILT_INS = "dmpc_pyomo.flowsheets"
 _UNNAMED = "flowsheet"

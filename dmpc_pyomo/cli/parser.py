@@ -13,7 +13,7 @@ from dmpc_pyomo.cli.export import export, report
 from dmpc_pyomo.cli.listing import list_built_ins
 from dmpc_pyomo.cli.run import run
 from dmpc_pyomo.cli.serve import plant, serve
-from dmpc_pyomo.control.registry import STRATEGIES
+from dmpc_pyomo.planning.registry import STRATEGIES
 
 _STATUSES = "Exit status: 0 when done, 1 when a sample fell back or a solve failed, 2 for bad input."
 _SERVICE_STATUSES = "Exit status: 0 when stopped or done, whatever the samples were like, and 2 for bad input."

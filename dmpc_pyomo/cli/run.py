@@ -15,8 +15,8 @@ from dmpc_pyomo.cli.interrupts import interruptible
 from dmpc_pyomo.cli.job import Job, options_of, strategies_from
 from dmpc_pyomo.cli.pairs import read_pairs
 from dmpc_pyomo.cli.status import FAILED, INTERRUPTED, status_of
-from dmpc_pyomo.control.journal import OF_FLOWSHEET, OF_PLANT, Journal
-from dmpc_pyomo.control.simulation import Simulation
+from dmpc_pyomo.closed_loop.journal import OF_FLOWSHEET, OF_PLANT, Journal
+from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import exact_fingerprint
 from dmpc_pyomo.files.solution_files import save_solution

@@ -18,14 +18,14 @@ from dmpc_pyomo.cli.interrupts import stop_requests
 from dmpc_pyomo.cli.job import control_options, default_folder, strategies_from
 from dmpc_pyomo.cli.loading import load_flowsheet
 from dmpc_pyomo.cli.status import DONE
+from dmpc_pyomo.closed_loop.process import process_of
+from dmpc_pyomo.compiler.dae.observer_model import declared_sensing
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.sensing import declared_sensing
 from dmpc_pyomo.control.agent import Agent
 from dmpc_pyomo.control.controller import Controller
-from dmpc_pyomo.control.process import process_of
-from dmpc_pyomo.files.manifest import as_path
+from dmpc_pyomo.files.formats.manifest import as_path
 from dmpc_pyomo.live.config import Config, checked_url, read_config
-from dmpc_pyomo.live.connection import ConnectionLost, described
+from dmpc_pyomo.live.connections.connection import ConnectionLost, described
 from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.service import Service
@@ -43,7 +43,7 @@ def serve(given: Namespace) -> int:
     if given.page is not None:
         for module in ("tornado", "prometheus_client"):
             require(module, "page", "The operator's page")
-        from dmpc_pyomo.live.page import Page, page_address
+        from dmpc_pyomo.live.page.server import Page, page_address
 
         address = page_address(given.page)
     with screen.service_log(), stop_requests() as stop, ExitStack() as stack:

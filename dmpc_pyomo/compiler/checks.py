@@ -6,9 +6,9 @@ import numpy as np
 
 from dmpc_pyomo._arguments import MAX_SENSITIVITY_ENTRIES
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.form import LocalProblem, Problem, alike
-from dmpc_pyomo.compiler.tape import evaluate, incidence
-from dmpc_pyomo.language.equations import competing, matching, too_many_equations
+from dmpc_pyomo.compiler.problem import LocalProblem, Problem, alike
+from dmpc_pyomo.compiler.tapes.tape import evaluate, incidence
+from dmpc_pyomo.language.index.equations import competing, matching, too_many_equations
 from dmpc_pyomo.protocol.grid import when
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.compiler.horizon import data_recorder
-from dmpc_pyomo.compiler.parameters import ParameterTable, bounds_of
-from dmpc_pyomo.compiler.tape import Interned, evaluate
-from dmpc_pyomo.language.equations import Row
-from dmpc_pyomo.language.survey import Survey, Unit
+from dmpc_pyomo.compiler.grid.parameters import ParameterTable, bounds_of
+from dmpc_pyomo.compiler.grid.samples import data_recorder
+from dmpc_pyomo.compiler.tapes.tape import Interned, evaluate
+from dmpc_pyomo.language.index.equations import Row
+from dmpc_pyomo.language.index.model_index import Survey, Unit
 
 _TOLERANCE = 1e-6  # of a constraint's value, or absolute below 1: data that were rounded still pass
 _COARSEST = 1e-3  # of a limit that is not zero: more is no rounding, however small the limit is

@@ -11,32 +11,32 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler import checks
-from dmpc_pyomo.compiler.branches import Branches
 from dmpc_pyomo.compiler.conditions import Conditions
-from dmpc_pyomo.compiler.epigraphs import replace_kinks
-from dmpc_pyomo.compiler.form import Couplings, Layout, LocalProblem, Problem
-from dmpc_pyomo.compiler.guesses import Guess, guess_all
-from dmpc_pyomo.compiler.horizon import data_recorder
-from dmpc_pyomo.compiler.kinks import extended_bounds
-from dmpc_pyomo.compiler.likeness import Likeness
+from dmpc_pyomo.compiler.grid.parameters import ParameterTable
+from dmpc_pyomo.compiler.grid.samples import data_recorder
+from dmpc_pyomo.compiler.grid.settings import resource_limit
 from dmpc_pyomo.compiler.local_builder import LocalBuilder
 from dmpc_pyomo.compiler.outlining import outline_of
-from dmpc_pyomo.compiler.parameters import ParameterTable
 from dmpc_pyomo.compiler.penalties import Penalties
-from dmpc_pyomo.compiler.probe import Probe
-from dmpc_pyomo.compiler.scaling import correct_sizes
-from dmpc_pyomo.compiler.scenario_tree import with_branches
-from dmpc_pyomo.compiler.settings import resource_limit
-from dmpc_pyomo.compiler.stencil import NotingTable, Stencil
-from dmpc_pyomo.compiler.tape import Interned, Piece, Tape
-from dmpc_pyomo.language.accepted import check_flowsheet
-from dmpc_pyomo.language.equations import Row, imposed_rows, plant_equations
+from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem
+from dmpc_pyomo.compiler.rewrites.branches import Branches
+from dmpc_pyomo.compiler.rewrites.epigraph import replace_kinks
+from dmpc_pyomo.compiler.rewrites.kinks import extended_bounds
+from dmpc_pyomo.compiler.rewrites.scenario_tree import with_branches
+from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
+from dmpc_pyomo.compiler.sizes.probe import Probe
+from dmpc_pyomo.compiler.sizes.scaling import correct_sizes
+from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape
+from dmpc_pyomo.compiler.templates.groups import Likeness
+from dmpc_pyomo.compiler.templates.template import NotingTable, Stencil
+from dmpc_pyomo.language.checks.time_use import check_time_use
 from dmpc_pyomo.language.flowsheet import Flowsheet
+from dmpc_pyomo.language.guards.accepted import check_flowsheet
+from dmpc_pyomo.language.index.couplings import Term, Wire, wire_up
+from dmpc_pyomo.language.index.equations import Row, imposed_rows, plant_equations
+from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
 from dmpc_pyomo.language.strays import strays
-from dmpc_pyomo.language.survey import Family, Survey, Unit
-from dmpc_pyomo.language.time_use import check_time_use
 from dmpc_pyomo.language.uncertain import uncertain_in
-from dmpc_pyomo.language.wiring import Term, Wire, wire_up
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")

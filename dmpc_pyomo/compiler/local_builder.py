@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler import delays
-from dmpc_pyomo.compiler.form import Layout
-from dmpc_pyomo.compiler.guesses import Guess
-from dmpc_pyomo.compiler.horizon import HorizonRecorder, data_node, follows_signal, tapped
-from dmpc_pyomo.compiler.parameters import ParameterTable, along, bounds_of
-from dmpc_pyomo.compiler.recorder import Recorder
-from dmpc_pyomo.compiler.settings import input_setting
-from dmpc_pyomo.compiler.switching import Dwell, has_dwell, whole_bounds
-from dmpc_pyomo.compiler.tape import Interned, Piece, Tape
+from dmpc_pyomo.compiler.grid import delays
+from dmpc_pyomo.compiler.grid.parameters import ParameterTable, along, bounds_of
+from dmpc_pyomo.compiler.grid.samples import HorizonRecorder, data_node, follows_signal, tapped
+from dmpc_pyomo.compiler.grid.settings import input_setting
+from dmpc_pyomo.compiler.on_off import Dwell, has_dwell, whole_bounds
+from dmpc_pyomo.compiler.problem import Layout
+from dmpc_pyomo.compiler.sizes.guesses import Guess
+from dmpc_pyomo.compiler.tapes.recorder import Recorder
+from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape
 from dmpc_pyomo.language.collocation import radau
-from dmpc_pyomo.language.equations import Row, own_variables
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.survey import Family, Survey, Unit
-from dmpc_pyomo.language.wiring import Term, Wire, at_point, shape_of
+from dmpc_pyomo.language.index.couplings import Term, Wire, at_point, shape_of
+from dmpc_pyomo.language.index.equations import Row, own_variables
+from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
 from dmpc_pyomo.protocol.grid import Label
 
 _OUT_OF_REACH = 1e6  # times a variable's size

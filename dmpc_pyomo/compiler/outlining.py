@@ -10,12 +10,12 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numeric_expr import PowExpression
 from pyomo.repn import generate_standard_repn
 
+from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.outline import CouplingOutline, Details, Outline, QuantityOutline
-from dmpc_pyomo.compiler.parameters import bounds_of
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.survey import Family, Survey
-from dmpc_pyomo.language.units import carries_units
-from dmpc_pyomo.language.wiring import Wire, at_point, limit_series
+from dmpc_pyomo.language.index.couplings import Wire, at_point, limit_series
+from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.units import carries_units
 
 
 def outline_of(survey: Survey, wires: list[Wire], variables: list[Family]) -> Outline:

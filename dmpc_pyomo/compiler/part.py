@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.compiler.form import Couplings
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.guesses import Guess, guess_all
-from dmpc_pyomo.compiler.tape import evaluate
-from dmpc_pyomo.language.boundary import NO_LIMITS, Crossing, chosen_units, crossings, stand_in
-from dmpc_pyomo.language.equations import Row, plant_equations
-from dmpc_pyomo.language.survey import Family, Unit
-from dmpc_pyomo.language.wiring import Term, Wire, is_remote, wire_up
+from dmpc_pyomo.compiler.problem import Couplings
+from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
+from dmpc_pyomo.compiler.tapes.tape import evaluate
+from dmpc_pyomo.language.index.boundary import NO_LIMITS, Crossing, chosen_units, crossings, stand_in
+from dmpc_pyomo.language.index.couplings import Term, Wire, is_remote, wire_up
+from dmpc_pyomo.language.index.equations import Row, plant_equations
+from dmpc_pyomo.language.index.model_index import Family, Unit
 
 _NUDGE = 0.1  # of each variable's size, to see how far that moves a source
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.compiler.form import Problem
 from dmpc_pyomo.compiler.local_builder import Softening
-from dmpc_pyomo.compiler.probe import Probe, Slopes
+from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.sizes.probe import Probe, Slopes
 
 # A linear penalty is exact once it exceeds the constraint's multiplier, which is about the change of cost
 # over the change of the constraint. This is the margin on that estimate.

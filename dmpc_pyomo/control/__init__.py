@@ -1,3 +1,3 @@
-"""Private: `solve`, `Controller`, `simulate` and the simulated plant."""
+"""Private: `solve`, `Controller` and `Agent`, and the control loop that takes a sample for them."""
 
 __all__: list[str] = []

@@ -14,21 +14,21 @@ import numpy as np
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.agent.estimation.estimator import Estimator
-from dmpc_pyomo.agent.session.introduction import introduction
-from dmpc_pyomo.agent.session.participant import Participant, Port
-from dmpc_pyomo.agent.session.share_safety import ShareSafety
-from dmpc_pyomo.compiler.input_limits import InputLimits
+from dmpc_pyomo.compiler.dae.input_constraints import InputLimits
+from dmpc_pyomo.compiler.on_off import whole_inputs
 from dmpc_pyomo.compiler.part import Part
-from dmpc_pyomo.compiler.switching import whole_inputs
 from dmpc_pyomo.control.controller import Controller
-from dmpc_pyomo.control.delegate import Delegate
 from dmpc_pyomo.control.move import Move
+from dmpc_pyomo.control.remote_coordinator import Delegate
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.uncertain import uncertain_in
-from dmpc_pyomo.plantwide.whole_plant import Outcome
-from dmpc_pyomo.protocol import wire
-from dmpc_pyomo.transport.mqtt import AgentPort, agent_name
-from dmpc_pyomo.transport.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network import wire
+from dmpc_pyomo.network.agent.client import Participant, Port
+from dmpc_pyomo.network.agent.introduction import introduction
+from dmpc_pyomo.network.agent.share_safety import ShareSafety
+from dmpc_pyomo.network.mqtt import AgentPort, agent_name
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.owner.view import Outcome
 
 
 class Agent(Controller):

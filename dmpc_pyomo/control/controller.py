@@ -20,23 +20,23 @@ from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo.agent.estimation.estimator import Estimator, estimator_for
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.feed import Feed, Gauges
-from dmpc_pyomo.agent.safety import Safety
-from dmpc_pyomo.agent.whole_safety import WholeSafety
+from dmpc_pyomo.agent.safety.filter import Safety
+from dmpc_pyomo.agent.safety.integer import WholeSafety
+from dmpc_pyomo.compiler.changes.detector import Watch
+from dmpc_pyomo.compiler.dae.input_constraints import InputLimits, input_limits
+from dmpc_pyomo.compiler.dae.receding import check_closed_loop
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.input_limits import InputLimits, input_limits
-from dmpc_pyomo.compiler.receding import check_closed_loop
-from dmpc_pyomo.compiler.watch import Watch
-from dmpc_pyomo.control.instants import solve_instant
-from dmpc_pyomo.control.kink_planner import KinkPlanner
 from dmpc_pyomo.control.manual import ManualInputs
 from dmpc_pyomo.control.move import Move, Prediction
-from dmpc_pyomo.control.overshoot import OvershootWatch
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.control.pickling import pickled
 from dmpc_pyomo.control.state_feedback import StateFeedback
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import fingerprint, read_checkpoint, write_checkpoint
-from dmpc_pyomo.plantwide.whole_plant import Outcome
+from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.planning.kinks.planner import KinkPlanner
+from dmpc_pyomo.planning.multirate import solve_instant
+from dmpc_pyomo.planning.overshoot import OvershootWatch
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 

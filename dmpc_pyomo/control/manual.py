@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.compiler.form import Problem
+from dmpc_pyomo.compiler.problem import Problem
 
 
 class ManualInputs:

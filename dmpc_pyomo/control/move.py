@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler import naming
-from dmpc_pyomo.compiler.form import LocalSolution
+from dmpc_pyomo.compiler import names as naming
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.kinks import exact_contributions
-from dmpc_pyomo.compiler.limits import RowLimits
+from dmpc_pyomo.compiler.problem import LocalSolution
+from dmpc_pyomo.compiler.rewrites.kinks import exact_contributions
+from dmpc_pyomo.compiler.row_limits import RowLimits
 
 # A subsystem's solution belongs to the plan if their inputs differ by no more than this share of their size.
 _SAME_INPUTS = 1e-4

@@ -8,9 +8,9 @@ import logging
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.slices import dynamics_of
-from dmpc_pyomo.control.plant import Plant
+from dmpc_pyomo.simulator.simulator import Plant
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")

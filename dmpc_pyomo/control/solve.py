@@ -12,20 +12,20 @@ import pandas as pd
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import ConvergenceError
-from dmpc_pyomo.compiler import naming
-from dmpc_pyomo.compiler.form import LocalSolution, Problem
+from dmpc_pyomo.compiler import names as naming
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.kinks import exact_contributions
-from dmpc_pyomo.control.export import export_solution
-from dmpc_pyomo.control.kink_planner import KinkPlanner
-from dmpc_pyomo.control.overshoot import OvershootWatch
-from dmpc_pyomo.control.planner import Planner
-from dmpc_pyomo.control.restarts import solve_with_restarts
+from dmpc_pyomo.compiler.problem import LocalSolution, Problem
+from dmpc_pyomo.compiler.rewrites.kinks import exact_contributions
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.files.pyomo_models import local_model
+from dmpc_pyomo.export.pyomo_models import local_model
+from dmpc_pyomo.export.solution import export_solution
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.importers import loading
-from dmpc_pyomo.plantwide.whole_plant import Outcome
+from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.planning.kinks.planner import KinkPlanner
+from dmpc_pyomo.planning.overshoot import OvershootWatch
+from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.restarts import solve_with_restarts
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.agent.feed import Gauges
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.limits import DomainTest
+from dmpc_pyomo.compiler.row_limits import DomainTest
 from dmpc_pyomo.control.own_model import OwnModel
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant import Answer, PlantView
+from dmpc_pyomo.coordination.infeasibility import Runaway
+from dmpc_pyomo.coordination.plant_view import Answer, PlantView
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
-from dmpc_pyomo.coordination.runaway import Runaway
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.coordination.drift import extrapolated, learnt_drift, no_drift
-from dmpc_pyomo.coordination.plant import Deadline, OutOfTimeError, PlantView
+from dmpc_pyomo.coordination.extrapolation import extrapolated, learnt_drift, no_drift
+from dmpc_pyomo.coordination.plant_view import Deadline, OutOfTimeError, PlantView
 from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.rounds import Memory, Verdict
 from dmpc_pyomo.coordination.strategy import Strategy

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant import Answer, PlantView
+from dmpc_pyomo.coordination.plant_view import Answer, PlantView
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.protocol.messages import ReadPresent, Solve

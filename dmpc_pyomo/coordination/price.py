@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.coordination.integer_search import IntegerSearch
-from dmpc_pyomo.coordination.plant import PlantView
-from dmpc_pyomo.coordination.price_gradient import by_gradient
-from dmpc_pyomo.coordination.price_newton import NewtonRounds
+from dmpc_pyomo.coordination.integer.search import IntegerSearch
+from dmpc_pyomo.coordination.plant_view import PlantView
+from dmpc_pyomo.coordination.price_rounds.gradient import by_gradient
+from dmpc_pyomo.coordination.price_rounds.newton import NewtonRounds
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.coordination.verification import verified

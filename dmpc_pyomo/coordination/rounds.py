@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant import Answer, Measure, PlantView
+from dmpc_pyomo.coordination.plant_view import Answer, Measure, PlantView
 from dmpc_pyomo.protocol.messages import Failure
 from dmpc_pyomo.protocol.rows import describe_shortfall
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.coordination.plant import Measure, PlantView
+from dmpc_pyomo.coordination.plant_view import Measure, PlantView
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
 from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve

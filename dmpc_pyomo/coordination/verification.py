@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant import PlantView, SubsystemLostError
+from dmpc_pyomo.coordination.plant_view import PlantView, SubsystemLostError
 from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
 from dmpc_pyomo.optimality.check import coupling_errors, earned_prices, missed
 from dmpc_pyomo.protocol.messages import Check, Checked, Resize

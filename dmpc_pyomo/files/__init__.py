@@ -1,3 +1,3 @@
-"""Private: what is read from and written to disk: scenarios, results, checkpoints and exports."""
+"""Private: results and checkpoints, and how they are stored."""
 
 __all__: list[str] = []

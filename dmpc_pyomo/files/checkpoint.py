@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.form import Problem
+from dmpc_pyomo.compiler.problem import Problem
 
 FORMAT_VERSION = 1
 _KIND = "dmpc-checkpoint"

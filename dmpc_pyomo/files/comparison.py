@@ -55,7 +55,7 @@ class Comparison(Mapping[str, Any]):
 
     def plot(self) -> Figure:
         """Cost against effort, then the plant's course under each strategy, as a figure that pyplot does not own."""
-        from dmpc_pyomo.report.plot import plot_comparison
+        from dmpc_pyomo.report.figures.plot import plot_comparison
 
         return plot_comparison(self._results)
 

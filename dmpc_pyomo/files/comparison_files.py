@@ -6,16 +6,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dmpc_pyomo.files.documents import FORMAT_VERSION, write_document
-from dmpc_pyomo.files.folders import REPORT, atomic_folder
-from dmpc_pyomo.files.manifest import SavedFolder, write_manifest
-from dmpc_pyomo.files.names import file_stems
+from dmpc_pyomo.files.formats.documents import FORMAT_VERSION, write_document
+from dmpc_pyomo.files.formats.folders import REPORT, atomic_folder
+from dmpc_pyomo.files.formats.manifest import SavedFolder, write_manifest
+from dmpc_pyomo.files.formats.names import file_stems
+from dmpc_pyomo.files.formats.tables import summary_table, write_csv
+from dmpc_pyomo.files.formats.workbook import WORKBOOK, write_workbook
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.run_files import read_run, write_run
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.files.solution_files import read_solution, write_solution
-from dmpc_pyomo.files.tables import summary_table, write_csv
-from dmpc_pyomo.files.workbook import WORKBOOK, write_workbook
 from dmpc_pyomo.report.page import comparison_report
 from dmpc_pyomo.report.ranking import Runs, comparison_table, labelled
 
@@ -24,7 +24,7 @@ def save_comparison(
     runs: Runs, directory: str | PathLike[str], *, excel: bool = False, left_out: dict[str, str] | None = None
 ) -> Path:
     """`left_out` says why some strategies have no result."""
-    from dmpc_pyomo.report.glyphs import one_warning
+    from dmpc_pyomo.report.figures.glyphs import one_warning
 
     by_label = labelled(runs)
     with atomic_folder(directory, "comparison") as draft, one_warning():
@@ -33,7 +33,7 @@ def save_comparison(
 
 
 def write_comparison(runs: dict[str, Any], folder: Path, excel: bool, left_out: dict[str, str]) -> None:
-    from dmpc_pyomo.report.plot import plot_comparison
+    from dmpc_pyomo.report.figures.plot import plot_comparison
 
     table = comparison_table(runs)
     if excel:

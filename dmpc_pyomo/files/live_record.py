@@ -21,9 +21,9 @@ import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
-from dmpc_pyomo.files.documents import damaged, outline_from
-from dmpc_pyomo.files.folders import REPORT, atomic_folder, check_destination
-from dmpc_pyomo.files.manifest import JOURNAL, MANIFEST, read_manifest
+from dmpc_pyomo.files.formats.documents import damaged, outline_from
+from dmpc_pyomo.files.formats.folders import REPORT, atomic_folder, check_destination
+from dmpc_pyomo.files.formats.manifest import JOURNAL, MANIFEST, read_manifest
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.language.grid import clock
 

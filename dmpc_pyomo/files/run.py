@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from dmpc_pyomo._arguments import known_options, whole_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.files.equality import same_fields
-from dmpc_pyomo.files.folders import check_destination
+from dmpc_pyomo.files.formats.folders import check_destination
 from dmpc_pyomo.files.model_files import checked_formats
 from dmpc_pyomo.files.run_files import save_run
 from dmpc_pyomo.report.notebook import run_html
@@ -96,7 +96,7 @@ class Run(RunRecord):
 
     def plot(self) -> Figure:
         """States, inputs, use against capacity, prices and rounds, as a figure that pyplot does not own."""
-        from dmpc_pyomo.report.plot import plot_run
+        from dmpc_pyomo.report.figures.plot import plot_run
 
         return plot_run(self)
 

@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dmpc_pyomo.files.documents import outline_fields, outline_from, write_document
-from dmpc_pyomo.files.folders import REPORT, atomic_folder
-from dmpc_pyomo.files.manifest import SavedFolder
-from dmpc_pyomo.files.tables import describe, restore, summary_table, write_csv
-from dmpc_pyomo.files.workbook import WORKBOOK, write_workbook
+from dmpc_pyomo.files.formats.documents import outline_fields, outline_from, write_document
+from dmpc_pyomo.files.formats.folders import REPORT, atomic_folder
+from dmpc_pyomo.files.formats.manifest import SavedFolder
+from dmpc_pyomo.files.formats.tables import describe, restore, summary_table, write_csv
+from dmpc_pyomo.files.formats.workbook import WORKBOOK, write_workbook
 from dmpc_pyomo.report.page import run_report
 from dmpc_pyomo.report.records import RunRecord
 
@@ -25,7 +25,7 @@ def save_run(run: RunRecord, directory: str | PathLike[str], *, excel: bool = Fa
 
 
 def write_run(run: RunRecord, folder: Path, excel: bool) -> None:
-    from dmpc_pyomo.report.plot import plot_run
+    from dmpc_pyomo.report.figures.plot import plot_run
 
     tables = {name: getattr(run, name) for name in _TABLES}
     if not run.resources.empty:

@@ -70,7 +70,7 @@ class Solution(SolutionRecord):
 
     def plot(self) -> Figure:
         """The plan over the horizon, or a steady state's values as bars, as a figure that pyplot does not own."""
-        from dmpc_pyomo.report.plot import plot_solution
+        from dmpc_pyomo.report.figures.plot import plot_solution
 
         return plot_solution(self)
 

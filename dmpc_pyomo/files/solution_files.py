@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from dmpc_pyomo.files.documents import FORMAT_VERSION, outline_fields, outline_from, write_document
-from dmpc_pyomo.files.folders import REPORT, atomic_folder
-from dmpc_pyomo.files.manifest import SavedFolder
-from dmpc_pyomo.files.tables import describe, restore, summary_table, write_csv
-from dmpc_pyomo.files.workbook import WORKBOOK, write_workbook
+from dmpc_pyomo.files.formats.documents import FORMAT_VERSION, outline_fields, outline_from, write_document
+from dmpc_pyomo.files.formats.folders import REPORT, atomic_folder
+from dmpc_pyomo.files.formats.manifest import SavedFolder
+from dmpc_pyomo.files.formats.tables import describe, restore, summary_table, write_csv
+from dmpc_pyomo.files.formats.workbook import WORKBOOK, write_workbook
 from dmpc_pyomo.report.overview import solution_summary
 from dmpc_pyomo.report.page import solution_report
 from dmpc_pyomo.report.records import SolutionRecord, long_table
@@ -38,7 +38,7 @@ def save_solution(
 
 
 def write_solution(solution: SolutionRecord, folder: Path, excel: bool) -> None:
-    from dmpc_pyomo.report.plot import plot_solution
+    from dmpc_pyomo.report.figures.plot import plot_solution
 
     summary = {"format_version": FORMAT_VERSION, "flowsheet": solution._outline.name}
     summary |= {field: getattr(solution, field) for field in _SCALARS}

@@ -9,10 +9,10 @@ from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.files.comparison_files import read_comparison, read_left_out
-from dmpc_pyomo.files.documents import damaged
-from dmpc_pyomo.files.folders import replace_report
+from dmpc_pyomo.files.formats.documents import damaged
+from dmpc_pyomo.files.formats.folders import replace_report
+from dmpc_pyomo.files.formats.manifest import MANIFEST, SavedFolder, as_path
 from dmpc_pyomo.files.live_record import read_live
-from dmpc_pyomo.files.manifest import MANIFEST, SavedFolder, as_path
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.run_files import read_run
 from dmpc_pyomo.files.solution import Solution

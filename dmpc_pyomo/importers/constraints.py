@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
 from pyomo.repn import generate_standard_repn
 
-from dmpc_pyomo.importers.allotment import Allotment, Stream
-from dmpc_pyomo.importers.inventory import Relation, Sides
-from dmpc_pyomo.importers.summands import summands
-from dmpc_pyomo.importers.twins import Place, Twins, attach
+from dmpc_pyomo.importers.read.inventory import Relation, Sides
+from dmpc_pyomo.importers.read.summands import summands
+from dmpc_pyomo.importers.split.assignment import Allotment, Stream
+from dmpc_pyomo.importers.variable_map import Place, Twins, attach
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 

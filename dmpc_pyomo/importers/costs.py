@@ -7,12 +7,12 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.importers.allotment import Allotment
-from dmpc_pyomo.importers.grid import Grid
-from dmpc_pyomo.importers.inventory import Inventory
-from dmpc_pyomo.importers.notes import Notes
-from dmpc_pyomo.importers.summands import Summand, is_time_integral, summands
-from dmpc_pyomo.importers.twins import Place, Twins, attach
+from dmpc_pyomo.importers.dynamic.time_map import Grid
+from dmpc_pyomo.importers.read.inventory import Inventory
+from dmpc_pyomo.importers.read.notes import Notes
+from dmpc_pyomo.importers.read.summands import Summand, is_time_integral, summands
+from dmpc_pyomo.importers.split.assignment import Allotment
+from dmpc_pyomo.importers.variable_map import Place, Twins, attach
 from dmpc_pyomo.language.terms import Cost
 
 ONCE, SAMPLED, INTEGRAL = "", " at the samples", " integrated"

@@ -8,9 +8,9 @@ from pyomo.core.base.block import BlockData
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.importers.dynamic.sampling import sampling_of, time_set
 from dmpc_pyomo.importers.origin import Origin
-from dmpc_pyomo.importers.request import Request, as_list
-from dmpc_pyomo.importers.sampling import sampling_of, time_set
+from dmpc_pyomo.importers.read.request import Request, as_list
 from dmpc_pyomo.language.flowsheet import Flowsheet
 
 

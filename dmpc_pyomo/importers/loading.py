@@ -6,8 +6,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from dmpc_pyomo.importers.inventory import Quantity
 from dmpc_pyomo.importers.origin import Origin
+from dmpc_pyomo.importers.read.inventory import Quantity
 
 
 def load_values(origin: Origin) -> None:

@@ -8,20 +8,20 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
+from dmpc_pyomo.compiler.changes.snapshot import Snapshot
+from dmpc_pyomo.compiler.changes.structure import Statements
 from dmpc_pyomo.compiler.conditions import excess_of
-from dmpc_pyomo.compiler.snapshot import Snapshot
-from dmpc_pyomo.compiler.statements import Statements
-from dmpc_pyomo.importers.allotment import Allotment
 from dmpc_pyomo.importers.constraints import add_relations
 from dmpc_pyomo.importers.costs import Costs, sign_of
-from dmpc_pyomo.importers.inventory import Relation
-from dmpc_pyomo.importers.membership import Membership
-from dmpc_pyomo.importers.mirror import Mirror
-from dmpc_pyomo.importers.partition import Partition, propose
+from dmpc_pyomo.importers.read.inventory import Relation
+from dmpc_pyomo.importers.read.request import Request
 from dmpc_pyomo.importers.reading import Reading
 from dmpc_pyomo.importers.report import describe
-from dmpc_pyomo.importers.request import Request
-from dmpc_pyomo.importers.twins import Twins
+from dmpc_pyomo.importers.split.assignment import Allotment
+from dmpc_pyomo.importers.split.ownership import Membership
+from dmpc_pyomo.importers.split.partition import Partition, propose
+from dmpc_pyomo.importers.value_sync import Mirror
+from dmpc_pyomo.importers.variable_map import Twins
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from pyomo.core.expr.numeric_expr import MonomialTermExpression
 
-from dmpc_pyomo.importers.inventory import Inventory, Quantity
-from dmpc_pyomo.importers.pairing import pair
-from dmpc_pyomo.importers.sequence import Sequence
+from dmpc_pyomo.importers.dynamic.sequence import Sequence
+from dmpc_pyomo.importers.read.inventory import Inventory, Quantity
+from dmpc_pyomo.importers.read.pairing import pair
 
 
 class Presolve:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dmpc_pyomo._errors import listing
-from dmpc_pyomo.importers import motion
-from dmpc_pyomo.importers.arcs import read_arcs
-from dmpc_pyomo.importers.clocks import check_clocks
-from dmpc_pyomo.importers.instants import sort_by_instant
-from dmpc_pyomo.importers.inventory import Inventory, Quantity, Relation
-from dmpc_pyomo.importers.membership import Membership
-from dmpc_pyomo.importers.notes import Notes
+from dmpc_pyomo.importers.dynamic import equation_matching as motion
+from dmpc_pyomo.importers.dynamic.clocks import check_clocks
+from dmpc_pyomo.importers.dynamic.instants import sort_by_instant
+from dmpc_pyomo.importers.dynamic.roles import give_roles, input_settings
+from dmpc_pyomo.importers.dynamic.sequence import first_member
+from dmpc_pyomo.importers.dynamic.start import Start
 from dmpc_pyomo.importers.presolve import Presolve
-from dmpc_pyomo.importers.request import Request
-from dmpc_pyomo.importers.roles import give_roles, input_settings
-from dmpc_pyomo.importers.sequence import first_member
-from dmpc_pyomo.importers.start import Start
-from dmpc_pyomo.importers.timeline import Timeline
-from dmpc_pyomo.importers.twins import Twins
+from dmpc_pyomo.importers.read.arcs import read_arcs
+from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
+from dmpc_pyomo.importers.read.notes import Notes
+from dmpc_pyomo.importers.read.request import Request
+from dmpc_pyomo.importers.read.timeline import Timeline
+from dmpc_pyomo.importers.split.ownership import Membership
+from dmpc_pyomo.importers.variable_map import Twins
 
 
 class Reading:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dmpc_pyomo._errors import listing
-from dmpc_pyomo.importers.allotment import Allotment
 from dmpc_pyomo.importers.costs import sign_of
-from dmpc_pyomo.importers.inventory import Inventory, Relation
-from dmpc_pyomo.importers.partition import Partition
-from dmpc_pyomo.importers.twins import Twins
+from dmpc_pyomo.importers.read.inventory import Inventory, Relation
+from dmpc_pyomo.importers.split.assignment import Allotment
+from dmpc_pyomo.importers.split.partition import Partition
+from dmpc_pyomo.importers.variable_map import Twins
 
 
 def describe(inventory: Inventory, allotment: Allotment, twins: Twins, partition: Partition | None) -> list[str]:

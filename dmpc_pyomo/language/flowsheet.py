@@ -13,10 +13,10 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.language.grid import SAMPLES, SECONDS, Clock, clock, time_symbol
-from dmpc_pyomo.language.hints import add_with_hints
+from dmpc_pyomo.language.guards.hints import add_with_hints
+from dmpc_pyomo.language.guards.solver_guard import GuardedBlock
 from dmpc_pyomo.language.initializers import entry
 from dmpc_pyomo.language.sizes import Tally, count_variables, entry_count
-from dmpc_pyomo.language.solver_guard import GuardedBlock
 
 _RATES = ("sample_time", "horizon", "control_horizon")
 

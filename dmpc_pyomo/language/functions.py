@@ -17,7 +17,7 @@ from pyomo.core.expr.relational_expr import InequalityExpression
 
 from dmpc_pyomo._arguments import is_number, known_options
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.language.units import carries_units
+from dmpc_pyomo.language.index.units import carries_units
 
 # Slopes that differ by less than this share of their size differ by rounding alone, and make no corner.
 _SAME_SLOPE = 1e-12

@@ -15,8 +15,8 @@ from urllib.parse import urlsplit
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
-from dmpc_pyomo.transport.mqtt import agent_name
-from dmpc_pyomo.transport.mqtt_access import BrokerAddress
+from dmpc_pyomo.network.mqtt import agent_name
+from dmpc_pyomo.network.mqtt_access import BrokerAddress
 
 FORMAT_VERSION = 1
 ROLES = ("read", "write", "applied", "remote")

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
-from dmpc_pyomo.compiler.form import alike
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.tape import evaluate
+from dmpc_pyomo.compiler.problem import alike
+from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.control.agent import Agent
 from dmpc_pyomo.control.move import Move, Prediction
 from dmpc_pyomo.live.tags import Names

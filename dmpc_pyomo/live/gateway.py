@@ -11,7 +11,7 @@ from typing import Any
 
 from dmpc_pyomo._errors import require
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connection import Connection, Finding, Reading
+from dmpc_pyomo.live.connections.connection import Connection, Finding, Reading
 from dmpc_pyomo.live.tags import Tags, Use
 
 # A measurement is stale after so many periods, but no sooner than after so many seconds. Over MQTT the age is that of
@@ -37,11 +37,11 @@ class Observation:
 def connection_to(config: Config, uses: Mapping[Point, Use]) -> Connection:
     if config.is_mqtt:
         require("paho.mqtt.client", "mqtt", "MQTT")
-        from dmpc_pyomo.live.mqtt import MqttConnection
+        from dmpc_pyomo.live.connections.mqtt import MqttConnection
 
         return MqttConnection(config, uses)
     require("asyncua", "opcua", "OPC UA")
-    from dmpc_pyomo.live.opcua import OpcUaConnection
+    from dmpc_pyomo.live.connections.opcua import OpcUaConnection
 
     return OpcUaConnection(config, uses)
 

@@ -13,13 +13,13 @@ from pathlib import Path
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.control.move import Move
-from dmpc_pyomo.live.board import Board, Sample
 from dmpc_pyomo.live.config import Config
-from dmpc_pyomo.live.connection import ConnectionLost, Retries, described
+from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries, described
 from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway, Observation
-from dmpc_pyomo.live.keeper import Keeper
-from dmpc_pyomo.live.pacing import Clock, Tick, pacing_for
+from dmpc_pyomo.live.recorder import Keeper
+from dmpc_pyomo.live.sample_clock import Clock, Tick, pacing_for
+from dmpc_pyomo.live.status import Board, Sample
 from dmpc_pyomo.live.tags import Tags, Use
 
 _log = logging.getLogger("dmpc_pyomo.live")

@@ -22,9 +22,9 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.agent.feed import as_number
-from dmpc_pyomo.control.process import SimulatedProcess
+from dmpc_pyomo.closed_loop.process import SimulatedProcess
 from dmpc_pyomo.live.config import FORMAT_VERSION, Point, config_from
-from dmpc_pyomo.live.connection import ConnectionLost, Retries
+from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries
 from dmpc_pyomo.live.tags import Use
 
 _log = logging.getLogger("dmpc_pyomo.live")
@@ -62,12 +62,12 @@ class SimulatedPlant:
         incoming = {self._beat: -1, **dict(zip(self._set_points, self._inputs.tolist(), strict=True))}
         if self._config.is_mqtt:
             require("paho.mqtt.client", "mqtt", "MQTT")
-            from dmpc_pyomo.live.mqtt import MqttConnection
+            from dmpc_pyomo.live.connections.mqtt import MqttConnection
 
             listened = dict.fromkeys([*incoming, *self._flags], Use.NUMBER)
             return MqttConnection(replace(self._config, trigger=self._beat), listened, retains=True)
         require("asyncua", "opcua", "OPC UA")
-        from dmpc_pyomo.live.opcua_server import PlantServer
+        from dmpc_pyomo.live.connections.opcua_server import PlantServer
 
         name = self._process.model.outline.name
         return PlantServer(self._config.url, name, incoming | self._shown, {*incoming, *self._flags})

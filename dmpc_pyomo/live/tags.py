@@ -7,10 +7,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from dmpc_pyomo._errors import listing, suggestion
-from dmpc_pyomo.compiler.form import LocalProblem
+from dmpc_pyomo.compiler.dae.observer_model import Sensing
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.part import Part
-from dmpc_pyomo.compiler.sensing import Sensing
+from dmpc_pyomo.compiler.problem import LocalProblem
 from dmpc_pyomo.live.config import Config, Point, Tag
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.rounds import Rounds
+from dmpc_pyomo.owner.view import WholePlant
 from dmpc_pyomo.plantwide.base import (
     Ending,
     PlantwideStrategy,
@@ -20,8 +21,7 @@ from dmpc_pyomo.plantwide.base import (
 )
 from dmpc_pyomo.plantwide.expansion import Expansion
 from dmpc_pyomo.plantwide.log_barrier import LogBarrier
-from dmpc_pyomo.plantwide.whole_plant import WholePlant
-from dmpc_pyomo.solvers.log_barrier import minimise_barrier
+from dmpc_pyomo.solvers.qp.log_barrier import minimise_barrier
 
 _MARGINS = (1e-2, 1e-4, 1e-6)
 _SHRINK = 0.1

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.form import Problem
-from dmpc_pyomo.compiler.limits import RowLimits
+from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.coordination.rounds import Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
-from dmpc_pyomo.plantwide.central import CentralProblem, Situation
+from dmpc_pyomo.owner.central import CentralProblem, Situation
+from dmpc_pyomo.owner.view import Outcome, WholePlant
 from dmpc_pyomo.plantwide.centralized import central_outcome
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
 from dmpc_pyomo.plantwide.plant_model import PlantModel, Point
-from dmpc_pyomo.plantwide.whole_plant import Outcome, WholePlant
 from dmpc_pyomo.protocol.messages import Mode, Solve
-from dmpc_pyomo.solvers.nlp import Result
+from dmpc_pyomo.solvers.nlp.problem import Result
 
 _MOST_SENSITIVITIES = 20_000_000
 _RESTORATION_STEPS = 20

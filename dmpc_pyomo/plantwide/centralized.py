@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmpc_pyomo.compiler.form import LocalSolution
+from dmpc_pyomo.compiler.problem import LocalSolution
 from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
-from dmpc_pyomo.plantwide.central import PARTS, CentralProblem
-from dmpc_pyomo.plantwide.whole_plant import Outcome, Plan, WholePlant
+from dmpc_pyomo.owner.central import PARTS, CentralProblem
+from dmpc_pyomo.owner.view import Outcome, Plan, WholePlant
 from dmpc_pyomo.protocol.messages import Mode, Solve
-from dmpc_pyomo.solvers.mixed_integer import Effort, MixedIntegerProgram
-from dmpc_pyomo.solvers.nlp import Instance, Result
+from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
+from dmpc_pyomo.solvers.nlp.problem import Instance, Result
 
 _TOLERANCE = 1e-6  # of the check, as for `Price` by default
 _MOST_ATTEMPTS = 5  # each gains at least two digits of a size that was guessed wrongly

@@ -10,10 +10,10 @@ import numpy as np
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.coordination.strategy import MOST_ROUNDS
+from dmpc_pyomo.owner.view import WholePlant
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, declared_model, out_of_rounds, record
 from dmpc_pyomo.plantwide.blending import STALLED, Blender, priced_step
 from dmpc_pyomo.plantwide.expansion import NEAR, Expansion
-from dmpc_pyomo.plantwide.whole_plant import WholePlant
 
 _log = logging.getLogger("dmpc_pyomo")
 

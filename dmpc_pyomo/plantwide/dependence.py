@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from dmpc_pyomo._matching import match
-from dmpc_pyomo.plantwide.central import CentralProblem
+from dmpc_pyomo.owner.central import CentralProblem
 from dmpc_pyomo.protocol.messages import Mode
-from dmpc_pyomo.solvers.nlp import Instance
+from dmpc_pyomo.solvers.nlp.problem import Instance
 
 
 class Dependence:

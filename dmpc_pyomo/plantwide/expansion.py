@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from dmpc_pyomo.plantwide.plant_model import PlantModel, Point
 from dmpc_pyomo.protocol.messages import OwnQp
-from dmpc_pyomo.solvers.small_qp import least_step, whitening
+from dmpc_pyomo.solvers.qp.dense import least_step, whitening
 
 FEASIBLE = 1e-9
 NEAR, TIGHT = 1e-3, 1e-8  # scaled distances from a limit

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
 from dmpc_pyomo.plantwide.plant_model import Point
 from dmpc_pyomo.protocol.messages import OwnBarrier
-from dmpc_pyomo.solvers.log_barrier import barrier_step
+from dmpc_pyomo.solvers.qp.log_barrier import barrier_step
 
 _CORRECTIONS = 8
 

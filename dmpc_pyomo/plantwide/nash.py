@@ -10,9 +10,9 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.coordination.strategy import MOST_ROUNDS
+from dmpc_pyomo.owner.view import WholePlant
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, expand, out_of_rounds, record
 from dmpc_pyomo.plantwide.expansion import Expansion
-from dmpc_pyomo.plantwide.whole_plant import WholePlant
 from dmpc_pyomo.solvers.anderson import Anderson
 
 _PATIENCE = 40  # rounds without a new least step

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dmpc_pyomo.plantwide.central import PARTS, CentralProblem, Situation
+from dmpc_pyomo.owner.central import PARTS, CentralProblem, Situation
 from dmpc_pyomo.plantwide.dependence import Dependence
 from dmpc_pyomo.protocol.grid import when
 from dmpc_pyomo.solvers.buffered import Buffered

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_pyomo import _arguments as check
-from dmpc_pyomo.coordination.plant import Answer
+from dmpc_pyomo.coordination.plant_view import Answer
 from dmpc_pyomo.coordination.rounds import Rounds
+from dmpc_pyomo.owner.view import WholePlant
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, expand, out_of_rounds, record
 from dmpc_pyomo.plantwide.blending import STALLED, Blender
 from dmpc_pyomo.plantwide.condition_c1 import ConditionC1
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, NEAR, Expansion
-from dmpc_pyomo.plantwide.whole_plant import WholePlant
 from dmpc_pyomo.protocol.messages import Solve
 
 _PATIENCE = 10  # rounds without a new least cost

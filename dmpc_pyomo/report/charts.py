@@ -12,7 +12,7 @@ import pandas as pd
 from dmpc_pyomo._text import shortened
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.report.labels import time_label, unit_of
-from dmpc_pyomo.report.panels import SHADE, UPSET, Line, Panel, plottable
+from dmpc_pyomo.report.panels.panel import SHADE, UPSET, Line, Panel, plottable
 
 # In base64 a point takes 16 bytes and a looked-up value 5.3, beside Plotly's own 5 MB.
 _PAGE_POINTS, _LOOKUP_VALUES, _LOOKUP_NAME_BYTES = 180_000, 720_000, 1_000_000

@@ -11,15 +11,15 @@ import pandas as pd
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.outlining import outline_of
-from dmpc_pyomo.language.survey import Survey
-from dmpc_pyomo.language.wiring import wire_up
+from dmpc_pyomo.language.index.couplings import wire_up
+from dmpc_pyomo.language.index.model_index import Survey
 from dmpc_pyomo.report import overview, scoreboard
 from dmpc_pyomo.report.bottlenecks import account, bottlenecks
 from dmpc_pyomo.report.breaches import breaches
 from dmpc_pyomo.report.diagram import diagram
 from dmpc_pyomo.report.labels import figure, unit_of
 from dmpc_pyomo.report.markup import table, text
-from dmpc_pyomo.report.panels import COLOURS, Line, plottable
+from dmpc_pyomo.report.panels.panel import COLOURS, Line, plottable
 from dmpc_pyomo.report.records import RunRecord, SolutionRecord
 
 _MOST_ROWS = 10

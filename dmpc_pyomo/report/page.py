@@ -16,12 +16,12 @@ from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.report import charts, overview, scoreboard
 from dmpc_pyomo.report.bottlenecks import account, bottlenecks, summary_table
 from dmpc_pyomo.report.breaches import breaches
-from dmpc_pyomo.report.comparison_sections import comparison_sections, line_key
 from dmpc_pyomo.report.diagram import diagram
 from dmpc_pyomo.report.markup import table, text
-from dmpc_pyomo.report.panels import INK, LIMIT, SHADE, UPSET, Section, row_lengths
+from dmpc_pyomo.report.panels.comparison import comparison_sections, line_key
+from dmpc_pyomo.report.panels.panel import INK, LIMIT, SHADE, UPSET, Section, row_lengths
+from dmpc_pyomo.report.panels.sections import PAGE, bottleneck_section, run_sections, solution_sections
 from dmpc_pyomo.report.records import FORMAT_VERSION, RunRecord, SolutionRecord
-from dmpc_pyomo.report.sections import PAGE, bottleneck_section, run_sections, solution_sections
 
 _MOST_ROWS = 300
 _MOST_RESOURCES = 4  # that get sentences and plots of their own

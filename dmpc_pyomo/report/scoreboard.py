@@ -12,7 +12,7 @@ from dmpc_pyomo._text import counted
 from dmpc_pyomo.report.breaches import breaches
 from dmpc_pyomo.report.labels import figure, percent
 from dmpc_pyomo.report.markup import text
-from dmpc_pyomo.report.panels import LIMIT
+from dmpc_pyomo.report.panels.panel import LIMIT
 from dmpc_pyomo.report.ranking import comparison_table
 from dmpc_pyomo.report.records import RunRecord
 

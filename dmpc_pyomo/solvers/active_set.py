@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.solvers.kkt import Factors, Kkt, Springs
+from dmpc_pyomo.solvers.kkt.system import Factors, Kkt, Springs
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 # An active row is this many times the unit stiffness. That is finite, so that active rows may depend on each other.

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.structure import Structure
-from dmpc_pyomo.control.simulate import closed_loop
+from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.closed_loop.simulate import closed_loop
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park, tank_chain
 from dmpc_pyomo.solvers.active_set import ActiveSet
 
@@ -27,7 +27,7 @@ def test_a_warm_sample_runs_no_pyomo_and_no_ipopt(build):
         for _ in range(5):
             loop.step()
         modules = modules_run_by(loop.step)
-    assert "dmpc_pyomo.agent.local_solve" in modules
+    assert "dmpc_pyomo.agent.local.solve" in modules
     assert [name for name in modules if name.startswith("pyomo") or name.endswith("ipopt")] == []
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.planner import Planner
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
+from dmpc_pyomo.planning.planner import Planner
 from dmpc_pyomo.protocol.messages import Differentiate, Mode, Solve
 from dmpc_pyomo.solvers.active_set import Qps, solve_qps
-from dmpc_pyomo.solvers.kkt_choice import kkt_for
+from dmpc_pyomo.solvers.kkt.choice import kkt_for
 
 
 def off_target(plant):

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError
-from dmpc_pyomo.analysis import robust_lmi
-from dmpc_pyomo.analysis.peak_gain import peak_gain
+from dmpc_pyomo.analysis.gain import lmi as robust_lmi
+from dmpc_pyomo.analysis.gain.peak_gain import peak_gain
 from dmpc_pyomo.analysis.realization import Realization
 from dmpc_pyomo.analysis.robust import robust_gain
 from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions, tune_move_weights

@@ -13,14 +13,14 @@ import pytest
 from command import call, desk  # noqa: F401
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.control.journal import read_unfinished, records_from
-from dmpc_pyomo.control.process import SimulatedProcess
-from dmpc_pyomo.control.registry import STRATEGIES
+from dmpc_pyomo.closed_loop.journal import read_unfinished, records_from
+from dmpc_pyomo.closed_loop.process import SimulatedProcess
+from dmpc_pyomo.planning.registry import STRATEGIES
 
 STORED = Path(__file__).parents[1] / "data" / "unfinished_format_1"
 KILLED_IN_SAMPLE_5 = """
 import os, signal, sys
-from dmpc_pyomo.control.simulation import Simulation
+from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.cli import main
 step = Simulation.step
 Simulation.step = lambda self: os.kill(os.getpid(), signal.SIGKILL) if len(self.records) == 5 else step(self)

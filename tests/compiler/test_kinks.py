@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.compiler import kinks
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.rewrites import kinks
 
 STRATEGIES = pytest.mark.parametrize("strategy", ["price", "centralized"])
 DECAY = math.exp(-0.1)

@@ -13,12 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.compiler.form import Layout
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.local_builder import LocalBuilder
 from dmpc_pyomo.compiler.part import Part
-from dmpc_pyomo.compiler.portrait import Indescribable, Portrait
-from dmpc_pyomo.compiler.tape import Tape
+from dmpc_pyomo.compiler.problem import Layout
+from dmpc_pyomo.compiler.tapes.tape import Tape
+from dmpc_pyomo.compiler.templates.signature import Indescribable, Portrait
 from dmpc_pyomo.flowsheets import steam_park, tank_chain
 
 TIMES = 5  # time 0, and two samples of two points

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmpc_pyomo.compiler.snapshot import Lengths, Snapshot
+from dmpc_pyomo.compiler.changes.snapshot import Lengths, Snapshot
 
 NAMES = ("_lb", "_ub", "_domain", "_fixed")
 

@@ -10,7 +10,7 @@ from simulated_plant import Together, joined, replay, split
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import dual_rate, four_tank, reactor_train, steam_park
-from dmpc_pyomo.protocol import codec, wire
+from dmpc_pyomo.network import codec, wire
 
 SUPPLY = {"supply": canal.whole.SUPPLY}
 

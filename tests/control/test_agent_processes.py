@@ -19,8 +19,8 @@ from mosquitto import Mosquitto, program
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
-from dmpc_pyomo.transport.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.transport.mqtt_client import Connection
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network.mqtt_client import Connection
 
 MANUAL = (canal.FOLDER.parents[1] / "docs" / "agents.md").read_text(encoding="utf-8")
 LEVELS = canal.whole.LEVELS

@@ -6,9 +6,9 @@ import pytest
 from unusual_plants import tanks
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local_solve import LocalSolve
+from dmpc_pyomo.agent.local.solve import LocalSolve
 from dmpc_pyomo.flowsheets import cstr_cascade
-from dmpc_pyomo.solvers.nlp import ScaledSolver
+from dmpc_pyomo.solvers.nlp.problem import ScaledSolver
 
 LEVELS = {"tank[0].level": 1.0, "tank[1].level": 1.0}
 

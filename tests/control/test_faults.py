@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local_solve import LocalSolve
-from dmpc_pyomo.compiler.slices import dynamics_of
-from dmpc_pyomo.control.plant import Plant
+from dmpc_pyomo.agent.local.solve import LocalSolve
+from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
 from dmpc_pyomo.protocol.messages import Failure
+from dmpc_pyomo.simulator.simulator import Plant
 
 FAULTS = ("failed solve", "nan", "missing", "beyond bounds", "negative", "one round", "taken out", "capacity", "target")
 FAULT_CHANCE = 0.2

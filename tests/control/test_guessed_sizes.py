@@ -11,11 +11,11 @@ from scipy.optimize import brentq
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
-from dmpc_pyomo.agent.safety import Safety
-from dmpc_pyomo.agent.whole_safety import WholeSafety
+from dmpc_pyomo.agent.safety.filter import Safety
+from dmpc_pyomo.agent.safety.integer import WholeSafety
+from dmpc_pyomo.closed_loop.process import process_of
+from dmpc_pyomo.compiler.dae.input_constraints import input_limits
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.input_limits import input_limits
-from dmpc_pyomo.control.process import process_of
 
 ODD = [
     {},

@@ -6,7 +6,7 @@ from comparing import distance_from_centralized
 from unusual_plants import UNUSUAL, ring, tanks
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.plantwide.central import CentralProblem
+from dmpc_pyomo.owner.central import CentralProblem
 
 
 @pytest.mark.parametrize("build", UNUSUAL)

@@ -6,8 +6,8 @@ from hard_plants import fermenters, pendulum_chain, power_flow, water_ring
 from pypower import api
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local_solve import LocalSolve
-from dmpc_pyomo.coordination.plant import PlantView
+from dmpc_pyomo.agent.local.solve import LocalSolve
+from dmpc_pyomo.coordination.plant_view import PlantView
 from dmpc_pyomo.flowsheets import cstr_cascade, steam_park, vehicles
 
 SMALL = {

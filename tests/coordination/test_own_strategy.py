@@ -13,13 +13,13 @@ from unusual_plants import tanks
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.descriptions import descriptions_of
-from dmpc_pyomo.agent.members import Sample
+from dmpc_pyomo.agent.local.batch_state import Sample
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.limits import RowLimits
+from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.flowsheets import resource_qp
-from dmpc_pyomo.solvers.backends import backend_for
-from dmpc_pyomo.transport.in_process import InProcess
+from dmpc_pyomo.solvers.nlp.backends import backend_for
+from dmpc_pyomo.workers.in_process import InProcess
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "dual_ascent.py"
 DualAscent = runpy.run_path(str(EXAMPLE))["DualAscent"]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.compiler.outline import Details, Outline
-from dmpc_pyomo.files.scenarios.read import read_scenario
+from dmpc_pyomo.scenarios.read import read_scenario
 
 SIGNALS = ["sp", "feed", "outside"]
 UNITS = {"feed": "kg/s", "outside": "K"}

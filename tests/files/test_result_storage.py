@@ -18,15 +18,15 @@ from hypothesis import strategies as st
 from synthetic_results import HOSTILE, make_run, make_solution
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.files import workbook
 from dmpc_pyomo.files.comparison_files import save_comparison
-from dmpc_pyomo.files.documents import parse_document, write_document
-from dmpc_pyomo.files.folders import atomic_folder, check_destination
-from dmpc_pyomo.files.manifest import MANIFEST, SavedFolder
-from dmpc_pyomo.files.names import file_stems
+from dmpc_pyomo.files.formats import workbook
+from dmpc_pyomo.files.formats.documents import parse_document, write_document
+from dmpc_pyomo.files.formats.folders import atomic_folder, check_destination
+from dmpc_pyomo.files.formats.manifest import MANIFEST, SavedFolder
+from dmpc_pyomo.files.formats.names import file_stems
+from dmpc_pyomo.files.formats.tables import describe, restore, write_csv
 from dmpc_pyomo.files.solution_files import save_solution
 from dmpc_pyomo.files.storage import load, read_result, rewrite_report
-from dmpc_pyomo.files.tables import describe, restore, write_csv
 from dmpc_pyomo.report.ranking import comparison_table
 
 SAMPLES = Path(__file__).parents[1] / "data" / "saved_format_1"

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.files.scenarios.read import read_scenario
-from dmpc_pyomo.files.scenarios.table import MAX_FILE_BYTES
+from dmpc_pyomo.scenarios.read import read_scenario
+from dmpc_pyomo.scenarios.table import MAX_FILE_BYTES
 
 SIGNALS = ["tank[0].target", "kühler.load", "unit[1,a].demand", "unit['x,\"y'].demand", "a", "b"]
 CLEAN = "time,tank[0].target,kühler.load\n0,0.5,10\n90,0.75,10\n180,0.75,-2.5\n"

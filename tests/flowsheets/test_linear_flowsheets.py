@@ -10,7 +10,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.flowsheets import evaporator, fcc, fisher_seborg
 from dmpc_pyomo.models import StateSpace, partition
-from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
+from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 
 CENTRAL_MOVE = [-0.0242238, 0.0796754, 0.00411145]
 

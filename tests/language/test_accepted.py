@@ -14,8 +14,8 @@ from pyomo.core.expr.base import ExpressionBase
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.tape import evaluate
-from dmpc_pyomo.language import accepted
+from dmpc_pyomo.compiler.tapes.tape import evaluate
+from dmpc_pyomo.language.guards import accepted
 
 cp = importlib.import_module("pyomo.contrib.cp")
 

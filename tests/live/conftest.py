@@ -17,7 +17,7 @@ def warmed_up():
     """What is loaded here need not be loaded again in each forked process."""
     import paho.mqtt.client  # noqa: F401
 
-    import dmpc_pyomo.live.page  # noqa: F401
+    import dmpc_pyomo.live.page.server  # noqa: F401
     from dmpc_pyomo.report.page import run_report
 
     run_report(dmpc.simulate(stores.build(), 2))

@@ -20,7 +20,7 @@ from plc import TAGS, TRIGGER
 from stores import RATE, SUPPLY
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.live import connection
+from dmpc_pyomo.live.connections import connection
 
 BOTH = {"a.SP", "b.SP"}
 

@@ -13,8 +13,8 @@ from linear_games import Game
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.flowsheets import four_tank, reactor_train
-from dmpc_pyomo.plantwide.central import CentralProblem
-from dmpc_pyomo.transport.in_process import InProcess
+from dmpc_pyomo.owner.central import CentralProblem
+from dmpc_pyomo.workers.in_process import InProcess
 
 OPTIMAL = ["prediction", "cooperative", "barrier"]
 LEVELS = {"tank[0].level": 1.0, "tank[1].level": 1.0}

@@ -15,7 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from dmpc_pyomo.protocol import codec, messages, wire
+from dmpc_pyomo.network import codec, wire
+from dmpc_pyomo.protocol import messages
 
 ANY = wire.FromAgent | wire.FromCoordinator
 

@@ -8,8 +8,8 @@ from release_files import stored
 from release_network import messages_in, split_packet, text_of
 
 # The only private names here. `test_release_peers.py` tests the wire without any.
-from dmpc_pyomo.protocol.codec import decode, encode
-from dmpc_pyomo.protocol.wire import FromAgent, FromCoordinator
+from dmpc_pyomo.network.codec import decode, encode
+from dmpc_pyomo.network.wire import FromAgent, FromCoordinator
 
 # Today's Python names, where they are not those on the wire: {"Verdict": "Result", "Response.boost": "multiplier"}.
 RENAMED = {}

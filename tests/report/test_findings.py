@@ -13,11 +13,11 @@ from synthetic_results import HOSTILE, make_run
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.report.bottlenecks import account, bottlenecks
-from dmpc_pyomo.report.comparison_sections import comparison_sections
 from dmpc_pyomo.report.page import comparison_report, run_report
-from dmpc_pyomo.report.panels import Bound, Line, Panel
+from dmpc_pyomo.report.panels.comparison import comparison_sections
+from dmpc_pyomo.report.panels.panel import Bound, Line, Panel
+from dmpc_pyomo.report.panels.sections import PAGE
 from dmpc_pyomo.report.scoreboard import scores, verdict
-from dmpc_pyomo.report.sections import PAGE
 
 
 @pytest.fixture(autouse=True)
@@ -120,7 +120,7 @@ def test_no_panel_stands_alone_in_its_row(states):
 
 
 def test_a_comparison_comes_back_from_its_folder(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("dmpc_pyomo.report.glyphs.ResultFigure.savefig", lambda figure, path: path.touch())
+    monkeypatch.setattr("dmpc_pyomo.report.figures.glyphs.ResultFigure.savefig", lambda figure, path: path.touch())
     comparison = dmpc.Comparison({HOSTILE: run})
     loaded = dmpc.Comparison.load(comparison.save(tmp_path / "out"))
     assert loaded == comparison and len(loaded[HOSTILE].resources) == 16

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from synthetic_results import HOSTILE, make_run, make_solution
 
-from dmpc_pyomo.report.panels import Bound, Line, Panel
-from dmpc_pyomo.report.plot import plot_comparison
+from dmpc_pyomo.report.figures.plot import plot_comparison
+from dmpc_pyomo.report.panels.panel import Bound, Line, Panel
 
 
 def panels(figure):

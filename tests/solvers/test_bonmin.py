@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from dmpc_pyomo.solvers import bonmin
-from dmpc_pyomo.solvers.mixed_integer import Effort, MixedIntegerProgram
-from dmpc_pyomo.solvers.nlp import Instance, Nlp
+from dmpc_pyomo.solvers.mip import bonmin
+from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
+from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp
 
 
 def cheapest_two_of_three(effort):

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dmpc_pyomo.solvers.kkt import Springs
-from dmpc_pyomo.solvers.kkt_choice import _fastest
-from dmpc_pyomo.solvers.kkt_plain import PlainKkt
+from dmpc_pyomo.solvers.kkt.choice import _fastest
+from dmpc_pyomo.solvers.kkt.plain import PlainKkt
+from dmpc_pyomo.solvers.kkt.system import Springs
 from dmpc_pyomo.solvers.newton import find_root
 
 VARIABLES, ROWS, OUTPUTS = 7, 5, slice(1, 3)

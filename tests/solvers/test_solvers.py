@@ -16,8 +16,8 @@ from pyomo.common import Executable
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import four_tank, resource_qp, steam_park
-from dmpc_pyomo.solvers.backends import backend_for
-from dmpc_pyomo.solvers.nlp import Instance, Nlp, ScaledSolver
+from dmpc_pyomo.solvers.nlp.backends import backend_for
+from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
 
 NEEDS_CYIPOPT = pytest.mark.skipif(
     not (os.environ.get("CI") or importlib.util.find_spec("cyipopt")), reason="cyipopt is not installed"

@@ -8,8 +8,8 @@ import pytest
 from mosquitto import Mosquitto, certificate
 
 from dmpc_pyomo import DmpcError
-from dmpc_pyomo.transport.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.transport.mqtt_client import Connection
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network.mqtt_client import Connection
 
 
 class Echo:

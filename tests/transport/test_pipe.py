@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmpc_pyomo.transport.pipe import Pipe, unpacked
+from dmpc_pyomo.workers.pipe import Pipe, unpacked
 
 
 @contextlib.contextmanager

@@ -18,10 +18,10 @@ from unusual_plants import ring, tanks
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
-from dmpc_pyomo.control.simulate import closed_loop
+from dmpc_pyomo.closed_loop.simulate import closed_loop
 from dmpc_pyomo.flowsheets import steam_park
 from dmpc_pyomo.protocol.messages import Aim
-from dmpc_pyomo.transport.workers import Workers
+from dmpc_pyomo.workers.pool import Workers
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ import numpy as np
 from dmpc_pyomo.agent.estimation.estimator import Deviations, Estimator
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour
 from dmpc_pyomo.agent.estimation.uncertainty import INITIAL_ERROR, NOISE
-from dmpc_pyomo.compiler.sensing import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import Sensing
 
 _FINEST = 1e-5  # of its range, the noise of a very good sensor
 _WIDEST = 30.0  # a size within this factor of the variable's value is believed, whatever the sensors are

@@ -15,7 +15,7 @@ from dmpc_pyomo.agent.estimation.moving_horizon import MovingHorizon
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour, Neighbourhood
 from dmpc_pyomo.agent.estimation.recycles import check_recycles
 from dmpc_pyomo.agent.estimation.uncertainty import Assessor, Handle, Uncertainty
-from dmpc_pyomo.compiler.form import LocalProblem, Problem
+from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 
 _NUDGE = 0.02
 

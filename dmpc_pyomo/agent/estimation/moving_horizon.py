@@ -13,10 +13,10 @@ from dmpc_pyomo.agent.estimation.kalman import KalmanFilter
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour
 from dmpc_pyomo.agent.estimation.sample_model import SampleModel, Transition
 from dmpc_pyomo.agent.estimation.uncertainty import Uncertainty
-from dmpc_pyomo.compiler.compiled import pick
+from dmpc_pyomo.compiler.tapes.to_casadi import pick
 from dmpc_pyomo.solvers.buffered import column
-from dmpc_pyomo.solvers.ipopt import EmbeddedIpopt
-from dmpc_pyomo.solvers.nlp import Instance, Nlp, ScaledSolver
+from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
+from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
 
 _log = logging.getLogger("dmpc_pyomo")
 

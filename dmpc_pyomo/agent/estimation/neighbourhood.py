@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dmpc_pyomo.agent.estimation.sample_model import SampleModel, Transition
-from dmpc_pyomo.compiler.form import Problem
-from dmpc_pyomo.compiler.sensing import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.problem import Problem
 
 _EXCHANGES = 20
 _TOLERANCE = 1e-9  # of the terms of what a link carries

@@ -13,10 +13,10 @@ from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.agent.estimation.filters import filters_for
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbourhood
 from dmpc_pyomo.agent.feed import Gauges
-from dmpc_pyomo.compiler.disturbances import data_slots, offset_equations
+from dmpc_pyomo.compiler.dae.disturbances import data_slots, offset_equations
+from dmpc_pyomo.compiler.dae.observer_model import sensing_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.limits import DomainTest
-from dmpc_pyomo.compiler.sensing import sensing_of
+from dmpc_pyomo.compiler.row_limits import DomainTest
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")

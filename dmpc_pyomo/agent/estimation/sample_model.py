@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.compiled import FORGIVING, Compiled, pick
-from dmpc_pyomo.compiler.delays import AT_START, cells
-from dmpc_pyomo.compiler.sensing import Sensing
-from dmpc_pyomo.compiler.term_sizes import TermSizes
+from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.grid.delays import AT_START, cells
+from dmpc_pyomo.compiler.tapes.term_sizes import TermSizes
+from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, Compiled, pick
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.newton import Inverse, find_root

@@ -1,0 +1,148 @@
+"""A batch's side of the interior-point rounds.
+
+A barrier smooths each member's response to prices, so that no active set has to be guessed. A member takes one
+Newton step a round, by as much as the coordinator's line search allows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc_pyomo.agent.local.batch_state import Members
+from dmpc_pyomo.agent.local.linearisation import Linearisation
+from dmpc_pyomo.protocol.messages import Differentiate, Progress, Reach, Slopes, StartBarrier, Step
+from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
+from dmpc_pyomo.solvers.kkt.system import Springs
+
+# Of the unit of cost, or of what a member's dearest contribution is worth if that is more. It bounds the slope of a
+# contribution that costs its owner nothing, which would otherwise magnify the roundoff of the prices.
+_LEAST_CURVATURE = 1e-6
+_UNLIKE = 1e2  # a cost that is this many times another would lose too many digits beside it
+
+
+@dataclass(eq=False)
+class _Trial:
+    variables: np.ndarray
+    rows: InteriorRows
+    point: Linearisation
+
+
+def _weights_of_parts(members: Members, point: Linearisation, request: StartBarrier) -> np.ndarray:
+    """A part that no coupling reaches, and whose cost is of another order than the plant's, has a unit of its own."""
+    if request.goal != "optimise" or members.softness is not None:
+        return np.ones_like(point.sizes)
+    weights = point.unit_stiffness * point.sizes**2 / (COST_SIZE * request.unit)
+    is_unlike = (weights > _UNLIKE) | (weights < 1 / _UNLIKE)
+    return np.where(is_unlike & (members.structure.pattern.parts.labels > 0), weights, 1.0)
+
+
+class BarrierSteps:
+    """It works on the live members alone. Each trial becomes the members' iterate."""
+
+    def __init__(self, members: Members, request: StartBarrier) -> None:
+        self._members, self._structure, self._unit = members, members.structure, request.unit
+        self._live = live = np.flatnonzero(members.is_live)
+        own, start = self._structure.variables, members.start if request.restarts else members.iterate
+        members.iterate = start
+        members.resize()
+        members.boost, members.curvature_life[:] = np.ones_like(members.boost), 0
+        data, self._typical = members.data[live], members.sizes[live]
+        self._data, typical, (lower, upper) = data, self._typical, (limit[live] for limit in members.limits)
+        softness = np.zeros_like(lower) if members.softness is None else members.softness[live]
+        if request.goal != "optimise":
+            data[:, -1] = 0.0
+            lower, upper = np.where(softness > 0, -np.inf, lower), np.where(softness > 0, np.inf, upper)
+            softness = np.zeros_like(lower)
+        self._limits = lower, upper
+        margin = request.push * np.minimum(typical, (upper - lower)[:, own])
+        variables = np.clip(start.variables[live], lower[:, own] + margin, upper[:, own] - margin)
+        multipliers = start.multipliers[live] * request.keeps_multipliers
+        point = self._linearise(variables, multipliers, request.prices)
+        self._weights = _weights_of_parts(members, point, request)
+        self._sizes = sizes = point.sizes
+        sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
+        # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
+        runs, known = self._structure.contribution_runs, members.contribution_sizes[live]
+        self._widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
+        compliance = sizes**2 / (COST_SIZE * request.unit * self._weights)
+        # A bound has no such give, so that the equations are never evaluated outside it.
+        is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
+        softness = softness + compliance * (request.goal == "restore") * (np.arange(sizes.shape[1]) >= own.stop)
+        regularisation = REGULARISATION * compliance * ~is_bound
+        rows = InteriorRows((lower, upper), sizes, softness, regularisation, request.unit, self._weights)
+        rows.start(point.values, multipliers, request.barrier, request.push)
+        if request.goal == "restore":
+            rows.give_way(point.values)
+        self._trial = self._accepted = _Trial(
+            variables, rows, self._linearise(variables, rows.multipliers, request.prices)
+        )
+
+    def _linearise(self, variables: np.ndarray, multipliers: np.ndarray, prices: np.ndarray) -> Linearisation:
+        terms = prices[self._live], 0.0, 0.0
+        return self._structure.linearise(variables, multipliers, self._data, terms, self._typical, self._limits)
+
+    def _of_all(self, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+        if len(self._live) == len(self._members.is_live):
+            return values
+        every = np.full((len(self._members.is_live), *values.shape[1:]), otherwise)
+        every[self._live] = values
+        return every
+
+    def progress(self) -> Progress:
+        members, trial, own = self._members, self._trial, self._structure.contributions
+        members.iterate = members.iterate.copy()
+        members.iterate.variables[self._live] = trial.variables
+        members.iterate.multipliers[self._live] = trial.rows.active_multipliers()
+        figures = trial.rows.figures(trial.point.values)
+        weights = self._weights[:, self._structure.variables]
+        slope = np.abs(trial.point.imbalance * self._typical / weights).max(axis=1, initial=0.0)
+        figures["stationarity"] = np.maximum(figures["stationarity"], slope / self._unit)
+        figures |= {"contributions": trial.point.values[:, own], "cost": trial.point.cost}
+        figures["sizes"] = np.fmax(members.contribution_sizes[self._live], self._spread)
+        empty = {"least_complementarity": np.inf}
+        return Progress(**{name: self._of_all(values, empty.get(name, 0.0)) for name, values in figures.items()})
+
+    def slopes(self, request: Differentiate) -> Slopes:
+        """Accepts the last trial, and factorises there."""
+        if self._accepted is not self._trial:
+            self._cost_size = self._trial.point.cost_size
+        self._accepted = here = self._trial
+        structure, point = self._structure, here.point
+        stiffness, force, self._stretch = here.rows.springs(point.values, request.barrier)
+        unit = self._unit * self._weights / self._sizes**2
+        self._damping = np.zeros_like(stiffness)
+        self._damping[:, structure.variables] = request.damping * unit[:, structure.variables]
+        worth = np.abs(request.prices[self._live] * self._widest).max(axis=1, initial=self._unit, keepdims=True)
+        self._damping[:, structure.contributions] = _LEAST_CURVATURE * worth / self._widest**2
+        self._force = force - self._damping * self._stretch
+        cost_size = np.where(self._weights == 1, self._cost_size[:, None] / self._unit, COST_SIZE)
+        typical = np.maximum(cost_size, 1.0 + request.damping) * unit
+        springs = Springs(point.hessian, point.jacobian, stiffness + self._damping, typical)
+        self._factors = structure.kkt.factorise(springs)
+        offsets = self._newton_step(request.prices)[0][:, structure.contributions]
+        return Slopes(*map(self._of_all, (offsets, self._factors.slopes(), self._factors.negative_curvatures)))
+
+    def _newton_step(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point = self._accepted.point
+        force = self._force + self._structure.on_contributions(prices[self._live] - point.facing)
+        change, pulls = self._factors.solve(point.gradient, force, self._stretch)
+        pulls -= self._damping * change
+        pulls[:, self._structure.contributions] = 0.0
+        return change, pulls
+
+    def reach(self, prices: np.ndarray) -> Reach:
+        structure, point = self._structure, self._accepted.point
+        change, multipliers = self._newton_step(prices)
+        self._step = change[:, structure.variables]
+        primal, dual, slope = self._accepted.rows.aim(change, multipliers)
+        slope += (point.gradient * self._step).sum(axis=1)
+        slope -= (point.facing * change[:, structure.contributions]).sum(axis=1)
+        return Reach(self._of_all(primal, 1.0), self._of_all(dual, 1.0), self._of_all(slope))
+
+    def step(self, request: Step) -> Progress:
+        variables = self._accepted.variables + request.length * self._step
+        rows = self._accepted.rows.moved(request.length, request.dual_length)
+        self._trial = _Trial(variables, rows, self._linearise(variables, rows.multipliers, request.prices))
+        return self.progress()

@@ -1,0 +1,219 @@
+"""The members of a batch: their limits and data in this sample, and what carries over to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.agent.local.linearisation import Linearisation
+from dmpc_pyomo.agent.local.recovery import compliance_of
+from dmpc_pyomo.compiler.problem import LocalProblem
+from dmpc_pyomo.protocol.messages import Mode, Opening
+from dmpc_pyomo.solvers.reductions import all_of, any_of, nonzero
+
+_UNSEEN = 1e-4  # of its declared size: a variable that has stayed below this has told nothing of its true size
+_SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest value seen
+
+
+@dataclass(eq=False)
+class Sample:
+    """What the owner tells its subsystems before a solve. None of it reaches the coordinator."""
+
+    parameters: np.ndarray
+    modes: np.ndarray  # of each subsystem
+    states: np.ndarray
+    last_inputs: np.ndarray
+    bounds: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # by subsystem, where changed
+    # Of some holding subsystems, the variables and then inequalities whose limits count all the same.
+    kept: dict[int, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Iterate:
+    """A multiplier is positive at an upper limit, negative at a lower one, and exactly zero for a free row."""
+
+    variables: np.ndarray
+    multipliers: np.ndarray
+
+    def copy(self) -> Iterate:
+        return Iterate(self.variables.copy(), self.multipliers.copy())
+
+    def take(self, other: Iterate, members: np.ndarray) -> None:
+        self.variables[members], self.multipliers[members] = other.variables[members], other.multipliers[members]
+
+
+def working_size(declared: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The declared size, pulled toward the values seen: a bound of 1e9 often just means "none"."""
+    pulled = np.minimum(np.maximum(declared, _SEEN_RANGE[0] * seen), _SEEN_RANGE[1] * seen)
+    return np.where(seen > _UNSEEN * declared, pulled, declared)
+
+
+class Members:
+    """Every array has a row a member."""
+
+    def __init__(self, structure: Structure, problems: Sequence[LocalProblem], times: list[float]) -> None:
+        self.structure, self.problems, self.times = structure, problems, times
+        self.subsystems = np.array([local.index for local in problems])
+        shape, contributions = (len(problems), structure.row_count), len(structure.layout.contributions)
+        self.inputs = np.array([local.inputs for local in problems], dtype=np.intp)
+        self.states = np.array([local.states for local in problems], dtype=np.intp)
+        self.guess = np.array([local.guess for local in problems])
+        self._declared_sizes = np.array([local.scale for local in problems])
+        self.guessed_sizes = self._declared_sizes.take(structure.variable_runs.name, axis=1)  # of each variable
+        self.found_sizes = np.zeros_like(self._declared_sizes)  # those of an answer that the guesses had spoiled
+        self.met = np.zeros_like(self._declared_sizes)  # the largest values that two plans in a row have had
+        self._lower, self._upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+        self._upper[:, structure.inequalities] = 0.0
+        self._lower[:, structure.equalities] = self._upper[:, structure.equalities] = 0.0
+        for position, local in enumerate(problems):
+            self._set_bounds(position, local.lower, local.upper)
+        self.iterate = Iterate(self.guess.copy(), np.zeros(shape))
+        self.start = self.iterate.copy()
+        self.is_cold = np.ones(len(problems), dtype=bool)
+        self.boost = np.ones(len(problems))  # of the proximal weights, to make the local problem convex
+        self.seen = structure.variable_runs.largest(np.abs(self.guess))
+        self.contribution_sizes = np.zeros((len(problems), contributions))
+        self.curvatures = np.zeros((len(problems), contributions))  # of the cost in each contribution
+        self.curvature_life = np.zeros(len(problems))  # the openings until those are measured again
+
+    def _set_bounds(self, position: int, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._lower[position, self.structure.variables] = lower
+        self._upper[position, self.structure.variables] = upper
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """What carries over from one sample to the next, by its name in a checkpoint. The arrays are not copies."""
+        memory = {
+            "is_cold": self.is_cold,
+            "boost": self.boost,
+            "seen": self.seen,
+            "contribution_sizes": self.contribution_sizes,
+            "curvatures": self.curvatures,
+            "curvature_life": self.curvature_life,
+            "found_sizes": self.found_sizes,
+            "met": self.met,
+        }
+        split = self.structure.equalities.start
+        for prefix, iterate in (("", self.iterate), ("start_", self.start)):
+            memory[f"{prefix}variables"] = iterate.variables
+            memory[f"{prefix}multipliers"], memory[f"{prefix}duals"] = np.split(iterate.multipliers, [split], axis=1)
+        return memory
+
+    def load(self, sample: Sample, data: np.ndarray) -> None:
+        for position, subsystem in enumerate(self.subsystems.tolist() if sample.bounds else ()):
+            if subsystem in sample.bounds:
+                self._set_bounds(position, *sample.bounds[subsystem])
+        self.sample, self._modes = sample, sample.modes[self.subsystems]
+        self.data = np.concatenate([data, (self._modes == Mode.FREE)[:, None]], axis=1)
+        is_holding = self._modes == Mode.HOLDING
+        self.limits: tuple[np.ndarray, np.ndarray] = (
+            self._holding_limits(is_holding) if any_of(is_holding) else (self._lower, self._upper)
+        )
+        self.sample_limits = self.limits  # the search for whole inputs narrows the others
+
+    def open(self, opening: Opening) -> None:
+        if not all_of(opening.accepted):
+            self.iterate = self.iterate.copy()
+            self.iterate.take(self.start, ~opening.accepted)
+        if any_of(self.is_cold):
+            self.curvature_life[self.is_cold] = 0  # the multipliers were unknown when they were measured
+            self.is_cold &= ~opening.accepted
+        self.curvature_life -= 1
+        self.last_solution = self.iterate.variables
+        lasting = np.minimum(self._largest(self.last_solution), self._largest(self.start.variables))
+        self.met = np.fmax(self.met, lasting * opening.accepted[:, None])
+        self._shift(min(opening.shifts, len(self.times)), opening.drift)
+        self.boost = np.maximum(self.boost / 2, 1.0)
+        self.is_live = self._modes != Mode.FROZEN
+        self.seen = self._seen_with(self.start.variables)
+        self._size_by(self.seen)
+        self.softness: np.ndarray | None = None
+        if opening.penalty:
+            compliance = compliance_of(self.problems[0]) / opening.penalty
+            compliance = np.pad(compliance, (0, self.structure.row_count - len(compliance)))
+            is_given = (self.limits[0] == self.limits[1]) & (self._lower != self._upper)
+            self.softness = np.where(is_given, 0.0, compliance * self.unpriced().sizes ** 2)
+
+    def resize(self) -> None:
+        """Let the sizes follow the present values, which a cold start knew nothing of."""
+        self._size_by(self._seen_with(self.iterate.variables))
+
+    def take_sizes(self, references: np.ndarray) -> None:
+        """Start again from the iterate, with these sizes of its variables, and forget all that the old ones gave."""
+        self.found_sizes = self.structure.variable_runs.largest(references)
+        self.start = self.iterate
+        self.seen = self._largest(self.iterate.variables)
+        self._size_by(self.seen)
+        self.boost = np.ones_like(self.boost)
+        self.contribution_sizes = np.zeros_like(self.contribution_sizes)
+        self.curvature_life = np.zeros_like(self.curvature_life)
+
+    def _size_by(self, seen: np.ndarray) -> None:
+        sizes = working_size(np.where(self.found_sizes > 0, self.found_sizes, self._declared_sizes), seen)
+        self.sizes = sizes.take(self.structure.variable_runs.name, axis=1)
+
+    def _seen_with(self, variables: np.ndarray) -> np.ndarray:
+        return np.fmax(self.seen, self._largest(variables))
+
+    def _largest(self, variables: np.ndarray) -> np.ndarray:
+        """The largest magnitude of each named variable."""
+        return self.structure.variable_runs.largest(np.abs(variables) * self.structure.tells_size)
+
+    def unpriced(self, variables: np.ndarray | None = None) -> Linearisation:
+        """The members' problems with their own costs alone, whether they hold or not."""
+        variables = self.iterate.variables if variables is None else variables
+        data, terms = np.column_stack([self.data[:, :-1], np.ones(len(variables))]), (0.0, 0.0, 0.0)
+        return self.structure.linearise(variables, self.iterate.multipliers, data, terms, self.sizes, self.limits)
+
+    @property
+    def nonzero_sizes(self) -> np.ndarray:
+        """Those of the contributions, with 1 for any that is unknown."""
+        return nonzero(self.contribution_sizes)
+
+    def note_sizes(self, point: Linearisation) -> None:
+        """A contribution's size is the largest that its spread has been."""
+        self.contribution_sizes = np.maximum(
+            self.contribution_sizes, self.structure.contribution_runs.level(point.spread)
+        )
+
+    def _shift(self, samples: int, drift: float) -> None:
+        """A shifted plan needs much the same correction sample after sample, so `drift` applies the last in advance."""
+        structure, solved, before = self.structure, self.iterate, self.start
+        start = solved
+        for _ in range(samples):
+            start = Iterate(
+                start.variables.take(structure.later_variables, axis=1),
+                start.multipliers.take(structure.later_rows, axis=1),
+            )
+        self.start = self.iterate = start
+        if drift:
+            now, last, earlier = start.multipliers, solved.multipliers, before.multipliers
+            moved = now + drift * (last - earlier)
+            # No limit may become active on its wrong side.
+            is_free = ((last == 0) & (earlier != 0)) | (moved * np.where(now == 0, last, now) <= 0)
+            is_free[:, structure.equalities] = False
+            variables = start.variables + drift * (solved.variables - before.variables)
+            self.iterate = Iterate(self.clipped(variables), np.where(is_free, 0.0, moved))
+
+    def _holding_limits(self, is_holding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        structure, last_inputs = self.structure, self.sample.last_inputs[self.inputs]
+        names = structure.variable_runs.name[structure.is_input]
+        held = np.full_like(self._lower, np.nan)
+        held[:, np.flatnonzero(structure.is_input)] = last_inputs[:, np.unique(names, return_inverse=True)[1]]
+        held[:, np.flatnonzero(structure.is_slack)] = held[:, structure.equalities] = 0.0
+        is_declared = np.repeat(~is_holding[:, None], held.shape[1], axis=1)
+        for position, subsystem in enumerate(self.subsystems.tolist()):
+            is_declared[position, self.sample.kept.get(subsystem, [])] = True
+        lower, upper = (np.where(np.isnan(held), none, held) for none in (-np.inf, np.inf))
+        return np.where(is_declared, self._lower, lower), np.where(is_declared, self._upper, upper)
+
+    def clipped(self, variables: np.ndarray) -> np.ndarray:
+        own = self.structure.variables
+        return np.minimum(np.maximum(variables, self.limits[0][:, own]), self.limits[1][:, own])
+
+    def within_hard_bounds(self, variables: np.ndarray) -> np.ndarray:
+        if self.softness is None:
+            return self.clipped(variables)
+        return np.where(self.softness[:, self.structure.variables] > 0, variables, self.clipped(variables))

@@ -1,0 +1,1 @@
+"""The safe move: inside the bounds, the rate limits and the limits that the inputs alone decide."""

@@ -1,0 +1,1 @@
+"""The parts of continuous-time LQ coordination."""

@@ -1,0 +1,155 @@
+"""A simulated plant with its sensors and its scenario: all of a closed loop but the controller."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._errors import ConvergenceError, DmpcError
+from dmpc_pyomo._stored import from_stored, to_stored
+from dmpc_pyomo.closed_loop.plant_names import Follower, check_plant, places
+from dmpc_pyomo.closed_loop.sensors import NoisySensors, StateSensors
+from dmpc_pyomo.closed_loop.signals import Signals
+from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
+from dmpc_pyomo.compiler.dae.observer_model import Sensing, declared_sensing
+from dmpc_pyomo.compiler.dae.receding import check_closed_loop, refuse_in_plant
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.control.move import Prediction
+from dmpc_pyomo.language.grid import clock
+from dmpc_pyomo.scenarios.read import read_scenario
+from dmpc_pyomo.simulator.delay_buffer import Trail
+from dmpc_pyomo.simulator.free_variables import Planned, Slacks
+from dmpc_pyomo.simulator.rows import Rows
+from dmpc_pyomo.simulator.simulator import Passage, Plant
+from dmpc_pyomo.solvers.quiet import quiet_numerics
+
+_STORED_DELAYS = "edges values"
+
+
+class SimulatedProcess:
+    """The flowsheet `plant`, or else `model` itself, as a controller with that model meets it.
+
+    With `sensings` it is read through those noisy sensors, and with None its states are read exactly.
+    """
+
+    def __init__(
+        self, model: Formulation, sensings: list[Sensing] | None, plant: Any, scenario: Any, seed: int
+    ) -> None:
+        real = model if plant is None else Formulation(plant, needs_cost=False)
+        self.model, self.real = model.problem.unbranched, real.problem.unbranched
+        check_plant(self.model, self.real)
+        self._sample_time = model.survey.sample_time
+        check_closed_loop(model, "data")
+        refuse_in_plant(real, "k", "data")
+        names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names))
+        table = None if scenario is None else read_scenario(scenario, names, self.outline())
+        self.schedule = Signals(names, [real, model], table)
+        # A signal that the plant declares otherwise is a disturbance that the controller does not know of.
+        self._real_signals = self.schedule if real is model else Signals(names, [model, real], table)
+        self.dynamics = dynamics = dynamics_of(real)
+        own = dynamics if real is model else dynamics_of(model)
+        slacks = Slacks(real) if len(dynamics.free) else None
+        self.sensors: StateSensors | NoisySensors = (
+            StateSensors(self.model, dynamics)
+            if sensings is None
+            else NoisySensors(model, sensings, real, dynamics, seed)
+        )
+        self._copies = [
+            Follower(one.problem, one.read_parameters(), self.real, self.schedule.names)
+            for one in dict.fromkeys([real, model])
+        ]
+        # The closed-loop cost is the controller's own, if the plant has everything that it is written in.
+        judged = own if set(own.names) <= set(dynamics.names) else dynamics
+        counts = [len(copy.parameters) for copy in self._copies]
+        judge = None if judged is dynamics else (own, counts[1])
+        if slacks is not None:
+            slacks.compile(dynamics, self._sample_time, counts[0])
+        self._plant = Plant(dynamics, self._sample_time, counts[0] if judge else sum(counts), judge, slacks)
+        self._planned, self._recent = Planned(model, dynamics), [dynamics.recent, own.recent]
+        self.cost_periods = np.array([unit.period for unit in judged.units])
+        self._states = self.real.parameters[self.real.slots.states]
+        self._own_signals = places(self.model.signal_names, self.schedule.names)
+        if isinstance(self.sensors, NoisySensors):
+            self.sensors.start(self._enter(0)[1])
+        self.rows = Rows(self.real, dynamics, self.schedule.names, self._planned.timeless)
+        self.last_row = np.empty(0)  # of the trajectories, as the plant stands
+
+    def readings(self, sample: int) -> dict[str, float]:
+        return self.sensors.read(sample, self._states)
+
+    def signals(self, sample: int, preview: bool) -> dict[str, Any]:
+        """What the controller is told: each signal's present value, or with `preview` its course over the horizon."""
+        forecast = self.schedule.forecast(sample, self.model.horizon if preview else 1)[self._own_signals]
+        return dict(zip(self.model.signal_names, forecast if preview else forecast[:, 0].tolist(), strict=True))
+
+    def advance(self, sample: int, inputs: np.ndarray, plan: Prediction | None = None) -> tuple[np.ndarray, Passage]:
+        """Let a sample pass, and return its row of the trajectories. The `plan` gives the free variables."""
+        signals, parameters = self._enter(sample)
+        before = self._plant.values
+        if self._planned.places and plan:
+            self._plant.values = self._planned.entered(plan, before)
+            before = before if sample else self._plant.values
+        try:
+            with quiet_numerics():
+                passage = self._plant.advance(self._states, inputs, parameters)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"The plant cannot be simulated from time {clock(sample, self._sample_time):g}: {error}. Check its "
+                "equations and the inputs' bounds."
+            ) from error
+        rows = self.rows.of(passage, before, signals, self._copies[0].parameters)
+        for copy, recent in zip(self._copies, self._recent, strict=False):
+            copy.leave(inputs, self._plant.recalled(recent))
+        if isinstance(self.sensors, NoisySensors):
+            self.sensors.follow(passage.end, parameters)
+        self._states, self.last_row = passage.end[self.dynamics.states], rows[1]
+        return rows[0], passage
+
+    def _enter(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
+        """The signals and the parameters of a sample."""
+        signals = self._real_signals.forecast(sample, 1)[:, 0]
+        for copy in self._copies:
+            copy.enter(self._states, signals)
+        return signals, np.concatenate([copy.parameters for copy in self._copies])
+
+    def outline(self) -> Outline:
+        """The controller's, with the signals that only the plant has: they are its unknown disturbances."""
+        model, real = self.model.outline, self.real.outline
+        known = {one.name for one in model.quantities}
+        unknown = tuple(one for one in real.quantities if one.kind == "signal" and one.name not in known)
+        details = replace(model.details, units=real.details.units | model.details.units)
+        return replace(model, quantities=model.quantities + unknown, details=details)
+
+    def snapshot(self) -> dict[str, Any]:
+        sensors = self.sensors
+        return {
+            **({"readings": sensors.exact, "seed": sensors.seed} if isinstance(sensors, NoisySensors) else {}),
+            "states": self._states,
+            "values": self._plant.values,
+            "last_row": self.last_row,
+            **({"trail": to_stored(self._plant.trail, _STORED_DELAYS)} if self._plant.trail else {}),
+            "parameters": [copy.parameters.copy() for copy in self._copies],
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        if isinstance(self.sensors, NoisySensors):
+            if snapshot["seed"] != self.sensors.seed:
+                raise DmpcError(f"The run was started with the seed {snapshot['seed']}. Go on with that one.")
+            self.sensors.exact = snapshot["readings"]
+        self._states, self._plant.values, self.last_row = snapshot["states"], snapshot["values"], snapshot["last_row"]
+        for copy, parameters in zip(self._copies, snapshot["parameters"], strict=True):
+            copy.parameters = parameters.copy()
+        self._plant.trail = from_stored(Trail, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
+
+
+def process_of(flowsheet: Any, scenario: Any, seed: int) -> SimulatedProcess:
+    """A flowsheet as a plant for a controller elsewhere. With no `scenario` it has its own."""
+    model = Formulation(flowsheet, needs_cost=False)
+    if not model.survey.dynamic:
+        raise DmpcError(f"'{flowsheet.name}' has no time, so it cannot be simulated.")
+    return SimulatedProcess(
+        model, declared_sensing(model), None, flowsheet.scenario if scenario is None else scenario, seed
+    )

@@ -1,0 +1,41 @@
+"""The signals of a run: the scenario's, and else as the flowsheets declare them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.grid.signal_trajectories import Continuation, continuations
+from dmpc_pyomo.scenarios.schedule import Schedule
+
+
+class Signals(Schedule):
+    """Of several flowsheets that declare a signal, the last counts."""
+
+    def __init__(self, names: list[str], formulations: list[Formulation], table: pd.DataFrame | None) -> None:
+        declared = dict.fromkeys(names, np.empty(0))
+        going_on: dict[str, Continuation | None] = {}
+        for formulation in dict.fromkeys(formulations):
+            problem, own = formulation.problem, continuations(formulation.survey)
+            declared |= dict(zip(problem.signal_names, problem.parameters[problem.slots.signals], strict=True))
+            going_on |= {name: own.get(name) for name in problem.signal_names}
+        sample_time = formulations[0].survey.sample_time
+        super().__init__(declared, table, sample_time)
+        self._going_on = [(row, len(declared[name]), one) for row, name in enumerate(names) if (one := going_on[name])]
+        self._scenario_alone = Schedule(dict.fromkeys(names, np.full(1, np.nan)), table, sample_time)
+
+    def declared_alone(self) -> list[str]:
+        """The signals that the scenario gives no value at the start, so that their declared ones count."""
+        is_open = np.isnan(self._scenario_alone.forecast(0, 1)[:, 0])
+        return [name for name, is_declared in zip(self.names, is_open, strict=True) if is_declared]
+
+    def forecast(self, sample: int, count: int) -> np.ndarray:
+        values = super().forecast(sample, count)
+        if self._going_on:
+            is_open = np.isnan(self._scenario_alone.forecast(sample, count))
+            for row, horizon, continuation in self._going_on:
+                for column in np.flatnonzero(is_open[row]).tolist():
+                    if sample + column >= horizon:
+                        values[row, column] = continuation(sample + column)
+        return values

@@ -1,0 +1,1 @@
+"""Notices what the user changes on a flowsheet while its controller runs."""

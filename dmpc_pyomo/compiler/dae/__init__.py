@@ -1,0 +1,1 @@
+"""The flowsheet at one instant, for simulators, estimators and the safe move."""

@@ -1,0 +1,43 @@
+"""Lets estimated disturbances into a controller's predictions, with no change to the user's flowsheet."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.tapes.tape import Piece, Tape
+
+
+def offset_equations(formulation: Formulation, subsystem: int, constraints: list[str]) -> list[int]:
+    """Subtract a new parameter from each of these constraints, at every time. Returns their slots."""
+    if not constraints:
+        return []
+    local = formulation.problem.subsystems[subsystem]
+    piece, slots = local.piece, [formulation.table.setting(("offset", name)) for name in constraints]
+    nodes = [*piece.tape.nodes, *(("p", len(piece.parameters) + place) for place in range(len(slots)))]
+    offset = {name: len(piece.tape.nodes) + place for place, name in enumerate(constraints)}
+    outputs = dict(piece.tape.outputs)
+    equalities = list(outputs["equalities"])
+    for row, (name, _) in enumerate(local.layout.equalities):
+        if local.constraint_names[name] in offset:
+            nodes.append(("sub", equalities[row], offset[local.constraint_names[name]]))
+            equalities[row] = len(nodes) - 1
+    tape = Tape(tuple(nodes), tuple((outputs | {"equalities": tuple(equalities)}).items()))
+    local.piece = Piece(formulation.tapes(tape), piece.variables, np.append(piece.parameters, slots), piece.constants)
+    return slots
+
+
+def data_slots(formulation: Formulation, names: list[str], others: list[str]) -> dict[str, np.ndarray]:
+    """The parameters that stand for each named Signal or mutable Param. `others` are known names too."""
+    problem, table = formulation.problem, formulation.table
+    known = dict(zip(problem.signal_names, problem.slots.signals, strict=True))
+    if set(names) - set(others) - known.keys():
+        known |= {leaf.name: np.array([table.of_data(leaf)]) for leaf in table.data}
+    for name in names:
+        if name not in known and name not in others:
+            raise DmpcError(
+                f"The disturbance {name!r} is no state, algebraic variable, Signal or mutable Param of the "
+                f"equations. {suggestion(name, [*others, *known])}"
+            )
+    return {name: known[name] for name in names if name in known}

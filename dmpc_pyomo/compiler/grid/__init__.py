@@ -1,0 +1,1 @@
+"""The data of a problem over the samples of its horizon."""

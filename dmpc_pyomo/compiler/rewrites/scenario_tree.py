@@ -1,0 +1,273 @@
+"""Rewrites a problem with uncertain parameters as one over a scenario tree.
+
+It accepts a problem whose kinks are as declared. The result has the same subsystems, with the first branch's
+variables, constraints and coupling rows in their old positions. The other branches' follow, under names such as
+"tank.level@2". `Tree` is the way back.
+
+Everything has a depth: the number of samples whose parameters it depends on. Branches that agree for that long share
+it. So the first move is one variable in all of them, and no constraint has to say so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._arguments import MAX_VARIABLES
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.checks import check_size
+from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem, Tree
+from dmpc_pyomo.compiler.rewrites.branches import Branches
+from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape, incidence, operands, with_operands
+from dmpc_pyomo.protocol.grid import Label
+
+_TIMELESS = -1  # the sample of a node that has no variable over time
+
+
+def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -> Problem:
+    couplings, readings, known = problem.couplings, [], {}
+    for local in problem.subsystems:
+        key = id(local.piece.tape), id(local.layout), np.isin(local.piece.parameters, branches.slots).tobytes()
+        if key not in known:
+            known[key] = _Reading(problem, branches, local.piece, local.layout)
+        readings.append(known[key])
+    _check_sizes(problem, branches, readings)
+    limits = _Reading(problem, branches, couplings.limits, None)
+    limited = {"minimum": couplings.minimum_rows, "capacity": couplings.capacity_rows}
+    row_depths = np.zeros(len(couplings.labels), dtype=np.intp)
+    for local, reading in zip(problem.subsystems, readings, strict=True):
+        depths = reading.depths("contributions", local.layout.contributions)
+        np.maximum.at(row_depths, couplings.row[local.contributions], depths)
+    for side, rows in limited.items():
+        np.maximum.at(row_depths, rows, limits.depths(side, [couplings.labels[row] for row in rows]))
+    rows = branches.sharing(row_depths)
+    rewrites: dict[Any, _Rewrite] = {}
+    subsystems, used, entries, count = [], [], [], 0
+    for local, reading in zip(problem.subsystems, readings, strict=True):
+        depths = row_depths[couplings.row[local.contributions]]
+        if (shape := (reading, depths.tobytes())) not in rewrites:
+            rewrites[shape] = _Rewrite(reading, local, depths, tapes)
+        used.append(rewrite := rewrites[shape])
+        subsystems.append(rewrite.apply(local, count))
+        branch, old = rewrite.contributions
+        entries.append((rows[branch, couplings.row[local.contributions[old]]], local.contributions[old]))
+        count += len(old)
+    row, contribution = (np.concatenate(part) for part in zip(*entries, strict=True))
+    branch_of_row, origin = _added(rows)
+    names = [(name, 0) for name in range(len(couplings.names))]
+    copier, sides = _Copier(limits, np.empty((len(branches), 0), dtype=np.intp)), {}
+    for side, old in limited.items():
+        node_of = dict(zip(old.tolist(), limits.outputs[side], strict=True))
+        limited[side] = np.flatnonzero(np.isin(origin, old))
+        sides[side] = [
+            copier.row(node_of[origin[at]], branch_of_row[at], couplings.labels[origin[at]]) for at in limited[side]
+        ]
+    labels = _relabelled(couplings.labels, rows, names)
+    branched = Couplings(
+        names=_named(couplings.names, names),
+        labels=list(labels),
+        is_link=couplings.is_link[origin],
+        row=row,
+        owner=couplings.owner[contribution],
+        is_target=couplings.is_target[contribution],
+        nominal=couplings.nominal[origin],
+        limits=copier.piece(couplings.limits, copier.tape(sides, tapes)),
+        minimum_rows=limited["minimum"],
+        capacity_rows=limited["capacity"],
+    )
+    tree = Tree(problem, branches, rows, origin, [one.variables for one in used], [one.origin for one in used])
+    return replace(problem, subsystems=subsystems, couplings=branched, tree=tree)
+
+
+def _check_sizes(problem: Problem, branches: Branches, readings: list[_Reading]) -> None:
+    """Before anything is copied."""
+    total, where = 0, f" over its {len(branches):,} branches"
+    for local, reading in zip(problem.subsystems, readings, strict=True):
+        variables = branches.copies(reading.variable_depths)
+        check_size(local.name, variables, branches.copies(reading.depths("equalities", local.layout.equalities)), where)
+        total += variables
+    if total > MAX_VARIABLES:
+        raise DmpcError(
+            f"The plant has {total:,} variables{where}, past the limit of {MAX_VARIABLES:,}. Give fewer values, or "
+            "shorten robust_horizon."
+        )
+
+
+def _added(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each new position, the branch that added it and the old position that it is a copy of."""
+    firsts = np.unique(positions, return_index=True)[1]
+    return np.divmod(firsts, max(positions.shape[1], 1))
+
+
+def _relabelled(labels: Sequence[Label], positions: np.ndarray, names: list[tuple[int, int]]) -> tuple[Label, ...]:
+    """The labels of all the copies. `names` are pairs of an old name and a branch, and gain the new ones."""
+    numbers = {name: number for number, name in enumerate(names)}
+    copies = zip(*(part.tolist() for part in _added(positions)), strict=True)
+    new = tuple((numbers.setdefault((labels[old][0], branch), len(numbers)), labels[old][1]) for branch, old in copies)
+    names[:] = numbers
+    return new
+
+
+def _named(old: list[str], names: list[tuple[int, int]]) -> list[str]:
+    return [f"{old[name]}@{branch}" if branch else old[name] for name, branch in names]
+
+
+class _Reading:
+    """What each node of a tape depends on."""
+
+    def __init__(self, problem: Problem, branches: Branches, piece: Piece, layout: Layout | None) -> None:
+        self.branches, self.nodes, self.outputs = branches, piece.tape.nodes, dict(piece.tape.outputs)
+        self._stride = problem.points_per_sample
+        samples = [self._sample_at(point) for _, point in layout.variables] if layout else []
+        self.variable_depths = self._of_variables(piece.tape, layout, samples) if layout else np.empty(0, np.intp)
+        is_uncertain = np.isin(piece.parameters, branches.slots).tolist()
+        self.latest: list[int] = []  # the sample of each node's latest variable
+        self.is_uncertain: list[bool] = []
+        self._depths: list[int] = []  # by its variables alone
+        for node in self.nodes:
+            own, is_variable = operands(node), node[0] == "z"
+            self.latest.append(samples[node[1]] if is_variable else max((self.latest[at] for at in own), default=-1))
+            depth = self.variable_depths[node[1]] if is_variable else max((self._depths[at] for at in own), default=0)
+            self._depths.append(int(depth))
+            self.is_uncertain.append(
+                is_uncertain[node[1]] if node[0] == "p" else any(self.is_uncertain[at] for at in own)
+            )
+
+    def _sample_at(self, point: int | None) -> int:
+        return _TIMELESS if point is None else max(point - 1, 0) // self._stride
+
+    def _of_variables(self, tape: Tape, layout: Layout, samples: list[int]) -> np.ndarray:
+        """An input is chosen before its sample's parameters are known, and all else follows them.
+
+        A variable with no time, such as a peak, belongs to a whole branch. If it is in a state's equation it is a
+        matter of design, and so is common to all.
+        """
+        is_input, is_timeless = layout.of_kind("input"), np.array(samples) == _TIMELESS
+        is_common, is_state = is_input.copy(), layout.of_kind("state")
+        for used in map(list, incidence(tape, "equalities") if is_timeless.any() else ()):
+            is_common[used] |= is_state[used].any()
+        over_time = np.minimum(np.array(samples) + ~is_input, self.branches.depth)
+        return np.where(is_timeless, self.branches.depth * ~is_common, over_time)
+
+    def fork(self, node: int, point: int | None) -> int:
+        """The depth of the parameters in a row or a term of the cost: those of its point, or of its latest variable."""
+        sample = self.latest[node] if point is None else self._sample_at(point)
+        return self.branches.depth if sample == _TIMELESS else min(sample + 1, self.branches.depth)
+
+    def depth(self, node: int, fork: int) -> int:
+        return max(self._depths[node], fork * self.is_uncertain[node])
+
+    def depths(self, output: str, labels: Sequence[Label]) -> np.ndarray:
+        pairs = zip(self.outputs[output], labels, strict=True)
+        return np.array([self.depth(node, self.fork(node, point)) for node, (_, point) in pairs], dtype=np.intp)
+
+
+class _Copier:
+    """Writes the new tape. A node is copied once for all the branches that share it."""
+
+    def __init__(self, reading: _Reading, variables: np.ndarray) -> None:
+        self._reading, self._branches, self._variables = reading, reading.branches, variables
+        self._nodes: list[tuple[Any, ...]] = []
+        self._copies: dict[tuple[int, int, int], int] = {}
+        self._values: list[tuple[int, int, int]] = []  # the new constants: a branch, a sample and a tape's parameter
+        # The branches' weights come after the old constants, and then the parameters' values.
+        ends = [node[1] + max(len(operands(node)), node[0] == "c") for node in reading.nodes if node[0] in ("c", "dot")]
+        self._old_constants = max(ends, default=0)
+
+    def _add(self, *node: Any) -> int:
+        self._nodes.append(node)
+        return len(self._nodes) - 1
+
+    def row(self, node: int, branch: int, label: Label) -> int:
+        return self._copy(node, int(branch), self._reading.fork(node, label[1]))
+
+    def mean(self, node: int) -> int:
+        return self._add("dot", self._old_constants, *(self._sum(node, one) for one in range(len(self._branches))))
+
+    def _sum(self, position: int, branch: int) -> int:
+        """Each term has the parameters of its own sample."""
+        node = self._reading.nodes[position]
+        if node[0] in ("add", "dot", "neg") and self._reading.is_uncertain[position]:
+            return self._add(*with_operands(node, [self._sum(one, branch) for one in operands(node)]))
+        return self._copy(position, branch, self._reading.fork(position, None))
+
+    def _copy(self, position: int, branch: int, fork: int) -> int:
+        reading = self._reading
+        fork *= reading.is_uncertain[position]
+        branch = self._branches.first_alike(branch, reading.depth(position, fork))
+        if (key := (position, branch, fork)) not in self._copies:
+            node = reading.nodes[position]
+            if node[0] == "z":
+                node = "z", int(self._variables[branch, node[1]])
+            elif node[0] == "p" and fork:
+                self._values.append((branch, fork - 1, node[1]))
+                node = "c", self._old_constants + len(self._branches) + len(self._values) - 1
+            elif own := operands(node):
+                node = with_operands(node, [self._copy(one, branch, fork) for one in own])
+            self._copies[key] = self._add(*node)
+        return self._copies[key]
+
+    def tape(self, outputs: dict[str, list[int]], tapes: Interned[Tape]) -> Tape:
+        return tapes(Tape(tuple(self._nodes), tuple((name, tuple(nodes)) for name, nodes in outputs.items())))
+
+    def piece(self, old: Piece, tape: Tape) -> Piece:
+        branches = self._branches
+        column = {slot: at for at, slot in enumerate(branches.slots)}
+        values = [branches.values[branch, sample, column[old.parameters[at]]] for branch, sample, at in self._values]
+        constants = np.concatenate([old.constants[: self._old_constants], branches.weights, values])
+        sources = {new: old.sources[at] for (at, _, _), new in self._copies.items() if at in old.sources}
+        return Piece(
+            tape, np.arange(self._variables.max(initial=-1) + 1, dtype=np.intp), old.parameters, constants, sources
+        )
+
+
+class _Rewrite:
+    """The new tape and layout of the subsystems that are like `local`."""
+
+    def __init__(self, reading: _Reading, local: LocalProblem, row_depths: np.ndarray, tapes: Interned[Tape]) -> None:
+        branches, old = reading.branches, local.layout
+        self.variables = branches.sharing(reading.variable_depths)
+        self.origin = _added(self.variables)[1]
+        self._copier = copier = _Copier(reading, self.variables)
+        self._variable_names = [(name, 0) for name in range(len(local.variable_names))]
+        self._constraint_names = [(name, 0) for name in range(len(local.constraint_names))]
+        terms = list(dict.fromkeys((term, 0) for term, _ in old.contributions))
+        outputs, labels, copies = {"cost": [copier.mean(*reading.outputs["cost"])]}, {}, {}
+        for part in "equalities", "inequalities", "contributions":
+            declared, is_coupled = getattr(old, part), part == "contributions"
+            positions = branches.sharing(row_depths if is_coupled else reading.depths(part, declared))
+            labels[part] = _relabelled(declared, positions, terms if is_coupled else self._constraint_names)
+            copies[part] = _added(positions)
+            outputs[part] = [
+                copier.row(reading.outputs[part][at], branch, declared[at])
+                for branch, at in zip(*copies[part], strict=True)
+            ]
+        self.contributions, self._tape = copies["contributions"], copier.tape(outputs, tapes)
+        variables = _relabelled(old.variables, self.variables, self._variable_names)
+        self._layout = replace(
+            old,
+            kinds=tuple(old.kinds[name] for name, _ in self._variable_names),
+            variables=variables,
+            equalities=labels["equalities"],
+            inequalities=labels["inequalities"],
+            contributions=labels["contributions"],
+            is_lower=tuple(old.is_lower[at] for at in copies["inequalities"][1]),
+            integers=tuple(np.flatnonzero(np.isin(self.origin, old.integers)).tolist()),
+        )
+
+    def apply(self, local: LocalProblem, first_contribution: int) -> LocalProblem:
+        return replace(
+            local,
+            piece=self._copier.piece(local.piece, self._tape),
+            layout=self._layout,
+            variable_names=_named(local.variable_names, self._variable_names),
+            constraint_names=_named(local.constraint_names, self._constraint_names),
+            guess=local.guess[self.origin],
+            lower=local.lower[self.origin],
+            upper=local.upper[self.origin],
+            scale=local.scale[[name for name, _ in self._variable_names]],
+            contributions=first_contribution + np.arange(len(self._layout.contributions)),
+        )

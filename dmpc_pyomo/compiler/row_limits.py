@@ -1,0 +1,80 @@
+"""Quick numerical tests on a sample's data: the limits of the coupling rows, and each model's domain."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from dmpc_pyomo.compiler.problem import LocalProblem, Problem, alike
+from dmpc_pyomo.compiler.tapes.tape import Tape, operands
+from dmpc_pyomo.compiler.tapes.to_casadi import Compiled, pick
+from dmpc_pyomo.solvers.buffered import Buffered, Mapped
+
+
+class RowLimits:
+    def __init__(self, problem: Problem) -> None:
+        self._couplings = couplings = problem.couplings
+        self._compiled = compiled = Compiled([couplings.limits])
+        self._evaluate = Buffered([compiled.data], [compiled.outputs["minimum"], compiled.outputs["capacity"]])
+        self._open = np.where(couplings.is_link, 0.0, np.inf)
+
+    def __call__(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = -self._open, self._open.copy()
+        if self._evaluate.size:
+            limits = self._evaluate(self._compiled.data_for(parameters)[0])
+            lower[self._couplings.minimum_rows], upper[self._couplings.capacity_rows] = limits
+        return lower, upper
+
+
+class DomainTest:
+    """Tells which subsystems' equations are undefined at their measured states.
+
+    Collocation never evaluates them at time 0, so a solve could succeed on a level of -1.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        problem = problem.unbranched
+        # Not SX, which would write out every subsystem's expressions once more.
+        parameters = ca.MX.sym("p", len(problem.parameters))
+        totals = ca.MX.zeros(len(problem.subsystems))
+        for group in (group for group in alike(problem.subsystems) if len(group[0].states)):
+            layout = group[0].layout
+            compiled = Compiled([local.piece for local in group], _parts_in_states_alone(group[0]))
+            state_of_name = np.cumsum(np.array(layout.kinds) == "state") - 1
+            state_of = np.maximum(state_of_name[[name for name, _ in layout.variables]], 0)
+            states = problem.slots.states[np.array([local.states for local in group])]
+            measured = ca.SX.sym("measured", states.shape[1])
+            parts = compiled.function(pick(measured, state_of), compiled.data)
+            total = ca.Function("total", [measured, compiled.data], [ca.densify(ca.sum1(parts))], {"cse": True})
+            own = _columns(parameters, np.array([local.piece.parameters for local in group]))
+            data = ca.vertcat(own, ca.DM(compiled.constants.T))
+            totals[[local.index for local in group]] = total.map(len(group))(_columns(parameters, states), data).T
+        self._evaluate = Mapped([parameters], [ca.densify(totals)])
+
+    def outside(self, parameters: np.ndarray) -> np.ndarray:
+        return (~np.isfinite(self._evaluate(parameters[None])[0][0])).nonzero()[0]
+
+
+def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:
+    """A column for each row of `positions`."""
+    return ca.reshape(vector[positions.ravel().tolist(), 0], positions.shape[1], positions.shape[0])
+
+
+def _parts_in_states_alone(local: LocalProblem) -> Tape:
+    """The largest subexpressions of the first sample that depend on no other variable."""
+    layout, tape = local.layout, local.piece.tape
+    is_state = [
+        layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample for name, at in layout.variables
+    ]
+    is_known: list[bool] = []
+    varies: list[bool] = []
+    parts: list[int] = []
+    for node in tape.nodes:
+        own = operands(node)
+        is_known.append(is_state[node[1]] if node[0] == "z" else all(is_known[one] for one in own))
+        varies.append(node[0] == "z" or any(varies[one] for one in own))
+        # A branch may be undefined where it is not chosen.
+        if not is_known[-1] and node[0] != "if":
+            parts += own
+    parts += [node for _, nodes in tape.outputs for node in nodes]
+    return Tape(tape.nodes, (("parts", tuple(n for n in dict.fromkeys(parts) if is_known[n] and varies[n])),))

@@ -1,0 +1,129 @@
+"""Tapes as CasADi functions, compiled once for all the subsystems that share one."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmpc_pyomo.compiler.tapes.tape import Algebra, Piece, Tape, pruned, replay
+from dmpc_pyomo.solvers.buffered import column
+
+_EMPTY = 1e-14  # below this, a root falls in a straight line: an integrator cannot follow an infinite slope
+
+
+def _total(terms: Iterable[Any]) -> Any:
+    terms = list(terms)
+    return ca.sum1(ca.vertcat(*terms)) if len(terms) > 4 else sum(terms[1:], terms[0]) if terms else _ZERO
+
+
+def _dot(weights: Any, values: list[Any]) -> Any:
+    return ca.dot(weights, ca.vcat(values))
+
+
+def _absolute(value: Any) -> Any:
+    """CasADi's own has the slope 0 at zero, so that the peak of -abs(x) would pass for an optimum."""
+    return ca.if_else(value >= 0, value, -value)
+
+
+def _power_of_data(base: Any, exponent: Any) -> Any:
+    """The general derivatives of x**0 and x**1 hold 0 times infinity at x = 0, so these two are taken apart."""
+    is_one = exponent == 1
+    return ca.if_else(is_one, base, ca.if_else(ca.logic_or(is_one, exponent == 0), 1, base) ** exponent)
+
+
+_ZERO = ca.SX(0)
+_CASADI = Algebra(
+    lambda name: _absolute if name == "abs" else getattr(ca, name), ca.if_else, _total, _dot, _power_of_data
+)
+
+
+def _root_or_zero(value: Any) -> Any:
+    return ca.if_else(value > 0, value / ca.sqrt(value + _EMPTY), 0)
+
+
+def _power_or_zero(base: Any, exponent: float) -> Any:
+    if exponent < 0 or not exponent % 1:
+        return base**exponent
+    return ca.if_else(base > 0, base * (base + _EMPTY) ** (exponent - 1), 0)
+
+
+# For integration: a tank that runs empty steps just below zero, where it has no outflow.
+FORGIVING = replace(
+    _CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name), power=_power_or_zero
+)
+
+
+class _Constants:
+    """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long slice."""
+
+    def __init__(self, values: np.ndarray, symbols: dict[int, Any]) -> None:
+        self._values, self._symbols, self._number = values, symbols, functools.cache(ca.SX)
+
+    def __getitem__(self, at: int | slice) -> Any:
+        if not isinstance(at, slice):
+            return self._symbols[at] if at in self._symbols else self._number(self._values.item(at))
+        span = range(at.start, at.stop)
+        if self._symbols.keys().isdisjoint(span):
+            return ca.SX(ca.DM(self._values[at]))
+        return ca.vcat([self[position] for position in span])
+
+
+class Compiled:
+    """Pieces of one tape. `function(variables, data)` gives the tape's outputs, by name.
+
+    A member's data are its parameters and then the constants in which the members differ.
+    """
+
+    def __init__(self, pieces: Sequence[Piece], tape: Tape | None = None, algebra: Algebra = _CASADI) -> None:
+        constants = np.array([piece.constants for piece in pieces])
+        differs = (constants != constants[0]).any(axis=0)
+        self._parameters = np.array([piece.parameters for piece in pieces], dtype=np.intp)
+        self.constants = constants[:, differs]
+        count = self._parameters.shape[1]
+        self.variables = ca.SX.sym("z", len(pieces[0].variables))
+        self.data = ca.SX.sym("data", count + self.constants.shape[1])
+        data = self.data.elements()
+        numbers = _Constants(constants[0], dict(zip(np.flatnonzero(differs).tolist(), data[count:], strict=True)))
+        outputs = replay(pruned(tape) if tape else pieces[0].tape, self.variables.elements(), data, numbers, algebra)
+        self.outputs = {name: ca.densify(column(values)) for name, values in outputs.items()}
+        self.function = ca.Function(
+            "piece",
+            [self.variables, self.data],
+            list(self.outputs.values()),
+            ["z", "data"],
+            list(self.outputs),
+        )
+
+    def data_for(self, parameters: np.ndarray) -> np.ndarray:
+        """A row of data for each member."""
+        own = parameters.take(self._parameters)
+        return np.concatenate([own, self.constants], axis=1) if self.constants.size else own
+
+    def call(self, member: int, variables: Any, parameters: Any) -> dict[str, Any]:
+        """One member's outputs as expressions in its `variables` and the whole vector of `parameters`."""
+        data = ca.vertcat(pick(parameters, self._parameters[member]), ca.SX(self.constants[member]))
+        return dict(self.function(z=variables, data=data))
+
+
+def pick(vector: Any, positions: np.ndarray) -> Any:
+    return vector[positions.tolist(), 0] if len(positions) else ca.SX(0, 1)
+
+
+def expand(
+    pieces: Sequence[Piece], variables: Sequence[Any], parameters: Any, algebra: Algebra = _CASADI
+) -> list[dict[str, Any]]:
+    """Every piece's outputs as expressions, from its own variables and the shared parameters."""
+    groups: dict[int, list[int]] = {}
+    for position, piece in enumerate(pieces):
+        groups.setdefault(id(piece.tape), []).append(position)
+    outputs: dict[int, dict[str, Any]] = {}
+    for positions in groups.values():
+        compiled = Compiled([pieces[position] for position in positions], algebra=algebra)
+        for member, position in enumerate(positions):
+            outputs[position] = compiled.call(member, variables[position], parameters)
+    return [outputs[position] for position in range(len(pieces))]

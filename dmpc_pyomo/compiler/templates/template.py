@@ -1,0 +1,53 @@
+"""A prototype's local problem, from which those of like subsystems are made with no recording."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo.compiler.grid.parameters import ParameterTable
+from dmpc_pyomo.compiler.local_builder import LocalBuilder, Recording
+from dmpc_pyomo.compiler.problem import Layout
+from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.templates.groups import Match, Prototype
+
+
+class NotingTable:
+    """Stands for the table of parameters, and notes the first request that each slot answered."""
+
+    def __init__(self, table: ParameterTable) -> None:
+        self._table = table
+        self.requests: dict[int, tuple[Callable[..., int], tuple[Any, ...]]] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        attribute = getattr(self._table, name)
+
+        def request(*arguments: Any) -> int:
+            slot = attribute(*arguments)
+            self.requests.setdefault(slot, (attribute, arguments))
+            return slot
+
+        return request if callable(attribute) else attribute
+
+
+class Stencil:
+    def __init__(self, prototype: Prototype, builder: LocalBuilder, recording: Recording, table: NotingTable) -> None:
+        """`builder` has made the prototype's `recording`, with `table`."""
+        self._builder, self._requests = builder, table.requests
+        self._piece, self._layout = recording.piece, recording.layout
+        places = [(constant, *prototype.place_of(number)) for constant, number in recording.written]
+        self._written, self._numbers, self._signs = np.array(places, dtype=np.intp).reshape(-1, 3).T
+        self._common = recording.piece.constants.copy()
+        self._common[self._written] = 0.0
+
+    def apply(self, match: Match, builder: LocalBuilder) -> tuple[Piece, Layout]:
+        """What `builder.build` would record. The parameters are asked for in the same order, so get the same slots."""
+        slots = {slot: request(*match.counterpart(given)) for slot, (request, given) in self._requests.items()}
+        names, piece = match.names(), self._piece
+        builder.take_after(self._builder, match.counterpart, names, slots)
+        own = np.bincount(self._written, self._signs * match.numbers()[self._numbers], len(self._common))
+        parameters = np.array([slots.get(slot, slot) for slot in piece.parameters.tolist()], dtype=np.intp)
+        sources = {node: names[name] for node, name in piece.sources.items()}
+        return Piece(piece.tape, piece.variables, parameters, self._common + own, sources), self._layout

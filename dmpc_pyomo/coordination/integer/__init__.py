@@ -1,0 +1,1 @@
+"""Price coordination with on/off and staged inputs."""

@@ -1,0 +1,1 @@
+"""How the strategy `price` finds its next prices."""

@@ -1,1 +1,0 @@
-"""The coordinator's side of the network protocol: who has joined, whose turn it is, and who holds what."""

@@ -1,0 +1,1 @@
+"""What all stored results are made of: folders, documents and tables."""

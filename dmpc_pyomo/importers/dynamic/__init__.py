@@ -1,0 +1,1 @@
+"""Reads the time in a pyomo.dae model."""

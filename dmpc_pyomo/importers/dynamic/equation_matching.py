@@ -1,0 +1,122 @@
+"""Which equation determines each derivative and algebraic variable of a dynamic model."""
+
+from __future__ import annotations
+
+from dmpc_pyomo._errors import DmpcError, listing
+from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
+from dmpc_pyomo.importers.read.notes import Notes
+from dmpc_pyomo.importers.read.pairing import pair, reachable
+
+
+def is_unknown(quantity: Quantity) -> bool:
+    return quantity.timed and quantity.kind in ("algebraic", "derivative")
+
+
+def equations_of(inventory: Inventory) -> list[Relation]:
+    """Those that hold at every time. A scheme of differences may skip the last."""
+    inner = set(inventory.timeline.times[1:-1] or inventory.timeline.times[1:])
+    return [one for one in inventory.relations if one.is_equation and inner <= one.at.keys()]
+
+
+def determine(inventory: Inventory) -> None:
+    """Pair them, each with a variable of its own subsystem where it can be, and an Arc with its destination."""
+    costs = {}
+    for relation in equations_of(inventory):
+        ends = next(iter(relation.ends.values()), None)
+        destination = inventory.where.get(id(ends[1]), (None,))[0] if ends else None
+        costs[relation] = {
+            variable: 0 if variable is destination else 1 if variable.owner == relation.owner else 2
+            for variable in relation.variables
+            if is_unknown(variable)
+        }
+    partners = pair(costs, lambda relation: 2 if relation.owner or relation.ends else 1)
+    for relation in inventory.relations:
+        relation.determines = partners.get(relation)
+
+
+def lower_index(inventory: Inventory, notes: Notes) -> None:
+    """A state that the equations tie to data is no state, as the water in a tank of fixed volume and density."""
+    while tied := _tied_states(inventory):
+        for state, equations in tied.items():
+            state.kind = "algebraic"
+            for derivative in [one for one in inventory.quantities.values() if one.state is state]:
+                derivative.kind, derivative.state = "zero", None
+            notes.add(f"'{state.name}' is set by {listing(equations)}, so it is algebraic and its derivative is 0.")
+        inventory.note_variables()
+        determine(inventory)
+
+
+def _surplus(inventory: Inventory) -> list[list[Relation]]:
+    """For each equation with nothing to determine, those that compete with it."""
+    equations = equations_of(inventory)
+    setter = {relation.determines: relation for relation in equations}
+    return [
+        reachable([relation], lambda one: [setter[variable] for variable in one.variables if is_unknown(variable)])
+        for relation in equations
+        if not relation.determines and relation.variables
+    ]
+
+
+def _given(rivals: list[Relation]) -> list[Quantity]:
+    return list({variable: None for one in rivals for variable in one.variables if not is_unknown(variable)})
+
+
+def _tied_states(inventory: Inventory) -> dict[Quantity, list[str]]:
+    return {
+        given[0]: [relation.name for relation in rivals]
+        for rivals in _surplus(inventory)
+        if len(given := _given(rivals)) == 1 and given[0].kind == "state"
+    }
+
+
+def _may_be_slack(inventory: Inventory, reached: list[Quantity]) -> bool:
+    """Whether a variable with no equation, and those that follow from it, move no state and are limited.
+
+    The flowsheet's own check then decides, as it does for a slack that is declared in the language.
+    """
+    if any(one.state or any(member.fixed for member in one.at.values()) for one in reached):
+        return False
+    is_bounded = sum(any(member.has_lb() or member.has_ub() for member in one.at.values()) for one in reached) > 1
+    limits = (relation for relation in inventory.relations if not relation.is_equation or None in relation.at)
+    return is_bounded or any(one in reached for relation in limits for one in relation.variables)
+
+
+def check_determined(inventory: Inventory) -> None:
+    determined = {relation.determines for relation in inventory.relations}
+    missing = [one for one in inventory.used_after_start() if is_unknown(one) and one not in determined]
+    on_states = [rivals for rivals in _surplus(inventory) if all(one.kind == "state" for one in _given(rivals))]
+    for rivals in on_states:
+        if not _given(rivals):
+            raise DmpcError(
+                f"The model has too many equations: {listing(one.name for one in rivals)} compete for the same "
+                "variables. Deactivate one, or free a variable in them."
+            )
+        if len(rivals) > 1:
+            raise DmpcError(
+                f"The model has a high index: {listing(one.name for one in rivals)} tie the states "
+                f"{listing(one.name for one in _given(rivals))} together. Eliminate one of those states, or free "
+                "what holds them, such as a fixed volume."
+            )
+    if len(missing) <= len(on_states):
+        return
+    users: dict[Quantity, list[Quantity]] = {}
+    for relation in inventory.relations:
+        if relation.determines:
+            for variable in relation.variables:
+                users.setdefault(variable, []).append(relation.determines)
+    reach = {one: reachable([one], lambda variable: users.get(variable, [])) for one in missing}
+    missing = [one for one in missing if not _may_be_slack(inventory, reach[one])]
+    if len(missing) <= len(on_states):
+        return
+    loose = sorted({one: None for own in missing for one in reach[own]}, key=lambda one: one.state is not None)
+    for variable in loose:
+        if any(member.fixed for member in variable.at.values()) and not variable.state:
+            raise DmpcError(
+                f"'{variable.name}' is fixed at some times only, and nothing determines it at the others. Fix it at "
+                "every time, after discretising, or name it in inputs."
+            )
+    raise DmpcError(
+        f"The model has too few equations at each time: {len(missing) - len(on_states)} more must determine "
+        f"{listing((one.name for one in loose), most=12)}. Name in inputs those that the controller decides, and fix "
+        "those that are data."
+    )

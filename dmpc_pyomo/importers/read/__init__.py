@@ -1,0 +1,1 @@
+"""Reads a Pyomo model into quantities and relations."""

@@ -1,0 +1,1 @@
+"""The checks of how a flowsheet's rules use time."""

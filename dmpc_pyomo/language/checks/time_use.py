@@ -1,0 +1,43 @@
+"""The checks of how a flowsheet's rules use time, which every solve and every controller gets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.language.checks.readings import differences, reading
+from dmpc_pyomo.language.checks.traps import inputs_set_at_time_zero, traps_in_rules, warn
+from dmpc_pyomo.language.index.couplings import Wire
+from dmpc_pyomo.language.index.model_index import Survey, Unit
+
+
+def check_time_use(survey: Survey, wires: list[Wire]) -> None:
+    """Refuse or warn of what mistakes `fs.time` for the list of the samples."""
+    _refuse_defaults_between_samples(survey, wires)
+    warn(survey, traps_in_rules(survey, wires))
+    warn(survey, inputs_set_at_time_zero(survey))
+
+
+def _refuse_defaults_between_samples(survey: Survey, wires: list[Wire]) -> None:
+    """Refuse a Param with data at whole samples, where an equation would read its default between them."""
+    for param, owner, points in survey.sampled_params():
+        for name, series in _read_at_every_point(survey, wires, owner):
+            for end in (end for end in points if end in series and end - 1 in series):
+                causes = differences(reading(survey, series[point], point) for point in (end - 1, end))
+                if ("data" if param.mutable else "k") in causes:
+                    raise DmpcError(
+                        f"The Param '{param.name}' has values at whole samples only, so '{name}' would read its "
+                        "default at the collocation points between them. Declare it as a dmpc.Signal, which is held "
+                        "over each sample."
+                    )
+
+
+def _read_at_every_point(survey: Survey, wires: list[Wire], owner: Unit | None) -> Iterator[tuple[str, dict[Any, Any]]]:
+    for unit in survey.units if owner is None else [owner]:
+        for family in unit.constraints:
+            yield family.name, {point: member.expr for point, member in family.at.items() if member.equality}
+        yield from ((family.name, family.at) for family in unit.costs if family.component._integral)
+    for wire in wires:
+        if wire.kind == "link":
+            yield from ((wire.name, term.at) for term in wire.terms if owner in (None, term.unit))

@@ -1,0 +1,1 @@
+"""What a flowsheet refuses, and the words for it."""

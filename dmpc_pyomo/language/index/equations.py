@@ -1,0 +1,299 @@
+"""The constraints that are imposed, and the checks that they determine each subsystem."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dmpc_pyomo._errors import DmpcError, listing
+from dmpc_pyomo._matching import match
+from dmpc_pyomo.language.index.couplings import Term, at_point, shape_of
+from dmpc_pyomo.language.index.model_index import Family, Leaf, Survey, Unit
+
+
+@dataclass(eq=False, slots=True)
+class Row:
+    family: Family
+    data: Any
+    point: Any  # its time index, or else the one time of its variables
+    variables: list[Leaf]
+    is_equation: bool  # a hard equality
+
+
+def own_variables(survey: Survey, family: Family, expression: Any) -> list[Leaf]:
+    variables = survey.variables_in(expression, family.name)
+    for variable, _ in variables:
+        if variable.owner is not family.owner and variable.owner and family.owner:
+            raise DmpcError(
+                f"The {family.kind} '{family.name}' reaches into the subsystem '{variable.owner.name}' for "
+                f"'{variable.name}'. Declare an Interaction in '{family.owner.name}', use that instead, and "
+                "join the two by a Link."
+            )
+    return variables
+
+
+def imposed_rows(survey: Survey, unit: Unit) -> list[Row]:
+    """A subsystem's constraints, less those at time 0 and the repeats of a held one within a sample."""
+    rows = []
+    shapes = set()
+    for family in unit.constraints:
+        soft = getattr(family.component, "_soft", False)
+        for point, data in family.at.items():
+            if point == 0:
+                continue
+            variables = own_variables(survey, family, data.expr)
+            timed = [leaf for leaf in variables if leaf[1] is not None]
+            is_held = bool(timed) and all(variable.held for variable, _ in timed)
+            if point is None and len({at for _, at in timed}) == 1:
+                point = timed[0][1]
+            if point == 0 and not is_held:
+                _refuse_initial_condition(family, timed)
+                continue
+            if is_held and point is not None:
+                shape = shape_of(survey, data.expr)
+                if (soft, shape) in shapes:
+                    continue
+                shapes.add((soft, shape))
+            is_equation = data.equality and not soft
+            if is_held and point is not None and (is_equation or _repeats(survey, family, point, shape)):
+                point = survey.sample_end(point)
+            beyond_horizon = point is not None and point > unit.horizon * survey.per_sample
+            if variables and (is_equation or not beyond_horizon):
+                rows.append(Row(family, data, point, variables, is_equation))
+    return rows
+
+
+def _repeats(survey: Survey, family: Family, point: int, shape: Any) -> bool:
+    last = family.at.get(survey.sample_end(point))
+    return last is None or shape_of(survey, last.expr) == shape
+
+
+def _refuse_initial_condition(family: Family, timed: list[Leaf]) -> None:
+    if not family.component.is_indexed() and all(variable.kind == "state" for variable, _ in timed):
+        raise DmpcError(
+            f"'{family.name}' constrains '{timed[0][0].name}' at time 0, where a state is its measurement. "
+            "Remove it, and give the State initial=."
+        )
+
+
+def unknown_of(variable: Family) -> Family | None:
+    """The family whose equation a variable needs: a state's through its derivative."""
+    if variable.kind == "dot":
+        return variable.parent
+    return variable if variable.kind == "algebraic" or variable.discrete else None
+
+
+def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Term]) -> list[Row]:
+    """Check that the equations at each time determine the derivatives and algebraic variables, and
+    return the ones that do so at the end of the first sample."""
+    if not survey.dynamic:
+        return []
+    used = {variable for row in rows for variable, _ in row.variables}
+    costed = [leaf for cost in unit.costs for one in cost.at.values() for leaf in own_variables(survey, cost, one.expr)]
+    used.update(variable for variable, _ in costed)
+    for term in terms:
+        used.update(v for v, _ in survey.variables_in(at_point(term.at, survey.first_end), unit.name))
+    unknowns = [v for v in unit.variables if v.timed and (v.kind == "state" or v.kind == "algebraic" and v in used)]
+    column = {family: position for position, family in enumerate(unknowns)}
+    by_point: dict[Any, list[Row]] = {}
+    for row in rows:
+        if row.is_equation:
+            by_point.setdefault(row.point, []).append(row)
+    surplus_everywhere: list[Row] | None = None
+    chosen: list[Row] = []
+    slacks = _Slacks(survey, unit, rows, terms, costed)
+    free: set[int] = set()
+    for point in survey.points:
+        here = by_point.get(point, [])
+        incidence = tuple(
+            tuple(column[u] for v, at in row.variables if at == point and (u := unknown_of(v)) in column and u)
+            for row in here
+        )
+        partners = matching(incidence, len(unknowns))
+        matched = [partner for partner in partners if partner >= 0]
+        # Equations in states alone make a higher-index model, which collocation can still solve.
+        on_states = [
+            row
+            for row, columns in zip(here, incidence, strict=True)
+            if not columns and all(v.kind == "state" for v, _ in row.variables)
+        ]
+        if len(matched) < len(unknowns):
+            missing = _undetermined(unknowns, partners, point)
+            reaches = {column: _reach({column}, incidence, partners) for column in missing}
+            decided = [c for c in missing if slacks.accepts([unknowns[one] for one in reaches[c]], point)]
+            missing = [column for column in missing if column not in decided]
+            _check_enough(survey, unit, point, unknowns, incidence, missing, len(on_states))
+            if point == survey.first_end:
+                free = set().union(*(reaches[column] for column in decided))
+            if len(matched) + len(decided) >= len(unknowns):
+                on_states = []
+        else:
+            on_states = []
+        if point == survey.first_end:
+            for row, partner in zip(here, partners, strict=True):
+                if partner >= 0 and any(variable in slacks.timeless for variable, _ in row.variables):
+                    reach = _reach({partner}, incidence, partners)
+                    free |= set() if slacks.moves_plant([unknowns[one] for one in reach]) else reach
+            chosen = [row for row, partner in zip(here, partners, strict=True) if partner >= 0 and partner not in free]
+            chosen += on_states
+        if surplus_everywhere is None or surplus_everywhere:
+            surplus_everywhere = [here[row] for row in competing(incidence, partners)]
+    if surplus_everywhere and len(survey.points) > 1:
+        raise too_many_equations(unit.name, [row.family.name for row in surplus_everywhere])
+    in_plant = {variable for row in chosen for variable, _ in row.variables}
+    unit.free = [unknowns[column] for column in sorted(free)]
+    unit.free += [variable for variable in unit.variables if not variable.timed and variable in used - in_plant]
+    return chosen
+
+
+def _seen_outside(survey: Survey, unit: Unit, terms: list[Term]) -> set[Family]:
+    """The variables that a link carries away or a sensor reads."""
+    series = [term.at for term in terms if term.role == "source"] + [one.at for one in unit.measurements]
+    now = [one.get(survey.first_end, one.get(None)) for one in series]
+    return {variable for expression in now for variable, _ in survey.variables_in(expression, unit.name)}
+
+
+def moving_rows(survey: Survey, unit: Unit, equations: list[Row], terms: list[Term]) -> list[Row]:
+    """Those of the plant's equations that its states, links and sensors depend on. The rest serve costs and limits."""
+    unknowns = [[u for v, at in row.variables if at == row.point and (u := unknown_of(v))] for row in equations]
+    column = {family: place for place, family in enumerate(dict.fromkeys(u for own in unknowns for u in own))}
+    incidence = tuple(tuple(column[family] for family in own) for own in unknowns)
+    partners, seen = matching(incidence, len(column)), _seen_outside(survey, unit, terms)
+    giver = {partner: row for row, partner in enumerate(partners)}
+    waiting = [giver.get(place) for family, place in column.items() if family.kind == "state" or family in seen]
+    waiting += [row for row, partner in enumerate(partners) if partner < 0]
+    needed = set()
+    while waiting:
+        if (row := waiting.pop()) is not None and row not in needed:
+            needed.add(row)
+            waiting += [giver.get(place) for place in incidence[row]]
+    return [equations[row] for row in sorted(needed)]
+
+
+class _Slacks:
+    """Tells a slack, which no equation is meant to determine, from a variable whose equation was forgotten."""
+
+    def __init__(self, survey: Survey, unit: Unit, rows: list[Row], terms: list[Term], costed: list[Leaf]) -> None:
+        self._survey, self._unit, self._rows, self._terms, self._costed = survey, unit, rows, terms, costed
+        self.timeless = {variable for variable in unit.variables if not variable.timed}
+        for row in rows if self.timeless else ():
+            if row.is_equation and not any(variable.timed for variable, _ in row.variables):
+                self.timeless -= {variable for variable, _ in row.variables}
+
+    def accepts(self, variables: list[Family], point: int) -> bool:
+        """Whether these variables, which share too few equations, are decisions that only costs and limits see."""
+        if self.moves_plant(variables):
+            return False
+        if not any((variable, point) in self._in_use for variable in variables):
+            return True
+        # Two bounded variables in one equation are the usual way to split a difference into its two signs.
+        bounded = [one for one in variables if one.at[point].has_lb() or one.at[point].has_ub()]
+        is_limited = len(bounded) > 1 or not self._limited.isdisjoint(variables)
+        return is_limited and not self._priced.isdisjoint(variables)
+
+    def moves_plant(self, variables: list[Family]) -> bool:
+        return any(variable.kind != "algebraic" or variable in self._outside for variable in variables)
+
+    @functools.cached_property
+    def _outside(self) -> set[Family]:
+        return _seen_outside(self._survey, self._unit, self._terms)
+
+    @functools.cached_property
+    def _shared(self) -> list[Leaf]:
+        uses = [expression for term in self._terms if term.role == "use" for expression in term.at.values()]
+        return [leaf for expression in uses for leaf in self._survey.variables_in(expression, self._unit.name)]
+
+    @functools.cached_property
+    def _in_use(self) -> set[Leaf]:
+        return {*(leaf for row in self._rows for leaf in row.variables), *self._costed, *self._shared}
+
+    @functools.cached_property
+    def _limited(self) -> set[Family]:
+        limits = [leaf for row in self._rows if not row.is_equation or row.point is None for leaf in row.variables]
+        return {variable for variable, _ in limits + self._shared}
+
+    @functools.cached_property
+    def _priced(self) -> set[Family]:
+        """The variables in a cost, a resource or a budget over time, and those that a limit ties to one of them."""
+        budgets = [leaf for row in self._rows if row.point is None for leaf in row.variables]
+        priced = {variable for variable, _ in self._costed + self._shared + budgets}
+        ties = {
+            frozenset(variable for variable, _ in row.variables if variable.kind == "algebraic")
+            for row in self._rows
+            if not row.is_equation
+        }
+        while more := set().union(*(tie for tie in ties if tie & priced)) - priced:
+            priced |= more
+        return priced
+
+
+def _undetermined(unknowns: list[Family], partners: tuple[int, ...], point: int) -> list[int]:
+    matched = set(partners)
+    return [
+        column
+        for column, family in enumerate(unknowns)
+        if column not in matched and (family.kind == "state" or (point in family.at and not family.at[point].fixed))
+    ]
+
+
+def _reach(columns: set[int], incidence: tuple[tuple[int, ...], ...], partners: tuple[int, ...]) -> set[int]:
+    """These unknowns, and all that the equations make depend on them."""
+    rows = list(zip(incidence, partners, strict=True))
+    while more := {partner for own, partner in rows if partner >= 0 and not columns.isdisjoint(own)} - columns:
+        columns = columns | more
+    return columns
+
+
+def too_many_equations(subsystem: str, names: list[str]) -> DmpcError:
+    return DmpcError(
+        f"The subsystem '{subsystem}' has too many equations: {listing(dict.fromkeys(names))} compete for the "
+        "same variables. Remove one, make it an inequality, or add the variable that it is to determine."
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def matching(incidence: tuple[tuple[int, ...], ...], columns: int) -> tuple[int, ...]:
+    """For each equation, the unknown that it determines, or -1."""
+    starts = np.cumsum([0, *map(len, incidence)])
+    entries = np.array([column for row in incidence for column in row], dtype=int)
+    graph = csr_array((np.ones(len(entries)), entries, starts), shape=(len(incidence), columns))
+    return tuple(match(graph).tolist())
+
+
+def competing(incidence: tuple[tuple[int, ...], ...], partners: tuple[int, ...]) -> list[int]:
+    """The equations left with no unknown of their own, and those that took theirs."""
+    surplus = [row for row, partner in enumerate(partners) if partner < 0 and incidence[row]]
+    wanted = {column for row in surplus for column in incidence[row]}
+    return sorted(surplus + [row for row, partner in enumerate(partners) if partner in wanted])
+
+
+def _check_enough(
+    survey: Survey,
+    unit: Unit,
+    point: int,
+    unknowns: list[Family],
+    incidence: tuple[tuple[int, ...], ...],
+    missing: list[int],
+    spare: int,
+) -> None:
+    present = {column for columns in incidence for column in columns}
+    for column in missing:
+        state = unknowns[column]
+        if state.kind == "state" and column not in present:
+            term = f"{state.name}[k] from its .previous[k]" if state.discrete else "its derivative, .dot[k]"
+            raise DmpcError(
+                f"The state {survey.label(state.name, point)} has no equation. Add a Constraint over time that "
+                f"gives {term}."
+            )
+    if len(missing) > spare:
+        rivals = {column for columns in incidence if set(columns) & set(missing) for column in columns}
+        names = [unknowns[column].name for column in sorted(rivals | set(missing))]
+        raise DmpcError(
+            f"The subsystem '{unit.name}' has too few equations at time {survey.times[point]:.6g}: "
+            f"{len(missing) - spare} more must determine {listing(names)}. Add the equation, or declare the "
+            "free variable as an Input. A slack needs none, if it is in an inequality and a cost and moves no state."
+        )

@@ -1,0 +1,1 @@
+"""A plant's server, over OPC UA or MQTT."""

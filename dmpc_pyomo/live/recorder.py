@@ -1,0 +1,112 @@
+"""Keeps a service's record and its checkpoint. Whatever happens to the disk, the control goes on."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.files.live_record import CHECKPOINT, LiveRecord
+from dmpc_pyomo.live.config import Config
+from dmpc_pyomo.live.connections.connection import ConnectionLost
+from dmpc_pyomo.live.driver import Driver
+from dmpc_pyomo.live.run_rows import Accounts
+from dmpc_pyomo.live.sample_clock import Clock, Trigger
+from dmpc_pyomo.live.status import Sample
+
+_log = logging.getLogger("dmpc_pyomo.live")
+
+# A checkpoint is fresh for as long as its plan reaches, or for the time that a computer takes to boot.
+_BOOT_SECONDS = 300.0
+
+
+class Keeper:
+    def __init__(self, folder: Path, driver: Driver, config: Config, sensors: list[str], build_seconds: float) -> None:
+        self._driver, self._config, self._build_seconds = driver, config, build_seconds
+        self.accounts = Accounts(driver, sensors)
+        self._record = LiveRecord(folder)
+        self.trouble = ""  # why the last sample was not recorded
+
+    def begin(self, pacing: Clock | Trigger) -> tuple[dict[str, Any], float] | None:
+        """Put the controller back to a fresh checkpoint, and return the service's part of that and its age."""
+        resumed = None
+        try:
+            if saved := self._record.read_checkpoint():
+                resumed = self._resume(saved, pacing)
+                _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._driver.sample)
+        except ConnectionLost:
+            raise
+        except (DmpcError, OSError) as error:
+            cause = str(error).partition(". ")[0].rstrip(".")  # the rest is advice for a program that chose the file
+            _log.warning("%s. Starting cleanly; the earlier record goes to a subfolder.", cause)
+        with self._survived():
+            self._record.begin(self.accounts.header() | {"build_seconds": self._build_seconds}, resumed is not None)
+        return resumed
+
+    def _resume(self, saved: dict[str, Any], pacing: Clock | Trigger) -> tuple[dict[str, Any], float]:
+        config, age = self._config, time.time() - saved["due"]
+        limit = config.resume_within
+        if limit is None:
+            limit = max(self._driver.problem.horizon * (config.period or 0.0), _BOOT_SECONDS)
+        if not 0 <= age < limit:
+            raise DmpcError(f"The checkpoint is {age:.0f} s old, and resume_within is {limit:g} s.")
+        if saved["plant"] != config.url:
+            raise DmpcError(f"The checkpoint is of the plant at {saved['plant']}.")
+        if pacing.has_started_again(saved["service"]["pacing"]):
+            raise DmpcError("The plant's trigger has gone back since the checkpoint.")
+        self._driver.restore(saved["controller"], str(self._record.folder / CHECKPOINT))
+        return saved["service"], age
+
+    def keep(
+        self,
+        sample: Sample,
+        readings: Mapping[str, float],
+        applied: Mapping[str, float],
+        inputs: Mapping[str, float],
+        state: dict[str, Any],
+    ) -> dict[str, Any]:
+        """Record a sample, and return its line. The plant had `applied` before it, and has `inputs` now."""
+        earlier = self.accounts.settle(applied)
+        line = self.accounts.enter(readings, sample.move, inputs) | {
+            "status": sample.status,
+            "rounds": sample.move.rounds,
+            "seconds": sample.seconds,
+            "residual": self._driver.residual,
+            "reason": sample.reason,
+            "started": datetime.fromtimestamp(sample.due, UTC).isoformat(timespec="milliseconds"),
+            "written": sample.written,
+        }
+        checkpoint = {"due": sample.due, "plant": self._config.url, "service": state}
+        with self._survived():
+            self._record.add(*earlier, line)
+            self._record.save_checkpoint(checkpoint | {"controller": self._driver.snapshot()})
+        return line
+
+    def close(self) -> None:
+        try:
+            if end := self.accounts.end():
+                self._record.add(*end)
+            self._record.convert()
+        except (DmpcError, OSError) as error:
+            _log.warning("The record could not be finished, and can be loaded as it is. %s", error)
+        finally:
+            self._record.close()
+
+    @contextmanager
+    def _survived(self) -> Iterator[None]:
+        try:
+            yield
+        except (DmpcError, OSError) as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not self.trouble:
+                _log.warning("Cannot record in '%s', and the control goes on: %s", self._record.folder, error)
+            self.trouble = getattr(cause, "strerror", None) or str(error)
+        else:
+            if self.trouble:
+                _log.warning("Recording again.")
+            self.trouble = ""

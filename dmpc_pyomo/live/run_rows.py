@@ -1,0 +1,167 @@
+"""A live sample as a row of an ordinary run.
+
+A plant shows only its tags. The model fills in the rest, by a simulation of one sample from where the plant was:
+algebraic variables, the use of resources, and the cost. The next sample's readings then put that right, with the
+inputs that the plant really had and the states at which it really arrived.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.dae.dynamics import dynamics_of, warn_of_costs_left_out
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.control.move import Move, Prediction
+from dmpc_pyomo.files.formats.documents import outline_fields
+from dmpc_pyomo.language.index.boundary import NO_LIMITS
+from dmpc_pyomo.live.driver import Driver
+from dmpc_pyomo.simulator.free_variables import Planned, Slacks
+from dmpc_pyomo.simulator.resource_log import ResourceLog
+from dmpc_pyomo.simulator.rows import Rows
+from dmpc_pyomo.simulator.simulator import Passage, Plant
+from dmpc_pyomo.solvers.quiet import quiet_numerics
+
+_log = logging.getLogger("dmpc_pyomo.live")
+
+
+@dataclass
+class _Entry:
+    """A sample that the next one may still put right."""
+
+    sample: int
+    parameters: np.ndarray
+    inputs: np.ndarray
+    known: dict[str, float]  # the columns that do not come from the model
+    prices: np.ndarray
+    before: np.ndarray  # the model's slice at the end of the sample before
+    start: np.ndarray  # the same, with the free variables as planned
+    passage: Passage | None = None
+
+
+class _Model:
+    """The controller's flowsheet as a plant, which starts each sample from what was measured."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        problem, sample_time = formulation.problem.unbranched, formulation.survey.sample_time
+        dynamics = dynamics_of(formulation)
+        warn_of_costs_left_out(formulation)
+        slacks = Slacks(formulation) if len(dynamics.free) else None
+        self._parameters = formulation.read_parameters()
+        if slacks is not None:
+            slacks.compile(dynamics, sample_time, len(self._parameters))
+        self.plant = Plant(dynamics, sample_time, len(self._parameters), slacks=slacks)
+        self.planned, self.log = Planned(formulation, dynamics), ResourceLog(problem, problem, dynamics)
+        self.rows = Rows(problem, dynamics, problem.signal_names, self.planned.timeless)
+
+    def advance(self, entry: _Entry, states: np.ndarray) -> Passage | None:
+        """None if the model cannot be simulated from there."""
+        plant = self.plant
+        plant.values, plant.trail = entry.start, None
+        # The model at one instant may have parameters that the controller's problem has not.
+        self._parameters[: len(entry.parameters)] = entry.parameters
+        try:
+            with quiet_numerics():
+                return plant.advance(states, entry.inputs, self._parameters)
+        except DmpcError:
+            plant.values = plant.dynamics.guess
+            return None
+
+
+class Accounts:
+    """Its methods return lines of a `LiveRecord`."""
+
+    def __init__(self, driver: Driver, sensors: list[str]) -> None:
+        self._driver, self._problem, self._sensors = driver, driver.problem, sensors
+        problem = self._problem
+        self._model: _Model | None = None
+        try:
+            self._model = _Model(driver.formulation)
+        except DmpcError as error:
+            _log.warning("The record has no costs, and only what is read or written. %s", error)
+        modelled, resources = (self._model.rows.columns, self._model.log.columns) if self._model else ([], [])
+        own = [*problem.state_names, *problem.input_names, *problem.signal_names, *sensors]
+        own += [f"{name}.estimate" for name in driver.estimated] + [f"{name}.move" for name in problem.input_names]
+        self.columns = {
+            "trajectories": list(dict.fromkeys(modelled + own)),
+            "prices": list(problem.couplings.names),
+            "resources": resources,
+        }
+        self._places = {name: place for place, name in enumerate(self.columns["trajectories"])}
+        self._periods = np.array([local.period for local in problem.subsystems])
+        self._last: _Entry | None = None
+
+    def header(self) -> dict[str, Any]:
+        outline = self._problem.outline
+        recorded = replace(outline, quantities=tuple(one for one in outline.quantities if one.name in self._places))
+        return {"strategy": self._driver.strategy, "columns": self.columns, **outline_fields(recorded)}
+
+    def settle(self, applied: Mapping[str, float]) -> list[dict[str, Any]]:
+        """Put the last sample right, just after the next has been stepped. That needs no gap between them."""
+        entry = self._last
+        if entry is None or entry.sample != self._driver.sample - 2:
+            return []
+        line: dict[str, Any] = {"sample": entry.sample}
+        if not np.array_equal(inputs := self._vector(applied), entry.inputs):
+            entry.inputs = inputs
+            line |= self._simulated(entry)
+        if self._model is not None and entry.passage is not None:
+            states = self._driver.parameters[self._problem.slots.states]
+            with quiet_numerics(), suppress(DmpcError):
+                arrived = replace(entry.passage, stage_costs=self._model.plant.stage_costs_at(states))
+                line["cost"] = arrived.cost(entry.sample, self._periods)
+        return [line]
+
+    def enter(self, readings: Mapping[str, float], move: Move, inputs: Mapping[str, float]) -> dict[str, Any]:
+        """The sample that has just been stepped, in which the plant is taken to have these `inputs`."""
+        driver, problem, parameters = self._driver, self._problem, self._driver.parameters
+        known = dict(zip(problem.state_names, parameters[problem.slots.states].tolist(), strict=True))
+        known |= zip(problem.signal_names, parameters[problem.slots.signals[:, 0]].tolist(), strict=True)
+        known |= {name: readings.get(name, np.nan) for name in self._sensors}
+        known |= {f"{name}.estimate": value for name, value in move.estimates.items()}
+        known |= {f"{name}.move": value for name, value in move.inputs.items()}
+        before = start = self._model.plant.values if self._model else np.empty(0)
+        if self._model and self._model.planned.places and isinstance(move._prediction, Prediction):
+            start = self._model.planned.entered(move._prediction, before)
+            before = before if self._last else start
+        self._last = entry = _Entry(
+            driver.sample - 1, parameters, self._vector(inputs), known, driver.row_prices, before, start
+        )
+        prices = entry.prices[problem.couplings.first_rows]
+        return {"sample": entry.sample, "prices": prices, **self._simulated(entry)}
+
+    def end(self) -> list[dict[str, Any]]:
+        """Where the model expects the last sample to end, which nobody will measure."""
+        entry = self._last
+        if entry is None or entry.passage is None:
+            return []
+        return [{"sample": entry.sample, "end": self._modelled_rows(entry, entry.passage)[1]}]
+
+    def _simulated(self, entry: _Entry) -> dict[str, Any]:
+        problem, entry.passage = self._problem, None
+        row, resources = (np.full(len(self.columns[table]), np.nan) for table in ("trajectories", "resources"))
+        cost = np.nan
+        if self._model is not None:
+            entry.passage = passage = self._model.advance(entry, entry.parameters[problem.slots.states])
+            if passage is not None:
+                row, cost = self._modelled_rows(entry, passage)[0], passage.cost(entry.sample, self._periods)
+                resources = self._model.log.row(passage.terms_at_start, entry.prices)
+        known = entry.known | dict(zip(problem.input_names, entry.inputs.tolist(), strict=True))
+        row[[self._places[name] for name in known]] = list(known.values())
+        return {"trajectories": row, "resources": resources, "cost": cost}
+
+    def _modelled_rows(self, entry: _Entry, passage: Passage) -> list[np.ndarray]:
+        assert self._model is not None
+        signals = entry.parameters[self._problem.slots.signals[:, 0]]
+        rows = self._model.rows.of(passage, entry.before, signals, entry.parameters)
+        rows = [np.where(np.abs(row) < NO_LIMITS["capacity"], row, np.nan) for row in rows]  # as for a REMOTE one
+        return [np.pad(row, (0, len(self._places) - len(row)), constant_values=np.nan) for row in rows]
+
+    def _vector(self, inputs: Mapping[str, float]) -> np.ndarray:
+        return np.array([inputs[name] for name in self._problem.input_names], dtype=float)

@@ -1,0 +1,95 @@
+"""What the service knows of the plant and of itself, for the operator's page and the metrics.
+
+The service's thread writes, and the web server's reads. Each `Picture` is complete before it replaces the last.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import Counter, deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo.control.move import Move
+from dmpc_pyomo.language.index.boundary import NO_LIMITS
+from dmpc_pyomo.live.driver import Driver
+
+_HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave the plan no room
+
+
+@dataclass(frozen=True)
+class Sample:
+    """How one sample went."""
+
+    move: Move
+    status: str
+    reason: str
+    withheld: str  # why the move was not written, if it was meant to be
+    troubles: list[tuple[str, str]]  # with tags: a quantity's name, and what is wrong
+    manual: set[str]
+    due: float  # in Unix time
+    seconds: float
+    written: int
+    rejected: int
+    missed: int  # samples since the last
+
+
+@dataclass(frozen=True)
+class Picture:
+    """The last sample, with what came before it and what is planned after."""
+
+    sample: Sample
+    posted: float  # by time.monotonic
+    period: float | None
+    line: dict[str, Any]  # as it was recorded
+    history: tuple[dict[str, Any], ...]
+    standings: dict[str, tuple[str, str]]  # each subsystem's status in the solve, and the reason
+    plan: dict[str, np.ndarray]  # by name, at the problem's times
+    constraints: dict[str, float]  # those that bind, each with the first time at which it does
+
+
+class Board:
+    def __init__(self, driver: Driver, columns: dict[str, list[str]], writes: bool) -> None:
+        self._driver, self.writes = driver, writes
+        self.outline, self.owners, self.times = driver.outline, driver.owners, np.array(driver.problem.times)
+        self.quantities = {one.name: one for one in self.outline.quantities}
+        self.places = {table: {name: at for at, name in enumerate(names)} for table, names in columns.items()}
+        self.is_watched = False  # plans take time to tabulate, so they are left out unless there is a page
+        self.picture: Picture | None = None
+        self.counts = Counter(dict.fromkeys(("converged", "early", "fallback"), 0))
+        self.no_connection = "there has been no connection yet"
+        self.no_heartbeat = self.no_record = ""
+        self._history: deque[dict[str, Any]] = deque(maxlen=min(_HORIZONS_KEPT * driver.problem.horizon, _MOST_KEPT))
+        self._has_lost = False
+
+    def connected(self) -> None:
+        self.no_connection, self._has_lost = "", False
+
+    def connection_lost(self, why: str) -> bool:
+        """Returns whether that is news."""
+        is_news, self._has_lost = not self._has_lost, True
+        self.counts["losses"] += not self.no_connection
+        self.no_connection = why
+        return is_news
+
+    def post(self, sample: Sample, line: dict[str, Any], period: float | None, no_record: str) -> None:
+        self.no_record = no_record
+        self.counts.update(
+            {sample.status: 1, "skipped": sample.missed + bool(sample.withheld), "rejected": sample.rejected},
+            unrecorded=int(bool(no_record)),
+        )
+        if self.is_watched:
+            self._history.append({key: line[key] for key in ("sample", "trajectories", "prices")})
+            table = sample.move.plan
+            values = table.where(table.abs() < NO_LIMITS["capacity"]).to_numpy(dtype=float)  # as for a REMOTE one
+            plan = dict(zip(table.columns, values.T, strict=True))
+            constraints, standings = self._driver.active_constraints(sample.move), self._driver.standings(sample.move)
+            history = tuple(self._history)
+            self.picture = Picture(sample, time.monotonic(), period, line, history, standings, plan, constraints)
+
+    def latest(self, picture: Picture, table: str, name: str) -> float:
+        """A column's value in the last sample, or NaN if there is no such column."""
+        place = self.places[table].get(name)
+        return np.nan if place is None else float(picture.line[table][place])

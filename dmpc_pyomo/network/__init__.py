@@ -1,0 +1,3 @@
+"""Private: independent agents and their coordinator, over MQTT."""
+
+__all__: list[str] = []

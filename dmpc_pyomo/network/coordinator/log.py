@@ -1,0 +1,41 @@
+"""A coordinator's record of its samples, as lines of CSV that are added as they happen."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.files.formats.names import inert
+
+FORMAT_VERSION = 1
+SAMPLES = ("time", "status", "rounds", "seconds", "bytes_sent", "bytes_received", "malformed", "reason")
+COUPLINGS = ("time", "coupling", "price", "use", "minimum", "capacity")
+
+
+class CsvLog:
+    """A file that a coordinator which has started again goes on with. Its last column is the format's version."""
+
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        self._path, header = path, ",".join([*columns, "format_version"]) + "\n"
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("a+b") as file:
+                size = file.tell()
+                file.seek(0)
+                if size and file.readline(len(header) + 1).replace(b"\r", b"") != header.encode():
+                    raise DmpcError(f"'{path}' is not a coordinator's record of this version. Choose another folder.")
+                file.seek(max(size - 1, 0))
+                # A line that a crash cut short must not swallow the next.
+                file.write(header.encode() if not size else b"" if file.read(1) == b"\n" else b"\n")
+        except OSError as error:
+            raise DmpcError(f"Cannot write '{path}': {error.strerror}. Choose another folder.") from error
+
+    def add(self, rows: Iterable[Sequence[Any]]) -> None:
+        with self._path.open("a", encoding="utf-8", newline="") as file:
+            cells = (
+                [*(inert(cell) if isinstance(cell, str) else cell for cell in row), FORMAT_VERSION] for row in rows
+            )
+            csv.writer(file, lineterminator="\n").writerows(cells)

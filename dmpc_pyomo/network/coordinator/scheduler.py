@@ -1,0 +1,325 @@
+"""The course of a sample among independent agents: gather them, carry the rounds, and hand out the shares.
+
+It meets the world only through a `Port`, so that a simulated network runs the same code as a real one.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.network import wire
+from dmpc_pyomo.network.codec import Malformed, OtherVersion
+from dmpc_pyomo.network.coordinator import shares, validity
+from dmpc_pyomo.network.coordinator.agreement import Coupling
+from dmpc_pyomo.network.coordinator.membership import Member, Roster
+
+_log = logging.getLogger("dmpc_pyomo")
+
+# Shares of the deadline. Agents have until the first to step, the rounds end at the second, and the rest is for
+# passing shares on.
+_GATHERING, _ROUNDS = 0.4, 0.85
+_PATIENCE = 0.2  # of the deadline: an agent that answers within this is never dropped as slow
+_LISTENING_SECONDS = 0.2  # for another coordinator on the same topics, before this one says a word to the agents
+
+
+class Port(Protocol):
+    """The coordinator's end of a network. The name "" stands for the topic that only coordinators use."""
+
+    def now(self) -> float: ...
+
+    def send(self, agent: str, message: wire.FromCoordinator) -> None: ...
+
+    def receive(self, until: float) -> tuple[str, wire.Event | Malformed] | None:
+        """The next event and its sender, or None at the time `until`."""
+
+
+@dataclass(eq=False)
+class Sample:
+    """The agents that stepped in time, and how far their sample has come."""
+
+    readies: dict[str, wire.Ready]
+    opened: float
+    ends: float
+    slow: set[str] = field(default_factory=set)  # those that missed an exchange, and are asked no more
+    exchange: int = 0
+    asked: Mapping[str, wire.Requests] = field(default_factory=dict)
+    answers: dict[str, wire.Replies] = field(default_factory=dict)
+    promised: dict[str, wire.Uses] = field(default_factory=dict)  # by those that have released their shares
+
+    @property
+    def rounds_end(self) -> float:
+        return self.opened + _ROUNDS * (self.ends - self.opened)
+
+
+class Moderator:
+    """A sample is `gather`, any number of `ask`, and `settle`. `dropped` counts malformed messages by sender."""
+
+    def __init__(
+        self,
+        port: Port,
+        beacon: wire.Beacon,
+        agents: Sequence[str],
+        limits: dict[str, dict[str, float]],
+        deadline: float,
+    ) -> None:
+        self._port, self._beacon, self._deadline = port, beacon, deadline
+        self.roster = Roster(beacon.coordinator, agents, limits, deadline, port.send)
+        self.dropped: Counter[str] = Counter()
+        self._sample = Sample({}, 0.0, 0.0)
+        self._silent_until = math.inf
+        self._is_silent = self._is_first = True
+
+    def gather(self) -> Sample:
+        """Wait for an agent to step, and then a while for the others."""
+        members, now = self.roster.members, self._port.now
+
+        def waiting() -> list[Member]:
+            return [one for one in members.values() if one.ready and not one.settle and one.waits_until > now()]
+
+        def are_all_here() -> bool:
+            return len(waiting()) >= sum(
+                not one.has_left or one.name in self.roster.returning for one in members.values()
+            )
+
+        def end_of_sample() -> float:
+            return min([opened + self._deadline, *(one.waits_until for one in waiting() if _is_hurried(one))])
+
+        while True:
+            self._wait(lambda: bool(waiting()), math.inf)
+            opened = now()
+            self._is_first = False
+            self._wait(are_all_here, opened + _GATHERING * (end_of_sample() - opened))
+            self.roster.returning.clear()
+            if readies := {one.name: one.ready for one in waiting() if one.ready}:
+                self._sample = Sample(readies, opened, end_of_sample())
+                return self._sample
+
+    def ask(self, requests: Mapping[str, wire.Requests]) -> dict[str, wire.Replies]:
+        """One exchange. An agent that takes half of the time that is left, while others answer, is dropped."""
+        sample, now = self._sample, self._port.now
+        sample.exchange += 1
+        sample.asked, sample.answers = (
+            {a: r for a, r in requests.items() if a in sample.readies.keys() - sample.slow},
+            {},
+        )
+
+        def owing() -> list[str]:
+            return [agent for agent in sample.asked if agent not in sample.answers and self._is_in_sample(agent)]
+
+        def send(agent: str) -> None:
+            ready, left = sample.readies[agent], sample.ends - now()
+            self._port.send(agent, wire.Ask(ready.ticket, ready.turn, sample.exchange, left, sample.asked[agent]))
+
+        patience = max((sample.rounds_end - now()) / 2, _PATIENCE * (sample.ends - sample.opened))
+        self._repeat(send, owing, min(now() + patience, sample.rounds_end))
+        if not sample.answers:
+            self._repeat(send, owing, sample.rounds_end)
+        sample.slow |= sample.asked.keys() - sample.answers.keys()
+        answers, sample.asked = sample.answers, {}
+        return answers
+
+    def reserved(self, resource: Coupling, but: Mapping[str, object]) -> wire.Share:
+        """The range that is kept for a resource's users other than those in `but`."""
+        kept = [self.roster.members[agent].reserved(resource.name) for agent in resource.ends if agent not in but]
+        return wire.Share(sum(one.floor for one in kept), sum(one.ceiling for one in kept))
+
+    def settle(
+        self, verdicts: Mapping[str, wire.Verdict], needs: Mapping[str, wire.Uses], limits: Mapping[str, wire.Share]
+    ) -> None:
+        """End the sample. `needs` are each agent's planned uses, and `limits` each shared resource's range."""
+        sample, members = self._sample, self.roster.members
+        resources = [one for one in self.roster.couplings if one.name in limits and one.is_shared and not one.is_link]
+        present = [agent for agent in verdicts if self._is_in_sample(agent)]
+        proposals: dict[str, wire.Shares] = {agent: {} for agent in present}
+        unclaimed: dict[str, dict[str, float]] = {agent: {} for agent in present}
+        for resource in resources:
+            name = resource.name
+            if users := {agent: needs[agent][name] for agent in present if agent in needs and agent in resource.ends}:
+                kept, limit = self.reserved(resource, but=users), limits[name]
+                available = wire.Share(limit.floor - kept.floor, limit.ceiling - kept.ceiling)
+                held = {agent: members[agent].shares[name].ceiling for agent in users}
+                least = {agent: sample.readies[agent].least[name] for agent in users}
+                for agent, share in shares.proposed(available, users, held, least).items():
+                    proposals[agent][name] = share
+                wanted = {agent: proposals[agent][name].ceiling for agent in users}
+                for agent, ceiling in self._hand_out_unclaimed(resource, limit, wanted).items():
+                    unclaimed[agent][name] = ceiling
+        settles = {}
+        for agent in present:
+            member = members[agent]
+            settles[agent] = member.settle = wire.Settle(
+                member.ticket, member.turn, verdicts[agent], proposals[agent], unclaimed[agent]
+            )
+            member.is_granted = True
+            if not proposals[agent]:
+                self._port.send(agent, settles[agent])
+
+        def owing() -> list[str]:
+            return [one for one in present if proposals[one] and one not in sample.promised and self._is_in_sample(one)]
+
+        # The grants leave early enough to arrive, and to be asked for again, before the agents give up.
+        last_call = (max(self._port.now(), sample.rounds_end) + sample.ends) / 2
+        self._repeat(lambda agent: self._port.send(agent, settles[agent]), owing, last_call)
+        self._grant(resources, proposals, limits)
+
+    def _hand_out_unclaimed(self, resource: Coupling, limit: wire.Share, wanted: wire.Uses) -> wire.Uses:
+        """The ceilings that need no one to give way first. Without this, shares would only shrink on a slow network."""
+        members, name = self.roster.members, resource.name
+        held = {agent: members[agent].reserved(name).ceiling for agent in wanted}
+        available = limit.ceiling - self.reserved(self._as_now(resource), but=held).ceiling
+        ceilings = shares.granted(available, held, held, wanted)
+        for agent, ceiling in ceilings.items():
+            if ceiling > held[agent]:
+                member = members[agent]
+                member.shares = member.shares | {name: wire.Share(member.shares[name].floor, ceiling)}
+        return ceilings
+
+    def _grant(
+        self, resources: list[Coupling], proposals: Mapping[str, wire.Shares], limits: Mapping[str, wire.Share]
+    ) -> None:
+        sample, members = self._sample, self.roster.members
+        grants: dict[str, wire.Shares] = {agent: {} for agent in proposals if self._is_in_sample(agent)}
+        for resource in resources:
+            name = resource.name
+            users = [agent for agent in grants if agent in sample.promised and name in proposals[agent]]
+            held = {agent: members[agent].shares[name].ceiling for agent in users}
+            uses = {agent: sample.promised[agent][name] for agent in users}
+            wanted = {agent: proposals[agent][name].ceiling for agent in users}
+            available = limits[name].ceiling - self.reserved(self._as_now(resource), but=held).ceiling
+            for agent, ceiling in shares.granted(available, held, uses, wanted).items():
+                grants[agent][name] = wire.Share(proposals[agent][name].floor, ceiling)
+        for agent, granted in grants.items():
+            member = members[agent]
+            member.shares = member.shares | granted
+            member.grant = wire.Grant(member.ticket, member.turn, granted)
+            if proposals[agent]:
+                self._port.send(agent, member.grant)
+
+    def _as_now(self, resource: Coupling) -> Coupling:
+        """A resource with the users that it has now, since one may have joined during the sample."""
+        same = (one for one in self.roster.couplings if one.name == resource.name and one.is_shared)
+        return next(same, Coupling(resource.name, False, True))
+
+    def _is_in_sample(self, agent: str) -> bool:
+        return agent in self._sample.readies and self.roster.members[agent].ready is self._sample.readies[agent]
+
+    def _repeat(self, send: Callable[[str], None], owing: Callable[[], list[str]], until: float) -> None:
+        """Send to those that owe an answer, again and again, until none does or the time is up."""
+        now, pause = self._port.now, wire.RETRY_SHARE * (self._sample.ends - self._sample.opened)
+        while agents := owing():
+            for agent in agents:
+                send(agent)
+            self._wait(lambda: not owing(), min(now() + pause, until))
+            if now() >= until:
+                return
+
+    def _wait(self, is_done: Callable[[], bool], until: float) -> None:
+        port = self._port
+        while True:
+            if self._is_silent and port.now() >= self._silent_until:
+                self._is_silent = False
+                self._call_agents()
+            timer = min(self.roster.tick(port.now()), self._silent_until if self._is_silent else math.inf)
+            if is_done():
+                return
+            # What has arrived is read even when the time is up, but a flood cannot hold the sample.
+            is_late = port.now() >= until
+            if (received := port.receive(min(until, timer))) is not None:
+                try:
+                    self._handle(*received)
+                except Malformed as error:
+                    self._drop(received[0], error)
+            if is_late:
+                return
+
+    def _drop(self, sender: str, error: Malformed) -> None:
+        sender = sender if sender in self.roster.names else ""
+        self.dropped[sender] += 1
+        if self.dropped[sender].bit_count() == 1:  # the first, second, fourth and so on
+            whose = f"'{sender}'" if sender else "no known agent"
+            _log.warning("Dropped a malformed message from %s (%d so far): %s.", whose, self.dropped[sender], error)
+
+    def _call_agents(self) -> None:
+        for agent in self.roster.names:
+            self._port.send(agent, self._beacon)
+
+    def _handle(self, sender: str, event: wire.Event | Malformed) -> None:
+        if isinstance(event, OtherVersion) and sender:
+            self._port.send(sender, self._beacon)  # from which the agent learns the same
+        if isinstance(event, Malformed):
+            raise event
+        if isinstance(event, wire.Online):
+            self._port.send("", self._beacon)
+            self._is_silent, self._silent_until = True, self._port.now() + _LISTENING_SECONDS * self._is_first
+        elif isinstance(event, wire.Beacon):
+            self._meet_rival(event)
+        elif isinstance(event, wire.NewLimit):
+            self._change_limit(event)
+        elif self._is_silent:
+            return
+        elif isinstance(event, wire.Join) and event.coordinator != self.roster.identity:
+            self._port.send(sender, self._beacon)
+        elif isinstance(event, wire.Hello | wire.Join | wire.Probe | wire.Leave):
+            self.roster.receive(sender, event, self._port.now())
+        elif (member := self.roster.members.get(sender)) is None or not event.ticket or event.ticket != member.ticket:
+            self._port.send(sender, self._beacon)
+        elif event.turn >= member.turn:
+            self._hear(member, event)
+
+    def _hear(self, member: Member, message: wire.Ready | wire.Answer | wire.Released | wire.Moved) -> None:
+        sample, agent, is_new = self._sample, member.name, message.turn > member.turn
+        if isinstance(message, wire.Moved):
+            validity.check_holding(message.shares, message.uses, member.join)
+            member.turn, member.shares, member.uses, member.ready = message.turn, message.shares, message.uses, None
+        elif isinstance(message, wire.Ready) and is_new:
+            validity.check_ready(message, member.join)
+            member.turn, member.shares, member.uses, member.ready = message.turn, message.shares, message.uses, message
+            member.has_left, member.settle, member.grant, member.limits = False, None, None, message.limits
+            self.roster.count_in(member)
+            member.waits_until = self._port.now() + min(message.seconds, self._deadline)
+        elif is_new or member.ready is None:
+            return
+        elif isinstance(message, wire.Ready):
+            if member.settle is not None:
+                self._port.send(agent, member.settle)
+        elif isinstance(message, wire.Answer):
+            if message.exchange == sample.exchange and agent in sample.asked and self._is_in_sample(agent):
+                validity.check_replies(message.replies, sample.asked[agent], member.join)
+                sample.answers.setdefault(agent, message.replies)
+        elif member.grant is not None:
+            self._port.send(agent, member.grant)
+        elif member.settle is not None:
+            validity.check_holding(message.shares, message.uses, member.join)
+            member.shares, sample.promised[agent] = message.shares, message.uses
+
+    def _meet_rival(self, other: wire.Beacon) -> None:
+        own = self._beacon
+        if other.coordinator == own.coordinator:
+            return
+        is_later = (own.started, own.coordinator) > (other.started, other.coordinator)
+        if is_later and other.rival == own.coordinator:
+            raise DmpcError("Another coordinator is running on these topics. Stop it, or choose another prefix.")
+        self._port.send("", wire.Beacon(own.coordinator, own.started, other.coordinator))
+
+    def _change_limit(self, limit: wire.NewLimit) -> None:
+        roster = self.roster
+        known = [one.name for one in roster.couplings if one.is_shared and one.has(limit.side)]
+        known += roster.limits[limit.side]
+        if limit.resource in known or not roster.has_started:
+            roster.changed[limit.side, limit.resource] = limit.value
+            _log.info("The %s of '%s' is now %g.", limit.side, limit.resource, limit.value)
+        else:
+            _log.error(
+                "No shared resource '%s' has a %s. %s", limit.resource, limit.side, suggestion(limit.resource, known)
+            )
+
+
+def _is_hurried(member: Member) -> bool:
+    """Whether an agent has said how long it can wait."""
+    return member.ready is not None and member.ready.seconds < math.inf

@@ -1,0 +1,142 @@
+"""The coordinator of independent agents: it runs a strategy over their messages, one sample after another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc_pyomo._errors import listing
+from dmpc_pyomo.coordination.coordinator import Coordinator
+from dmpc_pyomo.coordination.rounds import Verdict
+from dmpc_pyomo.coordination.strategy import Strategy
+from dmpc_pyomo.network import wire
+from dmpc_pyomo.network.coordinator.joined_plant import JoinedPlant, label, structure
+from dmpc_pyomo.network.coordinator.scheduler import Moderator, Sample
+from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.solvers.quiet import quiet_numerics
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the coordinator knows of a sample that has ended."""
+
+    status: wire.Status
+    reason: str
+    rounds: int
+    seconds: float  # from when the agents had gathered
+    prices: dict[str, float]  # of the couplings between agents, at the start of the horizon
+    uses: wire.Uses  # of the shared resources, as planned or reserved
+    limits: dict[str, wire.Share]
+
+
+class Service:
+    _plant: JoinedPlant
+    _coordinator: Coordinator
+
+    def __init__(self, moderator: Moderator, strategy: Strategy, clock: Callable[[], float]) -> None:
+        self._moderator, self._strategy, self._clock = moderator, strategy, clock
+        self._couplings: object = None  # the roster's, when the plant was last looked at
+        self._steps: dict[str, int] = {}  # by session: the step that an agent has in the sample that is planned for
+
+    def run_sample(self) -> Record:
+        """Wait for the agents to step, and coordinate them."""
+        sample, started = self._moderator.gather(), self._clock()
+        self._follow_roster()
+        self._keep_time(sample)
+        plant = self._plant
+        lower, upper, ranges = plant.open(sample)
+        verdict = self._solve(lower, upper, sample, started)
+        if not verdict.has_failed:
+            plant.standing = verdict.contributions.copy()
+        # One that is late only for the last round still has the plan of the best.
+        slow = [agent for agent in sorted(sample.slow) if (verdict.modes[plant.members[agent]] == Mode.FROZEN).all()]
+        status, reason = self._judged(verdict, sample, slow)
+        prices = plant.prices_by_sample(verdict.prices)
+        verdicts = {}
+        for agent in sample.readies:
+            own = plant.members[agent]
+            verdicts[agent] = wire.Verdict(
+                status=status,
+                reason=reason,
+                rounds=len(verdict.history),
+                residual=verdict.residual,
+                plan_round=None if verdict.has_failed or agent in slow else verdict.round,
+                is_warm_start=verdict.memory is not None,
+                modes=verdict.modes[own],
+                failed=tuple(index - own.start for index in own if index in verdict.failures),
+                breached=tuple(index - own.start for index in own if index in verdict.breaches),
+                prices=prices[plant.rows_of(agent)],
+                sources=plant.sources(agent),
+            )
+        self._moderator.settle(verdicts, {agent: plant.needs(agent) for agent in sample.readies}, ranges)
+        firsts = dict(zip(plant.rows.names, plant.rows.first_rows.tolist(), strict=True))
+        totals = plant.rows.total(plant.standing)
+        shared = {label(one): float(prices[firsts[label(one)]]) for one in plant.couplings if one.is_shared}
+        uses = {name: float(totals[firsts[name]]) for name in ranges}
+        return Record(status, reason, len(verdict.history), self._clock() - started, shared, uses, ranges)
+
+    def _follow_roster(self) -> None:
+        roster = self._moderator.roster
+        if roster.couplings is self._couplings:
+            return
+        if self._couplings is None or structure(roster) != self._plant.structure:
+            self._plant, self._steps = JoinedPlant(self._moderator), {}
+            self._coordinator = Coordinator(self._plant.rows, self._plant, self._strategy)
+            self._modes = np.full(len(self._plant.rows.descriptions), Mode.FROZEN)
+        self._coordinator.plant.workspace.clear()  # an agent may have come back with another model
+        self._couplings = roster.couplings
+
+    def _keep_time(self, sample: Sample) -> None:
+        """Shift the warm start by the samples that the agents have seen pass. A latecomer's sample is no new one."""
+        members = self._moderator.roster.members
+        steps = {members[agent].join.session: ready.step for agent, ready in sample.readies.items()}
+        passed = max([0, *(step - self._steps[one] for one, step in steps.items() if one in self._steps)])
+        for _ in range(min(passed, self._plant.horizon)):
+            self._plant.advance()
+            self._coordinator.advance()
+        sessions = {member.join.session for member in members.values()}
+        self._steps = {one: step + passed for one, step in self._steps.items() if one in sessions} | steps
+
+    def _solve(self, lower: np.ndarray, upper: np.ndarray, sample: Sample, started: float) -> Verdict:
+        plant, rows, modes = self._plant, self._plant.rows, self._plant.modes(sample)
+        is_holding = modes == Mode.HOLDING
+        # The last prices were balanced by a subsystem's own cost, which it does not have while it holds.
+        if (has_just_moved := is_holding & (self._modes == Mode.FREE)).any():
+            self._coordinator.forget_prices(rows.is_link & (rows.total(has_just_moved[rows.owner]) > 0))
+        self._modes = modes
+
+        def attempt(modes: np.ndarray, recovers: bool) -> Verdict:
+            self._coordinator.standing = plant.standing
+            with quiet_numerics():
+                return self._coordinator.solve(lower, upper, modes, started, sample.rounds_end - started, recovers)
+
+        try:
+            if is_holding.any() and not ((verdict := attempt(modes, False)).has_failed or verdict.failures):
+                return verdict
+            # Inputs that are held to the end of the horizon may leave no room, so their last plans are assumed.
+            return attempt(np.where(is_holding, Mode.FROZEN, modes), True)
+        except Exception as error:  # absurd numbers from one agent, or a user's strategy, must not stop the plant
+            verdict = self._coordinator.after_error(error, modes)
+            self._coordinator = Coordinator(rows, plant, self._strategy)
+            return verdict
+
+    def _judged(self, verdict: Verdict, sample: Sample, slow: list[str]) -> tuple[wire.Status, str]:
+        """Only a sample in which every subsystem took part to the end can be said to have converged."""
+        members, present = self._plant.members, [agent for agent in sample.readies if agent not in slow]
+        is_stuck = self._modes == Mode.FROZEN
+        is_stuck[list(verdict.failures)] = True
+        conducts = {
+            "{} did not step in time": [agent for agent in self._moderator.roster.names if agent not in sample.readies],
+            "{} did not answer in time": slow,
+            "a subsystem of {} follows its last plan": [agent for agent in present if is_stuck[members[agent]].any()],
+            "a subsystem of {} cannot keep to its limits": [
+                agent for agent in present if not verdict.breaches.keys().isdisjoint(members[agent])
+            ],
+        }
+        troubles = [conduct.format(listing(agents)) for conduct, agents in conducts.items() if agents]
+        if None in verdict.breaches:
+            troubles.append(f"the plant takes the plan that violates its limits least: {verdict.breaches[None]}")
+        reason = "; ".join(troubles + ([] if verdict.converged else [verdict.reason]))
+        return "fallback" if troubles or verdict.has_failed else "converged" if verdict.converged else "early", reason

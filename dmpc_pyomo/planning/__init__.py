@@ -1,0 +1,3 @@
+"""Private: from a sample's data to a plan, by a strategy and within a deadline."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Plans whose optimum lies on a kink."""

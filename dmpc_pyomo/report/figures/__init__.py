@@ -1,0 +1,1 @@
+"""Figures drawn with Matplotlib. Import these modules only when a figure is wanted."""

@@ -1,0 +1,1 @@
+"""What the plots show, apart from the library that draws them."""

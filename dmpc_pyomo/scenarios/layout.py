@@ -1,0 +1,60 @@
+"""Cutting the table out of a file's rows, past titles, comments and empty columns."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from dmpc_pyomo.scenarios.header import SignalNames, is_data, is_datum, names_time
+from dmpc_pyomo.scenarios.remarks import names_remarks
+from dmpc_pyomo.scenarios.table import Row, Table, check_shape, quoted
+from dmpc_pyomo.scenarios.units import labels_units
+
+# Not #N/A, #REF! or ####, which a spreadsheet writes in place of a value.
+_COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?]|#*$)|#$")
+
+
+def trimmed(table: Table, above: list[Row], names: SignalNames) -> Table:
+    """The table with only its named columns, and every row as wide as the header."""
+    header = table.header
+    for row in [*above, header]:
+        if is_data(row):
+            raise table.error(row, "numbers come before any header. Put 'time' and the signal names above.")
+    named = [column for column, cell in enumerate(header.cells) if cell is not None]
+    timed = [at for at in named if names_time(header.cells[at]) and not names.matches(header.cells[at])]
+    first = header.cells[named[0]]
+    if not timed and named[0] > 0 and names.matches(first) and not names_time(first):
+        named.insert(0, named[0] - 1)  # the corner cell is often left empty
+    time_column = (timed or named)[0]
+    # Exports that were joined end to end repeat their header.
+    rows = [row for row in table.rows if not _is_blank(row, time_column) and row.cells != header.cells]
+    check_shape(table.origin, len(rows), len(rows) * len(named))
+    # pandas writes its row numbers in a first column with no name.
+    expected = {*named, *([0] if named[0] == 1 and timed else [])}
+    ends_in_remarks = names_remarks(header.cells[named[-1]]) and not names.matches(header.cells[named[-1]])
+
+    def cut(row: Row) -> Row:
+        cells = row.cells
+        if ends_in_remarks and len(cells) > named[-1] + 1 and not is_datum(cells[named[-1]]):
+            cells = cells[: named[-1] + 1]  # a remark with a comma in it
+        for column, cell in enumerate(cells):
+            if cell is not None and column not in expected:
+                raise table.error(
+                    row,
+                    f"{quoted(cell)} is in column {column + 1}, which has no header. Name the column or "
+                    "remove the cell. With decimal commas, separate the cells by semicolons.",
+                )
+        return Row(row.number, [cells[column] if column < len(cells) else None for column in named])
+
+    over = [row for row in above[-1:] if len(row.cells) > time_column and labels_units(row.cells[time_column])]
+    units = [Row(row.number, [row.cells[at] if at < len(row.cells) else None for at in named]) for row in over]
+    return replace(table, header=cut(header), rows=units + [cut(row) for row in rows])
+
+
+def _is_blank(row: Row, time_column: int) -> bool:
+    """Whether the row is empty or a comment. A remark such as '#3 pump' before a time makes it neither."""
+    at, first = next(((at, cell) for at, cell in enumerate(row.cells) if cell is not None), (0, None))
+    if not isinstance(first, str) or not _COMMENT.match(first):
+        return first is None
+    is_remark = at < time_column < len(row.cells) and re.match(r"#\d", first) is not None
+    return not (is_remark and row.cells[time_column] is not None)

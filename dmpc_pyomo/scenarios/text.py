@@ -1,0 +1,103 @@
+"""Delimited text: its encoding, its separator and its rows."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator
+from itertools import islice
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.scenarios.header import HEADER_SEARCH_ROWS, SignalNames, header_score, rejoined
+from dmpc_pyomo.scenarios.layout import trimmed
+from dmpc_pyomo.scenarios.table import MAX_CELLS, Row, Table, check_shape, tidy
+
+_DELIMITERS = ",;\t| "
+_ZEROS_IN_UTF16 = 0.1  # the least share of its bytes, since every digit and comma has one; fewer are damage
+_MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def text_table(content: bytes, origin: str, names: SignalNames) -> Table:
+    text = _decoded(content, origin).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    check_shape(origin, text.count("\n"), max(map(text.count, ",;\t|")))
+    lines = io.StringIO(text)
+    filled = (Row(number, [line]) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + "\n"))
+    top = list(islice(filled, HEADER_SEARCH_ROWS))
+    candidates = [(_as_header(line, mark, names), mark) for line in top for mark in _DELIMITERS]
+    candidates = [(row, mark) for row, mark in candidates if any(row.cells)]
+    if not candidates:
+        raise DmpcError(f"{origin} is empty. Give a header of 'time' and signal names, then a row a change.")
+
+    def rank(candidate: tuple[Row, str]) -> tuple[int, bool, int]:
+        score = header_score(candidate[0], names)
+        # Any title splits at its spaces, so they separate only where they set known names apart.
+        return score if candidate[1] != " " or score[0] else (0, False, -1)
+
+    header, delimiter = max(candidates, key=rank)
+    above = [row for row, mark in candidates if mark == delimiter and row.number < header.number]
+    if delimiter == " ":
+        check_shape(origin, 0, _runs_of_spaces(text))
+    lines.seek(0)
+    rows = list(_rows(islice(lines, header.number, None), delimiter, header.number, origin))
+    table = trimmed(Table(origin, header, rows, point_is_decimal=delimiter in ", "), above, names)
+    if delimiter == " ":
+        for row in table.rows:
+            if None in row.cells:
+                raise table.error(row, "a cell is missing. To leave one empty, separate the cells by commas.")
+    return table
+
+
+def _runs_of_spaces(text: str) -> int:
+    while "  " in text:
+        text = text.replace("  ", " ")
+    return text.count(" ") - text.count("\n ") - text.count(" \n")
+
+
+def _decoded(content: bytes, origin: str) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    if not encodings and content.count(0) > _ZEROS_IN_UTF16 * len(content):
+        little_endian = content[1:200:2].count(0) > content[0:200:2].count(0)
+        encodings = ["utf-16-le" if little_endian else "utf-16-be"]
+    # A wrong code page cannot change a number, and the names are checked against the flowsheet's.
+    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+        if text.count("\0") == 1:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise DmpcError(
+                f"{origin} is damaged: line {line} has a NUL character. Remove it, or export the file again."
+            )
+    raise DmpcError(f"{origin} is damaged or is not text. Save it as CSV (UTF-8) or as .xlsx.")
+
+
+def _as_header(line: Row, delimiter: str, names: SignalNames) -> Row:
+    if line.cells[0].count(delimiter) > MAX_CELLS:  # splitting it at its spaces would fill the memory
+        return Row(line.number, [])
+    try:
+        cells = next(csv.reader(line.cells, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a wide header, under the wrong delimiter, is one overlong cell
+        cells = []
+    return Row(line.number, [tidy(cell) for cell in rejoined(cells, delimiter, names)])
+
+
+def _rows(lines: Iterator[str], delimiter: str, offset: int, origin: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number, total = offset + 1, 0
+    try:
+        for cells in reader:
+            total += len(cells)
+            check_shape(origin, number, total)
+            yield Row(number, [tidy(cell) for cell in cells])
+            number = offset + reader.line_num + 1
+    except csv.Error as error:
+        raise DmpcError(f"{origin}, line {number}: {error}. Look for a quote that is not closed.") from error

@@ -1,0 +1,1 @@
+"""The time column of a scenario."""

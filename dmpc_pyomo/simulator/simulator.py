@@ -1,0 +1,362 @@
+"""The simulated plant: the flowsheet's differential-algebraic equations, integrated by IDAS."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo.compiler.dae.dynamics import Dynamics
+from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
+from dmpc_pyomo.simulator.delay_buffer import NODES, TO_POWERS, WEIGHTS, Trail, segments
+from dmpc_pyomo.simulator.sizes import ORDINARY, PlantSizes
+from dmpc_pyomo.solvers.buffered import Buffered, column
+from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
+from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
+
+_TOLERANCE = 1e-10
+_QUIET = {"show_eval_warnings": False}
+# An integral cost is measured against its values this many sizes from the start, since at the start it may be zero.
+_NEARBY = 0.1
+_TOO_COARSE = 10.0  # a solve is repeated if a size that it used is this many times what its answer calls for
+_MOST_REPEATS = 4  # each gains about ten digits
+_LENIENCE = 1e4  # on the tolerances, where the integrator cannot meet them, as when a tank runs dry
+
+Completion = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from entries and parameters to entries
+
+
+@dataclass(eq=False)
+class Passage:
+    """One sample of the plant. `start` and `end` hold every entry of the slice."""
+
+    start: np.ndarray  # with the new inputs applied
+    end: np.ndarray
+    use_at_start: np.ndarray  # the sum of each coupling's terms
+    use_at_end: np.ndarray
+    stage_costs: np.ndarray  # of each subsystem, at the end
+    other_costs: float  # moves and integrals
+    terms_at_start: np.ndarray  # each subsystem's terms of the couplings, in the order of `Dynamics.units`
+
+    def cost(self, sample: int, periods: np.ndarray) -> float:
+        """Its share of the closed-loop cost. A subsystem's stage cost counts at the end of its own samples."""
+        return float(self.other_costs + self.stage_costs[(sample + 1) % periods == 0].sum())
+
+
+def slice_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[str, Any]:
+    """The plant-wide "equations" with the links among them, the "sums" of the couplings, and the costs."""
+    pieces = [unit.piece for unit in dynamics.units]
+    outputs = expand(pieces, [pick(entries, piece.variables) for piece in pieces], parameters, FORGIVING)
+    joined = {name: column([one[name] for one in outputs]) for name in outputs[0]}
+    couplings = np.concatenate([unit.couplings for unit in dynamics.units])
+    count = len(couplings)
+    gather = sparse.csc_matrix((np.ones(count), (couplings, np.arange(count))), (len(dynamics.is_link), count))
+    joined["sums"] = ca.densify(ca.mtimes(ca.DM(gather), joined["terms"])) if count else ca.SX.zeros(gather.shape[0])
+    joined["equations"] = column([joined["equations"], pick(joined["sums"], np.flatnonzero(dynamics.is_link))])
+    return joined
+
+
+class Plant:
+    """A sample is integrated in segments, on each of which every delayed quantity is a known polynomial."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        sample_time: float,
+        parameter_count: int,
+        judge: tuple[Dynamics, int] | None = None,
+        slacks: Completion | None = None,
+    ) -> None:
+        """The costs are those of `judge`, if given: another flowsheet, whose parameters follow the plant's.
+
+        `slacks` gives the free variables their values at an instant.
+        """
+        self.dynamics, self._sample_time, self._slacks = dynamics, sample_time, slacks
+        kinds = np.array(dynamics.kinds)
+        self._place = {name: position for position, name in enumerate(dynamics.names)}
+        entries = ca.SX.sym("w", len(kinds))
+        parameters = ca.SX.sym("p", parameter_count + (judge[1] if judge else 0))
+        outputs = costs = slice_outputs(dynamics, entries, parameters)
+        instant, delays, self._lags = list(dynamics.instant), list(dynamics.delays), list(dynamics.lags)
+        if judge is not None:
+            other, offset = judge[0], parameter_count
+            seen = pick(entries, np.array([self._place[name] for name in other.names], dtype=np.intp))
+            costs = slice_outputs(other, seen, parameters[offset:, 0])
+            instant, delays = instant + [offset + slot for slot in other.instant], delays + other.delays
+            self._lags += [replace(lag, slot=offset + lag.slot, history=offset + lag.history) for lag in other.lags]
+        is_used = np.array(ca.which_depends(outputs["equations"], entries, 1, False), dtype=bool)
+        self._moving = np.flatnonzero(kinds == "state")
+        self._unknown = np.flatnonzero(is_used & ~np.isin(kinds, ("state", "input")))
+        self._given = np.setdiff1d(np.arange(len(kinds)), np.concatenate([self._moving, self._unknown]))
+        self._observe = Buffered(
+            [entries, parameters], [outputs["sums"], ca.densify(outputs["terms"]), costs["stage"], costs["moves"]]
+        )
+        self._entries, self._parameters, self._equations = entries, parameters, outputs["equations"]
+        self._integrand = integrand = ca.sum1(costs["integral"])
+        self._instant = np.array(instant, dtype=np.intp).reshape(-1, 3)
+        self._segments = segments(delays, self._lags, bool(len(self._moving)))
+        self._lag_slots = np.array([lag.slot for lag in self._lags], dtype=np.intp)
+        self._lag_entries = np.array([self._place[lag.name] for lag in self._lags], dtype=np.intp)
+        self._has_integral = not integrand.is_zero()
+        # The integrator knows nothing of slacks, so a cost in them is added up at the nodes of each segment.
+        self._sums_at_nodes = self._has_integral and (
+            not len(self._moving)
+            or (slacks is not None and bool(ca.depends_on(integrand, pick(entries, dynamics.free))))
+        )
+        self._integrates_cost = self._has_integral and not self._sums_at_nodes
+        self._stops = np.append(NODES if self._lags or self._sums_at_nodes else [], 1.0)
+        self.values, self._at_end = dynamics.guess.copy(), np.empty(0)  # at the end of the last sample
+        self.trail: Trail | None = None  # recalled from the parameters if there is none
+
+    @functools.cached_property
+    def _cost_rate(self) -> Buffered:
+        return Buffered([self._entries, self._parameters], [ca.densify(self._integrand)])
+
+    @functools.cached_property
+    def _sizes(self) -> PlantSizes:
+        symbols = self._entries, self._parameters, self._equations
+        return PlantSizes(self.dynamics, self._sample_time, self._unknown, *symbols)
+
+    @functools.cached_property
+    def _scaled(self) -> dict[str, Any]:
+        """The equations at an instant, in variables that are divided by their `sizes`."""
+        x, z, given = (ca.SX.sym("v", len(part)) for part in (self._moving, self._unknown, self._given))
+        order = np.argsort(np.concatenate([self._moving, self._unknown, self._given]))
+        sizes = ca.SX.sym("sizes", len(order))
+        entries = pick(ca.vertcat(x, z, given), order) * sizes
+        model = ca.Function("model", [self._entries, self._parameters], [self._equations, self._integrand])
+        return {"x": x, "z": z, "given": given, "sizes": sizes, "entries": entries, "model": model}
+
+    @functools.cached_property
+    def _residual(self) -> tuple[Any, Any, Any]:
+        """The unknowns of an instant, all else, and the equations."""
+        scaled = self._scaled
+        known = ca.vertcat(scaled["x"], scaled["given"], scaled["sizes"], self._parameters)
+        return scaled["z"], known, scaled["model"](scaled["entries"], self._parameters)[0]
+
+    @functools.cached_property
+    def _newton(self) -> Any:
+        unknowns, known, equations = self._residual
+        options = {"error_on_fail": False, "abstol": 0.0, "abstolStep": 1e-12, "max_iter": 30, "line_search": False}
+        try:
+            residual = ca.Function("residual", [unknowns, known], [equations])
+            return ca.rootfinder("settle", "newton", residual, {**options, **_QUIET, "linear_solver": "csparse"})
+        except RuntimeError:
+            return None  # of higher index: no instant alone determines the unknowns
+
+    @functools.cached_property
+    def _ipopt(self) -> ScaledSolver:
+        unknowns, known, equations = self._residual
+        return ScaledSolver(Nlp(unknowns, known, ca.SX(0), equations), EmbeddedIpopt())
+
+    @functools.cached_property
+    def _integrator(self) -> Any:
+        """Over a segment, as a time from 0 to 1. The integral cost is one more state, in the unit `cost_size`."""
+        scaled, time = self._scaled, ca.SX.sym("t")
+        first, length, cost_size = ca.SX.sym("segment", 3).elements()
+        powers, parameters = ca.SX.sym("powers", len(NODES), len(self._lags)), ca.SX(self._parameters)
+        for phase in self._instant[:, 0].tolist():
+            parameters[phase] = first + length * time
+        for position, slot in enumerate(self._lag_slots.tolist()):
+            parameters[slot] = ca.polyval(powers[:, position], time)
+        equations, integrand = scaled["model"](scaled["entries"], parameters)
+        states = scaled["x"]
+        rates = pick(scaled["entries"], self.dynamics.dots) * self._sample_time / pick(scaled["sizes"], self._moving)
+        if self._integrates_cost:
+            states, rates = ca.vertcat(states, ca.SX.sym("cost")), ca.vertcat(rates, integrand / cost_size)
+        known = ca.vertcat(scaled["given"], scaled["sizes"], self._parameters, first, length, cost_size, ca.vec(powers))
+        dae = {"t": time, "x": states, "z": scaled["z"], "p": known, "ode": length * rates, "alg": equations}
+        if self._newton is None:
+            options: dict[str, Any] = {"number_of_finite_elements": 50, "interpolation_order": 4}
+            return ca.integrator("plant", "collocation", dae, 0.0, self._stops.tolist(), options)
+        options = {"abstol": _TOLERANCE / 10, "reltol": _TOLERANCE, "max_num_steps": 200_000}
+        options |= {"suppress_algebraic": True, "linear_solver": "csparse", "disable_internal_warnings": True}
+        return ca.integrator("plant", "idas", dae, 0.0, self._stops.tolist(), options | _QUIET)
+
+    def _settled(self, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The entries with the derivatives and algebraic variables that belong to their states."""
+        if not len(self._unknown) or self._newton is None:
+            return entries.copy()
+        sizes = self.dynamics.scale
+        for _ in range(_MOST_REPEATS):
+            found = self._by_newton(entries, parameters, sizes)
+            if found is None:
+                sizes = self.sizes_at(entries, parameters)
+                found = self._by_newton(entries, parameters, sizes)
+            entries = self._by_ipopt(entries, parameters, sizes) if found is None else found
+            used, sizes = sizes, self.sizes_at(entries, parameters)
+            if (used <= _TOO_COARSE * sizes)[self._unknown].all():
+                break
+        return entries
+
+    def sizes_at(self, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return self._sizes.fitted(entries, self._sizes.terms(entries, parameters))
+
+    def _in_sizes(
+        self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The arguments of `_residual`."""
+        scaled = entries / sizes
+        return scaled[self._unknown], np.concatenate([scaled[self._moving], scaled[self._given], sizes, parameters])
+
+    def _with_unknowns(self, entries: np.ndarray, scaled: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        settled = entries.copy()
+        settled[self._unknown] = scaled * sizes[self._unknown]
+        return settled
+
+    def _by_newton(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+        try:
+            found = self._newton(*self._in_sizes(entries, parameters, sizes)).full().ravel()
+        except RuntimeError:
+            return None
+        is_solved = self._newton.stats()["success"] and np.isfinite(found).all()
+        return self._with_unknowns(entries, found, sizes) if is_solved else None
+
+    def _by_ipopt(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        guess, known = self._in_sizes(entries, parameters, sizes)
+        zeros, free = np.zeros(len(guess)), np.full(len(guess), np.inf)
+        instance = Instance(guess, known, np.append(-free, zeros), np.append(free, zeros))
+        result = self._ipopt.solve(instance, np.maximum(np.abs(guess), 1.0))
+        if not result.solved:
+            raise ConvergenceError(f"its equations have no solution at its states ({result.message})")
+        return self._with_unknowns(entries, result.variables, sizes)
+
+    def advance(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray) -> Passage:
+        """Let a sample pass. The free variables keep what `values` has for them, unless `slacks` decides."""
+        entries, integral = self.values.copy(), 0.0
+        entries[self.dynamics.states], entries[self.dynamics.inputs] = states, inputs
+        trail = (self.trail or Trail.recalled(self._lags, parameters)) if self._lags else None
+        for first, last in self._segments:
+            powers = np.empty((len(NODES), 0))
+            if trail is not None:
+                times = first + (last - first) * NODES[:, None] - [lag.delay for lag in self._lags]
+                powers = TO_POWERS @ trail.at(times, np.arange(len(self._lags)))
+            at = functools.partial(self._parameters_at, parameters, first, last, powers)
+            entries = self._settled(entries, at(0.0))
+            if not first:
+                start, at_start = entries, at(0.0)
+            course, cost = self._segment(entries, at, first, last, powers)
+            entries, integral = course[-1], integral + self._sample_time * cost
+            trail = trail and trail.extended(last, course[:-1, self._lag_entries])
+        self._at_end = at_end = at(1.0)
+        self.trail = trail and trail.shifted(max(len(lag.history) for lag in self._lags))
+        if self._slacks is not None:
+            start, entries = self._slacks(start, at_start), self._slacks(entries, at_end)
+        self.values = entries
+        use_at_end, _, stage, moves = self._observe(entries, at_end)
+        use_at_start, terms, *_ = self._observe(start, at_start)
+        return Passage(start, entries, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
+
+    def stage_costs_at(self, states: np.ndarray) -> np.ndarray:
+        """What the stage costs of the last sample would have been, had it ended at these states."""
+        entries = self.values.copy()
+        entries[self.dynamics.states] = states
+        entries = self._settled(entries, self._at_end)
+        if self._slacks is not None:
+            entries = self._slacks(entries, self._at_end)
+        return self._observe(entries, self._at_end)[2]
+
+    def recalled(self, wanted: list[tuple[str, float]]) -> np.ndarray:
+        """Delayed quantities at phases of the sample that has just passed. NaN for one that it does not follow."""
+        columns = {lag.name: position for position, lag in enumerate(self._lags)}
+        values = np.full(len(wanted), np.nan)
+        for position, (name, phase) in enumerate(wanted):
+            if phase < 1 and self.trail is not None and name in columns:
+                values[position] = self.trail.at(np.array([phase - 1]), np.array([columns[name]]))[0]
+            elif name in self._place:
+                values[position] = self.values[self._place[name]]
+        return values
+
+    def _parameters_at(
+        self, parameters: np.ndarray, first: float, last: float, powers: np.ndarray, time: float
+    ) -> np.ndarray:
+        """At a time from 0 to 1 in the segment between the phases `first` and `last`."""
+        if not len(self._instant):
+            return parameters
+        parameters = parameters.copy()
+        parameters[self._instant] = first + (last - first) * time, first, last
+        parameters[self._lag_slots] = np.polyval(powers, time)
+        return parameters
+
+    def _segment(
+        self, start: np.ndarray, at: Callable[[float], np.ndarray], first: float, last: float, powers: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The entries at each stop of a segment, and the integral cost with time counted in samples."""
+        course, cost = np.tile(start, (len(self._stops), 1)), 0.0
+        if len(self._moving):
+            course, cost = self._integrated(start, at, first, last, powers)
+        if len(self._moving) or len(self._instant):
+            course = np.array([self._settled(one, at(time)) for one, time in zip(course, self._stops, strict=True)])
+        if self._sums_at_nodes:
+            for entries, time, weight in zip(course, NODES, WEIGHTS * (last - first), strict=False):
+                complete = entries if self._slacks is None else self._slacks(entries, at(time))
+                cost += weight * float(self._cost_rate(complete, at(time))[0][0])
+        return course, cost
+
+    def _integrated(
+        self, start: np.ndarray, at: Callable[[float], np.ndarray], first: float, last: float, powers: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """In the guessed sizes, and again in finer ones for as long as the course shows that they were too coarse."""
+        parameters = at(0.0)
+        integrate = functools.partial(self._integrated_in, start, parameters, first, last, powers)
+        terms = self._sizes.terms(start, parameters)
+        fitting = self._sizes.fitted(start, terms)
+        used = np.maximum(self.dynamics.scale, fitting)  # what is all but zero at the start may not stay so
+        try:
+            course, cost = integrate(used)
+        except ConvergenceError:
+            used = fitting
+            course, cost = integrate(used)
+        for _ in range(_MOST_REPEATS):
+            reached = np.maximum(np.abs(start), np.abs(course).max(axis=0))
+            sizes = self._sizes.fitted(reached, np.maximum(terms, self._sizes.terms(course[-1], at(1.0))))
+            is_coarse = used > _TOO_COARSE * sizes
+            is_coarse[self._given] = False
+            if not is_coarse.any():
+                break
+            try:
+                course, cost = integrate(sizes)
+            except ConvergenceError:
+                # Round-off is all that some values are. Those in ordinary sizes keep them.
+                lenient = np.where(used <= ORDINARY, used, np.clip(used, sizes, _LENIENCE * sizes))
+                return (course, cost) if (used <= lenient)[is_coarse].all() else integrate(lenient)
+            used = sizes
+        return course, cost
+
+    def _integrated_in(
+        self,
+        start: np.ndarray,
+        parameters: np.ndarray,
+        first: float,
+        last: float,
+        powers: np.ndarray,
+        sizes: np.ndarray,
+    ) -> tuple[np.ndarray, float]:
+        x, z, given = ((start / sizes)[part] for part in (self._moving, self._unknown, self._given))
+        cost_size = self._cost_size(start, parameters, sizes) if self._integrates_cost else 1.0
+        known = np.concatenate([given, sizes, parameters, [first, last - first, cost_size], powers.ravel("F")])
+        try:
+            found = self._integrator(x0=np.append(x, [0.0] * self._integrates_cost), z0=z, p=known)
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from error
+            raise ConvergenceError("its integration failed, as when a state leaves the equations' domain") from error
+        reached = found["xf"].full().T
+        states = reached[:, : len(x)]
+        states[(states < 0) & (states > -1e3 * _TOLERANCE) & (x >= 0)] = 0.0  # an overshoot of empty
+        course = np.tile(start, (len(self._stops), 1))
+        course[:, self._moving] = states * sizes[self._moving]
+        course[:, self._unknown] = found["zf"].full().T * sizes[self._unknown]
+        return course, cost_size * float(reached[-1, len(x) :].sum())
+
+    def _cost_size(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> float:
+        # Unequal steps, so that a cost on the difference of two like variables sees them too.
+        step = _NEARBY * sizes * np.linspace(0.5, 1.0, len(entries))
+        step[self._given] = 0.0  # they hold over the sample
+        rates = np.abs([self._cost_rate(entries + side * step, parameters)[0][0] for side in (-1, 0, 1)])
+        return float(rates[np.isfinite(rates)].max(initial=0.0)) or 1.0

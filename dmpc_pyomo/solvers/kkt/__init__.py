@@ -1,0 +1,1 @@
+"""Sparse factorisations of Newton systems."""

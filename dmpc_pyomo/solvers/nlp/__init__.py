@@ -1,0 +1,1 @@
+"""Nonlinear programs, and the general solvers that take them."""

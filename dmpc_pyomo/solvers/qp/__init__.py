@@ -1,0 +1,1 @@
+"""Quadratic programs, by libraries."""

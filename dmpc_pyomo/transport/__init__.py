@@ -1,3 +1,0 @@
-"""Private: carries messages between the coordinator and the agents."""
-
-__all__: list[str] = []

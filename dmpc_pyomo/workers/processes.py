@@ -1,0 +1,155 @@
+"""Workers in processes of this machine.
+
+Each is at the end of a pipe. A local Dask cluster would do, but its round trip takes milliseconds longer.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import multiprocessing
+import selectors
+import signal
+import socket
+import time
+import traceback
+from collections.abc import Collection
+from typing import Any
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.workers.pipe import Pipe, unpacked
+from dmpc_pyomo.workers.worker import Worker
+
+_ENDING_SECONDS = 2.0  # Python takes a fraction of this to end, unless it is paused
+
+
+def _serve(end: socket.socket) -> None:
+    """Until the other end is closed, which also happens when its process is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the owner too, which decides what to do
+    end.setblocking(True)
+    worker, pipe = Worker(), Pipe(end)
+    pipe.put(None)  # to say that it has started
+    with end, contextlib.suppress(ConnectionError):
+        pipe.write()
+        while message := pipe.read():
+            try:
+                pipe.put(worker.call(*unpacked(message)))
+            except Exception as error:
+                error.add_note(f"In a worker:\n{traceback.format_exc()}")
+                pipe.put(error)
+            pipe.write()
+
+
+class _Process:
+    """A `Line`. While the owner waits for one process, it also serves the pipes of its `peers`."""
+
+    def __init__(self, peers: Collection[_Process]) -> None:
+        end, far_end = socket.socketpair()
+        end.setblocking(False)
+        self._pipe, self._peers = Pipe(end), peers
+        context = multiprocessing.get_context("spawn")
+        self._process = context.Process(target=_serve, args=(far_end,), name="dmpc-worker", daemon=True)
+        with far_end:
+            self._process.start()
+        self._owed, self._has_ended = 1, False  # the answers that have yet to come
+        self._answer: Any = None
+
+    def is_alive(self) -> bool:
+        return self._process.is_alive()
+
+    def send(self, method: str, *arguments: Any) -> None:
+        self._pipe.put((method, *arguments))
+        self._owed += 1
+        self._exchange()
+
+    def _exchange(self) -> None:
+        """Whatever can be done without waiting. An answer that the caller gave up on is dropped."""
+        try:
+            self._pipe.write()
+            while self._owed and (message := self._pipe.read()):
+                self._answer, self._owed = unpacked(message), self._owed - 1
+        except OSError:
+            self._has_ended = True
+
+    def receive(self, until: float | None) -> Any:
+        is_late = False
+        while self._owed:
+            if self._has_ended:
+                raise ConnectionError("the process has ended")
+            if is_late:
+                raise TimeoutError
+            left = None if until is None else max(until - time.perf_counter(), 0.0)
+            is_late = left == 0
+            for process in _ready([one for one in list(self._peers) if one._owed and not one._has_ended], left):
+                process._exchange()
+        answer, self._answer = self._answer, None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    def close(self) -> None:
+        """An idle process is left to end by itself, so that its libraries tidy up. A busy one may be stuck."""
+        if self._owed:
+            self._process.kill()
+        self._has_ended = True
+        self._pipe.socket.close()
+
+    def end(self, by: float) -> None:
+        self.close()
+        self._process.join(max(by - time.perf_counter(), 0.0))
+        self._process.kill()
+        self._process.join()
+
+
+def _ready(processes: list[_Process], seconds: float | None) -> list[_Process]:
+    """Wait for those whose pipes have something to read, or room for what is unsent."""
+    with selectors.DefaultSelector() as selector:
+        try:
+            for process in processes:
+                events = selectors.EVENT_READ | (selectors.EVENT_WRITE if process._pipe.unsent else 0)
+                selector.register(process._pipe.socket, events, process)
+        except ValueError:  # the controller was closed, while a solve that overran was still waiting
+            return []
+        return [key.data for key, _ in selector.select(seconds)]
+
+
+class Processes:
+    """A `Pool`. A process that is lost is replaced by a new one."""
+
+    def __init__(self, count: int) -> None:
+        if multiprocessing.current_process().daemon:
+            raise DmpcError("A daemonic process, such as one of a multiprocessing.Pool, cannot have workers=.")
+        self._numbers = itertools.count(1)
+        self._processes: dict[str, _Process] = {}
+        try:
+            for _ in range(count):
+                self._start()
+            for process in self._processes.values():
+                process.receive(None)
+        except BaseException as error:
+            self.close()
+            if not isinstance(error, RuntimeError | ConnectionError):
+                raise
+            raise DmpcError(
+                'The workers did not start. In a script, put the call under `if __name__ == "__main__":`.'
+            ) from error
+
+    def _start(self) -> None:
+        self._processes[f"process {next(self._numbers)}"] = _Process(self._processes.values())
+
+    def addresses(self) -> list[str]:
+        return list(self._processes)
+
+    def line_to(self, address: str) -> _Process:
+        return self._processes[address]
+
+    def give_up(self, address: str) -> None:
+        if process := self._processes.pop(address, None):  # none once the pool is closed
+            process.end(0.0)
+            with contextlib.suppress(OSError):  # the others then take its subsystems
+                self._start()
+
+    def close(self) -> None:
+        by = time.perf_counter() + _ENDING_SECONDS
+        while self._processes:
+            self._processes.popitem()[1].end(by)
