@@ -11,7 +11,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo._arguments import MAX_HORIZON, positive, refuse_unknown, whole_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.models.linear_arguments import is_list
-from dmpc_pyomo.models.linear_block import LinearBlock, Part, declare_disturbances
+from dmpc_pyomo.models.linear_block import LinearBlock, LinearPart, declare_disturbances
 from dmpc_pyomo.models.linear_links import link_parts
 from dmpc_pyomo.models.linear_parts import parts_of
 from dmpc_pyomo.models.linear_tuning import OPTION_NAMES, Options, Tuning
@@ -58,7 +58,9 @@ def linear_unit(block: Any, time: Any, model: Any, *, interactions: Any = (), **
     for j in set(linked) & set(tuning.disturbances):
         raise DmpcError(f"'{sampled.inputs.labels[j]}' is in interactions and in disturbances. Keep it in one.")
     inputs = [j for j in range(len(sampled.inputs)) if j not in linked + tuning.disturbances]
-    part = Part(inputs, [*range(len(sampled.outputs))], [*range(len(sampled.states))], tuning.disturbances, linked)
+    part = LinearPart(
+        inputs, [*range(len(sampled.outputs))], [*range(len(sampled.states))], tuning.disturbances, linked
+    )
     signal = declare_disturbances(block, time, sampled, tuning)
     LinearBlock(block, time, sampled, tuning, part, signal).write_equations()
 
@@ -149,7 +151,7 @@ def _as_model(model: Any, sample_time: float | None) -> _Model:
     return StateSpace(model.A, model.B, model.C, model.D, sample_time=dt, **names)
 
 
-def _each(option: str, value: Any, parts: dict[Any, Part]) -> dict[Any, Any]:
+def _each(option: str, value: Any, parts: dict[Any, LinearPart]) -> dict[Any, Any]:
     if isinstance(value, dict):
         for key in value.keys() - parts.keys():
             raise DmpcError(f"{option} names no subsystem {key!r}. {suggestion(key, map(str, parts))}")

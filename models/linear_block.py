@@ -16,7 +16,7 @@ from dmpc_pyomo.models.sampled import Sampled
 
 
 @dataclass(eq=False)
-class Part:
+class LinearPart:
     """Positions in the model. `disturbances` and `interactions` are inputs that no subsystem of it decides."""
 
     inputs: list[int]
@@ -47,7 +47,7 @@ class LinearBlock:
     `signal` holds the disturbances, which several parts may share.
     """
 
-    def __init__(self, block: Any, time: Any, model: Sampled, tuning: Tuning, part: Part, signal: Any) -> None:
+    def __init__(self, block: Any, time: Any, model: Sampled, tuning: Tuning, part: LinearPart, signal: Any) -> None:
         self.block, self.time, self.model, self.tuning, self.part = block, time, model, tuning, part
         self._aliases = model.state_of_output()
         # What the equations are written in, each as a dict by time.

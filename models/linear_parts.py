@@ -9,11 +9,11 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.models.linear_arguments import Names, is_list
-from dmpc_pyomo.models.linear_block import Part
+from dmpc_pyomo.models.linear_block import LinearPart
 from dmpc_pyomo.models.sampled import Sampled
 
 
-def parts_of(model: Sampled, subsystems: Any, disturbances: list[int]) -> dict[Any, Part]:
+def parts_of(model: Sampled, subsystems: Any, disturbances: list[int]) -> dict[Any, LinearPart]:
     named = (
         subsystems if isinstance(subsystems, Mapping) else dict(enumerate(subsystems if is_list(subsystems) else ()))
     )
@@ -23,7 +23,7 @@ def parts_of(model: Sampled, subsystems: Any, disturbances: list[int]) -> dict[A
             "[([0], [0]), ([1], [1])]."
         )
     parts = {
-        name: Part(
+        name: LinearPart(
             model.inputs.positions("subsystems", one[0]),
             model.outputs.positions("subsystems", one[1]),
             model.states.positions("subsystems", one[2]) if len(one) == 3 else [],
@@ -57,7 +57,7 @@ def _check_cover(names: Names, groups: list[tuple[Any, list[int]]], otherwise: s
             raise DmpcError(f"The {names.kind} '{label}' is {where}. Put it in exactly one subsystem{otherwise}.")
 
 
-def _place_states(model: Sampled, parts: list[Part]) -> None:
+def _place_states(model: Sampled, parts: list[LinearPart]) -> None:
     """A state that is not listed goes to the subsystem whose outputs see it first, or else whose inputs drive it."""
     owner = np.full(len(model.states), -1)
     for position, part in enumerate(parts):

@@ -61,9 +61,9 @@ def as_matrices(plant):
     return np.kron(plant.power, plant.tariff), rows, *limits
 
 
-def by_highs(plant, is_whole=True, **options):
+def by_highs(plant, is_integer=True, **options):
     costs, *rows = as_matrices(plant)
-    return optimize.milp(costs, constraints=rows, bounds=(0, 1), integrality=int(is_whole), options=options)
+    return optimize.milp(costs, constraints=rows, bounds=(0, 1), integrality=int(is_integer), options=options)
 
 
 def checked_cost(plant, solution):

@@ -16,9 +16,9 @@ from simulated_network import COORDINATOR, AgentProcess, CoordinatorProcess, Fau
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.descriptions import descriptions_of
 from dmpc_pyomo.compiler.dae.input_constraints import input_limits
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.network import wire
-from dmpc_pyomo.network.agent.client import Participant
+from dmpc_pyomo.network.agent.client import AgentClient
 from dmpc_pyomo.network.agent.introduction import introduction
 from dmpc_pyomo.network.agent.share_safety import ShareSafety
 from dmpc_pyomo.protocol import messages
@@ -45,11 +45,11 @@ class Solving:
     def __init__(self, process, identity, stall):
         self._name = name = process.name
         self._agent = agent = SimulatedAgent(canal.BUILDERS[name](), name, process)
-        self.participant, transport, ask = agent._participant, agent._planner.transport, agent._planner.transport.ask
+        self.client, transport, ask = agent._client, agent._planner.transport, agent._planner.transport.ask
         self._next = None
 
         def slowly(requests, until=None):
-            if any(request.opening for request in requests.values()):
+            if any(request.header for request in requests.values()):
                 stall()
             return ask(requests, until)
 
@@ -79,7 +79,7 @@ class Grabbing:
     @staticmethod
     @functools.cache
     def built(name):
-        part = Part(canal.BUILDERS[name]())
+        part = OwnersPart(canal.BUILDERS[name]())
         safety, forecast = ShareSafety(part, input_limits(part)), np.zeros(len(part.problem.couplings.row))
         part.problem.parameters = part.read_parameters()
         return part, safety, introduction(part, descriptions_of(part.problem), [[0]], forecast)
@@ -87,10 +87,10 @@ class Grabbing:
     def __init__(self, process, identity, stall):
         self._part, self._safety, join = self.built(process.name)
         self._random, self._stall, self._forecast = process.network.random, stall, join.forecast
-        self.participant = Participant(self._part, self._safety, join, self._part.problem.parameters, process, identity)
+        self.client = AgentClient(self._part, self._safety, join, self._part.problem.parameters, process, identity)
 
     def step(self, sample, levels, applied):
-        problem, participant, safety = self._part.problem, self.participant, self._safety
+        problem, client, safety = self._part.problem, self.client, self._safety
         parameters = problem.parameters.copy()
         parameters[problem.slots.last_inputs] = [applied[name] for name in problem.input_names]
         wanted = np.array([self._random.uniform(-0.2, 1.2) * canal.HIGHEST[name] for name in problem.input_names])
@@ -106,8 +106,8 @@ class Grabbing:
                 return {0: messages.Resized()}
             return {0: messages.Response(planned, planned, ones, ones, one, ones, one, one)}
 
-        verdict = participant.take_part(sample, parameters, np.zeros(1, dtype=int), self._forecast, answer)
-        move, _ = participant.secure(wanted, parameters, np.zeros(len(wanted), dtype=bool), self._forecast)
+        verdict = client.take_part(sample, parameters, np.zeros(1, dtype=int), self._forecast, answer)
+        move, _ = client.secure(wanted, parameters, np.zeros(len(wanted), dtype=bool), self._forecast)
         return dict(zip(problem.input_names, move.tolist(), strict=True)), getattr(verdict, "status", "alone")
 
 
@@ -155,15 +155,15 @@ class Simulation:
     def _coordinate(self, process):
         names, capacity = list(canal.BUILDERS), {"supply": canal.whole.SUPPLY}
         service = process.service(f"c{next(self._identities)}", names, DEADLINE, self._kind.strategy, capacity)
-        moderator = process.moderator
+        scheduler = process.scheduler
         while True:
             record = service.run_sample()
             self.counts["rounds"] += record.rounds
-            self.counts["malformed"] += sum(moderator.dropped.values())
+            self.counts["malformed"] += sum(scheduler.dropped.values())
             self.counts["errors"] += "raised" in record.reason
             # A capacity that has dropped binds from when every agent has come under it.
             if record.limits["supply"].ceiling == self.capacity < self._allowed:
-                members = moderator.roster.members.values()
+                members = scheduler.membership.members.values()
                 if sum(one.reserved("supply").ceiling for one in members) <= self.capacity + ROUNDOFF:
                     self._allowed = self.capacity if len(members) == 3 else self._allowed
 
@@ -196,7 +196,7 @@ class Simulation:
             self._breach(f"the pumps take {power} of {self._allowed}")
 
     def _check_shares(self):
-        shares = [agent.participant.session.shares.get("supply") for agent in self._agents.values()]
+        shares = [agent.client.session.shares.get("supply") for agent in self._agents.values()]
         if (total := sum(share.ceiling for share in shares if share)) > self._allowed + ROUNDOFF:
             self._breach(f"the shares add up to {total} of {self._allowed}")
 

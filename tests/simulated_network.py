@@ -16,8 +16,8 @@ from greenlet import greenlet
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.network import codec, wire
-from dmpc_pyomo.network.coordinator.scheduler import Moderator
-from dmpc_pyomo.network.coordinator.service import Service
+from dmpc_pyomo.network.coordinator.scheduler import RoundScheduler
+from dmpc_pyomo.network.coordinator.service import CoordinatorService
 
 COORDINATOR = ""
 TICK = 1e-9  # every wait takes some time, as on a real clock
@@ -185,8 +185,8 @@ class CoordinatorProcess(Process):
 
     def service(self, identity, names, deadline, strategy, capacity=(), minimum=()):
         limits = {"capacity": dict(capacity), "minimum": dict(minimum)}
-        self.moderator = Moderator(self, wire.Beacon(identity, self.now()), names, limits, deadline)
-        return Service(self.moderator, strategy, self.now)
+        self.scheduler = RoundScheduler(self, wire.Beacon(identity, self.now()), names, limits, deadline)
+        return CoordinatorService(self.scheduler, strategy, self.now)
 
     def came_online(self):
         for event in wire.Online(), *self.network.retained:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.integer_plans import Proposer, confine
 from dmpc_pyomo.agent.local.barrier import BarrierSteps
-from dmpc_pyomo.agent.local.batch_state import Iterate, Members
+from dmpc_pyomo.agent.local.batch_state import BatchState, Iterate
 from dmpc_pyomo.agent.local.sensitivity import Sensitivity
 from dmpc_pyomo.agent.local.solve import LocalSolve
 from dmpc_pyomo.agent.proposals import proposal
@@ -18,7 +18,7 @@ from dmpc_pyomo.solvers.reductions import all_of
 
 
 class Batch:
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: BatchState) -> None:
         self.members = members
         self._plans: dict[int, np.ndarray] = {}  # by round, the variables of the last and the best
         self._sensitivity: Sensitivity | None = None
@@ -29,8 +29,8 @@ class Batch:
 
     def answer(self, request: Request) -> Reply:
         members = self.members
-        if request.opening is not None:
-            members.open(request.opening)
+        if request.header is not None:
+            members.open(request.header)
             self._plans, self._sensitivity, self._barrier = {}, None, None
             self._proposer = Proposer(members)
         elif self._unchecked and isinstance(request, messages.Solve | messages.Differentiate):
@@ -61,7 +61,7 @@ class Batch:
                 members.take_sizes(self._candidate.better_sizes(members.structure.pattern, members.sizes))
                 self._sensitivity = self._barrier = None
                 return messages.Resized()
-            case messages.PlanWhole():
+            case messages.PlanIntegers():
                 return self._proposer.propose(request)
             case messages.Confine():
                 return confine(members, request)
@@ -99,7 +99,7 @@ class Batch:
             targets=solved.targets,
             weights=solved.base_weights,
             natural_weights=solved.natural_weights,
-            boost=members.boost,
+            proximal_multiplier=members.proximal_multiplier,
             sizes=members.nonzero_sizes,
             cost=point.cost if all_of(self._responds) else np.where(self._responds, point.cost, 0.0),
             cost_size=point.cost_size,

@@ -36,11 +36,11 @@ class Feed:
 
     def __init__(self, formulation: Formulation) -> None:
         self._problem = problem = formulation.problem
-        self._survey, self._slots = formulation.survey, problem.slots
+        self._model_index, self._slots = formulation.model_index, problem.slots
         self.parameters = problem.parameters.copy()
         self._signals = Gauges("signal", problem.signal_names)
         self._samples, self._sample = np.arange(problem.horizon), 0
-        courses = continuations(formulation.survey)
+        courses = continuations(formulation.model_index)
         self._courses = {at: courses[name] for at, name in enumerate(problem.signal_names) if name in courses}
         self._going_on = set(self._courses)  # the signals that still follow their declared rule or sequence
 
@@ -61,9 +61,11 @@ class Feed:
     def _forecast(self, name: str, given: Any) -> float | Forecast:
         if isinstance(given, float | int) or given is None:
             return as_number(given)
-        survey = self._survey
-        forecast = forecast_of(given, f"The signal '{name}'", survey.sample_time, survey.flowsheet.time_unit_seconds)
-        if forecast.starts[0] >= survey.horizon:
+        model_index = self._model_index
+        forecast = forecast_of(
+            given, f"The signal '{name}'", model_index.sample_time, model_index.flowsheet.time_unit_seconds
+        )
+        if forecast.starts[0] >= model_index.horizon:
             _log.warning("The forecast of '%s' starts after the horizon. Count its times from now.", name)
         return forecast
 

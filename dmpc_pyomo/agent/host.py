@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc_pyomo.agent.batch import Batch
-from dmpc_pyomo.agent.local.batch_state import Members, Sample
-from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.agent.local.batch_state import BatchState, OwnerData
+from dmpc_pyomo.agent.local.compiled_nlp import CompiledNlp
 from dmpc_pyomo.compiler.problem import LocalProblem, alike
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
@@ -21,18 +21,18 @@ class Host:
     def __init__(self, backend: Backend, times: list[float]) -> None:
         self._backend, self._times = backend, times
         self._batches: dict[int, Batch] = {}
-        self._structures: list[tuple[Structure, list[tuple[Members, slice]]]] = []
+        self._structures: list[tuple[CompiledNlp, list[tuple[BatchState, slice]]]] = []
 
     def add(self, batches: dict[int, list[LocalProblem]]) -> dict[int, bool]:
         """Compile the batches. It returns whether each seems to be quadratic."""
         numbers = {id(members[0]): number for number, members in batches.items()}
         for group in alike(local for members in batches.values() for local in members):
             with quiet_numerics():
-                structure = Structure(group, self._backend)
+                structure = CompiledNlp(group, self._backend)
             places = []
             for start, local in enumerate(group):
                 if (number := numbers.get(id(local))) is not None:
-                    self._batches[number] = Batch(Members(structure, batches[number], self._times))
+                    self._batches[number] = Batch(BatchState(structure, batches[number], self._times))
                     places.append((self._batches[number].members, slice(start, start + len(batches[number]))))
             self._structures.append((structure, places))
         return {number: self._batches[number].members.structure.seems_quadratic for number in batches}
@@ -42,10 +42,10 @@ class Host:
         numbers = {id(batch.members): number for number, batch in self._batches.items()}
         for structure, places in self._structures:
             for position, (old, own) in enumerate(places):
-                places[position] = Members(structure, old.problems, self._times), own
+                places[position] = BatchState(structure, old.problems, self._times), own
                 self._batches[numbers[id(old)]] = Batch(places[position][0])
 
-    def load(self, sample: Sample) -> None:
+    def load(self, sample: OwnerData) -> None:
         """Take in the owner's data. A request with an `Opening` must follow."""
         for structure, places in self._structures:
             data = structure.compiled.data_for(sample.parameters)

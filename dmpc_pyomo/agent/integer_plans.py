@@ -7,8 +7,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
-from dmpc_pyomo.protocol.messages import Confine, Integers, PlanWhole, WholePlans
+from dmpc_pyomo.agent.local.batch_state import BatchState
+from dmpc_pyomo.protocol.messages import Confine, IntegerPlans, Integers, PlanIntegers
 from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp
 
@@ -19,7 +19,7 @@ _REACH = 1e3  # times its size: how far a contribution may go, so that no price 
 _LIKE_SQUARE_AT = 0.02  # the relative violation of a limit at which its linear penalty equals the quadratic one
 
 
-def confine(members: Members, request: Confine) -> Integers:
+def confine(members: BatchState, request: Confine) -> Integers:
     """Narrow the bounds of the integer variables, and tell where these are."""
     layout, limits = members.structure.layout, members.sample_limits
     integers = list(layout.integers)
@@ -43,13 +43,13 @@ def confine(members: Members, request: Confine) -> Integers:
 class Proposer:
     """Serves one opening. Each member's program is compiled when it is first asked."""
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: BatchState) -> None:
         self._members = members
         self._programs: dict[int, _Program] = {}
 
-    def propose(self, request: PlanWhole) -> WholePlans:
+    def propose(self, request: PlanIntegers) -> IntegerPlans:
         members, count = self._members, len(self._members.problems)
-        reply = WholePlans(
+        reply = IntegerPlans(
             contributions=np.zeros_like(request.prices),
             integers=np.zeros((count, len(members.structure.layout.integers))),
             cost=np.full(count, np.nan),
@@ -65,7 +65,7 @@ class _Program:
     """A member's problem. Its total in each coupling row is a part within the floor and ceiling, plus what is over,
     less what is under. A limit that may give way has such variables too."""
 
-    def __init__(self, members: Members, at: int, coupling_rows: np.ndarray) -> None:
+    def __init__(self, members: BatchState, at: int, coupling_rows: np.ndarray) -> None:
         structure, self._at = members.structure, at
         model, self._count = structure.model, structure.variables.stop
         every = ca.vertcat(model.variables, model.rows)
@@ -97,7 +97,7 @@ class _Program:
         self._program = MixedIntegerProgram(nlp, self._instance, is_integer, all_sizes)
         self._read = ca.Function("read", [variables, model.parameters], [ca.densify(cost), ca.densify(contributions)])
 
-    def solve(self, request: PlanWhole, reply: WholePlans) -> None:
+    def solve(self, request: PlanIntegers, reply: IntegerPlans) -> None:
         at, instance, count, reach = self._at, self._instance, len(self._firsts), _REACH * self._total_sizes
         prices, floor, ceiling, penalties = (
             values[at, self._firsts] for values in (request.prices, request.floor, request.ceiling, request.penalties)

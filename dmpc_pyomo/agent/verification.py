@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
-from dmpc_pyomo.optimality.check import Answer, Finding, Surroundings, check
+from dmpc_pyomo.agent.local.batch_state import BatchState
+from dmpc_pyomo.optimality.check import Finding, KktPoint, Surroundings, check
 from dmpc_pyomo.protocol.messages import Check, Checked
 from dmpc_pyomo.solvers.exact_zeros import Candidate, best_candidate
 
 
-def verified(members: Members, request: Check) -> tuple[Checked, Candidate]:
+def verified(members: BatchState, request: Check) -> tuple[Checked, Candidate]:
     """Check the members' iterate at the request's prices. The candidate is that iterate, perhaps with exact zeros."""
     structure = members.structure
     count, own = structure.variables.stop, structure.contributions
@@ -27,7 +27,7 @@ def verified(members: Members, request: Check) -> tuple[Checked, Candidate]:
             variables, multipliers, members.data, (0.0, 0.0, 0.0), members.sizes, members.limits
         )
         points.append(point)
-        answer = Answer(
+        answer = KktPoint(
             point.values,
             *members.limits,
             multipliers[:, count:],

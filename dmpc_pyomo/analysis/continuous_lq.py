@@ -14,7 +14,7 @@ from dmpc_pyomo.analysis import arguments
 from dmpc_pyomo.analysis.arguments import Array, Subsystems
 from dmpc_pyomo.analysis.lq.problem import LQProblem, checked_problem
 from dmpc_pyomo.analysis.lq.riccati import hamiltonian
-from dmpc_pyomo.analysis.lq.sweeps import Coordinator, Responder
+from dmpc_pyomo.analysis.lq.sweeps import LqCoordinator, LqResponder
 
 _MOST_INTERVALS = 200_000
 
@@ -138,20 +138,20 @@ def coordinate_lq(
     if time[1] * np.linalg.eigvals(problem.a).real.max() >= 1:
         raise DmpcError(f"{intervals} intervals cannot follow the plant's unstable mode. Raise intervals.")
     with np.errstate(over="ignore", invalid="ignore"):  # overflow is reported as divergence
-        solution = _iterate(problem, time, Coordinator(problem, time, start, target), gamma, tol, max_rounds)
+        solution = _iterate(problem, time, LqCoordinator(problem, time, start, target), gamma, tol, max_rounds)
     if strict and not solution.converged:
         raise ConvergenceError(solution.reason)
     return solution
 
 
 def _iterate(
-    problem: LQProblem, time: Array, coordinator: Coordinator, gamma: float, tol: float, max_rounds: int
+    problem: LQProblem, time: Array, coordinator: LqCoordinator, gamma: float, tol: float, max_rounds: int
 ) -> LQSolution:
     def inner(first: Array, second: Array) -> float:
         return float(np.trapezoid(np.einsum("ti,ti->t", first, second), dx=time[1]))
 
-    local = [(own, Responder(*problem.local(own, x, gamma), time)) for own, x in problem.partition if own]
-    central = Responder(problem.a, problem.b, problem.q, problem.r, time)
+    local = [(own, LqResponder(*problem.local(own, x, gamma), time)) for own, x in problem.partition if own]
+    central = LqResponder(problem.a, problem.b, problem.q, problem.r, time)
     inputs = np.zeros((len(time), len(problem.r)))
     states, prices = coordinator.predict(inputs)
     slope = prices @ problem.b

@@ -102,7 +102,7 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
     if limits is None:
         upper = np.concatenate([np.full(len(free), np.inf), np.zeros(equations.numel())])
         return Nlp(unknown, numbers, ca.SX(0), stepped(equations)[0]), -upper, upper
-    extra = instant.expressions(limits.piece)
+    extra = instant.expressions(limits.bound_tape)
     cost = _cost(instant)
     slopes = ca.gradient(cost, instant.entry_symbols) * dynamics.scale
     cost_size = float(_spread(instant, column([cost, slopes]), default=0.0).max()) or 1.0

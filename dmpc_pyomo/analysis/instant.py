@@ -11,22 +11,22 @@ import numpy as np
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
-from dmpc_pyomo.compiler.dae.dynamics import Slicer, dynamics_of
+from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
-from dmpc_pyomo.simulator.simulator import Passage, Plant, slice_outputs
+from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator, instant_outputs
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 
 class Instant:
-    """Record any further pieces with `slicer`, and then call `compile`: recording can add parameters."""
+    """Record any further bound tapes with `instant_recorder`, and then call `compile`: recording can add parameters."""
 
     def __init__(self, flowsheet: Any, purpose: str) -> None:
         self.formulation = formulation = Formulation(flowsheet, needs_cost=False)
-        if not formulation.survey.dynamic:
+        if not formulation.model_index.dynamic:
             raise DmpcError(f"{purpose} needs a flowsheet with time, and '{flowsheet.name}' has none. Use dmpc.solve.")
-        self.problem, self.slicer = formulation.problem, Slicer(formulation, "rest")
+        self.problem, self.instant_recorder = formulation.problem, InstantRecorder(formulation, "rest")
         self.dynamics = dynamics_of(formulation, "rest")
         self.kinds = np.array(self.dynamics.kinds)
         self.sample_time: float = flowsheet.sample_time
@@ -45,10 +45,10 @@ class Instant:
                 history.append(older[history[-1]])
         self.entry_symbols = ca.SX.sym("w", len(self.kinds))
         self.parameter_symbols = ca.SX.sym("p", len(self.parameters))
-        self.outputs = slice_outputs(self.dynamics, self.entry_symbols, self.parameter_symbols)
+        self.outputs = instant_outputs(self.dynamics, self.entry_symbols, self.parameter_symbols)
 
-    def expressions(self, piece: Piece, strict: bool = False) -> dict[str, Any]:
-        arguments = [piece], [pick(self.entry_symbols, piece.variables)], self.parameter_symbols
+    def expressions(self, bound_tape: BoundTape, strict: bool = False) -> dict[str, Any]:
+        arguments = [bound_tape], [pick(self.entry_symbols, bound_tape.variables)], self.parameter_symbols
         return (expand(*arguments) if strict else expand(*arguments, FORGIVING))[0]
 
     def assign(self, option: str, given: Mapping[str, float] | None, allowed: list[str], kind: str) -> None:
@@ -68,12 +68,12 @@ class Instant:
             else:
                 self.values[entries[name]] = value
 
-    def first_sample(self) -> tuple[Plant, Passage]:
+    def first_sample(self) -> tuple[Simulator, SimulationStep]:
         """Simulate one sample from the values, whose states and inputs have been as they are."""
         dynamics, parameters = self.dynamics, self.parameters.copy()
         states, inputs = self.values[dynamics.states], self.values[dynamics.inputs]
         self.hold(parameters)
-        plant = Plant(dynamics, self.sample_time, len(parameters))
+        plant = Simulator(dynamics, self.sample_time, len(parameters))
         plant.values = self.values
         with quiet_numerics():
             return plant, plant.advance(states, inputs, parameters)

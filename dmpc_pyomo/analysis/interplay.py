@@ -12,7 +12,7 @@ from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.owner.central import CentralProblem
-from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
 from dmpc_pyomo.planning.restarts import solve_with_restarts
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, declared_model, record
@@ -72,7 +72,7 @@ class _FirstPlan(PlantwideStrategy):
     name = "prediction"
     found: list[Expansion] = field(default_factory=list)
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
         self.found.append(here)
         record(rounds, here, 0.0, "stop")
         return Ending(here)

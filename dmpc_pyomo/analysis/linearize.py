@@ -52,27 +52,27 @@ def linearize(
     """
     control = require("control", "control", "linearize")
     instant = Instant(flowsheet, "linearize")
-    problem, dynamics, survey = instant.problem, instant.dynamics, instant.formulation.survey
+    problem, dynamics, model_index = instant.problem, instant.dynamics, instant.formulation.model_index
     variables = [name for name, kind in zip(dynamics.names, dynamics.kinds, strict=True) if kind != "dot"]
     expressions = {} if outputs is None else _expressions(instant)
     inputs = _chosen("inputs", inputs, problem.input_names, problem.signal_names, "input or signal")
     outputs = _chosen("outputs", outputs, problem.state_names, [*variables, *expressions], "variable or expression")
     extra = [name for name in outputs if name in expressions]
-    recorder = instant.slicer.recorder()
+    recorder = instant.instant_recorder.recorder()
     nodes = [recorder.record(expressions[name], name) for name in extra]
-    piece = recorder.finish({"extra": nodes}, instant.formulation.tapes)
+    bound_tape = recorder.finish({"extra": nodes}, instant.formulation.tapes)
     instant.compile()
-    if survey.delays:
+    if model_index.delays:
         _log.warning(
             "The linear system leaves out the dead time of %s. It keeps only that of inputs, in whole samples.",
-            listing(dict.fromkeys(family.source.name for family in survey.delays)),
+            listing(dict.fromkeys(family.source.name for family in model_index.delays)),
         )
     instant.assign("at", at, variables + problem.signal_names, "variable or signal")
     _complete(instant)
 
     place = {name: position for position, name in enumerate(dynamics.names + extra)}
     place |= dict(zip(problem.signal_names, (len(place) + instant.slots.signals[:, 0]).tolist(), strict=True))
-    tangent = Tangent(instant, instant.expressions(piece, strict=True)["extra"], [place[name] for name in inputs])
+    tangent = Tangent(instant, instant.expressions(bound_tape, strict=True)["extra"], [place[name] for name in inputs])
     seen = [place[name] for name in outputs]
     if sample_time is None and tangent.is_continuous:
         period, system = 0.0, tangent.continuous(seen)
@@ -83,9 +83,9 @@ def linearize(
                 f"'{flowsheet.name}' has discrete parts, which hold only at its own sample_time, "
                 f"{instant.sample_time:g}. Leave sample_time out."
             )
-        discrete = {unit for unit in survey.units if any(family.discrete for family in unit.variables)}
-        parts = {family.name: [family] for family in instant.slicer.families if family.kind == "algebraic"}
-        parts |= {name: [family for family, _ in survey.variables_in(expressions[name], name)] for name in extra}
+        discrete = {unit for unit in model_index.units if any(family.discrete for family in unit.variables)}
+        parts = {family.name: [family] for family in instant.instant_recorder.families if family.kind == "algebraic"}
+        parts |= {name: [family for family, _ in model_index.variables_in(expressions[name], name)] for name in extra}
         at_end = [any(family.owner in discrete for family in parts.get(name, ())) for name in outputs]
         system = tangent.sampled(period, seen, outputs, at_end)
     labels = {"inputs": _labels(inputs), "outputs": _labels(outputs), "states": _labels(system.states)}
@@ -122,12 +122,12 @@ def _chosen(option: str, given: Any, default: list[str], others: list[str], kind
 
 def _expressions(instant: Instant) -> dict[str, Any]:
     """The flowsheet's named expressions, at the instant."""
-    survey = instant.formulation.survey
+    model_index = instant.formulation.model_index
     return {
-        indexed(component.name, index): series[survey.first_end]
-        for component in survey.flowsheet.component_objects(pyo.Expression)
-        for index, series in survey.by_time(component).items()
-        if survey.first_end in series
+        indexed(component.name, index): series[model_index.first_end]
+        for component in model_index.flowsheet.component_objects(pyo.Expression)
+        for index, series in model_index.by_time(component).items()
+        if model_index.first_end in series
     }
 
 
@@ -137,13 +137,13 @@ def _complete(instant: Instant) -> None:
     states = instant.values[dynamics.states]
     instant.hold(parameters)
     try:
-        plant, passage = instant.first_sample()
+        plant, simulated = instant.first_sample()
     except ConvergenceError as error:
         raise ConvergenceError(f"The plant cannot be linearised here: {error}. Choose another point.") from error
-    instant.values = passage.start
+    instant.values = simulated.start
     # Never finer than 1 unless the guess is, since round-off is all that a state at rest at zero has.
-    sizes = np.minimum(dynamics.scale, np.maximum(plant.sizes_at(passage.start, parameters), 1.0))
-    drift = np.abs(passage.end[dynamics.states] - states) / np.maximum(sizes[dynamics.states], np.abs(states))
+    sizes = np.minimum(dynamics.scale, np.maximum(plant.sizes_at(simulated.start, parameters), 1.0))
+    drift = np.abs(simulated.end[dynamics.states] - states) / np.maximum(sizes[dynamics.states], np.abs(states))
     if restless := [instant.problem.state_names[i] for i in np.flatnonzero(drift > _NOTICEABLE_DRIFT)]:
         _log.warning(
             "The point is no steady state, and the linear system leaves out the drift of %s. "

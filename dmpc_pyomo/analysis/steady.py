@@ -82,12 +82,12 @@ def _settled(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     start = np.where(is_given, np.abs(instant.values), 0.0)
     magnitudes = start
     try:
-        passage = instant.first_sample()[1]
+        simulated = instant.first_sample()[1]
     except ConvergenceError:
         pass  # a plant that runs away from its initial values may still have a steady state
     else:
-        magnitudes = np.maximum(np.abs(passage.start), np.abs(passage.end))
-        instant.values = np.where(instant.kinds == "dot", 0.0, passage.start)
+        magnitudes = np.maximum(np.abs(simulated.start), np.abs(simulated.end))
+        instant.values = np.where(instant.kinds == "dot", 0.0, simulated.start)
     is_large = guessed >= _WIDEST * np.maximum(magnitudes, 1.0)
     is_small = _WIDEST * guessed < magnitudes
     # A small value may be on its way to an ordinary one, unless the size is the 1 of a variable that has none.

@@ -14,24 +14,24 @@ from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
 from dmpc_pyomo.compiler.grid.settings import resource_limit
 from dmpc_pyomo.compiler.local_builder import record_equation
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.language.index.couplings import at_point
 from dmpc_pyomo.language.index.equations import Row
 
 
 @dataclass(eq=False)
 class SteadyLimits:
-    """The piece has "equalities" = 0, and "hard" and "soft" excesses <= 0."""
+    """The bound tape has "equalities" = 0, and "hard" and "soft" excesses <= 0."""
 
-    lower: np.ndarray  # of each entry of the slice
+    lower: np.ndarray  # of each entry of the instant
     upper: np.ndarray
-    piece: Piece
+    bound_tape: BoundTape
     penalties: list[bool | float]  # of the soft ones, as declared
 
 
 def steady_limits(instant: Instant) -> SteadyLimits:
-    formulation, slicer = instant.formulation, instant.slicer
-    survey, recorder, now = formulation.survey, slicer.recorder(), formulation.survey.first_end
+    formulation, instant_recorder = instant.formulation, instant.instant_recorder
+    model_index, recorder, now = formulation.model_index, instant_recorder.recorder(), formulation.model_index.first_end
     outputs: dict[str, list[int]] = {"equalities": [], "hard": [], "soft": []}
     penalties: list[bool | float] = []
 
@@ -50,12 +50,12 @@ def steady_limits(instant: Instant) -> SteadyLimits:
                 add(recorder.record(body, name), side, recorder.record(limit, name), soft)
 
     box = np.tile([-np.inf, np.inf], (len(instant.kinds), 1))
-    for family, entry in slicer.entry.items():
+    for family, entry in instant_recorder.entry.items():
         member, soft = family.at.get(now, next(iter(family.at.values()))), getattr(family.component, "_soft", False)
         for side, (declared, bound) in enumerate(zip((member._lb, member._ub), bounds_of(member), strict=True)):
             if member.fixed:
                 box[entry, side] = member.value
-            elif follows_signal(survey, declared) or (soft and math.isfinite(bound)):
+            elif follows_signal(model_index, declared) or (soft and math.isfinite(bound)):
                 add(recorder.variable(entry), side, recorder.record(declared, family.name), soft)
             else:
                 box[entry, side] = bound
@@ -69,10 +69,10 @@ def steady_limits(instant: Instant) -> SteadyLimits:
                     add_constraint(row)
                 except AnotherTime:
                     continue  # it shapes the way to the target, and not the target
-    for wire in formulation.wires:
-        if wire.kind == "resource":
-            uses = [recorder.record(at_point(term.at, now), wire.name) for term in wire.terms]
+    for coupling in formulation.couplings:
+        if coupling.kind == "resource":
+            uses = [recorder.record(at_point(term.at, now), coupling.name) for term in coupling.terms]
             for side, name in enumerate(("minimum", "capacity")):
-                for limit in resource_limit(survey, formulation.table, recorder, wire, name, [now]):
+                for limit in resource_limit(model_index, formulation.table, recorder, coupling, name, [now]):
                     add(recorder.total(uses), side, limit, False)
     return SteadyLimits(box[:, 0], box[:, 1], recorder.finish(outputs, formulation.tapes), penalties)

@@ -126,7 +126,7 @@ def _jacobian(instant: Instant, extra: Any) -> Any:
 
 def _refuse_steep(instant: Instant, extra: Any) -> None:
     """The plant's equations forgive the root of zero, and would give it a slope of zero."""
-    written = [instant.expressions(unit.piece, strict=True) for unit in instant.dynamics.units]
+    written = [instant.expressions(unit.bound_tape, strict=True) for unit in instant.dynamics.units]
     rows = column([extra, *(one[part] for one in written for part in ("equations", "terms"))])
     slopes = _slopes(instant, rows, instant.entry_symbols).tocoo()
     if steep := [instant.dynamics.names[entry] for entry in np.unique(slopes.col[~np.isfinite(slopes.data)])]:

@@ -14,7 +14,7 @@ from dmpc_pyomo.cli.serve import check_tags
 from dmpc_pyomo.cli.status import DONE
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import CouplingOutline
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.files.formats.names import counted
 from dmpc_pyomo.language.index.boundary import has_remote
@@ -33,7 +33,7 @@ def check(given: Namespace) -> int:
     flowsheet = load_flowsheet(given.flowsheet, given.set)
     part = config.coordination if config else None
     is_part = part is not None or has_remote(flowsheet)
-    formulation = Part(flowsheet, part and part.subsystems) if is_part else Formulation(flowsheet)
+    formulation = OwnersPart(flowsheet, part and part.subsystems) if is_part else Formulation(flowsheet)
     problem = formulation.problem.unbranched
     scenario = flowsheet.scenario if given.scenario is None else given.scenario
     if scenario is not None:

@@ -26,8 +26,8 @@ from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.log import COUPLINGS, SAMPLES, CsvLog
-from dmpc_pyomo.network.coordinator.scheduler import Moderator
-from dmpc_pyomo.network.coordinator.service import Record, Service
+from dmpc_pyomo.network.coordinator.scheduler import RoundScheduler
+from dmpc_pyomo.network.coordinator.service import CoordinatedSample, CoordinatorService
 from dmpc_pyomo.network.mqtt import CoordinatorPort, agent_name
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
 
@@ -59,8 +59,8 @@ def coordinate(given: Namespace) -> int:
     strategy = _strategy(given.strategy, given.strategy_option)
     address = BrokerAddress.parse(given.broker)
     port = CoordinatorPort(address, Credentials.read(given.credentials))
-    moderator = Moderator(port, wire.Beacon(secrets.token_hex(4), time.time()), names, limits, deadline)
-    service, account = Service(moderator, strategy, port.now), _Account(port, moderator, given.out)
+    scheduler = RoundScheduler(port, wire.Beacon(secrets.token_hex(4), time.time()), names, limits, deadline)
+    service, account = CoordinatorService(scheduler, strategy, port.now), _Account(port, scheduler, given.out)
     with _log_on_screen(), contextlib.suppress(KeyboardInterrupt), interruptible() as check_interrupt:
         port.connection.open()
         with contextlib.closing(port.connection):
@@ -110,20 +110,20 @@ def _limits(given: Namespace) -> dict[str, dict[str, float]]:
 class _Account:
     """Tells of each change of status, and keeps the record."""
 
-    def __init__(self, port: CoordinatorPort, moderator: Moderator, folder: str | None) -> None:
-        self._port, self._moderator = port, moderator
+    def __init__(self, port: CoordinatorPort, scheduler: RoundScheduler, folder: str | None) -> None:
+        self._port, self._scheduler = port, scheduler
         self._statuses: Counter[str] = Counter()
         self._last, self._has_failed_to_write = ("converged", ""), False
         files = (("samples.csv", SAMPLES), ("couplings.csv", COUPLINGS)) if folder is not None else ()
         self._files = [CsvLog(Path(folder or "", name), columns) for name, columns in files]
 
-    def add(self, record: Record) -> None:
+    def add(self, record: CoordinatedSample) -> None:
         if (record.status, record.reason) != self._last:
             self._last, level = (record.status, record.reason), logging.WARNING if record.reason else logging.INFO
             _log.log(level, "Sample %d, %s.", self._statuses.total(), ": ".join(filter(None, self._last)))
         self._statuses[record.status] += 1
         now, traffic = datetime.now(UTC).isoformat(timespec="milliseconds"), self._port.traffic
-        counts = traffic.pop("sent", 0), traffic.pop("received", 0), self._moderator.dropped.total()
+        counts = traffic.pop("sent", 0), traffic.pop("received", 0), self._scheduler.dropped.total()
         sample = [now, record.status, record.rounds, round(record.seconds, 6), *counts, record.reason]
         couplings = []
         for name, price in record.prices.items():
@@ -141,7 +141,7 @@ class _Account:
 
     def summary(self) -> str:
         statuses = "".join(f", {count:,} {status}" for status, count in self._statuses.most_common())
-        dropped = counted(self._moderator.dropped.total(), "malformed message")
+        dropped = counted(self._scheduler.dropped.total(), "malformed message")
         return f"Stopped after {counted(self._statuses.total(), 'sample')}{statuses}. Dropped {dropped}."
 
 

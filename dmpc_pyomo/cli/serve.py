@@ -19,7 +19,7 @@ from dmpc_pyomo.cli.job import control_options, default_folder, strategies_from
 from dmpc_pyomo.cli.loading import load_flowsheet
 from dmpc_pyomo.cli.status import DONE
 from dmpc_pyomo.closed_loop.process import process_of
-from dmpc_pyomo.compiler.dae.observer_model import declared_sensing
+from dmpc_pyomo.compiler.dae.observer_model import declared_observers
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.control.agent import Agent
 from dmpc_pyomo.control.controller import Controller
@@ -30,7 +30,7 @@ from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.service import Service
 from dmpc_pyomo.live.simulated import SimulatedPlant
-from dmpc_pyomo.live.tags import Names, Tags
+from dmpc_pyomo.live.tags import TagNames, Tags
 
 _log = logging.getLogger("dmpc_pyomo.live")
 _SAME_PERIOD = 0.01  # the share by which a period may differ from the flowsheet's sample time without remark
@@ -76,8 +76,8 @@ def plant(given: Namespace) -> int:
 
 def check_tags(formulation: Formulation, config: Config) -> None:
     """Connect, and raise a DmpcError that lists every tag that is at fault. It writes nothing."""
-    config = _paced(config, formulation.survey.flowsheet)
-    tags = Tags(config, Names.of(formulation, declared_sensing(formulation)))
+    config = _paced(config, formulation.model_index.flowsheet)
+    tags = Tags(config, TagNames.of(formulation, declared_observers(formulation)))
     gateway = Gateway(config, tags, {})
     try:
         gateway.connection.open()

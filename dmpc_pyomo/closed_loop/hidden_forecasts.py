@@ -20,12 +20,12 @@ class HiddenForecasts:
     def __init__(self, model: Formulation, schedule: Signals) -> None:
         problem = model.problem.unbranched
         # A horizon of one sample has no future to hide, and a decomposed model's Params were not declared as signals.
-        can_hide = problem.horizon > 1 and not model.survey.origin
+        can_hide = problem.horizon > 1 and not model.model_index.origin
         declared = set(schedule.declared_alone() if can_hide else ())
         values = problem.parameters[problem.slots.signals]
         changes = np.ptp(values, axis=1) > 0
         names = [name for name, does in zip(problem.signal_names, changes, strict=True) if does and name in declared]
-        self._courses = {name: course for name, course in continuations(model.survey).items() if name in declared}
+        self._courses = {name: course for name, course in continuations(model.model_index).items() if name in declared}
         self._last_declared = problem.horizon - 1
         self._warn(names)
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo._stored import from_stored, to_stored
-from dmpc_pyomo.closed_loop.simulation import Record, Simulation
+from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
 from dmpc_pyomo.files.formats.manifest import CHECKPOINT, JOURNAL, MANIFEST
 
@@ -189,11 +189,11 @@ def read_unfinished(path: Path, checkpoint_path: Path) -> tuple[dict[str, Any], 
         raise _damaged(path) from error
 
 
-def records_from(lines: list[str]) -> list[Record]:
-    return [from_stored(Record, _STORED_RECORD, json.loads(line, object_hook=decode)) for line in lines]
+def records_from(lines: list[str]) -> list[RunSample]:
+    return [from_stored(RunSample, _STORED_RECORD, json.loads(line, object_hook=decode)) for line in lines]
 
 
-def _starts_alike(simulation: Simulation, records: list[Record]) -> bool:
+def _starts_alike(simulation: Simulation, records: list[RunSample]) -> bool:
     """Whether the first sample comes out as it did. That stands in for hashes of another edition."""
     if not records:
         return True

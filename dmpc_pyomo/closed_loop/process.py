@@ -13,17 +13,17 @@ from dmpc_pyomo.closed_loop.plant_names import Follower, check_plant, places
 from dmpc_pyomo.closed_loop.sensors import NoisySensors, StateSensors
 from dmpc_pyomo.closed_loop.signals import Signals
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
-from dmpc_pyomo.compiler.dae.observer_model import Sensing, declared_sensing
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, declared_observers
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop, refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.control.move import Prediction
+from dmpc_pyomo.control.move import PlanTable
 from dmpc_pyomo.language.grid import clock
 from dmpc_pyomo.scenarios.read import read_scenario
-from dmpc_pyomo.simulator.delay_buffer import Trail
+from dmpc_pyomo.simulator.delay_buffer import DelayBuffer
 from dmpc_pyomo.simulator.free_variables import Planned, Slacks
 from dmpc_pyomo.simulator.rows import Rows
-from dmpc_pyomo.simulator.simulator import Passage, Plant
+from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _STORED_DELAYS = "edges values"
@@ -32,16 +32,16 @@ _STORED_DELAYS = "edges values"
 class SimulatedProcess:
     """The flowsheet `plant`, or else `model` itself, as a controller with that model meets it.
 
-    With `sensings` it is read through those noisy sensors, and with None its states are read exactly.
+    With `observers` it is read through those noisy sensors, and with None its states are read exactly.
     """
 
     def __init__(
-        self, model: Formulation, sensings: list[Sensing] | None, plant: Any, scenario: Any, seed: int
+        self, model: Formulation, observers: list[ObserverModel] | None, plant: Any, scenario: Any, seed: int
     ) -> None:
         real = model if plant is None else Formulation(plant, needs_cost=False)
         self.model, self.real = model.problem.unbranched, real.problem.unbranched
         check_plant(self.model, self.real)
-        self._sample_time = model.survey.sample_time
+        self._sample_time = model.model_index.sample_time
         check_closed_loop(model, "data")
         refuse_in_plant(real, "k", "data")
         names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names))
@@ -54,8 +54,8 @@ class SimulatedProcess:
         slacks = Slacks(real) if len(dynamics.free) else None
         self.sensors: StateSensors | NoisySensors = (
             StateSensors(self.model, dynamics)
-            if sensings is None
-            else NoisySensors(model, sensings, real, dynamics, seed)
+            if observers is None
+            else NoisySensors(model, observers, real, dynamics, seed)
         )
         self._copies = [
             Follower(one.problem, one.read_parameters(), self.real, self.schedule.names)
@@ -67,7 +67,7 @@ class SimulatedProcess:
         judge = None if judged is dynamics else (own, counts[1])
         if slacks is not None:
             slacks.compile(dynamics, self._sample_time, counts[0])
-        self._plant = Plant(dynamics, self._sample_time, counts[0] if judge else sum(counts), judge, slacks)
+        self._plant = Simulator(dynamics, self._sample_time, counts[0] if judge else sum(counts), judge, slacks)
         self._planned, self._recent = Planned(model, dynamics), [dynamics.recent, own.recent]
         self.cost_periods = np.array([unit.period for unit in judged.units])
         self._states = self.real.parameters[self.real.slots.states]
@@ -85,7 +85,9 @@ class SimulatedProcess:
         forecast = self.schedule.forecast(sample, self.model.horizon if preview else 1)[self._own_signals]
         return dict(zip(self.model.signal_names, forecast if preview else forecast[:, 0].tolist(), strict=True))
 
-    def advance(self, sample: int, inputs: np.ndarray, plan: Prediction | None = None) -> tuple[np.ndarray, Passage]:
+    def advance(
+        self, sample: int, inputs: np.ndarray, plan: PlanTable | None = None
+    ) -> tuple[np.ndarray, SimulationStep]:
         """Let a sample pass, and return its row of the trajectories. The `plan` gives the free variables."""
         signals, parameters = self._enter(sample)
         before = self._plant.values
@@ -94,19 +96,19 @@ class SimulatedProcess:
             before = before if sample else self._plant.values
         try:
             with quiet_numerics():
-                passage = self._plant.advance(self._states, inputs, parameters)
+                simulated = self._plant.advance(self._states, inputs, parameters)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"The plant cannot be simulated from time {clock(sample, self._sample_time):g}: {error}. Check its "
                 "equations and the inputs' bounds."
             ) from error
-        rows = self.rows.of(passage, before, signals, self._copies[0].parameters)
+        rows = self.rows.of(simulated, before, signals, self._copies[0].parameters)
         for copy, recent in zip(self._copies, self._recent, strict=False):
             copy.leave(inputs, self._plant.recalled(recent))
         if isinstance(self.sensors, NoisySensors):
-            self.sensors.follow(passage.end, parameters)
-        self._states, self.last_row = passage.end[self.dynamics.states], rows[1]
-        return rows[0], passage
+            self.sensors.follow(simulated.end, parameters)
+        self._states, self.last_row = simulated.end[self.dynamics.states], rows[1]
+        return rows[0], simulated
 
     def _enter(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
         """The signals and the parameters of a sample."""
@@ -130,7 +132,7 @@ class SimulatedProcess:
             "states": self._states,
             "values": self._plant.values,
             "last_row": self.last_row,
-            **({"trail": to_stored(self._plant.trail, _STORED_DELAYS)} if self._plant.trail else {}),
+            **({"trail": to_stored(self._plant.delay_buffer, _STORED_DELAYS)} if self._plant.delay_buffer else {}),
             "parameters": [copy.parameters.copy() for copy in self._copies],
         }
 
@@ -142,14 +144,16 @@ class SimulatedProcess:
         self._states, self._plant.values, self.last_row = snapshot["states"], snapshot["values"], snapshot["last_row"]
         for copy, parameters in zip(self._copies, snapshot["parameters"], strict=True):
             copy.parameters = parameters.copy()
-        self._plant.trail = from_stored(Trail, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
+        self._plant.delay_buffer = (
+            from_stored(DelayBuffer, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
+        )
 
 
 def process_of(flowsheet: Any, scenario: Any, seed: int) -> SimulatedProcess:
     """A flowsheet as a plant for a controller elsewhere. With no `scenario` it has its own."""
     model = Formulation(flowsheet, needs_cost=False)
-    if not model.survey.dynamic:
+    if not model.model_index.dynamic:
         raise DmpcError(f"'{flowsheet.name}' has no time, so it cannot be simulated.")
     return SimulatedProcess(
-        model, declared_sensing(model), None, flowsheet.scenario if scenario is None else scenario, seed
+        model, declared_observers(model), None, flowsheet.scenario if scenario is None else scenario, seed
     )

@@ -11,7 +11,7 @@ from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbourhood
 from dmpc_pyomo.closed_loop.plant_names import places, require_names
 from dmpc_pyomo.compiler.dae.dynamics import Dynamics
-from dmpc_pyomo.compiler.dae.observer_model import Sensing, sensing_of
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, observer_models
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.delays import AT_START
 from dmpc_pyomo.compiler.problem import Problem
@@ -43,15 +43,15 @@ class NoisySensors:
     """
 
     def __init__(
-        self, model: Formulation, own: list[Sensing], real: Formulation, dynamics: Dynamics, seed: int
+        self, model: Formulation, own: list[ObserverModel], real: Formulation, dynamics: Dynamics, seed: int
     ) -> None:
         self._real, self._dynamics, self.seed = real.problem, dynamics, seed
-        self._sensings = own if real is model else sensing_of(real)
-        self.names = [name for sensing in own for name in sensing.sensors]
+        self._observers = own if real is model else observer_models(real)
+        self.names = [name for observer in own for name in observer.sensors]
         self._periods = np.repeat([local.period for local in model.problem.subsystems], [len(s.sensors) for s in own])
         counts = [len(one.read_parameters()) for one in ([real] if real is model else [real, model])]
         entries, parameters = ca.SX.sym("w", len(dynamics.names)), ca.SX.sym("p", sum(counts))
-        found = _readings(self._sensings, dynamics, entries, parameters)
+        found = _readings(self._observers, dynamics, entries, parameters)
         if real is not model:
             found = _readings(own, dynamics, entries, parameters[counts[0] :, 0]) | found
         if missing := [name for name in self.names if name not in found]:
@@ -73,7 +73,7 @@ class NoisySensors:
         states, inputs, entries = parameters[slots.states], parameters[slots.last_inputs], dynamics.guess.copy()
         entries[dynamics.states], entries[dynamics.inputs] = states, inputs
         if self._needs_solving:
-            plant = Neighbourhood(self._real, self._sensings)
+            plant = Neighbourhood(self._real, self._observers)
             givens = [one.given(states[one.states], inputs[one.inputs], parameters, False) for one in plant.members]
             with quiet_numerics():
                 transitions = plant.predict(givens)
@@ -83,9 +83,9 @@ class NoisySensors:
                     raise ConvergenceError(f"The equations of '{one.name}' have no solution at its initial values.")
                 for own, values in (
                     (one.model.unknown, transition.unknowns),
-                    (one.sensing.of_kind("interaction"), given[one.model.interactions]),
+                    (one.observer.of_kind("interaction"), given[one.model.interactions]),
                 ):
-                    entries[[place[one.sensing.names[entry]] for entry in own]] = values[: len(own)]
+                    entries[[place[one.observer.names[entry]] for entry in own]] = values[: len(own)]
         self.follow(entries, parameters)
 
     def follow(self, entries: np.ndarray, parameters: np.ndarray) -> None:
@@ -98,20 +98,23 @@ class NoisySensors:
 
 
 def _readings(
-    sensings: list[Sensing], dynamics: Dynamics, entries: Any, parameters: Any
+    observers: list[ObserverModel], dynamics: Dynamics, entries: Any, parameters: Any
 ) -> dict[str, tuple[Any, float]]:
     """The expression and the noise of each sensor whose variables the plant has."""
     place = {name: position for position, name in enumerate(dynamics.names)}
     lacking = ca.SX.sym("lacking")
     every = ca.vertcat(entries, lacking)
     variables = [
-        pick(every, np.array([place.get(one.names[entry], len(place)) for entry in one.piece.variables], dtype=np.intp))
-        for one in sensings
+        pick(
+            every,
+            np.array([place.get(one.names[entry], len(place)) for entry in one.bound_tape.variables], dtype=np.intp),
+        )
+        for one in observers
     ]
-    outputs = expand([one.piece for one in sensings], variables, parameters, FORGIVING)
+    outputs = expand([one.bound_tape for one in observers], variables, parameters, FORGIVING)
     return {
         name: (reading, noise)
-        for one, own in zip(sensings, outputs, strict=True)
+        for one, own in zip(observers, outputs, strict=True)
         for name, reading, noise in zip(one.sensors, own["readings"].elements(), one.noise.tolist(), strict=True)
         if not ca.depends_on(reading, lacking)
     }

@@ -17,10 +17,10 @@ class Signals(Schedule):
         declared = dict.fromkeys(names, np.empty(0))
         going_on: dict[str, Continuation | None] = {}
         for formulation in dict.fromkeys(formulations):
-            problem, own = formulation.problem, continuations(formulation.survey)
+            problem, own = formulation.problem, continuations(formulation.model_index)
             declared |= dict(zip(problem.signal_names, problem.parameters[problem.slots.signals], strict=True))
             going_on |= {name: own.get(name) for name in problem.signal_names}
-        sample_time = formulations[0].survey.sample_time
+        sample_time = formulations[0].model_index.sample_time
         super().__init__(declared, table, sample_time)
         self._going_on = [(row, len(declared[name]), one) for row, name in enumerate(names) if (one := going_on[name])]
         self._scenario_alone = Schedule(dict.fromkeys(names, np.full(1, np.nan)), table, sample_time)

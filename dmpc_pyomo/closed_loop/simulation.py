@@ -21,7 +21,7 @@ from dmpc_pyomo.simulator.resource_log import ResourceLog
 
 
 @dataclass(eq=False)
-class Record:
+class RunSample:
     """One finished sample."""
 
     values: np.ndarray  # its row of the trajectories
@@ -49,8 +49,8 @@ class Simulation:
         self.controller, self.build_seconds, self._preview = controller, build_seconds, bool(preview)
         feedback = controller._feedback
         self._estimator = estimator = feedback if isinstance(feedback, OutputFeedback) else None
-        sensings = estimator.sensings if estimator else None
-        self.process = process = SimulatedProcess(controller._formulation, sensings, plant, scenario, seed)
+        observers = estimator.observers if estimator else None
+        self.process = process = SimulatedProcess(controller._formulation, observers, plant, scenario, seed)
         self.schedule, self.columns = process.schedule, list(process.rows.columns)
         warn_of_costs_left_out(controller._formulation)
         self._hidden = HiddenForecasts(controller._formulation, self.schedule) if preview is None else None
@@ -60,9 +60,9 @@ class Simulation:
             self._shown_sensors = [name for name in process.sensors.names if name not in shown]
             self.columns += self._shown_sensors + [f"{name}.estimate" for name in estimator.names]
         self._resource_log = ResourceLog(process.model, process.real, process.dynamics)
-        self.records: list[Record] = []
+        self.records: list[RunSample] = []
 
-    def step(self) -> Record:
+    def step(self) -> RunSample:
         sample, controller, process = len(self.records), self.controller, self.process
         if self._hidden:
             self._hidden.look_at(sample)
@@ -71,18 +71,18 @@ class Simulation:
         move = controller.step(states, signals)
         seconds = time.perf_counter() - started
         inputs = np.array([move.inputs[name] for name in process.real.input_names])
-        values, passage = process.advance(sample, inputs, controller._prediction())
+        values, simulated = process.advance(sample, inputs, controller._prediction())
         if self._estimator:
             values = np.append(values, self._estimation_row(states, move.estimates))
-        cost = passage.cost(sample, process.cost_periods)
+        cost = simulated.cost(sample, process.cost_periods)
         residual = controller._outcome.residual if controller._outcome else np.nan
         prices = np.array(list(move.prices.values()))
         resources = self._resource_log.row(
-            passage.terms_at_start,
+            simulated.terms_at_start,
             controller._problem.over_branches(controller._outcome.prices) if controller._outcome else None,
         )
         self.records.append(
-            Record(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason, resources)
+            RunSample(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason, resources)
         )
         return self.records[-1]
 
@@ -118,6 +118,6 @@ class Simulation:
         """Everything but the records."""
         return self.process.snapshot()
 
-    def restore(self, snapshot: dict[str, Any], records: list[Record]) -> None:
+    def restore(self, snapshot: dict[str, Any], records: list[RunSample]) -> None:
         self.process.restore(snapshot)
         self.records = records

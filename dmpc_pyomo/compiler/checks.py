@@ -21,7 +21,7 @@ def check_structure(problem: Problem) -> None:
 def check_guesses(problem: Problem, cost_names: list[list[str]]) -> None:
     for group in alike(problem.subsystems):
         guesses = np.array([local.guess for local in group])
-        outputs = evaluate([local.piece for local in group], guesses, problem.parameters)
+        outputs = evaluate([local.bound_tape for local in group], guesses, problem.parameters)
         for output in ("equalities", "inequalities", "contributions", "cost"):
             for member, position in np.argwhere(~np.isfinite(outputs[output])):
                 local = group[member]
@@ -40,7 +40,7 @@ def check_size(name: str, variables: int, equalities: int, where: str = "") -> N
 
 
 def _check_equation_count(local: LocalProblem) -> None:
-    uses = tuple(tuple(variables) for variables in incidence(local.piece.tape, "equalities"))
+    uses = tuple(tuple(variables) for variables in incidence(local.bound_tape.tape, "equalities"))
     surplus = competing(uses, matching(uses, len(local.layout.variables)))
     if surplus:
         names = [local.constraint_names[local.layout.equalities[row][0]] for row in surplus]
@@ -56,7 +56,7 @@ def _undefined(problem: Problem, local: LocalProblem, output: str, position: int
     else:
         name, point = getattr(local.layout, output)[position]
         subject = f"'{local.constraint_names[name]}'{when(problem.times, point)}"
-    used = sorted(incidence(local.piece.tape, output)[position])
+    used = sorted(incidence(local.bound_tape.tape, output)[position])
     values = {local.variable_names[local.layout.variables[index][0]]: local.guess[index] for index in used}
     shown = ", ".join(f"{name} = {value:g}" for name, value in list(values.items())[:8])
     return DmpcError(

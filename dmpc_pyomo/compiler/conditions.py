@@ -11,7 +11,7 @@ from dmpc_pyomo.compiler.grid.parameters import ParameterTable, bounds_of
 from dmpc_pyomo.compiler.grid.samples import data_recorder
 from dmpc_pyomo.compiler.tapes.tape import Interned, evaluate
 from dmpc_pyomo.language.index.equations import Row
-from dmpc_pyomo.language.index.model_index import Survey, Unit
+from dmpc_pyomo.language.index.model_index import ModelIndex, Unit
 
 _TOLERANCE = 1e-6  # of a constraint's value, or absolute below 1: data that were rounded still pass
 _COARSEST = 1e-3  # of a limit that is not zero: more is no rounding, however small the limit is
@@ -28,33 +28,33 @@ def excess_of(lower: Any, value: Any, upper: Any) -> Any:
 class Conditions:
     """The hard constraints on Params, signals and fixed variables alone, and the bounds of those variables."""
 
-    def __init__(self, survey: Survey, table: ParameterTable, rows: dict[Unit, list[Row]]) -> None:
+    def __init__(self, model_index: ModelIndex, table: ParameterTable, rows: dict[Unit, list[Row]]) -> None:
         self._table = table
         self._subjects: list[str] = []
-        recorder = data_recorder(survey, table)
+        recorder = data_recorder(model_index, table)
         sides: dict[str, list[int]] = {"lower": [], "value": [], "upper": []}
-        for unit in survey.units:
+        for unit in model_index.units:
             imposed = {id(row.data) for row in rows[unit]}
-            last = unit.horizon * survey.per_sample
+            last = unit.horizon * model_index.per_sample
             for family in (one for one in unit.constraints if not getattr(one.component, "_soft", False)):
                 for point, member in family.at.items():
                     is_due = point is None or 0 < point <= last
-                    if id(member) in imposed or not is_due or survey.variables_in(member.expr, family.name):
+                    if id(member) in imposed or not is_due or model_index.variables_in(member.expr, family.name):
                         continue
-                    self._subjects.append(survey.label(family.name, point))
+                    self._subjects.append(model_index.label(family.name, point))
                     written = zip(member.to_bounded_expression(), (-math.inf, 0.0, math.inf), strict=True)
                     for nodes, (side, default) in zip(sides.values(), written, strict=True):
                         nodes.append(recorder.record(default if side is None else side, family.name))
-        self._piece = recorder.finish(sides, Interned())
+        self._bound_tape = recorder.finish(sides, Interned())
 
     def reads(self, slot: int) -> bool:
-        return slot in self._piece.parameters
+        return slot in self._bound_tape.parameters
 
     def breach(self, parameters: np.ndarray) -> str:
         """A clause that names the first constraint that these parameters break. Empty if they break none."""
         if not self._subjects:
             return ""
-        sides = evaluate([self._piece], np.empty((1, 0)), parameters)
+        sides = evaluate([self._bound_tape], np.empty((1, 0)), parameters)
         excess = excess_of(sides["lower"], sides["value"], sides["upper"])[0]
         for row in np.flatnonzero(excess):
             return f"the constraint {self._subjects[row]} has no free variable, and is off by {excess[row]:.4g}"

@@ -24,17 +24,17 @@ from dmpc_pyomo.compiler.rewrites.epigraph import replace_kinks
 from dmpc_pyomo.compiler.rewrites.kinks import extended_bounds
 from dmpc_pyomo.compiler.rewrites.scenario_tree import with_branches
 from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
-from dmpc_pyomo.compiler.sizes.probe import Probe
+from dmpc_pyomo.compiler.sizes.probe import SizeProbe
 from dmpc_pyomo.compiler.sizes.scaling import correct_sizes
-from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape
-from dmpc_pyomo.compiler.templates.groups import Likeness
-from dmpc_pyomo.compiler.templates.template import NotingTable, Stencil
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape
+from dmpc_pyomo.compiler.templates.groups import StructureGroups
+from dmpc_pyomo.compiler.templates.template import NotingTable, Template
 from dmpc_pyomo.language.checks.time_use import check_time_use
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.guards.accepted import check_flowsheet
-from dmpc_pyomo.language.index.couplings import Term, Wire, wire_up
+from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm, find_couplings
 from dmpc_pyomo.language.index.equations import Row, imposed_rows, plant_equations
-from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 from dmpc_pyomo.language.strays import strays
 from dmpc_pyomo.language.uncertain import uncertain_in
 from dmpc_pyomo.solvers.quiet import quiet_numerics
@@ -55,43 +55,43 @@ class Formulation:
             for stray in strays(flowsheet):
                 _log.warning("%s", stray)
             check_flowsheet(flowsheet)
-        self.survey = survey = Survey(flowsheet)
-        likeness = Likeness(survey)
-        self.rows = _imposed_rows(survey, likeness)
-        self.wires = self._wire_up()
-        check_time_use(survey, self.wires)
-        self.terms: dict[Unit, list[tuple[Wire, Term]]] = {unit: [] for unit in survey.units}
+        self.model_index = model_index = ModelIndex(flowsheet)
+        structure_groups = StructureGroups(model_index)
+        self.rows = _imposed_rows(model_index, structure_groups)
+        self.couplings = self._find_couplings()
+        check_time_use(model_index, self.couplings)
+        self.terms: dict[Unit, list[tuple[Coupling, CouplingTerm]]] = {unit: [] for unit in model_index.units}
         # Ordered by role, so that like subsystems have like tapes wherever they stand in the plant.
         for role in _ROLES:
-            for wire in self.wires:
-                for term in wire.terms:
+            for coupling in self.couplings:
+                for term in coupling.terms:
                     if term.role == role:
-                        self.terms[term.unit].append((wire, term))
-        likeness.compare_couplings(self.terms, self._coordinated_terms)
-        self.plant_rows = self._plant_rows(likeness)
-        equations = self.plant_rows if survey.dynamic else self.rows
+                        self.terms[term.unit].append((coupling, term))
+        structure_groups.compare_couplings(self.terms, self._coordinated_terms)
+        self.plant_rows = self._plant_rows(structure_groups)
+        equations = self.plant_rows if model_index.dynamic else self.rows
         self.guesses = self._guess([row for rows in equations.values() for row in rows if row.is_equation])
-        self.table = ParameterTable(survey, lambda family: self.guesses[family].value)
+        self.table = ParameterTable(model_index, lambda family: self.guesses[family].value)
         self.tapes: Interned[Tape] = Interned()
         self.builders: list[LocalBuilder] = []
-        subsystems, couplings = self._subsystems(likeness), self._couplings()
-        self.conditions = Conditions(survey, self.table, self.rows)
+        subsystems, couplings = self._subsystems(structure_groups), self._couplings()
+        self.conditions = Conditions(model_index, self.table, self.rows)
         self.problem = Problem(
-            outline=outline_of(survey, self.wires, [f for builder in self.builders for f in builder.families]),
-            times=survey.times,
-            horizon=survey.horizon,
-            points_per_sample=survey.per_sample,
+            outline=outline_of(model_index, self.couplings, [f for builder in self.builders for f in builder.families]),
+            times=model_index.times,
+            horizon=model_index.horizon,
+            points_per_sample=model_index.per_sample,
             subsystems=subsystems,
             couplings=couplings,
             parameters=self.table.read(),
             slots=self.table.slots(),
             state_names=[family.name for family in self.table.states],
             input_names=[family.name for family in self.table.inputs],
-            signal_names=[family.name for family in survey.signals],
+            signal_names=[family.name for family in model_index.signals],
             is_measured=np.array([family.component._measured for family in self.table.states], dtype=bool),
         )
         checks.check_structure(self.problem)
-        self._probe = probe = Probe(self.problem)
+        self._probe = probe = SizeProbe(self.problem)
         self._correct_sizes(probe)
         self._check_guesses()
         self.check_data(self.problem.parameters)
@@ -100,11 +100,11 @@ class Formulation:
         if needs_cost and (branches := self._branches()):
             self.problem = with_branches(self.problem, branches, self.tapes)
         replace_kinks(self.problem, self.tapes)
-        if needs_cost and not any(unit.costs for unit in survey.units) and _has_decisions(self.problem):
+        if needs_cost and not any(unit.costs for unit in model_index.units) and _has_decisions(self.problem):
             _log.warning(
                 "'%s' has no cost, so any plan within its limits is as good as another. Add a %s.",
                 flowsheet.name,
-                "Pyomo Objective to the model" if survey.origin else "dmpc.Cost to a subsystem",
+                "Pyomo Objective to the model" if model_index.origin else "dmpc.Cost to a subsystem",
             )
 
     def check_data(self, parameters: np.ndarray) -> None:
@@ -120,11 +120,11 @@ class Formulation:
         return [extended_bounds(local, *own) for local, own in zip(self.problem.subsystems, bounds, strict=True)]
 
     def _branches(self) -> Branches | None:
-        flowsheet, problem = self.survey.flowsheet, self.problem
+        flowsheet, problem = self.model_index.flowsheet, self.problem
         if not (declared := uncertain_in(flowsheet)):
             return None
-        pieces = [problem.couplings.limits, *(local.piece for local in problem.subsystems)]
-        read = set(np.concatenate([piece.parameters for piece in pieces]).tolist())
+        bound_tapes = [problem.couplings.limits, *(local.bound_tape for local in problem.subsystems)]
+        read = set(np.concatenate([bound_tape.parameters for bound_tape in bound_tapes]).tolist())
         slots = {id(leaf): self.table.of_data(leaf) for leaf in self.table.data}
         used = []
         for one in declared:
@@ -145,25 +145,25 @@ class Formulation:
         return Branches(used, [slots[id(one)] for one in used], flowsheet.robust_horizon) if used else None
 
     def _check_guesses(self) -> None:
-        checks.check_guesses(self.problem, [[cost.name for cost in unit.costs] for unit in self.survey.units])
+        checks.check_guesses(self.problem, [[cost.name for cost in unit.costs] for unit in self.model_index.units])
 
-    def _wire_up(self) -> list[Wire]:
-        return wire_up(self.survey)
+    def _find_couplings(self) -> list[Coupling]:
+        return find_couplings(self.model_index)
 
     def _guess(self, equations: list[Row]) -> dict[Family, Guess]:
-        return guess_all(self.survey, self.wires, equations)
+        return guess_all(self.model_index, self.couplings, equations)
 
-    def _coordinated_terms(self, unit: Unit) -> list[tuple[Wire, Term]]:
+    def _coordinated_terms(self, unit: Unit) -> list[tuple[Coupling, CouplingTerm]]:
         """The terms that become the subsystem's contributions."""
         return self.terms[unit]
 
     def read_parameters(self) -> np.ndarray:
-        """The parameters as the flowsheet declares them now. Slices of the plant may have added some."""
+        """The parameters as the flowsheet declares them now. Instants of the plant may have added some."""
         parameters = self.table.read()
         self.penalties.declare(parameters)
         return parameters
 
-    def _correct_sizes(self, probe: Probe) -> None:
+    def _correct_sizes(self, probe: SizeProbe) -> None:
         subsystems = list(zip(self.problem.subsystems, self.builders, strict=True))
         is_scaled = np.zeros(probe.count, dtype=bool)
         for local, builder in subsystems:
@@ -171,34 +171,34 @@ class Formulation:
             is_scaled[probe.quantities_of(local)][: len(own)] = own
         correct_sizes(self.problem, probe, is_scaled)
 
-    def _plant_rows(self, likeness: Likeness) -> dict[Unit, list[Row]]:
+    def _plant_rows(self, structure_groups: StructureGroups) -> dict[Unit, list[Row]]:
         found: dict[Unit, list[Row]] = {}
         for unit, rows in self.rows.items():
-            if match := likeness.matches.get(unit):
+            if match := structure_groups.matches.get(unit):
                 first = match.prototype.unit
                 own = dict(zip(self.rows[first], rows, strict=True))
                 found[unit], unit.free = [own[row] for row in found[first]], list(map(match.counterpart, first.free))
             else:
-                found[unit] = plant_equations(self.survey, unit, rows, [term for _, term in self.terms[unit]])
+                found[unit] = plant_equations(self.model_index, unit, rows, [term for _, term in self.terms[unit]])
         return found
 
-    def _built(self, likeness: Likeness) -> Iterator[tuple[Unit, LocalBuilder, Piece, Layout]]:
+    def _built(self, structure_groups: StructureGroups) -> Iterator[tuple[Unit, LocalBuilder, BoundTape, Layout]]:
         layouts: Interned[Layout] = Interned()
-        prototypes = {match.prototype.unit: match.prototype for match in likeness.matches.values()}
-        stencils: dict[Unit, Stencil] = {}
-        for unit in self.survey.units:
+        prototypes = {match.prototype.unit: match.prototype for match in structure_groups.matches.values()}
+        templates: dict[Unit, Template] = {}
+        for unit in self.model_index.units:
             table: Any = NotingTable(self.table) if unit in prototypes else self.table
-            builder = LocalBuilder(self.survey, table, unit, self.guesses)
-            if match := likeness.matches.get(unit):
-                yield unit, builder, *stencils[match.prototype.unit].apply(match, builder)
+            builder = LocalBuilder(self.model_index, table, unit, self.guesses)
+            if match := structure_groups.matches.get(unit):
+                yield unit, builder, *templates[match.prototype.unit].apply(match, builder)
                 continue
             recording = builder.build(self.rows[unit], self._coordinated_terms(unit), self.tapes)
             recording = recording._replace(layout=layouts(recording.layout))
             if unit in prototypes:
-                stencils[unit] = Stencil(prototypes[unit], builder, recording, table)
-            yield unit, builder, recording.piece, recording.layout
+                templates[unit] = Template(prototypes[unit], builder, recording, table)
+            yield unit, builder, recording.bound_tape, recording.layout
 
-    def _subsystems(self, likeness: Likeness) -> list[LocalProblem]:
+    def _subsystems(self, structure_groups: StructureGroups) -> list[LocalProblem]:
         subsystems = []
         taken = {"contributions": 0, "input": 0, "state": 0}
 
@@ -206,7 +206,7 @@ class Formulation:
             taken[what] += count
             return np.arange(taken[what] - count, taken[what])
 
-        for index, (unit, builder, piece, layout) in enumerate(self._built(likeness)):
+        for index, (unit, builder, bound_tape, layout) in enumerate(self._built(structure_groups)):
             self.builders.append(builder)
             lower, upper = builder.bounds()
             scales = [self.guesses[family].scale for family in builder.families]
@@ -216,7 +216,7 @@ class Formulation:
                     name=unit.name,
                     index=index,
                     period=unit.period,
-                    piece=piece,
+                    bound_tape=bound_tape,
                     layout=layout,
                     variable_names=[one.name for one in builder.families] + hidden,
                     constraint_names=builder.constraint_names,
@@ -232,50 +232,58 @@ class Formulation:
         return subsystems
 
     def _couplings(self) -> Couplings:
-        survey, wires = self.survey, self.wires
-        labels = [(position, point) for position, wire in enumerate(wires) for point in wire.points]
-        ends = np.cumsum([len(wire.points) for wire in wires])
-        rows = {wire: range(end - len(wire.points), end) for wire, end in zip(wires, ends.tolist(), strict=True)}
+        model_index, couplings = self.model_index, self.couplings
+        labels = [(position, point) for position, coupling in enumerate(couplings) for point in coupling.points]
+        ends = np.cumsum([len(coupling.points) for coupling in couplings])
+        rows = {
+            coupling: range(end - len(coupling.points), end)
+            for coupling, end in zip(couplings, ends.tolist(), strict=True)
+        }
         entries = [
             (row, owner, term.role == "target")
-            for owner, unit in enumerate(survey.units)
-            for wire, term in self._coordinated_terms(unit)
-            for row in rows[wire]
+            for owner, unit in enumerate(model_index.units)
+            for coupling, term in self._coordinated_terms(unit)
+            for row in rows[coupling]
         ]
         row, owner, is_target = np.array(entries, dtype=np.intp).reshape(-1, 3).T.copy()
-        recorder = data_recorder(survey, self.table)
+        recorder = data_recorder(model_index, self.table)
         limits: dict[str, list[int]] = {"minimum": [], "capacity": []}
         limited: dict[str, list[int]] = {"minimum": [], "capacity": []}
-        for wire in wires:
-            for side in limits if wire.kind == "resource" else ():
-                nodes = resource_limit(survey, self.table, recorder, wire, side, wire.points)
+        for coupling in couplings:
+            for side in limits if coupling.kind == "resource" else ():
+                nodes = resource_limit(model_index, self.table, recorder, coupling, side, coupling.points)
                 limits[side] += nodes
-                limited[side] += rows[wire] if nodes else ()
+                limited[side] += rows[coupling] if nodes else ()
         return Couplings(
-            names=[wire.name for wire in wires],
+            names=[coupling.name for coupling in couplings],
             labels=labels,
-            is_link=np.array([wires[position].kind == "link" for position, _ in labels], dtype=bool),
+            is_link=np.array([couplings[position].kind == "link" for position, _ in labels], dtype=bool),
             row=row,
             owner=owner,
             is_target=is_target.astype(bool),
-            nominal=np.array([self._nominal(wires[position], point) for position, point in labels]),
+            nominal=np.array([self._nominal(couplings[position], point) for position, point in labels]),
             limits=recorder.finish(limits, self.tapes),
             minimum_rows=np.array(limited["minimum"], dtype=np.intp),
             capacity_rows=np.array(limited["capacity"], dtype=np.intp),
         )
 
-    def _nominal(self, wire: Wire, point: int | None) -> float:
-        target = wire.target
-        if target is None or target.component._uncoordinated == "hold" or not point or not self.survey.sample(point):
+    def _nominal(self, coupling: Coupling, point: int | None) -> float:
+        target = coupling.target
+        if (
+            target is None
+            or target.component._uncoordinated == "hold"
+            or not point
+            or not self.model_index.sample(point)
+        ):
             return math.nan
         return self.guesses[target].value
 
 
-def _imposed_rows(survey: Survey, likeness: Likeness) -> dict[Unit, list[Row]]:
+def _imposed_rows(model_index: ModelIndex, structure_groups: StructureGroups) -> dict[Unit, list[Row]]:
     rows: dict[Unit, list[Row]] = {}
-    for unit in survey.units:
-        match = likeness.matches.get(unit)
-        rows[unit] = match.rows(rows[match.prototype.unit]) if match else imposed_rows(survey, unit)
+    for unit in model_index.units:
+        match = structure_groups.matches.get(unit)
+        rows[unit] = match.rows(rows[match.prototype.unit]) if match else imposed_rows(model_index, unit)
     return rows
 
 

@@ -15,16 +15,16 @@ from dmpc_pyomo.compiler.grid import delays
 from dmpc_pyomo.compiler.grid.parameters import ParameterTable, along, bounds_of
 from dmpc_pyomo.compiler.grid.samples import HorizonRecorder, data_node, follows_signal, tapped
 from dmpc_pyomo.compiler.grid.settings import input_setting
-from dmpc_pyomo.compiler.on_off import Dwell, has_dwell, whole_bounds
+from dmpc_pyomo.compiler.on_off import Dwell, has_dwell, integer_bounds
 from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.compiler.sizes.guesses import Guess
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
-from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.index.couplings import Term, Wire, at_point, shape_of
+from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm, at_point, shape_of
 from dmpc_pyomo.language.index.equations import Row, own_variables
-from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 from dmpc_pyomo.protocol.grid import Label
 
 _OUT_OF_REACH = 1e6  # times a variable's size
@@ -44,7 +44,7 @@ class Softening:
 
 
 class Recording(NamedTuple):
-    piece: Piece
+    bound_tape: BoundTape
     layout: Layout
     written: list[tuple[int, float]]  # as in `Recorder`
 
@@ -52,8 +52,10 @@ class Recording(NamedTuple):
 class LocalBuilder:
     """Records a subsystem's tape, and keeps the way back from its variables to the user's."""
 
-    def __init__(self, survey: Survey, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]) -> None:
-        self._survey, self._table, self._unit, self._guesses = survey, table, unit, guesses
+    def __init__(
+        self, model_index: ModelIndex, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]
+    ) -> None:
+        self._model_index, self._table, self._unit, self._guesses = model_index, table, unit, guesses
         self.families: list[Family] = []
         self.index: dict[Family, dict[Any, int]] = {}  # the variable that stands for a family at a point
         self._softening_of: dict[Family, Softening] = {}
@@ -68,8 +70,8 @@ class LocalBuilder:
     def softenings(self) -> list[Softening]:
         return list(self._softening_of.values())
 
-    def build(self, rows: list[Row], terms: list[tuple[Wire, Term]], tapes: Interned[Tape]) -> Recording:
-        self._recorder = HorizonRecorder(self._survey, self._leaf)
+    def build(self, rows: list[Row], terms: list[tuple[Coupling, CouplingTerm]], tapes: Interned[Tape]) -> Recording:
+        self._recorder = HorizonRecorder(self._model_index, self._leaf)
         self._constraint_position: dict[str, int] = {}
         self._labels: list[Label] = []
         self._costs: list[int] = []
@@ -90,12 +92,12 @@ class LocalBuilder:
             self._add_cost(family)
         recorder = self._recorder
         contributions = {
-            recorder.weighted([term.factor], [recorder.record(at_point(term.at, point), wire.name)]): (
+            recorder.weighted([term.factor], [recorder.record(at_point(term.at, point), coupling.name)]): (
                 position,
                 point,
             )
-            for position, (wire, term) in enumerate(terms)
-            for point in wire.points
+            for position, (coupling, term) in enumerate(terms)
+            for point in coupling.points
         }
         outputs = {
             "cost": [recorder.total(self._costs)],
@@ -111,7 +113,7 @@ class LocalBuilder:
             is_lower=tuple(is_lower for _, _, is_lower in self._inequalities),
             contributions=tuple(contributions.values()),
             plan=self._plan(),
-            points_per_sample=self._survey.per_sample,
+            points_per_sample=self._model_index.per_sample,
             integers=tuple(sorted(self._integers.union(self._stages))),
         )
         del self._recorder, self._labels, self._equalities, self._inequalities  # they hold a copy of the tape
@@ -142,7 +144,7 @@ class LocalBuilder:
         lower, upper = [-math.inf] * self.size, [math.inf] * self.size
         for family in self.families:
             indices, as_rows = self.index[family], self._as_rows.get(family)
-            last = math.inf if family.kind == "input" else self._unit.horizon * self._survey.per_sample
+            last = math.inf if family.kind == "input" else self._unit.horizon * self._model_index.per_sample
             points = [point for point in indices if point is None or 0 < point <= last]
             members = [family.at[point] for point in points]
             for point, member, (low, high) in zip(points, members, along(members, bounds_of), strict=True):
@@ -154,14 +156,14 @@ class LocalBuilder:
                     low = floor if (point, 0) in as_rows else low
                     high = ceiling if (point, 1) in as_rows else high
                 if index in self._integers:
-                    low, high = self._whole_bounds(family, point, low, high)
+                    low, high = self._integer_bounds(family, point, low, high)
                 if low > lower[index]:
                     lower[index] = low
                 if high < upper[index]:
                     upper[index] = high
                 if not lower[index] <= upper[index]:
                     raise DmpcError(
-                        f"The bounds of {self._survey.label(family.name, point)} cross: the lower is "
+                        f"The bounds of {self._model_index.label(family.name, point)} cross: the lower is "
                         f"{lower[index]:g} and the upper {upper[index]:g}. Correct one of them."
                     )
         for softening in self.softenings:
@@ -171,11 +173,11 @@ class LocalBuilder:
             lower[index], upper[index] = 0.0, 1.0
         return np.array(lower), np.array(upper)
 
-    def _whole_bounds(self, family: Family, point: Any, lower: float, upper: float) -> tuple[float, float]:
-        least, most = whole_bounds(lower, upper)
+    def _integer_bounds(self, family: Family, point: Any, lower: float, upper: float) -> tuple[float, float]:
+        least, most = integer_bounds(lower, upper)
         if lower <= upper and least > most:
             raise DmpcError(
-                f"{self._survey.label(family.name, point)} must be a whole number, and there is none from {lower:g} "
+                f"{self._model_index.label(family.name, point)} must be a whole number, and there is none from {lower:g} "
                 f"to {upper:g}. Correct its bounds, or the value at which it is fixed."
             )
         if family in self.dwells:
@@ -189,20 +191,24 @@ class LocalBuilder:
         return guess
 
     def _is_past_horizon(self, point: int | None) -> bool:
-        return point is not None and point > self._unit.horizon * self._survey.per_sample
+        return point is not None and point > self._unit.horizon * self._model_index.per_sample
 
     def _new_variable(self, name: int, point: int | None) -> int:
         self._labels.append((name, point))
         self._recorder.variable(len(self._labels) - 1)
         return len(self._labels) - 1
 
-    def _declare_variables(self, rows: list[Row], terms: list[tuple[Wire, Term]]) -> None:
-        survey, unit = self._survey, self._unit
+    def _declare_variables(self, rows: list[Row], terms: list[tuple[Coupling, CouplingTerm]]) -> None:
+        model_index, unit = self._model_index, self._unit
         used = [leaf for row in rows for leaf in row.variables]
         for cost in unit.costs:
-            used += [leaf for k in self._cost_weights(cost) for leaf in own_variables(survey, cost, cost.at[k].expr)]
-        for wire, term in terms:
-            used += [leaf for k in wire.points for leaf in survey.variables_in(at_point(term.at, k), wire.name)]
+            used += [
+                leaf for k in self._cost_weights(cost) for leaf in own_variables(model_index, cost, cost.at[k].expr)
+            ]
+        for coupling, term in terms:
+            used += [
+                leaf for k in coupling.points for leaf in model_index.variables_in(at_point(term.at, k), coupling.name)
+            ]
         algebraic = {(family, 1 if point == 0 else point) for family, point in used if family.kind == "algebraic"}
         for family in unit.variables:
             decisions: dict[Any, int] = {}
@@ -227,10 +233,10 @@ class LocalBuilder:
         if point is None or not family.held:
             return point
         if family.kind != "input":
-            return self._survey.sample_end(point)
+            return self._model_index.sample_end(point)
         unit = self._unit
-        move = min(self._survey.sample(point), unit.control_horizon - 1) // unit.period
-        return (move + 1) * unit.period * self._survey.per_sample
+        move = min(self._model_index.sample(point), unit.control_horizon - 1) // unit.period
+        return (move + 1) * unit.period * self._model_index.per_sample
 
     def _soften(self, rows: list[Row]) -> None:
         points: dict[Family, list[Any]] = {}
@@ -259,46 +265,46 @@ class LocalBuilder:
         return self._recorder.variable(self.index[family][point])
 
     def _leaf(self, node: Any) -> int:
-        survey, recorder = self._survey, self._recorder
-        family, point = survey.place(node)
+        model_index, recorder = self._model_index, self._recorder
+        family, point = model_index.place(node)
         if family is not None and family.kind == "delayed":
             return self._delayed(family, point)
         if family is None or not node.is_variable_type() or (family.kind == "algebraic" and node.fixed):
-            return data_node(survey, self._table, recorder, node)
+            return data_node(model_index, self._table, recorder, node)
         if family.kind == "state":
             return self._state(family, point)
         if family.parent is None:
             return recorder.variable(self.index[family][point])
-        start = survey.sample(point) * survey.per_sample
+        start = model_index.sample(point) * model_index.per_sample
         if family.kind == "previous":
             return self._state(family.parent, start)
-        slopes = radau(survey.per_sample).derivative[max(point, 1) - start - 1] / survey.sample_time
-        support = range(start, start + survey.per_sample + 1)
+        slopes = radau(model_index.per_sample).derivative[max(point, 1) - start - 1] / model_index.sample_time
+        support = range(start, start + model_index.per_sample + 1)
         return recorder.weighted(slopes, [self._state(family.parent, at) for at in support])
 
     def _delayed(self, family: Family, point: int) -> int:
-        survey, recorder, quantity = self._survey, self._recorder, family.source
+        model_index, recorder, quantity = self._model_index, self._recorder, family.source
         if self._stretch is None or not point:
-            taps = delays.taps(survey, family, point)
+            taps = delays.taps(model_index, family, point)
         elif delays.is_stepwise(quantity):
-            taps = delays.taps_at(survey, family, survey.sample(point) + self._stretch)
+            taps = delays.taps_at(model_index, family, model_index.sample(point) + self._stretch)
         else:
-            taps = delays.projected_taps(survey, family, point)
+            taps = delays.projected_taps(model_index, family, point)
         return tapped(
-            survey, self._table, recorder, quantity, taps, lambda at: recorder.variable(self.index[quantity][at])
+            model_index, self._table, recorder, quantity, taps, lambda at: recorder.variable(self.index[quantity][at])
         )
 
     def _equation(self, row: Row) -> int:
         """Where a delayed step falls inside a sample, a differential equation is blended from before and after it."""
-        survey, recorder = self._survey, self._recorder
-        if not (survey.delays and row.point and any(variable.kind == "dot" for variable, _ in row.variables)):
+        model_index, recorder = self._model_index, self._recorder
+        if not (model_index.delays and row.point and any(variable.kind == "dot" for variable, _ in row.variables)):
             return record_equation(recorder, row)
-        families = [survey.place(leaf)[0] for leaf in leaves(row.data.expr)]
+        families = [model_index.place(leaf)[0] for leaf in leaves(row.data.expr)]
         between = [family for family in families if family is not None and family.delay % 1]
         if not between:
             return record_equation(recorder, row)
         jumps = tuple(sorted({family.delay % 1 for family in between if delays.is_stepwise(family.source)}))
-        parts, nodes = delays.stretches(survey.per_sample, (row.point - 1) % survey.per_sample, jumps), []
+        parts, nodes = delays.stretches(model_index.per_sample, (row.point - 1) % model_index.per_sample, jumps), []
         for self._stretch, _ in parts:
             with recorder.afresh():
                 nodes.append(record_equation(recorder, row))
@@ -339,7 +345,7 @@ class LocalBuilder:
             if point == 0 or self._is_past_horizon(point) or member.fixed:
                 continue
             for side, declared in enumerate((member._lb, member._ub)):
-                if follows_signal(self._survey, declared):
+                if follows_signal(self._model_index, declared):
                     limit = recorder.record((member.lower, member.upper)[side] if is_soft else declared, family.name)
                 elif is_soft and math.isfinite(bounds_of(member)[side]):
                     reader = functools.partial(_soft_bound, self._guesses)
@@ -347,21 +353,21 @@ class LocalBuilder:
                 else:
                     continue
                 self._as_rows.setdefault(family, set()).add((point, side))
-                shape = shape_of(self._survey, declared) if family.held and declared is not None else None
-                if (key := (index, side, point and self._survey.sample(point), shape)) not in done:
+                shape = shape_of(self._model_index, declared) if family.held and declared is not None else None
+                if (key := (index, side, point and self._model_index.sample(point), shape)) not in done:
                     done.add(key)
                     self._add_limit(f"{family.name}.bounds", point, recorder.variable(index), limit, not side, family)
 
     def _add_moves(self, family: Family) -> None:
-        survey, recorder = self._survey, self._recorder
+        model_index, recorder = self._model_index, self._recorder
         before = recorder.parameter(self._table.of(family))
         for sample in range(0, self._unit.control_horizon, self._unit.period):
-            point = (sample + 1) * survey.per_sample
+            point = (sample + 1) * model_index.per_sample
             now = recorder.variable(self.index[family][point])
             change = recorder.node("sub", now, before)
-            weight = input_setting(survey, self._table, recorder, family, "move_weight", point)
+            weight = input_setting(model_index, self._table, recorder, family, "move_weight", point)
             self._costs.append(recorder.node("mul", weight, recorder.node("power", change, 2.0)))
-            limit = input_setting(survey, self._table, recorder, family, "rate_limit", point)
+            limit = input_setting(model_index, self._table, recorder, family, "rate_limit", point)
             if limit is not None:
                 name = f"{family.name}.rate_limit"
                 self._add_limit(name, point, change, recorder.node("neg", limit), True, None)
@@ -369,10 +375,10 @@ class LocalBuilder:
             before = now
 
     def _add_dwell(self, family: Family) -> None:
-        recorder, dwell = self._recorder, Dwell(self._survey, self._table, family)
+        recorder, dwell = self._recorder, Dwell(self._model_index, self._table, family)
         self.dwells[family] = dwell
         samples = range(0, self._unit.control_horizon, self._unit.period)
-        points = [(sample + 1) * self._survey.per_sample for sample in samples]
+        points = [(sample + 1) * self._model_index.per_sample for sample in samples]
         values = [recorder.variable(self.index[family][point]) for point in points]
         for move, (point, value) in enumerate(zip(points, values, strict=True)):
             for option, is_floor in ("min_on", True), ("min_off", False):
@@ -392,13 +398,13 @@ class LocalBuilder:
                 self._add_limit(f"{family.name}.{option}", points[move], smaller, larger, False, None)
 
     def _cost_weights(self, family: Family) -> dict[Any, float]:
-        survey, unit = self._survey, self._unit
+        model_index, unit = self._model_index, self._unit
         if not family.timed:
             return {None: 1.0}
-        last, stride = unit.horizon * survey.per_sample, unit.period * survey.per_sample
+        last, stride = unit.horizon * model_index.per_sample, unit.period * model_index.per_sample
         if family.component._integral:
-            quadrature = radau(survey.per_sample).weights * survey.flowsheet.sample_time
-            weights = {point: quadrature[(point - 1) % survey.per_sample] for point in range(1, last + 1)}
+            quadrature = radau(model_index.per_sample).weights * model_index.flowsheet.sample_time
+            weights = {point: quadrature[(point - 1) % model_index.per_sample] for point in range(1, last + 1)}
         else:
             weights = dict.fromkeys([last] if family.component._terminal else range(stride, last + 1, stride), 1.0)
         return {point: weight for point, weight in weights.items() if point in family.at}
@@ -410,10 +416,10 @@ class LocalBuilder:
             self._costs.append(self._recorder.weighted(weights.values(), terms))
 
     def _plan(self) -> tuple[int, ...]:
-        survey = self._survey
-        ends = survey.points[survey.per_sample - 1 :: survey.per_sample]
+        model_index = self._model_index
+        ends = model_index.points[model_index.per_sample - 1 :: model_index.per_sample]
         inputs = [self.index[f][end] for f in self.families if f.kind == "input" for end in ends]
-        return (*inputs, *(self.index[f][survey.first_end] for f in self.families if f.kind == "state"))
+        return (*inputs, *(self.index[f][model_index.first_end] for f in self.families if f.kind == "state"))
 
 
 def record_equation(recorder: Recorder, row: Row) -> int:

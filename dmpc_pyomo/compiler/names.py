@@ -134,7 +134,7 @@ def _branches_by_name(problem: Problem) -> Named:
 
 
 def _values_of_branch(formulation: Formulation, solved: list[np.ndarray], parameters: np.ndarray) -> Named:
-    problem, stride = formulation.problem, formulation.survey.per_sample
+    problem, stride = formulation.problem, formulation.model_index.per_sample
     by_point: dict[str, dict[Any, float]] = {}
     held = []
     for family, values in _trajectories(formulation, solved, parameters).items():
@@ -142,7 +142,7 @@ def _values_of_branch(formulation: Formulation, solved: list[np.ndarray], parame
             held.append(family.name)
             values = {point: value for point, value in values.items() if point and not point % stride}
         by_point[family.name] = {at: value for at, value in values.items() if at != 0 or family.kind == "state"}
-    for family, slots in zip(formulation.survey.signals, problem.slots.signals, strict=True):
+    for family, slots in zip(formulation.model_index.signals, problem.slots.signals, strict=True):
         samples = {(sample + 1) * stride: value for sample, value in enumerate(parameters[slots].tolist())}
         by_point[family.name] = samples if family.timed else {None: parameters[slots[0]]}
         held.append(family.name)
@@ -151,19 +151,22 @@ def _values_of_branch(formulation: Formulation, solved: list[np.ndarray], parame
 
 def load_values(formulation: Formulation, solutions: list[LocalSolution], parameters: np.ndarray) -> None:
     """Write a solution into the flowsheet's variables. Time 0 keeps the declared states and last inputs."""
-    survey = formulation.survey
+    model_index = formulation.model_index
     trajectories = _trajectories(formulation, _exact(formulation.problem, solutions, parameters), parameters)
     for family, values in trajectories.items():
         for point, value in values.items():
             if not family.at[point].fixed and (point != 0 or family.kind in ("algebraic", "interaction")):
                 family.at[point].set_value(value, skip_validation=True)
-    companions = [family for family in survey.quantities if family.kind in ("dot", "previous")]
+    companions = [family for family in model_index.quantities if family.kind in ("dot", "previous")]
     for family in companions:
         values = trajectories[family.parent or family]
         for point, member in family.at.items():
-            start = survey.sample(point) * survey.per_sample
+            start = model_index.sample(point) * model_index.per_sample
             value = values[start]
             if family.kind == "dot":
-                slopes = radau(survey.per_sample).derivative[max(point, 1) - start - 1] / survey.flowsheet.sample_time
-                value = float(slopes @ [values[start + node] for node in range(survey.per_sample + 1)])
+                slopes = (
+                    radau(model_index.per_sample).derivative[max(point, 1) - start - 1]
+                    / model_index.flowsheet.sample_time
+                )
+                value = float(slopes @ [values[start + node] for node in range(model_index.per_sample + 1)])
             member.set_value(value, skip_validation=True)

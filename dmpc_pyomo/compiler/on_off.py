@@ -17,14 +17,14 @@ from dmpc_pyomo.compiler.grid.parameters import ParameterTable, bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 MAX_STAGES = 100  # with min_on or min_off, each stage takes a binary variable a sample
 _ROUNDING = 1e-9  # a bound that is this near a whole number is that number
 _SOLVERS_ERROR = 1e-5
 
 
-def whole_bounds(lower: float, upper: float) -> tuple[float, float]:
+def integer_bounds(lower: float, upper: float) -> tuple[float, float]:
     """The least and the greatest whole number within two bounds."""
     return (
         float(math.ceil(lower - _ROUNDING)) if math.isfinite(lower) else lower,
@@ -40,7 +40,7 @@ def with_exact_integers(local: LocalProblem, variables: np.ndarray) -> np.ndarra
     return exact
 
 
-def whole_inputs(problem: Problem) -> list[str]:
+def integer_inputs(problem: Problem) -> list[str]:
     """The names of the on/off and staged inputs."""
     names = [
         local.variable_names[name]
@@ -57,9 +57,9 @@ def has_dwell(family: Family) -> bool:
 class Dwell:
     """The minimum times of one input, in its subsystem's own samples."""
 
-    def __init__(self, survey: Survey, table: ParameterTable, family: Family) -> None:
+    def __init__(self, model_index: ModelIndex, table: ParameterTable, family: Family) -> None:
         assert family.owner is not None
-        self._survey, self._table, self.family, self._period = survey, table, family, family.owner.period
+        self._model_index, self._table, self.family, self._period = model_index, table, family, family.owner.period
         self.min_on, self.min_off = family.component._dwell(family.index)
         members = [member for point, member in family.at.items() if point]
         if not members or not all(member.is_integer() for member in members):
@@ -67,7 +67,7 @@ class Dwell:
                 f"'{family.name}' has min_on or min_off, which are for an on/off or staged input over time. Give it "
                 "domain=pyo.Binary or pyo.Integers."
             )
-        ranges = [_widest_range(survey, member) for member in members]
+        ranges = [_widest_range(model_index, member) for member in members]
         self.lowest, self.highest = min(low for low, _ in ranges), max(high for _, high in ranges)
         if not self.highest - self.lowest <= MAX_STAGES:
             raise DmpcError(
@@ -81,7 +81,7 @@ class Dwell:
         return (own_samples - 1) * self._period + 1
 
     def _past(self, recorder: Recorder, own_samples: int) -> int:
-        point = (1 - self._lag(own_samples)) * self._survey.per_sample
+        point = (1 - self._lag(own_samples)) * self._model_index.per_sample
         return recorder.parameter(self._table.earlier(self.family, point))
 
     def _past_stage(self, recorder: Recorder, own_samples: int) -> int:
@@ -129,13 +129,13 @@ class Dwell:
             )
 
 
-def _widest_range(survey: Survey, member: Any) -> tuple[float, float]:
+def _widest_range(model_index: ModelIndex, member: Any) -> tuple[float, float]:
     """The domain of an on/off input, and else its bounds where these do not follow a signal."""
     if member.is_binary():
         return 0.0, 1.0
     (lower, upper), (least, most) = bounds_of(member), member.domain.bounds()
-    if follows_signal(survey, member._lb):
+    if follows_signal(model_index, member._lb):
         lower = -math.inf if least is None else least
-    if follows_signal(survey, member._ub):
+    if follows_signal(model_index, member._ub):
         upper = math.inf if most is None else most
-    return whole_bounds(lower, upper)
+    return integer_bounds(lower, upper)

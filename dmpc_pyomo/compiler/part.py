@@ -14,14 +14,14 @@ from dmpc_pyomo.compiler.problem import Couplings
 from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
 from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.language.index.boundary import NO_LIMITS, Crossing, chosen_units, crossings, stand_in
-from dmpc_pyomo.language.index.couplings import Term, Wire, is_remote, wire_up
+from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm, find_couplings, is_remote
 from dmpc_pyomo.language.index.equations import Row, plant_equations
 from dmpc_pyomo.language.index.model_index import Family, Unit
 
 _NUDGE = 0.1  # of each variable's size, to see how far that moves a source
 
 
-class Part(Formulation):
+class OwnersPart(Formulation):
     """The chosen `subsystems` of a flowsheet, or all of one that uses REMOTE, with a `Crossing` for each coupling.
 
     Its problem has the resources' declared limits. Its safe move keeps to shares instead, which are parameters.
@@ -37,13 +37,13 @@ class Part(Formulation):
         self.share_slots: dict[str, list[int]] = {}  # of each resource: the parameters of its floor and ceiling
         outlines = list(problem.outline.couplings)
         for position, crossing in enumerate(self.crossings):
-            wire, one = crossing.wire, outlines[position]
+            coupling, one = crossing.coupling, outlines[position]
             if crossing.role == "target":
                 outlines[position] = replace(one, subsystems=("REMOTE", one.subsystems[1]))
-                self.source_slots[wire.name] = [self.table.of_data(value) for value in crossing.stand_ins]
+                self.source_slots[coupling.name] = [self.table.of_data(value) for value in crossing.stand_ins]
             elif crossing.role == "use":
-                wire.limits = {side: stand_in(none) for side, none in NO_LIMITS.items()}
-                self.share_slots[wire.name] = [self.table.of_data(limit) for limit in wire.limits.values()]
+                coupling.limits = {side: stand_in(none) for side, none in NO_LIMITS.items()}
+                self.share_slots[coupling.name] = [self.table.of_data(limit) for limit in coupling.limits.values()]
             elif crossing.role == "source":
                 outlines[position] = replace(one, kind="link", subsystems=(*one.subsystems, "REMOTE"))
         problem.outline = replace(problem.outline, couplings=tuple(outlines))
@@ -52,17 +52,20 @@ class Part(Formulation):
     @functools.cached_property
     def rows_of(self) -> dict[str, slice]:
         """The rows of each coupling."""
-        ends = np.cumsum([len(wire.points) for wire in self.wires]).tolist()
-        return {wire.name: slice(end - len(wire.points), end) for wire, end in zip(self.wires, ends, strict=True)}
+        ends = np.cumsum([len(coupling.points) for coupling in self.couplings]).tolist()
+        return {
+            coupling.name: slice(end - len(coupling.points), end)
+            for coupling, end in zip(self.couplings, ends, strict=True)
+        }
 
     @functools.cached_property
     def remembered_sources(self) -> np.ndarray:
         """Two rows: the parameters that remember a delayed incoming link over the last sample, and its source's."""
-        wires = {wire.target: wire for wire in self._incoming}
+        couplings = {coupling.target: coupling for coupling in self._incoming}
         pairs = [
-            (slot, self.source_slots[wire.name][wire.points.index(point) if point in wire.points else 0])
+            (slot, self.source_slots[coupling.name][coupling.points.index(point) if point in coupling.points else 0])
             for quantity, point, slot in self.table.recent
-            if (wire := wires.get(quantity)) is not None
+            if (coupling := couplings.get(quantity)) is not None
         ]
         return np.array(pairs, dtype=np.intp).reshape(-1, 2).T
 
@@ -73,7 +76,7 @@ class Part(Formulation):
         for local in problem.subsystems:
             nudges = _NUDGE * local.scale[[name for name, _ in local.layout.variables]]
             points = np.array([local.guess, local.guess + nudges])
-            contributions[:, local.contributions] = evaluate([local.piece] * 2, points, problem.parameters)[
+            contributions[:, local.contributions] = evaluate([local.bound_tape] * 2, points, problem.parameters)[
                 "contributions"
             ]
         present, nudged = (problem.couplings.total(np.nan_to_num(one, posinf=0, neginf=0)) for one in contributions)
@@ -86,16 +89,16 @@ class Part(Formulation):
         It returns whether there was any that did not declare its own.
         """
         targets = {
-            crossing.wire.target: (crossing, *sources[crossing.wire.name])
+            crossing.coupling.target: (crossing, *sources[crossing.coupling.name])
             for crossing in self.crossings
-            if crossing.wire.target and crossing.wire.name in sources and is_remote(crossing.wire.block)
+            if crossing.coupling.target and crossing.coupling.name in sources and is_remote(crossing.coupling.block)
         }
         if all(self.guesses[target].is_declared and self.guesses[target].is_sized for target in targets):
             return False
         for crossing, value, _ in targets.values():
             for parameter in crossing.stand_ins:
                 parameter.set_value(value)
-        self.guesses.update(guess_all(self.survey, self.wires, self._equations))
+        self.guesses.update(guess_all(self.model_index, self.couplings, self._equations))
         for target, (_, _, size) in targets.items():
             if not self.guesses[target].is_sized:
                 self.guesses[target].scale = size
@@ -111,49 +114,55 @@ class Part(Formulation):
 
     def _check_guesses(self) -> None:
         """That has to wait for `guess_again`, if an interaction is to start from a value that another owner has."""
-        targets = [one.wire.target for one in self.crossings if one.wire.target and is_remote(one.wire.block)]
+        targets = [
+            one.coupling.target for one in self.crossings if one.coupling.target and is_remote(one.coupling.block)
+        ]
         if all(self.guesses[target].is_declared for target in targets):
             super()._check_guesses()
 
-    def _wire_up(self) -> list[Wire]:
-        survey = self.survey
-        wires, units = wire_up(survey, is_part=True), chosen_units(survey, self._chosen)
-        self.crossings: list[Crossing] = crossings(survey, wires, units)
-        if len(units) < len(survey.units) and any(crossing.role == "target" for crossing in self.crossings):
-            self._plant_guesses = self._guesses_of_all(wires)
-        others = set(survey.units) - set(units)
+    def _find_couplings(self) -> list[Coupling]:
+        model_index = self.model_index
+        couplings, units = find_couplings(model_index, is_part=True), chosen_units(model_index, self._chosen)
+        self.crossings: list[Crossing] = crossings(model_index, couplings, units)
+        if len(units) < len(model_index.units) and any(crossing.role == "target" for crossing in self.crossings):
+            self._plant_guesses = self._guesses_of_all(couplings)
+        others = set(model_index.units) - set(units)
         self.foreign_names = {one.name for unit in others for one in (*unit.variables, *unit.measurements)}
-        survey.units, self.rows = units, {unit: self.rows[unit] for unit in units}
-        return [crossing.wire for crossing in self.crossings]
+        model_index.units, self.rows = units, {unit: self.rows[unit] for unit in units}
+        return [crossing.coupling for crossing in self.crossings]
 
-    def _guesses_of_all(self, wires: list[Wire]) -> dict[Family, Guess]:
+    def _guesses_of_all(self, couplings: list[Coupling]) -> dict[Family, Guess]:
         """An interaction takes its starting value and size from its source, which is in another part."""
         rows = []
         for unit, own in self.rows.items():
-            terms = [term for wire in wires for term in wire.terms if term.unit is unit]
-            rows += [row for row in plant_equations(self.survey, unit, own, terms) if row.is_equation]
-        return guess_all(self.survey, [wire for wire in wires if len(wire.terms) > 1], rows)
+            terms = [term for coupling in couplings for term in coupling.terms if term.unit is unit]
+            rows += [row for row in plant_equations(self.model_index, unit, own, terms) if row.is_equation]
+        return guess_all(self.model_index, [coupling for coupling in couplings if len(coupling.terms) > 1], rows)
 
     def _guess(self, equations: list[Row]) -> dict[Family, Guess]:
         self._equations = equations
-        inner = [crossing.wire for crossing in self.crossings if crossing.role == "inner"]
-        guesses = self._plant_guesses or guess_all(self.survey, inner, equations)
+        inner = [crossing.coupling for crossing in self.crossings if crossing.role == "inner"]
+        guesses = self._plant_guesses or guess_all(self.model_index, inner, equations)
         for crossing in self.crossings:
             for parameter in crossing.stand_ins:
-                assert crossing.wire.target is not None
-                parameter.set_value(guesses[crossing.wire.target].value)
+                assert crossing.coupling.target is not None
+                parameter.set_value(guesses[crossing.coupling.target].value)
         return guesses
 
-    def _coordinated_terms(self, unit: Unit) -> list[tuple[Wire, Term]]:
+    def _coordinated_terms(self, unit: Unit) -> list[tuple[Coupling, CouplingTerm]]:
         """The parameters that stand in for a source are for the estimator and the safe move alone."""
-        return [(wire, term) for wire, term in self.terms[unit] if term.role != "source" or wire not in self._incoming]
+        return [
+            (coupling, term)
+            for coupling, term in self.terms[unit]
+            if term.role != "source" or coupling not in self._incoming
+        ]
 
     def _couplings(self) -> Couplings:
         couplings = super()._couplings()
         for crossing in self.crossings:
-            couplings.is_link[self.rows_of[crossing.wire.name]] = crossing.role != "use"
+            couplings.is_link[self.rows_of[crossing.coupling.name]] = crossing.role != "use"
         return couplings
 
     @functools.cached_property
-    def _incoming(self) -> set[Wire]:
-        return {crossing.wire for crossing in self.crossings if crossing.role == "target"}
+    def _incoming(self) -> set[Coupling]:
+        return {crossing.coupling for crossing in self.crossings if crossing.role == "target"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc_pyomo.compiler.local_builder import Softening
 from dmpc_pyomo.compiler.problem import Problem
-from dmpc_pyomo.compiler.sizes.probe import Probe, Slopes
+from dmpc_pyomo.compiler.sizes.probe import ProbeSlopes, SizeProbe
 
 # A linear penalty is exact once it exceeds the constraint's multiplier, which is about the change of cost
 # over the change of the constraint. This is the margin on that estimate.
@@ -18,7 +18,7 @@ _STEP = 10.0  # a penalty rises by whole powers of this, so that most samples le
 class Penalties:
     """It reads the problem as it was declared, before any rewrite."""
 
-    def __init__(self, problem: Problem, probe: Probe, softenings: list[list[Softening]]) -> None:
+    def __init__(self, problem: Problem, probe: SizeProbe, softenings: list[list[Softening]]) -> None:
         self._probe, self._slots = probe, problem.slots
         self._subsystems = list(problem.subsystems)
         self._counts = [len(local.scale) for local in self._subsystems]  # a rewrite may add variables after these
@@ -60,7 +60,7 @@ class Penalties:
         powers = np.floor(np.log(np.maximum(growth, 1.0)) / np.log(_STEP))
         self._write(parameters, self._declared_cost_sizes * _STEP**powers)
 
-    def _cost_sizes(self, slopes: Slopes) -> np.ndarray:
+    def _cost_sizes(self, slopes: ProbeSlopes) -> np.ndarray:
         """For each softening, the most that the cost changes when a variable that bears on it moves by its size."""
         parts, sizes = self._probe.parts, self._sizes
         changes = np.abs(slopes.gradient) * sizes + _NUDGE / 2 * np.abs(slopes.curvature) * sizes**2

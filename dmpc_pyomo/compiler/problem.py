@@ -15,7 +15,7 @@ import numpy as np
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.rewrites.branches import Branches
 from dmpc_pyomo.compiler.slots import Slots
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.protocol.grid import Label, Runs
 from dmpc_pyomo.protocol.rows import describe_row, describe_shortfall
 
@@ -51,7 +51,7 @@ class LocalProblem:
     name: str
     index: int
     period: int  # base samples between its moves
-    piece: Piece
+    bound_tape: BoundTape
     layout: Layout
     variable_names: list[str]
     constraint_names: list[str]
@@ -93,7 +93,7 @@ def alike(problems: Iterable[LocalProblem]) -> list[list[LocalProblem]]:
     """Subsystems grouped by structure."""
     groups: dict[tuple[int, int], list[LocalProblem]] = {}
     for problem in problems:
-        groups.setdefault((id(problem.piece.tape), id(problem.layout)), []).append(problem)
+        groups.setdefault((id(problem.bound_tape.tape), id(problem.layout)), []).append(problem)
     return list(groups.values())
 
 
@@ -108,7 +108,7 @@ class Couplings:
     owner: np.ndarray  # the subsystem of each contribution
     is_target: np.ndarray  # whether a contribution is an interaction variable
     nominal: np.ndarray  # of each row: what is assumed without coordination, or NaN for the present value
-    limits: Piece  # "minimum" and "capacity", from the parameters, for the rows below
+    limits: BoundTape  # "minimum" and "capacity", from the parameters, for the rows below
     minimum_rows: np.ndarray
     capacity_rows: np.ndarray
 

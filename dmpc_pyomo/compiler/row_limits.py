@@ -39,14 +39,14 @@ class DomainTest:
         totals = ca.MX.zeros(len(problem.subsystems))
         for group in (group for group in alike(problem.subsystems) if len(group[0].states)):
             layout = group[0].layout
-            compiled = Compiled([local.piece for local in group], _parts_in_states_alone(group[0]))
+            compiled = Compiled([local.bound_tape for local in group], _parts_in_states_alone(group[0]))
             state_of_name = np.cumsum(np.array(layout.kinds) == "state") - 1
             state_of = np.maximum(state_of_name[[name for name, _ in layout.variables]], 0)
             states = problem.slots.states[np.array([local.states for local in group])]
             measured = ca.SX.sym("measured", states.shape[1])
             parts = compiled.function(pick(measured, state_of), compiled.data)
             total = ca.Function("total", [measured, compiled.data], [ca.densify(ca.sum1(parts))], {"cse": True})
-            own = _columns(parameters, np.array([local.piece.parameters for local in group]))
+            own = _columns(parameters, np.array([local.bound_tape.parameters for local in group]))
             data = ca.vertcat(own, ca.DM(compiled.constants.T))
             totals[[local.index for local in group]] = total.map(len(group))(_columns(parameters, states), data).T
         self._evaluate = Mapped([parameters], [ca.densify(totals)])
@@ -62,7 +62,7 @@ def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:
 
 def _parts_in_states_alone(local: LocalProblem) -> Tape:
     """The largest subexpressions of the first sample that depend on no other variable."""
-    layout, tape = local.layout, local.piece.tape
+    layout, tape = local.layout, local.bound_tape.tape
     is_state = [
         layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample for name, at in layout.variables
     ]

@@ -15,20 +15,20 @@ from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.compiler.dae.input_constraints import InputLimits
-from dmpc_pyomo.compiler.on_off import whole_inputs
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.on_off import integer_inputs
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.control.controller import Controller
 from dmpc_pyomo.control.move import Move
-from dmpc_pyomo.control.remote_coordinator import Delegate
+from dmpc_pyomo.control.remote_coordinator import RemoteCoordinator
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.uncertain import uncertain_in
 from dmpc_pyomo.network import wire
-from dmpc_pyomo.network.agent.client import Participant, Port
+from dmpc_pyomo.network.agent.client import AgentClient, AgentEnd
 from dmpc_pyomo.network.agent.introduction import introduction
 from dmpc_pyomo.network.agent.share_safety import ShareSafety
 from dmpc_pyomo.network.mqtt import AgentPort, agent_name
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 
 
 class Agent(Controller):
@@ -60,7 +60,7 @@ class Agent(Controller):
         ```
     """
 
-    _formulation: Part
+    _formulation: OwnersPart
     _safety: ShareSafety
 
     @known_options
@@ -81,8 +81,8 @@ class Agent(Controller):
         super().__init__(flowsheet, estimator=estimator, solver=solver, solver_options=solver_options)
         part, planner = self._formulation, self._planner
         join = introduction(part, planner.rows.descriptions, planner.transport.batches, planner.plan.contributions)
-        self._participant = Participant(part, self._safety, join, self._parameters, port, secrets.token_hex(8))
-        self._delegate = planner.coordinator = Delegate(planner.plant, planner.strategy, self._participant)
+        self._client = AgentClient(part, self._safety, join, self._parameters, port, secrets.token_hex(8))
+        self._delegate = planner.coordinator = RemoteCoordinator(planner.plant, planner.strategy, self._client)
         self._heard: wire.Verdict | str = ""
         self._knows_sources = self._is_closed = False
 
@@ -94,7 +94,7 @@ class Agent(Controller):
     @property
     def dropped(self) -> int:
         """How many malformed messages it has received."""
-        return self._participant.dropped
+        return self._client.dropped
 
     def step(
         self,
@@ -125,7 +125,7 @@ class Agent(Controller):
         if self._is_closed:
             raise DmpcError(f"The agent '{self._name}' is closed. Build a new one to join again.")
         deadline = deadline if deadline is None else positive("deadline", deadline, or_zero=True)
-        welcome = self._participant.admission(may_wait=deadline is None)
+        welcome = self._client.admission(may_wait=deadline is None)
         if welcome is not None and not self._knows_sources:
             self._start_from(welcome.sources)
         if deadline is not None:
@@ -138,23 +138,23 @@ class Agent(Controller):
         """Leave the plant. The coordinator keeps this agent's shares reserved, since its actuators stay put."""
         if not self._is_closed:
             self._is_closed = True
-            self._participant.close()
+            self._client.close()
             super().close()
 
     def __enter__(self) -> Agent:
         return self
 
-    def _port_to(self, broker: str, credentials: str | os.PathLike[str] | None) -> Port:
+    def _port_to(self, broker: str, credentials: str | os.PathLike[str] | None) -> AgentEnd:
         return AgentPort(BrokerAddress.parse(broker), Credentials.read(credentials), self._name)
 
-    def _formulate(self, flowsheet: Any) -> Part:
+    def _formulate(self, flowsheet: Any) -> OwnersPart:
         if isinstance(flowsheet, Flowsheet) and (uncertain := uncertain_in(flowsheet)):
             raise DmpcError(
                 f"An Agent cannot have an Uncertain, such as '{uncertain[0].name}', since all the owners would have to "
                 "share its branches. Run the whole plant in one Controller, with workers if it is large."
             )
-        part = Part(flowsheet, self._subsystems)
-        if whole := whole_inputs(part.problem):
+        part = OwnersPart(flowsheet, self._subsystems)
+        if whole := integer_inputs(part.problem):
             raise DmpcError(
                 f"An Agent cannot have on/off or staged inputs, such as {listing(whole)}. Run the whole plant in one "
                 "Controller, with workers if it is large."
@@ -177,7 +177,7 @@ class Agent(Controller):
             return values
         return {name: value for name, value in values.items() if name not in foreign}
 
-    def _solve(self, modes: np.ndarray, waits: np.ndarray, started: float) -> Outcome:
+    def _solve(self, modes: np.ndarray, waits: np.ndarray, started: float) -> SolveResult:
         """One solve, even if no subsystem is due, since the others need its predictions."""
         if self._passed is not None:  # a simulation of its own model knows only where each source ended
             remembered, sources = self._formulation.remembered_sources
@@ -185,15 +185,15 @@ class Agent(Controller):
         outcome = self._planner.solve(self._parameters, modes, started)
         self._heard = self._delegate.heard.get(started, "its own solve overran the deadline")
         if isinstance(self._heard, wire.Verdict):
-            self._participant.note_sources(self._heard, self._parameters)
+            self._client.note_sources(self._heard, self._parameters)
         return outcome
 
     def _secure(self, wanted: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         is_exact = isinstance(self._heard, str) or self._heard.status != "early"
         forecast = self._planner.plan.contributions
-        return self._participant.secure(wanted, self._parameters, is_reluctant, forecast, is_exact)
+        return self._client.secure(wanted, self._parameters, is_reluctant, forecast, is_exact)
 
-    def _move(self, inputs: np.ndarray, outcome: Outcome, troubles: list[str]) -> Move:
+    def _move(self, inputs: np.ndarray, outcome: SolveResult, troubles: list[str]) -> Move:
         heard = self._heard
         if isinstance(heard, str):
             return super()._move(inputs, outcome, [f"it plans alone, within its shares: {heard}", *troubles])

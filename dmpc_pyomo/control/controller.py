@@ -21,19 +21,19 @@ from dmpc_pyomo.agent.estimation.estimator import Estimator, estimator_for
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.feed import Feed, Gauges
 from dmpc_pyomo.agent.safety.filter import Safety
-from dmpc_pyomo.agent.safety.integer import WholeSafety
-from dmpc_pyomo.compiler.changes.detector import Watch
+from dmpc_pyomo.agent.safety.integer import IntegerSafety
+from dmpc_pyomo.compiler.changes.detector import ChangeDetector
 from dmpc_pyomo.compiler.dae.input_constraints import InputLimits, input_limits
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.control.manual import ManualInputs
-from dmpc_pyomo.control.move import Move, Prediction
+from dmpc_pyomo.control.move import Move, PlanTable
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.control.pickling import pickled
 from dmpc_pyomo.control.state_feedback import StateFeedback
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import fingerprint, read_checkpoint, write_checkpoint
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
 from dmpc_pyomo.planning.multirate import solve_instant
 from dmpc_pyomo.planning.overshoot import OvershootWatch
@@ -95,29 +95,29 @@ class Controller:
         is_separate = one_of("choice of rates", rates, ("joint", "separate")) == "separate"
         self._formulation = formulation = self._formulate(flowsheet)
         self._problem = problem = formulation.problem
-        if not formulation.survey.dynamic:
+        if not formulation.model_index.dynamic:
             raise DmpcError(f"'{problem.outline.name}' has no time, so there is nothing to control. Use dmpc.solve.")
         check_closed_loop(formulation, "k")
         limits = input_limits(formulation)
-        estimates = estimator is not None or any(unit.measurements for unit in formulation.survey.units)
+        estimates = estimator is not None or any(unit.measurements for unit in formulation.model_index.units)
         self._feedback: StateFeedback | OutputFeedback = (
             OutputFeedback(formulation, estimator_for(estimator)) if estimates else StateFeedback(formulation)
         )
         self._feed, self._history = Feed(formulation), History(formulation)
-        self._parameters, self._watch = self._feed.parameters, Watch(formulation)
+        self._parameters, self._watch = self._feed.parameters, ChangeDetector(formulation)
         self._safety = self._safety_for(limits)
         self._periods = np.array([local.period for local in problem.subsystems])
         self._is_separate = is_separate and len(set(self._periods)) > 1
         self._input_owner = np.repeat(np.arange(len(self._periods)), [len(one.inputs) for one in problem.subsystems])
         self._is_out = np.zeros(len(self._periods), dtype=bool)
         self._sample = 0
-        self._outcome: Outcome | None = None
+        self._outcome: SolveResult | None = None
         self._reasons: dict[int, str] = {}  # why some subsystems had no optimal plan in the last step
         self._inputs, self._manual = Gauges("input", problem.input_names), ManualInputs(problem)
         self._passed: np.ndarray | None = None  # the parameters of the sample that has just passed
         self._has_planned = np.zeros(len(self._periods), dtype=bool)
         self._is_starting = True  # whether some subsystem has yet to make its first plan
-        self._prediction: Callable[[], Prediction | None] = lambda: None  # the last move's, while anyone has that
+        self._prediction: Callable[[], PlanTable | None] = lambda: None  # the last move's, while anyone has that
         self._options = {"estimator": estimator, "rates": rates, "solver": solver, "solver_options": solver_options}
         self._flowsheet = flowsheet
         self._planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
@@ -202,7 +202,7 @@ class Controller:
             self._is_starting = not self._has_planned.all()
         passed = self._pass_sample(inputs, outcome.plan.next_states if move.status == "converged" else None)
         solutions = None if outcome.has_failed else outcome.solutions
-        prediction = Prediction(self._formulation, passed, inputs, outcome.plan, solutions, list(frozen))
+        prediction = PlanTable(self._formulation, passed, inputs, outcome.plan, solutions, list(frozen))
         self._prediction = weakref.ref(prediction)
         return move._with_plan(prediction)
 
@@ -274,12 +274,12 @@ class Controller:
         return Formulation(flowsheet)
 
     def _safety_for(self, limits: InputLimits) -> Safety:
-        return (WholeSafety if limits.is_whole.any() else Safety)(self._problem, limits)
+        return (IntegerSafety if limits.is_integer.any() else Safety)(self._problem, limits)
 
-    def _solve(self, modes: np.ndarray, waits: np.ndarray, started: float) -> Outcome:
+    def _solve(self, modes: np.ndarray, waits: np.ndarray, started: float) -> SolveResult:
         return solve_instant(self._planner, self._parameters, modes, waits, started, self._is_separate)
 
-    def _safe_inputs(self, outcome: Outcome, is_due: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def _safe_inputs(self, outcome: SolveResult, is_due: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The plan's first inputs made safe, and what is wrong with them all the same."""
         problem, wanted = self._problem, outcome.plan.inputs[:, 0]
         held = _NONE if all_of(is_due) else (~is_due)[self._input_owner].nonzero()[0]
@@ -384,7 +384,7 @@ class Controller:
         told = [f"'{names[index]}' {conduct}: {reasons[index]}" for index in first]
         return told + ([f"so do {listing((names[index] for index in rest), most=20)}"] if rest else [])
 
-    def _describe_troubles(self, frozen: dict[int, str], outcome: Outcome) -> list[str]:
+    def _describe_troubles(self, frozen: dict[int, str], outcome: SolveResult) -> list[str]:
         told = self._describe(frozen, "follows its last plan") if frozen else []
         if breaches := outcome.breaches:
             conduct = "takes the plan that violates its limits least"
@@ -392,7 +392,7 @@ class Controller:
             told += [f"the plant {conduct}: {breaches[None]}"] if None in breaches else []
         return told + ([outcome.reason] if outcome.has_failed else [])
 
-    def _move(self, inputs: np.ndarray, outcome: Outcome, troubles: list[str]) -> Move:
+    def _move(self, inputs: np.ndarray, outcome: SolveResult, troubles: list[str]) -> Move:
         problem = self._problem
         status: Any = "fallback" if troubles else "converged" if outcome.converged else "early"
         reason = "; ".join(troubles + ([] if outcome.converged or outcome.has_failed else [outcome.reason]))

@@ -21,7 +21,7 @@ from dmpc_pyomo.compiler.row_limits import RowLimits
 _SAME_INPUTS = 1e-4
 
 
-class Prediction:
+class PlanTable:
     """One sample's plan in the solvers' terms, which becomes a table when somebody reads it."""
 
     def __init__(
@@ -83,7 +83,7 @@ class _Planned:
     """Keeps the plan out of a move's fields, so that `asdict`, `vars` and `==` see plain data."""
 
     __slots__ = ("_prediction",)
-    _prediction: Prediction | pd.DataFrame
+    _prediction: PlanTable | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,9 @@ class Move(_Planned):
         prediction = getattr(self, "_prediction", None)
         if prediction is None:
             raise DmpcError("This move did not come from a controller's step, so it has no plan.")
-        return prediction.table if isinstance(prediction, Prediction) else prediction
+        return prediction.table if isinstance(prediction, PlanTable) else prediction
 
-    def _with_plan(self, prediction: Prediction | pd.DataFrame) -> Move:
+    def _with_plan(self, prediction: PlanTable | pd.DataFrame) -> Move:
         object.__setattr__(self, "_prediction", prediction)
         return self
 

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.simulator.simulator import Plant
+from dmpc_pyomo.simulator.simulator import Simulator
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -23,16 +23,16 @@ class OwnModel:
         self._formulation = formulation
 
     @functools.cached_property
-    def plant(self) -> Plant:
+    def plant(self) -> Simulator:
         dynamics = dynamics_of(self._formulation)
         self._parameters = self._formulation.read_parameters()
-        return Plant(dynamics, self._formulation.survey.sample_time, len(self._parameters))
+        return Simulator(dynamics, self._formulation.model_index.sample_time, len(self._parameters))
 
     def next_states(self, inputs: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The states after a sample that starts with these parameters."""
         plant = self.plant
         self._parameters[: len(parameters)] = parameters
-        plant.values, plant.trail = plant.dynamics.guess, None
+        plant.values, plant.delay_buffer = plant.dynamics.guess, None
         states = parameters[self._formulation.problem.slots.states]
         with quiet_numerics():
             return plant.advance(states, inputs, self._parameters).end[plant.dynamics.states]
@@ -46,13 +46,13 @@ class History:
     """
 
     def __init__(self, formulation: Formulation) -> None:
-        survey, table = formulation.survey, formulation.table
+        model_index, table = formulation.model_index, formulation.table
         self._slots, self._model = formulation.problem.slots, OwnModel(formulation)
-        delayed = dict.fromkeys(family.source for family in survey.delays if family.source.kind == "state")
+        delayed = dict.fromkeys(family.source for family in model_index.delays if family.source.kind == "state")
         self._of_states = [(table.of(state), table.all_earlier(state)) for state in delayed]
         self._is_state = np.array([quantity in delayed for quantity, _, _ in table.recent], dtype=bool)
         of_states = [(quantity, point) for quantity, point, _ in table.recent if quantity in delayed]
-        self._phases = np.array([survey.times[point] / survey.sample_time for _, point in of_states])
+        self._phases = np.array([model_index.times[point] / model_index.sample_time for _, point in of_states])
         position = {state: place for place, state in enumerate(table.states)}
         self._states = np.array([position[state] for state, _ in of_states], dtype=np.intp)
 

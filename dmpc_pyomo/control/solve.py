@@ -21,7 +21,7 @@ from dmpc_pyomo.export.pyomo_models import local_model
 from dmpc_pyomo.export.solution import export_solution
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.importers import loading
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
 from dmpc_pyomo.planning.overshoot import OvershootWatch
 from dmpc_pyomo.planning.planner import Planner
@@ -82,13 +82,13 @@ def solve(
     finally:
         planner.close()
     naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
-    if origin := formulation.survey.origin:
+    if origin := formulation.model_index.origin:
         loading.load_values(origin)
         loading.load_duals(origin, solution.multipliers)
     return solution
 
 
-def solution_of(formulation: Formulation, planner: Planner, outcome: Outcome) -> Solution:
+def solution_of(formulation: Formulation, planner: Planner, outcome: SolveResult) -> Solution:
     """The planner's last outcome by the user's names, or the error that it amounts to."""
     problem, plant = formulation.problem, planner.plant
     for index, failure in sorted(outcome.failures.items()):
@@ -111,7 +111,7 @@ def solution_of(formulation: Formulation, planner: Planner, outcome: Outcome) ->
     multipliers = naming.multipliers_by_name(problem, subsystems)
     prices = naming.by_coupling(problem.unbranched, problem.over_branches(outcome.prices))
     objective = outcome.plan.cost
-    if origin := formulation.survey.origin:
+    if origin := formulation.model_index.origin:
         multipliers = loading.users_multipliers(origin, multipliers, prices)
         objective, history["objective"] = origin.sign * objective, origin.sign * history["objective"]
     return Solution(

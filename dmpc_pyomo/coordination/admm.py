@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.coordination.infeasibility import Runaway
-from dmpc_pyomo.coordination.plant_view import Answer, PlantView
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.infeasibility import InfeasibilityTest
+from dmpc_pyomo.coordination.plant_view import PlantView, RoundReplies
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve
@@ -48,15 +48,15 @@ class ADMM(BuiltIn):
     max_rounds: int = 500
     deadline: float | None = None
 
-    def _coordinate(self, plant: PlantView, memory: Memory) -> Verdict:
+    def _coordinate(self, plant: PlantView, memory: Memory) -> CoordinationResult:
         rounds = Rounds(plant, self.max_rounds)
         return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
 
-    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> CoordinationResult:
         plant = rounds.plant
         row = plant.rows.row
         prices, targets = warm_start(plant, memory)
-        runaway, mixer = Runaway(plant, rounds, tol), Anderson()
+        infeasibility, mixer = InfeasibilityTest(plant, rounds, tol), Anderson()
         given, weights = memory.get("weights"), np.empty(0)
         squared_residuals = np.zeros((2, len(prices)))  # primal and dual
         while True:
@@ -65,9 +65,9 @@ class ADMM(BuiltIn):
             given = _first_weights(plant, answer) if given is None else given
             if measure.error <= tol:
                 return rounds.converged(weights=given)
-            if not rounds.limit_reached() and (verdict := runaway.verdict(answer, measure)):
+            if not rounds.limit_reached() and (verdict := infeasibility.verdict(answer, measure)):
                 return verdict
-            before, weights = weights, answer.weights * np.maximum(answer.boost, 1.0)
+            before, weights = weights, answer.weights * np.maximum(answer.proximal_multiplier, 1.0)
             points = contributions + prices[row] / weights
             root = np.sqrt(np.where(plant.is_frozen, 1.0, weights))
             plain = plant.project(points, weights)[0]
@@ -88,7 +88,7 @@ class ADMM(BuiltIn):
             rounds.next_step("admm")
 
 
-def _first_weights(plant: PlantView, answer: Answer) -> np.ndarray:
+def _first_weights(plant: PlantView, answer: RoundReplies) -> np.ndarray:
     """Each subsystem's own, except that the ends of a link take their geometric mean."""
     rows, live = plant.rows, ~plant.is_frozen
     weights = np.where(live, answer.weights, 1.0)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.coordination.extrapolation import extrapolated, learnt_drift, no_drift
+from dmpc_pyomo.coordination.extrapolation import extrapolated, learnt_extrapolation, no_extrapolation
 from dmpc_pyomo.coordination.plant_view import Deadline, OutOfTimeError, PlantView
 from dmpc_pyomo.coordination.price import Price
-from dmpc_pyomo.coordination.rounds import Memory, Verdict
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.protocol.messages import Mode, Opening, Transport
+from dmpc_pyomo.protocol.messages import Mode, Transport, WarmStartHeader
 from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.reductions import any_of
 
@@ -23,17 +23,17 @@ _PENALTY = 1e5
 
 
 class Coordinator:
-    """`standing` are the contributions that a frozen subsystem is taken to make: those of the last good plan."""
+    """`fallback_contributions` are the contributions that a frozen subsystem is taken to make: those of the last good plan."""
 
     def __init__(
         self, rows: CouplingRows, transport: Transport, strategy: Strategy, plant: PlantView | None = None
     ) -> None:
         """`plant` is for the strategies that see more of it than the messages tell."""
         self.rows, self.strategy, self.plant = rows, strategy, plant or PlantView(rows, transport)
-        self.standing = np.zeros(len(rows.row))
+        self.fallback_contributions = np.zeros(len(rows.row))
         self._memory: Memory = {}
         self._accepted = np.zeros(len(rows.descriptions), dtype=bool)
-        self._drift, self._shifts = no_drift(), 0
+        self._extrapolation, self._shifts = no_extrapolation(), 0
 
     def solve(
         self,
@@ -43,21 +43,28 @@ class Coordinator:
         started: float,
         deadline: float | None = None,
         recovers: bool = False,
-    ) -> Verdict:
+    ) -> CoordinationResult:
         """Coordinate one sample, with these limits on the rows.
 
         The shorter of `deadline` and the strategy's own runs from `started`, by `time.perf_counter`. If it
         `recovers`, hard state limits that cannot be met give way, and the verdict has `breaches`.
         """
         seconds = [one for one in (deadline, self.strategy.deadline) if one is not None]
-        situation = (lower, upper), modes, self.standing, Deadline(started, min(seconds)) if seconds else None
-        share = float(self._drift["share"]) if self._shifts == 1 else 0.0
-        self.plant.open(Opening(self._accepted, self._shifts, share), *situation)
+        situation = (
+            (lower, upper),
+            modes,
+            self.fallback_contributions,
+            Deadline(started, min(seconds)) if seconds else None,
+        )
+        share = float(self._extrapolation["share"]) if self._shifts == 1 else 0.0
+        self.plant.open(WarmStartHeader(self._accepted, self._shifts, share), *situation)
         self._shifts, self._accepted = 0, np.zeros(len(modes), dtype=bool)
-        verdict = self._run(self.strategy, extrapolated(self._memory, self._drift, share))
+        verdict = self._run(self.strategy, extrapolated(self._memory, self._extrapolation, share))
         is_steady = verdict.converged and verdict.memory and not (any_of(verdict.modes) or self.plant.has_integers)
-        self._drift = (
-            learnt_drift(self.rows, self._memory, verdict.memory or {}, self._drift) if is_steady else no_drift()
+        self._extrapolation = (
+            learnt_extrapolation(self.rows, self._memory, verdict.memory or {}, self._extrapolation)
+            if is_steady
+            else no_extrapolation()
         )
         has_no_plan = verdict.is_infeasible or verdict.seems_infeasible
         if recovers and (has_no_plan or any(one.is_infeasible for one in verdict.failures.values())):
@@ -65,23 +72,23 @@ class Coordinator:
         if verdict.memory is not None:
             self._memory, self._accepted = verdict.memory, verdict.modes != Mode.FROZEN
         if not verdict.has_failed:
-            self.standing = verdict.contributions
+            self.fallback_contributions = verdict.contributions
         return verdict
 
-    def after_error(self, error: Exception, modes: np.ndarray) -> Verdict:
+    def after_error(self, error: Exception, modes: np.ndarray) -> CoordinationResult:
         """The verdict of a solve that raised. Nothing that it left is fit to start from."""
         _log.error("The strategy failed: %r", error, exc_info=error)
         self.forget_warm_start()
-        return Verdict(
+        return CoordinationResult(
             cost=np.nan,
-            contributions=self.standing,
+            contributions=self.fallback_contributions,
             prices=np.zeros(len(self.rows.labels)),
             reason=f"the coordinator's strategy raised {type(error).__name__}",
             has_failed=True,
             modes=modes,
         )
 
-    def _run(self, strategy: Strategy, memory: Memory) -> Verdict:
+    def _run(self, strategy: Strategy, memory: Memory) -> CoordinationResult:
         plant = self.plant
         try:
             verdict = strategy._coordinate(plant, memory)
@@ -90,12 +97,12 @@ class Coordinator:
         verdict.modes, verdict.failures = plant.modes.copy(), dict(plant.failures)
         return verdict
 
-    def _relaxed(self, hard: Verdict, situation: tuple[Any, ...]) -> Verdict:
+    def _relaxed(self, hard: CoordinationResult, situation: tuple[Any, ...]) -> CoordinationResult:
         """The plan that violates the state limits least, or `hard` if letting them give way does not help."""
         plant, strategy = self.plant, self.strategy if self.strategy._can_relax else Price()
         if plant.deadline is not None and plant.deadline.left() <= 0:
             return hard
-        plant.open(Opening(self._accepted, 0, 0.0, _PENALTY * (plant.cost_size or 1.0)), *situation)
+        plant.open(WarmStartHeader(self._accepted, 0, 0.0, _PENALTY * (plant.cost_size or 1.0)), *situation)
         observer, plant.on_best = plant.on_best, None
         try:
             relaxed = self._run(strategy, self._memory if strategy is self.strategy else {})
@@ -106,7 +113,7 @@ class Coordinator:
         breaches |= {index: hard.failures[index].reason for index in sorted(helped)}
         if relaxed.has_failed and not hard.has_failed:
             # The subsystems have filed other plans since, so the rounds around the frozen ones are run again.
-            plant.open(Opening(self._accepted, 0, 0.0), *situation)
+            plant.open(WarmStartHeader(self._accepted, 0, 0.0), *situation)
             return self._run(self.strategy, self._memory)
         if relaxed.has_failed:
             return hard
@@ -117,14 +124,14 @@ class Coordinator:
     def forget_prices(self, rows: np.ndarray) -> None:
         if "prices" in self._memory:
             self._memory = self._memory | {"prices": np.where(rows, 0.0, self._memory["prices"])}
-            self._drift = no_drift()
+            self._extrapolation = no_extrapolation()
 
     def forget_warm_start(self) -> None:
-        self._memory, self._accepted, self._drift = {}, np.zeros_like(self._accepted), no_drift()
+        self._memory, self._accepted, self._extrapolation = {}, np.zeros_like(self._accepted), no_extrapolation()
 
     def advance(self) -> None:
         """A sample has passed."""
-        self.standing = self.standing[self.rows.later_contributions]
+        self.fallback_contributions = self.fallback_contributions[self.rows.later_contributions]
         self._memory = self.strategy._shift(self.plant, self._memory)
         self._shifts += 1
 
@@ -132,13 +139,13 @@ class Coordinator:
         unsent = self.plant.unsent
         return {
             "memory": self._memory,
-            "drift": self._drift,
+            "drift": self._extrapolation,
             "accepted": self._accepted if unsent is None else unsent.accepted,
             "shifts": np.array(self._shifts + (0 if unsent is None else unsent.shifts)),
             "cost_size": np.array(self.plant.cost_size),
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._memory, self._drift, self._accepted = snapshot["memory"], snapshot["drift"], snapshot["accepted"]
+        self._memory, self._extrapolation, self._accepted = snapshot["memory"], snapshot["drift"], snapshot["accepted"]
         self._shifts, self.plant.unsent = int(snapshot["shifts"]), None
         self.plant.cost_size = float(snapshot.get("cost_size", 0.0))

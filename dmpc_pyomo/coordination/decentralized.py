@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant_view import Answer, PlantView
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
+from dmpc_pyomo.coordination.plant_view import PlantView, RoundReplies
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.protocol.messages import ReadPresent, Solve
 
@@ -32,7 +32,7 @@ class Decentralized(BuiltIn):
 
     name = "decentralized"
 
-    def _coordinate(self, plant: PlantView, memory: Memory) -> Verdict:
+    def _coordinate(self, plant: PlantView, memory: Memory) -> CoordinationResult:
         rows, row = plant.rows, plant.rows.row
         zeros, prices = np.zeros(len(row)), np.zeros(len(rows.labels))
         present = plant.ask(ReadPresent()).contributions
@@ -45,7 +45,7 @@ class Decentralized(BuiltIn):
         return replace(rounds.converged(), memory={})
 
 
-def ask_with_interactions_held(plant: PlantView, request: Solve, rounds: Rounds) -> Answer:
+def ask_with_interactions_held(plant: PlantView, request: Solve, rounds: Rounds) -> RoundReplies:
     """The request's floor and ceiling pin the interactions. A subsystem that cannot meet its own limits with
     them is asked again, and then assumes the nearest interactions with which it can."""
     assert request.floor is not None and request.ceiling is not None

@@ -18,23 +18,23 @@ _LEAST_COSINE = 0.7  # between two corrections that agree
 _MOST_GROWTH = 2.0  # a correction that grew by more was a jolt, such as a new set-point
 
 
-def no_drift() -> Memory:
+def no_extrapolation() -> Memory:
     return {"share": np.array(0.0)}
 
 
-def extrapolated(memory: Memory, drift: Memory, share: float) -> Memory:
-    return memory | {name: memory[name] + share * drift[name] for name in _DRIFTING if share}
+def extrapolated(memory: Memory, extrapolation: Memory, share: float) -> Memory:
+    return memory | {name: memory[name] + share * extrapolation[name] for name in _DRIFTING if share}
 
 
-def learnt_drift(rows: CouplingRows, start: Memory, solved: Memory, before: Memory) -> Memory:
+def learnt_extrapolation(rows: CouplingRows, start: Memory, solved: Memory, before: Memory) -> Memory:
     """The correction that a solve made to its shifted start, and the share of it to expect again."""
     if not all(name in memory for name in _DRIFTING for memory in (solved, start)):
-        return no_drift()
-    drift, share = {name: solved[name] - start[name] for name in _DRIFTING}, 0.0
+        return no_extrapolation()
+    extrapolation, share = {name: solved[name] - start[name] for name in _DRIFTING}, 0.0
     if "targets" in before:
         sizes = nonzero(rows.runs.level(rows.total(np.abs(solved["targets"]))))[rows.row]
-        now, then = drift["targets"] / sizes, before["targets"] / sizes
+        now, then = extrapolation["targets"] / sizes, before["targets"] / sizes
         overlap, earlier = float(now.dot(then)), float(then.dot(then))
         if _LEAST_COSINE * (float(now.dot(now)) * earlier) ** 0.5 < overlap < _MOST_GROWTH * earlier:
             share = min(overlap / earlier, 1.0)
-    return drift | {"share": np.array(share)}
+    return extrapolation | {"share": np.array(share)}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant_view import Answer, Measure, PlantView
-from dmpc_pyomo.coordination.rounds import Rounds, Verdict
+from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Rounds
 from dmpc_pyomo.protocol.messages import Solve
 
 _STILL_ROUNDS = 5
@@ -13,7 +13,7 @@ _STILL = 1e-2  # of the violation: less change in a round counts as none
 _PROBE = 1e4  # times the price that should have removed the violation
 
 
-class Runaway:
+class InfeasibilityTest:
     """When a violation stays put while prices climb, one extra round asks at enormous prices in its
     direction. If the violation survives that, no price will remove it."""
 
@@ -22,7 +22,7 @@ class Runaway:
         self._last: np.ndarray | None = None
         self._still, self._patience = 0, _STILL_ROUNDS
 
-    def verdict(self, answer: Answer, measure: Measure) -> Verdict | None:
+    def verdict(self, answer: RoundReplies, measure: Measure) -> CoordinationResult | None:
         plant, violation = self._plant, measure.violation / measure.sizes
         size = np.abs(violation).max(initial=0.0)
         is_still = self._last is not None and np.abs(violation - self._last).max(initial=0.0) < _STILL * size

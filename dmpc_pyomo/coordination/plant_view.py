@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.protocol.messages import Failure, Mode, Opening, Request, Response, Solve, Transport
+from dmpc_pyomo.protocol.messages import Failure, Mode, Request, Response, Solve, Transport, WarmStartHeader
 from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.reductions import any_of, largest, nonzero
 
@@ -27,7 +27,7 @@ class SubsystemLostError(Exception):
 
 
 @dataclass(eq=False)
-class Answer:
+class RoundReplies:
     """One round's responses. The arrays have an entry for each contribution."""
 
     round: int
@@ -36,7 +36,7 @@ class Answer:
     targets: np.ndarray
     weights: np.ndarray
     natural_weights: np.ndarray
-    boost: np.ndarray  # the proximal terms used the weights times this
+    proximal_multiplier: np.ndarray  # the proximal terms used the weights times this
     sizes: np.ndarray
     error: float  # of the local solves that were left unfinished
     failed: list[int] = field(default_factory=list)  # the subsystems that failed, but may be asked again
@@ -84,21 +84,26 @@ class PlantView:
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
         self._scales_key: bytes | None = None
-        self.unsent: Opening | None = None
+        self.unsent: WarmStartHeader | None = None
         self.rounds: Any = None  # those of the solve in progress
 
     def open(
         self,
-        opening: Opening,
+        header: WarmStartHeader,
         limits: tuple[np.ndarray, np.ndarray],
         modes: np.ndarray,
-        standing: np.ndarray,
+        fallback_contributions: np.ndarray,
         deadline: Deadline | None,
     ) -> None:
-        """Start a solve. A frozen subsystem stays at its part of the `standing` contributions."""
+        """Start a solve. A frozen subsystem stays at its part of the `fallback_contributions` contributions."""
         if self.unsent is not None:  # a central strategy may never have asked
-            opening.accepted, opening.shifts = self.unsent.accepted, self.unsent.shifts + opening.shifts
-        self.unsent, self.penalty, self.standing, self.deadline = opening, opening.penalty, standing, deadline
+            header.accepted, header.shifts = self.unsent.accepted, self.unsent.shifts + header.shifts
+        self.unsent, self.penalty, self.fallback_contributions, self.deadline = (
+            header,
+            header.penalty,
+            fallback_contributions,
+            deadline,
+        )
         self.lower, self.upper, self.modes = limits[0].copy(), limits[1].copy(), modes.copy()
         self.until = None if deadline is None else deadline.started + deadline.seconds
         self.failures: dict[int, Failure] = {}
@@ -123,16 +128,16 @@ class PlantView:
 
     def exchange(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> dict[int, Any]:
         """Send each batch its share of a request, and its `extras`. One that does not answer is frozen."""
-        opening, self.unsent = self.unsent, None
+        header, self.unsent = self.unsent, None
         given, requests = vars(request), {}
-        for batch in self.live if opening is None else range(len(self.members)):
+        for batch in self.live if header is None else range(len(self.members)):
             own = dict(given, round=self.round, best=self.best_round)
             for name in _BY_CONTRIBUTION:
                 if (values := given.get(name)) is not None:
                     own[name] = values[self.spans[batch]].reshape(self.places[batch].shape)
-            if opening is not None:
-                accepted = opening.accepted[self.members[batch]]
-                own["opening"] = Opening(accepted, opening.shifts, opening.drift, opening.penalty)
+            if header is not None:
+                accepted = header.accepted[self.members[batch]]
+                own["header"] = WarmStartHeader(accepted, header.shifts, header.extrapolation, header.penalty)
             requests[batch] = type(request)(**(own | extras[batch] if extras and batch in extras else own))
         deadline = self.deadline
         replies = self.transport.ask(requests, self.until)
@@ -145,7 +150,7 @@ class PlantView:
             failure = Failure("it did not answer within the deadline" if is_late else "its worker was lost")
             lost = np.concatenate([self.members[batch] for batch in missing])
             self.freeze(dict.fromkeys(lost[self.modes[lost] != Mode.FROZEN].tolist(), failure))
-            if not isinstance(request, Solve) and opening is None:
+            if not isinstance(request, Solve) and header is None:
                 raise SubsystemLostError
         return {batch: replies[batch] for batch in self.live}
 
@@ -162,7 +167,7 @@ class PlantView:
     def with_frozen(self, values: np.ndarray, of_frozen: np.ndarray | float) -> np.ndarray:
         return np.where(self.is_frozen, of_frozen, values) if self.has_frozen else values
 
-    def ask(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> Answer:
+    def ask(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> RoundReplies:
         """One round. A subsystem whose failure is final is frozen."""
         self.round += 1
         stiffness = 1.0
@@ -179,16 +184,16 @@ class PlantView:
                 self.freeze({index: failure for index, failure in failures.items() if failure.is_final})
         if not (self.penalty or (self.round > 1 and self.cost_size)):
             self.cost_size = self._cost_size_of(replies) or self.cost_size
-        standing = self.standing
-        return Answer(
+        fallback_contributions = self.fallback_contributions
+        return RoundReplies(
             self.round,
             cost,
-            self.gather(replies, "contributions", standing),
-            self.gather(replies, "targets", standing),
+            self.gather(replies, "contributions", fallback_contributions),
+            self.gather(replies, "targets", fallback_contributions),
             self.gather(replies, "weights", np.inf),
             self.gather(replies, "natural_weights", np.inf),
-            self.gather(replies, "boost", 0.0) * stiffness,
-            self.gather(replies, "sizes", np.abs(standing) if self.has_frozen else 0.0),
+            self.gather(replies, "proximal_multiplier", 0.0) * stiffness,
+            self.gather(replies, "sizes", np.abs(fallback_contributions) if self.has_frozen else 0.0),
             error,
             failed,
         )
@@ -218,7 +223,7 @@ class PlantView:
             self._scales_key = key
         return self._last_scales
 
-    def measure(self, answer: Answer, prices: np.ndarray) -> Measure:
+    def measure(self, answer: RoundReplies, prices: np.ndarray) -> Measure:
         rows, contributions = self.rows, answer.contributions
         totals, (sizes, own_sizes) = rows.total(contributions), self._scales(answer.sizes)
         compliance = rows.total(1 / answer.weights)
@@ -227,7 +232,7 @@ class PlantView:
         if self.has_ranges:
             natural = self._beyond_limits(totals, totals + prices * compliance)
         # A heavy weight keeps a subsystem near its target even at a wrong price.
-        heaviness = answer.boost * np.fmax(answer.weights / answer.natural_weights, 1.0)
+        heaviness = answer.proximal_multiplier * np.fmax(answer.weights / answer.natural_weights, 1.0)
         gap = max(largest(heaviness * (contributions - answer.targets) / own_sizes), answer.error)
         residual = largest(natural / sizes)
         if answer.failed or not residual + gap < np.inf:

@@ -11,7 +11,7 @@ from dmpc_pyomo.coordination.integer.search import IntegerSearch
 from dmpc_pyomo.coordination.plant_view import PlantView
 from dmpc_pyomo.coordination.price_rounds.gradient import by_gradient
 from dmpc_pyomo.coordination.price_rounds.newton import NewtonRounds
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.coordination.verification import verified
 
@@ -60,16 +60,16 @@ class Price(BuiltIn):
     def _label(self) -> str:
         return self.name if self.update == "qp" else f"{self.name}:{self.update}"
 
-    def _coordinate(self, plant: PlantView, memory: Memory) -> Verdict:
+    def _coordinate(self, plant: PlantView, memory: Memory) -> CoordinationResult:
         if plant.has_integers:
             return IntegerSearch(plant, functools.partial(self._run_rounds, plant)).run(memory)
         return self._run_rounds(plant, memory)
 
-    def _run_rounds(self, plant: PlantView, memory: Memory) -> Verdict:
+    def _run_rounds(self, plant: PlantView, memory: Memory) -> CoordinationResult:
         rounds = Rounds(plant, self.max_rounds or _MOST_ROUNDS[self.update])
         return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
 
-    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> CoordinationResult:
         if self.update == "gradient":
             return by_gradient(rounds.plant, memory, rounds, tol, self.gain)
         return NewtonRounds(rounds, tol, self.update == "qp", self.step == "breakpoint").run(memory)

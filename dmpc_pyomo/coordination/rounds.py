@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant_view import Answer, Measure, PlantView
+from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.protocol.messages import Failure
 from dmpc_pyomo.protocol.rows import describe_shortfall
 
@@ -20,7 +20,7 @@ History = list[tuple[float, float, float, str]]  # of each round: its objective,
 
 
 @dataclass(eq=False, kw_only=True)
-class Verdict:
+class CoordinationResult:
     """How a solve ended. The subsystems' owners then read the plans of its `round`."""
 
     round: int = 0
@@ -44,7 +44,7 @@ class Verdict:
 
 
 @dataclass(eq=False)
-class _Entry:
+class _Round:
     round: int
     cost: float
     contributions: np.ndarray
@@ -61,9 +61,9 @@ class Rounds:
         self.carried: Memory = {}  # what the next solve needs beside the last round, to go on from it
         self.history: History = []
         self._least = np.inf
-        self._best: _Entry | None = None
+        self._best: _Round | None = None
 
-    def judge(self, answer: Answer, prices: np.ndarray) -> Measure:
+    def judge(self, answer: RoundReplies, prices: np.ndarray) -> Measure:
         """Measure a round, and record it."""
         measure = self.plant.measure(answer, prices)
         self.record(answer.cost, answer.contributions, prices, measure.residual, measure.gap)
@@ -72,7 +72,7 @@ class Rounds:
     def record(self, cost: float, contributions: np.ndarray, prices: np.ndarray, residual: float, gap: float) -> None:
         plant, error = self.plant, max(residual, gap)
         self.history.append((cost, residual, gap, "stop"))
-        self._last = _Entry(plant.round, cost, contributions, prices, residual, error)
+        self._last = _Round(plant.round, cost, contributions, prices, residual, error)
         self._least = min(self._least, error)
         if self._best is None or error <= _NEAR_TIE * self._least < np.inf:
             self._best, plant.best_round = self._last, plant.round
@@ -95,12 +95,12 @@ class Rounds:
         deadline = self.plant.deadline
         return f"its deadline of {deadline.seconds:g} s" if deadline and deadline.left() <= 0 else ""
 
-    def _verdict(self, entry: _Entry, memory: Memory | None, converged: bool) -> Verdict:
+    def _verdict(self, entry: _Round, memory: Memory | None, converged: bool) -> CoordinationResult:
         plant = self.plant
-        return Verdict(
+        return CoordinationResult(
             round=entry.round,
             cost=entry.cost,
-            contributions=plant.with_frozen(entry.contributions, plant.standing),
+            contributions=plant.with_frozen(entry.contributions, plant.fallback_contributions),
             prices=entry.prices,
             converged=converged,
             history=list(self.history),
@@ -114,12 +114,12 @@ class Rounds:
         """The last round, as a start for the next solve."""
         return {"prices": self._last.prices, "targets": self._last.contributions} | self.carried
 
-    def converged(self, **more: np.ndarray) -> Verdict:
+    def converged(self, **more: np.ndarray) -> CoordinationResult:
         """At the last round. `more` goes into the memory."""
         self.carried = more
         return self._verdict(self._last, self.progress(), True)
 
-    def stopped(self, memory: Memory | None) -> Verdict:
+    def stopped(self, memory: Memory | None) -> CoordinationResult:
         """At a limit, with the best round so far. `memory` is kept only if the rounds got somewhere."""
         assert self._best is not None
         first, last = max(self.history[0][1:3]), self._last.error
@@ -133,13 +133,13 @@ class Rounds:
             verdict.reason, verdict.has_failed = f"no round had a plan for every subsystem before {limit}", True
         return verdict
 
-    def failed(self, reason: str) -> Verdict:
+    def failed(self, reason: str) -> CoordinationResult:
         """More rounds would not help."""
         verdict = self._verdict(self._best or self._last, None, False)
         verdict.reason, verdict.has_failed = reason, True
         return verdict
 
-    def infeasible(self, violation: np.ndarray, sizes: np.ndarray) -> Verdict:
+    def infeasible(self, violation: np.ndarray, sizes: np.ndarray) -> CoordinationResult:
         relative = np.abs(violation) / sizes
         row = int(np.argmax(relative >= relative.max() * (1 - _SAME_SHORTFALL)))
         verdict = self.failed(describe_shortfall(self.plant.rows, self.plant.rows.times, row, float(violation[row])))

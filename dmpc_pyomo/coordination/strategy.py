@@ -11,7 +11,7 @@ import numpy as np
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.plant_view import Measure, PlantView
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.coordination.verification import verified
 from dmpc_pyomo.protocol.messages import Solve
 
@@ -77,12 +77,12 @@ class Strategy:
         later = {"prices": plant.rows.later_rows, "targets": plant.rows.later_contributions}
         return {name: values[later[name]] if name in later else values for name, values in memory.items()}
 
-    def _coordinate(self, plant: Any, memory: Memory) -> Verdict:
+    def _coordinate(self, plant: Any, memory: Memory) -> CoordinationResult:
         """Solve one sample."""
         rounds = Rounds(plant, self.max_rounds or MOST_ROUNDS)
         return verified(rounds, functools.partial(self._attempt, rounds), memory, self.tol)
 
-    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> Verdict:
+    def _attempt(self, rounds: Rounds, memory: Memory, tol: float) -> CoordinationResult:
         """Run rounds until their scaled error is within `tol`."""
         price_rounds = PriceRounds(rounds, memory, tol)
         self.coordinate(price_rounds)
@@ -137,7 +137,7 @@ class PriceRounds:
         self.compliance = np.where(measure.compliance > 0, measure.compliance, 1.0)
         self.is_over = measure.error <= self._tol or bool(self._rounds.limit_reached())
 
-    def _verdict(self, label: str) -> Verdict:
+    def _verdict(self, label: str) -> CoordinationResult:
         if self.error <= self._tol:
             return self._rounds.converged()
         verdict = self._rounds.stopped(self._rounds.progress())

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo.coordination.plant_view import PlantView, SubsystemLostError
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds
 from dmpc_pyomo.optimality.check import coupling_errors, earned_prices, missed
 from dmpc_pyomo.protocol.messages import Check, Checked, Resize
 
@@ -24,7 +24,7 @@ _MAY_BE_ZERO = 1e-6  # of the plant's cost size: prices that are worth less may 
 _MOST_HOPS = 20  # through subsystems that have no magnitude of their own, such as idle pipes
 
 # Rounds that start from a memory, and stop at a scaled error.
-Attempt = Callable[[Memory, float], Verdict]
+Attempt = Callable[[Memory, float], CoordinationResult]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class _Result:
     cost_change: float
 
 
-def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Verdict:
+def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> CoordinationResult:
     """The verdict of the first attempt whose answer passes at `tol`, or that does not claim to have converged."""
     plant, scaled_tol = rounds.plant, tol
     error = np.inf
@@ -67,7 +67,7 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Ve
     return replace(verdict, converged=False, reason=reason, can_go_on=bool(rounds.limit_reached()))
 
 
-def _checked(plant: PlantView, verdict: Verdict, tol: float) -> _Result:
+def _checked(plant: PlantView, verdict: CoordinationResult, tol: float) -> _Result:
     rows, contributions = plant.rows, verdict.contributions
     terms = rows.runs.level(rows.total(np.abs(contributions)))
     prices = earned_prices(verdict.prices, rows.total(contributions), (plant.lower, plant.upper), terms, tol)

@@ -13,9 +13,9 @@ from dmpc_pyomo.export.fixed_choices import make_fixed_choices
 from dmpc_pyomo.export.namesakes import Address, Namesakes, address_of
 from dmpc_pyomo.export.pyomo_models import StandIns, add_plant
 from dmpc_pyomo.importers.read.inventory import Quantity
-from dmpc_pyomo.importers.variable_map import Twins
+from dmpc_pyomo.importers.variable_map import VariableMap
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.index.model_index import Survey
+from dmpc_pyomo.language.index.model_index import ModelIndex
 from dmpc_pyomo.language.uncertain import Uncertain
 
 _SAME_TIME = 2e-6  # pyomo.dae rounds its points to six decimals
@@ -52,10 +52,10 @@ def central_problem(flowsheet: Any) -> Any:
     """
     formulation = Formulation(flowsheet)
     problem = formulation.problem
-    origin = formulation.survey.origin
+    origin = formulation.model_index.origin
     places = ComponentMap(_places(formulation))
     if origin:
-        addressed = dict(_in_decomposed_model(origin.twins, places))
+        addressed = dict(_in_decomposed_model(origin.variable_map, places))
     else:
         addressed = {address_of(member): place for member, place in places.items()}
     model = pyo.ConcreteModel(name=problem.outline.name)
@@ -63,7 +63,7 @@ def central_problem(flowsheet: Any) -> Any:
     variables = namesakes.add_variables(addressed)
     source = origin.inventory.model if origin else flowsheet
     expressions = [one for one in source.component_data_objects(pyo.Expression, active=True) if one.expr is not None]
-    namesakes.add_constants(_other_data(formulation.survey, expressions))
+    namesakes.add_constants(_other_data(formulation.model_index, expressions))
     namesakes.add_expressions(expressions)
     stand_ins = StandIns()
     for (subsystem, position), variable in variables.items():
@@ -88,37 +88,37 @@ def _places(formulation: Formulation) -> Iterator[tuple[Any, _Place]]:
                     yield member, _Place(None, table.of(family))
                 elif point in positions:
                     yield member, _Place(subsystem, positions[point])
-    signals = [member for family in formulation.survey.signals for member in family.at.values()]
+    signals = [member for family in formulation.model_index.signals for member in family.at.values()]
     for leaf in [*signals, *table.data]:
         if not isinstance(leaf, Uncertain):  # each branch has its own number for that
             yield leaf, _Place(None, table.of_data(leaf))
 
 
-def _other_data(survey: Survey, expressions: list[Any]) -> Iterator[Any]:
+def _other_data(model_index: ModelIndex, expressions: list[Any]) -> Iterator[Any]:
     """The Params and fixed Vars of named expressions. Some, such as a sensor's gain, are nowhere else."""
     for expression in expressions:
         for leaf in leaves(expression.expr):
             is_data = leaf.is_parameter_type() or (leaf.is_variable_type() and leaf.fixed)
-            if is_data and survey.place(leaf)[0] is None and not isinstance(leaf, Uncertain):
+            if is_data and model_index.place(leaf)[0] is None and not isinstance(leaf, Uncertain):
                 yield leaf
 
 
-def _in_decomposed_model(twins: Twins, places: ComponentMap) -> Iterator[tuple[Address, _Place]]:
+def _in_decomposed_model(variable_map: VariableMap, places: ComponentMap) -> Iterator[tuple[Address, _Place]]:
     """The places by their addresses in the model that the flowsheet was generated from."""
     for member, place in places.items():
-        if member.model() is not twins.flowsheet:
+        if member.model() is not variable_map.flowsheet:
             yield address_of(member), place
-    for quantity, generated in [*twins.originals.items(), *twins.signals.items()]:
+    for quantity, generated in [*variable_map.originals.items(), *variable_map.signals.items()]:
         for point, member in generated.items():
             if member in places:
-                yield _address_at(twins, quantity, point), places[member]
+                yield _address_at(variable_map, quantity, point), places[member]
 
 
-def _address_at(twins: Twins, quantity: Quantity, point: float | None) -> Address:
+def _address_at(variable_map: VariableMap, quantity: Quantity, point: float | None) -> Address:
     """The quantity's address with a collocation point as its time, though the model may have no such time."""
-    if point is None or twins.grid is None or not quantity.timed:
+    if point is None or variable_map.grid is None or not quantity.timed:
         return address_of(next(iter(quantity.at.values())))
-    timeline = twins.grid.timeline
+    timeline = variable_map.grid.timeline
     time = timeline.first + point
     time = next((own for own in timeline.times if abs(own - time) <= _SAME_TIME), time)
     # Time is the entry of an index, the variable's or a block's, that differs between the quantity's members.

@@ -13,8 +13,8 @@ import numpy as np
 
 from dmpc_pyomo.compiler.problem import Problem, alike
 from dmpc_pyomo.compiler.tapes.tape import evaluate
-from dmpc_pyomo.coordination.plant_view import Answer, PlantView
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict
+from dmpc_pyomo.coordination.plant_view import PlantView, RoundReplies
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.planning.planner import Planner
 from dmpc_pyomo.protocol.messages import Mode, Solve
@@ -30,9 +30,9 @@ class _OneRound(Strategy):
     name = "export"
     _takes_integers = _takes_branches = True  # it only measures curvature
     request: Solve
-    answers: list[Answer] = field(default_factory=list)
+    answers: list[RoundReplies] = field(default_factory=list)
 
-    def _coordinate(self, plant: PlantView, memory: Memory) -> Verdict:
+    def _coordinate(self, plant: PlantView, memory: Memory) -> CoordinationResult:
         self.answers.append(answer := plant.ask(self.request))
         rounds = Rounds(plant, 1)
         rounds.judge(answer, np.zeros(len(plant.lower)))
@@ -49,7 +49,7 @@ def proximal_weights(
         return targets
     for group in alike(problem.subsystems):
         variables = np.array([starts[local.index] for local in group])
-        outputs = evaluate([local.piece for local in group], variables, parameters)
+        outputs = evaluate([local.bound_tape for local in group], variables, parameters)
         targets[np.array([local.contributions for local in group])] = np.nan_to_num(outputs["contributions"])
     probe = _OneRound(Solve(prices, targets, effort="solver"))
     planner = Planner(problem, probe)
@@ -61,7 +61,7 @@ def proximal_weights(
         outcome = planner.solve(parameters, modes, time.perf_counter())
         answer = probe.answers.pop()
         is_off = ~(np.abs(answer.contributions - targets) <= _NEAR * answer.sizes)
-        used = np.nan_to_num(answer.weights * answer.boost, posinf=0.0)
+        used = np.nan_to_num(answer.weights * answer.proximal_multiplier, posinf=0.0)
         return used, np.isin(couplings.owner, [*couplings.owner[is_off], *answer.failed, *outcome.failures])
 
     usual, misses = ask(None)

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from dmpc_pyomo.compiler.names import by_coupling
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
-from dmpc_pyomo.compiler.tapes.tape import COMPARISONS, Algebra, Piece, Tape, operands, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import COMPARISONS, Algebra, BoundTape, Tape, operands, pruned, replay
 from dmpc_pyomo.protocol.grid import Label
 
 _RESERVED = ("couplings", "contribution", "price", "target", "weight", "objective")
@@ -41,20 +41,22 @@ PYOMO = Algebra(
 )
 
 
-def _replayed(piece: Piece, variables: list[Any], parameters: np.ndarray, stand_ins: StandIns) -> dict[str, Any]:
-    data = [stand_ins.parameters.get(slot, float(parameters[slot])) for slot in piece.parameters.tolist()]
-    tape = _settled(piece, parameters, [isinstance(one, float) for one in data])
-    return replay(tape, variables, data, piece.constants.tolist(), PYOMO)
+def _replayed(
+    bound_tape: BoundTape, variables: list[Any], parameters: np.ndarray, stand_ins: StandIns
+) -> dict[str, Any]:
+    data = [stand_ins.parameters.get(slot, float(parameters[slot])) for slot in bound_tape.parameters.tolist()]
+    tape = _settled(bound_tape, parameters, [isinstance(one, float) for one in data])
+    return replay(tape, variables, data, bound_tape.constants.tolist(), PYOMO)
 
 
-def _settled(piece: Piece, parameters: np.ndarray, is_number: list[bool]) -> Tape:
+def _settled(bound_tape: BoundTape, parameters: np.ndarray, is_number: list[bool]) -> Tape:
     """The tape with the choices made that numbers alone decide.
 
     A linear problem then stays linear, and an arm that is not taken may be undefined, as one that divides by zero is.
     """
-    nodes = list(piece.tape.nodes)
+    nodes = list(bound_tape.tape.nodes)
     if not any(node[0] == "if" for node in nodes):
-        return piece.tape
+        return bound_tape.tape
     is_known: list[bool] = []
     for node in nodes:
         if node[0] == "p":
@@ -63,11 +65,11 @@ def _settled(piece: Piece, parameters: np.ndarray, is_number: list[bool]) -> Tap
             is_known.append(node[0] != "z" and all(is_known[at] for at in operands(node)))
     choices = [at for at, node in enumerate(nodes) if node[0] == "if" and is_known[node[2]] and is_known[node[3]]]
     compared = [side for at in choices for side in nodes[at][2:4]]
-    sides = values_of(piece, compared, np.empty((1, 0)), parameters).reshape(-1, 2)
+    sides = values_of(bound_tape, compared, np.empty((1, 0)), parameters).reshape(-1, 2)
     for at, (left, right) in zip(choices, sides, strict=True):
         _, comparison, _, _, then, otherwise = nodes[at]
         nodes[at] = "add", then if COMPARISONS[comparison](left, right) else otherwise
-    return pruned(Tape(tuple(nodes), piece.tape.outputs))
+    return pruned(Tape(tuple(nodes), bound_tape.tape.outputs))
 
 
 def attach(block: Any, name: str, component: Any) -> Any:
@@ -112,7 +114,7 @@ def _fill(
 
     One that `is_holding` is not due to move: it predicts with its inputs as at `start`, and has no limits or cost.
     """
-    layout, piece, prefix = local.layout, local.piece, f"{local.name}."
+    layout, bound_tape, prefix = local.layout, local.bound_tape, f"{local.name}."
     variables: list[Any] = [stand_ins.variables.get((local.index, at)) for at in range(len(layout.variables))]
     missing = [at for at, variable in enumerate(variables) if variable is None]
     declared = _declare(block, problem, local.variable_names, [layout.variables[at] for at in missing], prefix, pyo.Var)
@@ -127,7 +129,7 @@ def _fill(
     for at in layout.integers:
         if lowers[at] < uppers[at] or lowers[at] % 1 == 0:  # an operator may hold one between two stages
             variables[at].domain = pyo.Binary if lowers[at] >= 0 and uppers[at] <= 1 else pyo.Integers
-    outputs = _replayed(piece, variables, parameters, stand_ins)
+    outputs = _replayed(bound_tape, variables, parameters, stand_ins)
     # A constraint with two sides becomes two.
     two_sided = {name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if low} & {
         name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if not low

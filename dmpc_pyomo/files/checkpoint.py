@@ -45,11 +45,11 @@ def fingerprint(problem: Problem) -> str:
 def exact_fingerprint(problem: Problem) -> str:
     """Equal only for problems with the same equations and numbers."""
     digest = hashlib.sha256(fingerprint(problem).encode())
-    pieces = [problem.couplings.limits, *(local.piece for local in problem.subsystems)]
-    for tape in {id(piece.tape): piece.tape for piece in pieces}.values():
+    bound_tapes = [problem.couplings.limits, *(local.bound_tape for local in problem.subsystems)]
+    for tape in {id(bound_tape.tape): bound_tape.tape for bound_tape in bound_tapes}.values():
         digest.update(f"Tape(nodes={tape.nodes!r}, outputs={tape.outputs!r})".encode())
     numbers: list[Any] = [problem.parameters, problem.couplings.row, problem.is_measured]
-    numbers += [part for piece in pieces for part in (piece.parameters, piece.constants)]
+    numbers += [part for bound_tape in bound_tapes for part in (bound_tape.parameters, bound_tape.constants)]
     numbers += [part for local in problem.subsystems for part in (local.lower, local.upper, local.guess, local.period)]
     for part in numbers:
         digest.update(np.asarray(part, dtype="<f8").tobytes())

@@ -7,12 +7,12 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.importers.dynamic.time_map import Grid
+from dmpc_pyomo.importers.dynamic.time_map import TimeMap
 from dmpc_pyomo.importers.read.inventory import Inventory
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.summands import Summand, is_time_integral, summands
-from dmpc_pyomo.importers.split.assignment import Allotment
-from dmpc_pyomo.importers.variable_map import Place, Twins, attach
+from dmpc_pyomo.importers.split.assignment import Assignment
+from dmpc_pyomo.importers.variable_map import Place, VariableMap, attach
 from dmpc_pyomo.language.terms import Cost
 
 ONCE, SAMPLED, INTEGRAL = "", " at the samples", " integrated"
@@ -23,49 +23,49 @@ def sign_of(objective: Any) -> int:
 
 
 class Costs:
-    def __init__(self, twins: Twins, inventory: Inventory, allotment: Allotment, notes: Notes) -> None:
-        self._twins, self._inventory, self._allotment = twins, inventory, allotment
+    def __init__(self, variable_map: VariableMap, inventory: Inventory, assignment: Assignment, notes: Notes) -> None:
+        self._variable_map, self._inventory, self._assignment = variable_map, inventory, assignment
         self._objective = inventory.objective
         self._terms: dict[tuple[str, str], dict[Any, list[Any]]] = {}
         self._notes = notes
 
     def add(self) -> None:
-        objective, twins = self._objective, self._twins
+        objective, variable_map = self._objective, self._variable_map
         if objective is None:
             return
         terms = list(summands(self._inventory, objective.expr, (objective,)))
-        if twins.grid is None:
+        if variable_map.grid is None:
             for term in terms:
                 self._take(term, ONCE)
         else:
-            self._take_over_time(twins.grid, terms)
+            self._take_over_time(variable_map.grid, terms)
         for (host, form), by_point in self._terms.items():
             totals = {point: sign_of(objective) * sum(own) for point, own in by_point.items()}
             if form == ONCE:
                 cost = Cost(expr=totals[None])
             else:
                 rule = lambda _, point, totals=totals: totals.get(point, Cost.Skip)  # noqa: E731
-                cost = Cost(twins.flowsheet.time, rule=rule, integral=form == INTEGRAL)
-            attach(twins.blocks[host], f"{objective.name}@{host}{form}", cost)
+                cost = Cost(variable_map.flowsheet.time, rule=rule, integral=form == INTEGRAL)
+            attach(variable_map.blocks[host], f"{objective.name}@{host}{form}", cost)
 
     def _take(self, term: Summand, form: str, point: float | None = None, *, is_moved: bool = False) -> None:
         """A term that `is_moved` is taken at `point`, and any other at the times that it names."""
         name = self._objective.name
-        host = self._allotment.host(term, f"The objective '{name}'") or self._home_of_data(term)
-        rewritten = self._twins.rewrite(term.expression, Place(host, point if is_moved else None, name))
+        host = self._assignment.host(term, f"The objective '{name}'") or self._home_of_data(term)
+        rewritten = self._variable_map.rewrite(term.expression, Place(host, point if is_moved else None, name))
         self._terms.setdefault((host, form), {}).setdefault(point, []).append(rewritten)
 
     def _home_of_data(self, term: Summand) -> str:
         owners = (quantity.owner for quantity, _ in self._inventory.places(term.expression) if quantity.owner)
-        return next(owners, next(iter(self._twins.blocks)))
+        return next(owners, next(iter(self._variable_map.blocks)))
 
-    def _take_over_time(self, grid: Grid, terms: list[Summand]) -> None:
+    def _take_over_time(self, grid: TimeMap, terms: list[Summand]) -> None:
         inventory, timeline = self._inventory, grid.timeline
         summed = self._summed_over_ends(grid, terms)
         for term in terms:
             times = inventory.times_in(term.expression)
             if is_time_integral(inventory, term.node):
-                for point, _, inner in self._twins.spread(term):
+                for point, _, inner in self._variable_map.spread(term):
                     self._take(inner, INTEGRAL, point, is_moved=True)
             elif not times or self._holds_integral(term):
                 self._take(term, ONCE)
@@ -81,7 +81,7 @@ class Costs:
             else:
                 self._take_at(grid, term, times)
 
-    def _summed_over_ends(self, grid: Grid, terms: list[Summand]) -> set[frozenset[Any]]:
+    def _summed_over_ends(self, grid: TimeMap, terms: list[Summand]) -> set[frozenset[Any]]:
         times: dict[frozenset[Any], set[float]] = {}
         for term in terms:
             own = self._inventory.times_in(term.expression)
@@ -105,7 +105,7 @@ class Costs:
         else:
             self._notes.add("The objective's terms in inputs and algebraic variables at the start are left out.")
 
-    def _take_at(self, grid: Grid, term: Summand, times: set[float]) -> None:
+    def _take_at(self, grid: TimeMap, term: Summand, times: set[float]) -> None:
         name, timeline = self._objective.name, grid.timeline
         if not grid.spans_model and times != {timeline.last}:
             raise DmpcError(

@@ -10,7 +10,7 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.importers.dynamic.sampling import sampling_of, time_set
 from dmpc_pyomo.importers.origin import Origin
-from dmpc_pyomo.importers.read.request import Request, as_list
+from dmpc_pyomo.importers.read.request import DecomposeArguments, as_list
 from dmpc_pyomo.language.flowsheet import Flowsheet
 
 
@@ -68,7 +68,7 @@ def decompose(
         ```
     """
     _check_model(model)
-    request = Request(model, _reusable(subsystems), _parts(subsystems, parts))
+    request = DecomposeArguments(model, _reusable(subsystems), _parts(subsystems, parts))
     name = "flowsheet" if model.name == "unknown" else model.name
     of_time = {"inputs": inputs, "sample_time": sample_time, "horizon": horizon, "signals": signals}
     of_time |= {"collocation_points": collocation_points, "control_horizon": control_horizon}

@@ -13,12 +13,12 @@ from dmpc_pyomo.importers.read.inventory import Quantity
 def load_values(origin: Origin) -> None:
     """Copy the solved flowsheet's values, and make the first time agree with the inputs that it then has."""
     for quantity in origin.inventory.quantities.values():
-        if quantity.is_free and quantity.root in origin.twins.originals:
+        if quantity.is_free and quantity.root in origin.variable_map.originals:
             for time, member in quantity.at.items():
                 value = _value(origin, quantity, time)
                 if value is not None and (not member.fixed or quantity.kind == "input"):
                     member.set_value(value, skip_validation=True)
-    if origin.twins.grid is None:
+    if origin.variable_map.grid is None:
         return
     for quantity, value in origin.reading.at_start().items():
         member = quantity.at.get(origin.inventory.timeline.first)
@@ -31,14 +31,18 @@ def load_values(origin: Origin) -> None:
 
 
 def _value(origin: Origin, quantity: Quantity, time: Any) -> float | None:
-    variable, grid = origin.twins.original(quantity), origin.twins.grid
+    variable, grid = origin.variable_map.original(quantity), origin.variable_map.grid
     if grid is None or time is None:
         return variable.value
     elapsed = time - grid.timeline.first
     if not grid.covers(time):
         return None
     if quantity.kind == "input":
-        return None if not elapsed and quantity in origin.twins.remembered else variable[grid.sample_end(elapsed)].value
+        return (
+            None
+            if not elapsed and quantity in origin.variable_map.remembered
+            else variable[grid.sample_end(elapsed)].value
+        )
     weights = grid.weights(elapsed, quantity.kind == "state")
     if any(variable[point].value is None for point in weights):
         return None
@@ -48,14 +52,14 @@ def _value(origin: Origin, quantity: Quantity, time: Any) -> float | None:
 def users_multipliers(origin: Origin, multipliers: dict[str, Any], prices: dict[str, Any]) -> dict[str, Any]:
     """A coupling's multiplier is its price, and a variable's bounds answer for those of its copies."""
     named = dict(multipliers)
-    for relation in origin.allotment.priced:
+    for relation in origin.assignment.priced:
         if relation.name in prices:
             named[relation.name] = prices[relation.name]
-    for target, stream in origin.allotment.streams.items():
+    for target, stream in origin.assignment.streams.items():
         destination = next(iter(stream.relation.ends.values()))[1]
         is_forward = origin.inventory.where.get(id(destination), (None,))[0] is target
         named[stream.relation.name] = prices[stream.relation.name] * (1 if is_forward else -1)
-    for (quantity, _), copy in origin.twins.copies.items():
+    for (quantity, _), copy in origin.variable_map.copies.items():
         if (own := named.pop(f"{copy._alias}.bounds", None)) is not None:
             named[f"{quantity.name}.bounds"] = named.get(f"{quantity.name}.bounds", 0.0) + own
     return named
@@ -64,7 +68,7 @@ def users_multipliers(origin: Origin, multipliers: dict[str, Any], prices: dict[
 def load_duals(origin: Origin, multipliers: dict[str, Any]) -> None:
     """Fill the `dual` Suffix of a steady-state model, if it asks for one, with Pyomo's signs."""
     duals = origin.inventory.model.component("dual")
-    if origin.twins.grid or not isinstance(duals, pyo.Suffix) or not duals.import_enabled():
+    if origin.variable_map.grid or not isinstance(duals, pyo.Suffix) or not duals.import_enabled():
         return
     for relation in origin.inventory.relations:
         for member in relation.members.values():

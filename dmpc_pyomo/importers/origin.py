@@ -8,20 +8,20 @@ from typing import Any
 import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
-from dmpc_pyomo.compiler.changes.snapshot import Snapshot
-from dmpc_pyomo.compiler.changes.structure import Statements
+from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot
+from dmpc_pyomo.compiler.changes.structure import StructureCheck
 from dmpc_pyomo.compiler.conditions import excess_of
 from dmpc_pyomo.importers.constraints import add_relations
 from dmpc_pyomo.importers.costs import Costs, sign_of
 from dmpc_pyomo.importers.read.inventory import Relation
-from dmpc_pyomo.importers.read.request import Request
-from dmpc_pyomo.importers.reading import Reading
+from dmpc_pyomo.importers.read.request import DecomposeArguments
+from dmpc_pyomo.importers.reading import ModelReading
 from dmpc_pyomo.importers.report import describe
-from dmpc_pyomo.importers.split.assignment import Allotment
-from dmpc_pyomo.importers.split.ownership import Membership
+from dmpc_pyomo.importers.split.assignment import Assignment
+from dmpc_pyomo.importers.split.ownership import Ownership
 from dmpc_pyomo.importers.split.partition import Partition, propose
-from dmpc_pyomo.importers.value_sync import Mirror
-from dmpc_pyomo.importers.variable_map import Twins
+from dmpc_pyomo.importers.value_sync import ValueSync
+from dmpc_pyomo.importers.variable_map import VariableMap
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 
@@ -29,31 +29,40 @@ from dmpc_pyomo.language.expressions import leaves
 class Origin:
     """Fills a flowsheet from the user's model, which it only reads."""
 
-    def __init__(self, flowsheet: Any, request: Request) -> None:
+    def __init__(self, flowsheet: Any, request: DecomposeArguments) -> None:
         self._request = request
-        self.reading = reading = Reading(request, flowsheet.horizon)
+        self.reading = reading = ModelReading(request, flowsheet.horizon)
         self.inventory = inventory = reading.inventory
         self.sign = sign_of(inventory.objective)
         is_proposed = request.subsystems is None
         subsystems = propose(inventory, request.parts) if is_proposed else request.subsystems
-        membership = Membership(inventory, subsystems)
-        reading.assign(membership)
-        self.allotment = allotment = Allotment(inventory, membership)
+        ownership = Ownership(inventory, subsystems)
+        reading.assign(ownership)
+        self.assignment = assignment = Assignment(inventory, ownership)
         declared = set(flowsheet.component_map())
         try:
-            self.twins = twins = Twins(flowsheet, inventory, allotment, membership.names, reading.notes)
-            add_relations(twins, allotment)
-            Costs(twins, inventory, allotment, reading.notes).add()
-            reading.complete(twins)
-            self._mirror = Mirror(twins, reading.notes)
+            self.variable_map = variable_map = VariableMap(
+                flowsheet, inventory, assignment, ownership.names, reading.notes
+            )
+            add_relations(variable_map, assignment)
+            Costs(variable_map, inventory, assignment, reading.notes).add()
+            reading.complete(variable_map)
+            self._value_sync = ValueSync(variable_map, reading.notes)
         finally:
             flowsheet._generated_names = [name for name in flowsheet.component_map() if name not in declared]
-        for name in set(membership.names) - {one.home for one in twins.originals} - {key[1] for key in twins.copies}:
+        for name in (
+            set(ownership.names)
+            - {one.home for one in variable_map.originals}
+            - {key[1] for key in variable_map.copies}
+        ):
             raise DmpcError(f"The subsystem '{name}' has no free variable in use. Leave it out of subsystems.")
         couplings = sum(isinstance(one, Link | SharedResource) for one in flowsheet.component_objects(pyo.Block))
         flowsheet.partition = Partition(subsystems, couplings) if is_proposed else None
-        flowsheet._generated = [*describe(inventory, allotment, twins, flowsheet.partition), *reading.notes.lines]
-        self._statements: Statements | None = Statements(request.model)
+        flowsheet._generated = [
+            *describe(inventory, assignment, variable_map, flowsheet.partition),
+            *reading.notes.lines,
+        ]
+        self._statements: StructureCheck | None = StructureCheck(request.model)
         variables = [
             member
             for quantity in inventory.quantities.values()
@@ -63,9 +72,9 @@ class Origin:
         # A derivative's bounds became constraints, as did the values of variables that are fixed at some times.
         derivatives = [member for one in inventory.quantities.values() if one.state for member in one.at.values()]
         self._structure = [
-            Snapshot(variables, "_fixed"),
-            Snapshot(inventory.pinned, "_value"),
-            Snapshot(derivatives, "_lb", "_ub", "_domain"),
+            AttributeSnapshot(variables, "_fixed"),
+            AttributeSnapshot(inventory.pinned, "_value"),
+            AttributeSnapshot(derivatives, "_lb", "_ub", "_domain"),
         ]
         self._copy_numbers()
 
@@ -84,7 +93,7 @@ class Origin:
             flowsheet._generated_names = []
             flowsheet._origin = Origin(flowsheet, self._request)
         else:
-            self._mirror.follow()
+            self._value_sync.follow()
             self._copy_numbers()
         return flowsheet._origin
 
@@ -95,7 +104,7 @@ class Origin:
                 f"The model's structure has changed since the controller was built: {change}. Undo that, or build a "
                 "new Controller."
             )
-        self._mirror.follow()
+        self._value_sync.follow()
         if self._constants.has_changed():
             self._check_constants()
 
@@ -109,14 +118,14 @@ class Origin:
 
     def _check_constants(self) -> None:
         data = []
-        for relation in self.allotment.constant:
+        for relation in self.assignment.constant:
             _check_constant(relation)
             data += [leaf for sides in relation.at.values() for side in sides for leaf in leaves(side)]
-        self._constants = Snapshot([leaf for leaf in data if hasattr(leaf, "_value")], "_value")
+        self._constants = AttributeSnapshot([leaf for leaf in data if hasattr(leaf, "_value")], "_value")
 
     def _copy_numbers(self) -> None:
         self._check_constants()
-        self._mirror.copy_values(self.reading.at_start())
+        self._value_sync.copy_values(self.reading.at_start())
 
 
 def _check_constant(relation: Relation) -> None:

@@ -13,14 +13,14 @@ from dmpc_pyomo.importers.presolve import Presolve
 from dmpc_pyomo.importers.read.arcs import read_arcs
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
-from dmpc_pyomo.importers.read.request import Request
+from dmpc_pyomo.importers.read.request import DecomposeArguments
 from dmpc_pyomo.importers.read.timeline import Timeline
-from dmpc_pyomo.importers.split.ownership import Membership
-from dmpc_pyomo.importers.variable_map import Twins
+from dmpc_pyomo.importers.split.ownership import Ownership
+from dmpc_pyomo.importers.variable_map import VariableMap
 
 
-class Reading:
-    def __init__(self, request: Request, horizon: int | None) -> None:
+class ModelReading:
+    def __init__(self, request: DecomposeArguments, horizon: int | None) -> None:
         self.inventory = inventory = Inventory(request.model, Timeline(request.time))
         self.notes = Notes()
         self._request = request
@@ -37,13 +37,13 @@ class Reading:
             motion.lower_index(inventory, self.notes)
             motion.check_determined(inventory)
 
-    def assign(self, membership: Membership) -> None:
+    def assign(self, ownership: Ownership) -> None:
         inventory = self.inventory
         for quantity in inventory.quantities.values():
-            quantity.owner = quantity.home = membership.owner(next(iter(quantity.root.at.values())))
+            quantity.owner = quantity.home = ownership.owner(next(iter(quantity.root.at.values())))
         for relation in inventory.relations:
             member = next(iter(relation.members.values()), None)
-            relation.owner = membership.claimed.get(relation.name) or membership.owner(member)
+            relation.owner = ownership.claimed.get(relation.name) or ownership.owner(member)
         if inventory.timeline.times:
             motion.determine(inventory)
             self._start = Start(inventory, self._conditions)
@@ -52,17 +52,17 @@ class Reading:
         else:
             self._start = Presolve(inventory)
 
-    def complete(self, twins: Twins) -> None:
+    def complete(self, variable_map: VariableMap) -> None:
         """Give the inputs their options, and mark those whose value before the start must survive a solve."""
         if not isinstance(self._start, Start):
             return
         for option in ("move_weight", "rate_limit"):
             for quantity, value in input_settings(self.inventory, getattr(self._request, option), option).items():
-                setattr(twins.original(quantity), option, value)
-                twins.remembered.add(quantity)
-        for quantity in twins.originals:
+                setattr(variable_map.original(quantity), option, value)
+                variable_map.remembered.add(quantity)
+        for quantity in variable_map.originals:
             if quantity.kind == "input" and (quantity in self._start.decisive or first_member(quantity).fixed):
-                twins.remembered.add(quantity)
+                variable_map.remembered.add(quantity)
 
     def at_start(self) -> dict[Quantity, float]:
         return self._start.values()

@@ -7,45 +7,50 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from dmpc_pyomo.compiler.changes.snapshot import Snapshot
+from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot
 from dmpc_pyomo.compiler.sizes.guesses import scaling_factor
 from dmpc_pyomo.importers.read.inventory import Quantity
 from dmpc_pyomo.importers.read.notes import Notes
-from dmpc_pyomo.importers.variable_map import Place, Twins
+from dmpc_pyomo.importers.variable_map import Place, VariableMap
 from dmpc_pyomo.language.guards.accepted import check_domain
 from dmpc_pyomo.language.quantities import Interaction
 
 
-class Mirror:
-    def __init__(self, twins: Twins, notes: Notes) -> None:
-        self._twins, self._grid, self._notes = twins, twins.grid, notes
-        self._factors = twins.flowsheet.scaling_factor = pyo.Suffix()
+class ValueSync:
+    def __init__(self, variable_map: VariableMap, notes: Notes) -> None:
+        self._variable_map, self._grid, self._notes = variable_map, variable_map.grid, notes
+        self._factors = variable_map.flowsheet.scaling_factor = pyo.Suffix()
         self._copy_bounds()
-        self._copy_signals(list(twins.signals))
+        self._copy_signals(list(variable_map.signals))
 
     def follow(self) -> None:
         """What may change while a controller runs."""
         if self._bounds.has_changed():
             self._copy_bounds()
         if changed := {id(member) for member, _, _ in self._signals.changes()}:
-            self._copy_signals([one for one in self._twins.signals if changed.intersection(map(id, one.at.values()))])
+            self._copy_signals(
+                [one for one in self._variable_map.signals if changed.intersection(map(id, one.at.values()))]
+            )
 
     def copy_values(self, at_start: dict[Quantity, float]) -> None:
         """What is consistent at the start is a better guess than the defaults that most models carry."""
-        twins = self._twins
-        for quantity, variable in twins.originals.items():
+        variable_map = self._variable_map
+        for quantity, variable in variable_map.originals.items():
             for point, member in variable.items():
                 value = at_start.get(quantity, self._member(quantity, point).value)
                 if point == 0 and value is None:
-                    value = self._member(quantity, twins.flowsheet.time.at(2)).value
+                    value = self._member(quantity, variable_map.flowsheet.time.at(2)).value
                 member.set_value(value, skip_validation=True)
             if isinstance(variable, Interaction):
                 variable._initial = value
-        for (quantity, _), copy in twins.copies.items():
+        for (quantity, _), copy in variable_map.copies.items():
             if not isinstance(copy, Interaction):
                 copy.set_value(at_start.get(quantity, quantity.at[None].value), skip_validation=True)
         self._factors.clear()
-        for quantity, variable in [*twins.originals.items(), *((key[0], one) for key, one in twins.copies.items())]:
+        for quantity, variable in [
+            *variable_map.originals.items(),
+            *((key[0], one) for key, one in variable_map.copies.items()),
+        ]:
             if factor := next(filter(None, map(scaling_factor, quantity.at.values())), None):
                 self._factors.set_value(variable, factor, expand=False)
 
@@ -55,25 +60,25 @@ class Mirror:
         return self._grid.nearest(quantity.at, point) if point else quantity.at[min(quantity.at)]
 
     def _copy_bounds(self) -> None:
-        twins = self._twins
+        variable_map = self._variable_map
         bounded = [
-            *twins.originals.items(),
-            *((key[0], one) for key, one in twins.copies.items() if key in twins.bounded),
+            *variable_map.originals.items(),
+            *((key[0], one) for key, one in variable_map.copies.items() if key in variable_map.bounded),
         ]
         for quantity, variable in bounded:
             for point, member in variable.items():
-                at = point if point != 0 else twins.flowsheet.time.at(2)
+                at = point if point != 0 else variable_map.flowsheet.time.at(2)
                 lower, upper = (
-                    twins.rewrite(one, Place(None, at, quantity.name)) for one in self._limits(quantity, at)
+                    variable_map.rewrite(one, Place(None, at, quantity.name)) for one in self._limits(quantity, at)
                 )
                 if _differs(member._lb, lower):
                     member.setlb(lower)
                 if _differs(member._ub, upper):
                     member.setub(upper)
-        members = [member for quantity in twins.originals for member in quantity.at.values()]
+        members = [member for quantity in variable_map.originals for member in quantity.at.values()]
         for member in members:
             check_domain(member)
-        self._bounds = Snapshot(members, "_lb", "_ub", "_domain")
+        self._bounds = AttributeSnapshot(members, "_lb", "_ub", "_domain")
 
     def _limits(self, quantity: Quantity, point: Any) -> tuple[Any, Any]:
         """What is declared at the model's last time alone holds at the horizon's end alone."""
@@ -95,7 +100,7 @@ class Mirror:
         for quantity in quantities if grid else ():
             assert grid is not None
             is_held = True
-            for point, member in self._twins.signals[quantity].items():
+            for point, member in self._variable_map.signals[quantity].items():
                 value = pyo.value(grid.nearest(quantity.at, grid.sample_end(point)), exception=False)
                 is_held &= not point or value == pyo.value(grid.nearest(quantity.at, point), exception=False)
                 member.set_value(math.nan if value is None else value)
@@ -106,7 +111,9 @@ class Mirror:
             beyond = [one for time, one in quantity.at.items() if time is not None and not grid.covers(time)]
             if any(pyo.value(one, exception=False) != value for one in beyond):
                 self._notes.warn(f"'{quantity.name}' changes after the first horizon, unseen. Give that as a scenario.")
-        self._signals = Snapshot([member for one in self._twins.signals for member in one.at.values()], "_value")
+        self._signals = AttributeSnapshot(
+            [member for one in self._variable_map.signals for member in one.at.values()], "_value"
+        )
 
 
 def _differs(old: Any, new: Any) -> bool:

@@ -12,11 +12,11 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.importers.dynamic.clocks import check_integrand
-from dmpc_pyomo.importers.dynamic.time_map import Grid
+from dmpc_pyomo.importers.dynamic.time_map import TimeMap
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.summands import Summand, integrand, is_time_integral
-from dmpc_pyomo.importers.split.assignment import Allotment
+from dmpc_pyomo.importers.split.assignment import Assignment
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.flowsheet import Subsystem
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State
@@ -43,13 +43,13 @@ class Place:
     subject: str
 
 
-class Twins:
+class VariableMap:
     def __init__(
-        self, flowsheet: Any, inventory: Inventory, allotment: Allotment, names: list[str], notes: Notes
+        self, flowsheet: Any, inventory: Inventory, assignment: Assignment, names: list[str], notes: Notes
     ) -> None:
         self._notes = notes
-        self.flowsheet, self.inventory, self._allotment = flowsheet, inventory, allotment
-        self.grid = Grid(flowsheet, inventory.timeline) if inventory.timeline.times else None
+        self.flowsheet, self.inventory, self._assignment = flowsheet, inventory, assignment
+        self.grid = TimeMap(flowsheet, inventory.timeline) if inventory.timeline.times else None
         self.blocks = {name: attach(flowsheet, name, Subsystem()) for name in names}
         self.originals: dict[Quantity, Any] = {}
         self.signals: dict[Quantity, Any] = {}
@@ -67,7 +67,7 @@ class Twins:
             return self.original(quantity.state).dot
         if quantity not in self.originals:
             kinds = {"state": State, "input": Input, "algebraic": pyo.Var}
-            kind = Interaction if quantity in self._allotment.streams else kinds[quantity.kind]
+            kind = Interaction if quantity in self._assignment.streams else kinds[quantity.kind]
             quantity.home = quantity.home or next(iter(self.blocks))
             self.originals[quantity] = attach(self.blocks[quantity.home], quantity.name, kind(*self._sets(quantity)))
         return self.originals[quantity]

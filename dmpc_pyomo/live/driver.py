@@ -13,8 +13,8 @@ from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.problem import alike
 from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.control.agent import Agent
-from dmpc_pyomo.control.move import Move, Prediction
-from dmpc_pyomo.live.tags import Names
+from dmpc_pyomo.control.move import Move, PlanTable
+from dmpc_pyomo.live.tags import TagNames
 
 _NO_MULTIPLIER = 1e-8  # below what any of the solvers resolves
 
@@ -26,7 +26,7 @@ class Driver:
         self.problem, self.outline = self.formulation.problem.unbranched, self.formulation.problem.outline
         estimator = controller._feedback if isinstance(controller._feedback, OutputFeedback) else None
         self.estimated = list(estimator.names) if estimator else []
-        self.names = Names.of(self.formulation, estimator.sensings if estimator else None)
+        self.names = TagNames.of(self.formulation, estimator.observers if estimator else None)
         self.owners = {one.name: one.subsystem for one in self.outline.quantities}
         self.owners |= {name: local.name for name, local in self.names.readers.items()}
 
@@ -94,12 +94,12 @@ class Driver:
         """The inequalities that hold the last plan back, each with the first time at which it does."""
         problem = self.formulation.problem
         found: dict[str, float] = {}
-        solutions = move._prediction.solutions() if isinstance(move._prediction, Prediction) else {}
+        solutions = move._prediction.solutions() if isinstance(move._prediction, PlanTable) else {}
         for group in alike(local for local in problem.subsystems if local.index in solutions):
             if not group[0].layout.inequalities:
                 continue
             variables = np.array([solutions[local.index].variables for local in group])
-            rows = evaluate([local.piece for local in group], variables, self.parameters)["inequalities"]
+            rows = evaluate([local.bound_tape for local in group], variables, self.parameters)["inequalities"]
             for local, room in zip(group, np.abs(rows), strict=True):
                 declared = local.kinks.declared if local.kinks else local
                 # Of a row's multiplier and the room that it leaves, one is zero but for the solver's tolerance.

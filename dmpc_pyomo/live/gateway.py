@@ -11,7 +11,7 @@ from typing import Any
 
 from dmpc_pyomo._errors import require
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connections.connection import Connection, Finding, Reading
+from dmpc_pyomo.live.connections.connection import Connection, Reading, TagFault
 from dmpc_pyomo.live.tags import Tags, Use
 
 # A measurement is stale after so many periods, but no sooner than after so many seconds. Over MQTT the age is that of
@@ -121,7 +121,7 @@ class Gateway:
                 return
             time.sleep(_LISTEN_GLANCE)
 
-    def survey(self) -> list[Finding]:
+    def survey(self) -> list[TagFault]:
         """Everything that is wrong with the points now, for a check. It writes nothing."""
         self.listen(threading.Event(), _LISTEN_SECONDS)
         findings = self.connection.inspect()
@@ -130,7 +130,7 @@ class Gateway:
         for point, reading in zip(points, self.connection.read(points), strict=True):
             max_age = self._max_age(self.config.period) if point in sensors else math.inf
             if fault := _interpreted(point, self._uses[point], reading, max_age)[1]:
-                findings.append(Finding(point, fault, is_lasting=False))
+                findings.append(TagFault(point, fault, is_lasting=False))
         return findings
 
     def _max_age(self, period: float | None) -> float:

@@ -15,9 +15,9 @@ from dmpc_pyomo.files.live_record import CHECKPOINT, LiveRecord
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost
 from dmpc_pyomo.live.driver import Driver
-from dmpc_pyomo.live.run_rows import Accounts
-from dmpc_pyomo.live.sample_clock import Clock, Trigger
-from dmpc_pyomo.live.status import Sample
+from dmpc_pyomo.live.run_rows import RunRows
+from dmpc_pyomo.live.sample_clock import SampleClock, Trigger
+from dmpc_pyomo.live.status import LiveSample
 
 _log = logging.getLogger("dmpc_pyomo.live")
 
@@ -25,19 +25,19 @@ _log = logging.getLogger("dmpc_pyomo.live")
 _BOOT_SECONDS = 300.0
 
 
-class Keeper:
+class LiveRecorder:
     def __init__(self, folder: Path, driver: Driver, config: Config, sensors: list[str], build_seconds: float) -> None:
         self._driver, self._config, self._build_seconds = driver, config, build_seconds
-        self.accounts = Accounts(driver, sensors)
+        self.run_rows = RunRows(driver, sensors)
         self._record = LiveRecord(folder)
         self.trouble = ""  # why the last sample was not recorded
 
-    def begin(self, pacing: Clock | Trigger) -> tuple[dict[str, Any], float] | None:
+    def begin(self, sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float] | None:
         """Put the controller back to a fresh checkpoint, and return the service's part of that and its age."""
         resumed = None
         try:
             if saved := self._record.read_checkpoint():
-                resumed = self._resume(saved, pacing)
+                resumed = self._resume(saved, sample_clock)
                 _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._driver.sample)
         except ConnectionLost:
             raise
@@ -45,10 +45,10 @@ class Keeper:
             cause = str(error).partition(". ")[0].rstrip(".")  # the rest is advice for a program that chose the file
             _log.warning("%s. Starting cleanly; the earlier record goes to a subfolder.", cause)
         with self._survived():
-            self._record.begin(self.accounts.header() | {"build_seconds": self._build_seconds}, resumed is not None)
+            self._record.begin(self.run_rows.header() | {"build_seconds": self._build_seconds}, resumed is not None)
         return resumed
 
-    def _resume(self, saved: dict[str, Any], pacing: Clock | Trigger) -> tuple[dict[str, Any], float]:
+    def _resume(self, saved: dict[str, Any], sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float]:
         config, age = self._config, time.time() - saved["due"]
         limit = config.resume_within
         if limit is None:
@@ -57,22 +57,22 @@ class Keeper:
             raise DmpcError(f"The checkpoint is {age:.0f} s old, and resume_within is {limit:g} s.")
         if saved["plant"] != config.url:
             raise DmpcError(f"The checkpoint is of the plant at {saved['plant']}.")
-        if pacing.has_started_again(saved["service"]["pacing"]):
+        if sample_clock.has_started_again(saved["service"]["pacing"]):
             raise DmpcError("The plant's trigger has gone back since the checkpoint.")
         self._driver.restore(saved["controller"], str(self._record.folder / CHECKPOINT))
         return saved["service"], age
 
     def keep(
         self,
-        sample: Sample,
+        sample: LiveSample,
         readings: Mapping[str, float],
         applied: Mapping[str, float],
         inputs: Mapping[str, float],
         state: dict[str, Any],
     ) -> dict[str, Any]:
         """Record a sample, and return its line. The plant had `applied` before it, and has `inputs` now."""
-        earlier = self.accounts.settle(applied)
-        line = self.accounts.enter(readings, sample.move, inputs) | {
+        earlier = self.run_rows.settle(applied)
+        line = self.run_rows.enter(readings, sample.move, inputs) | {
             "status": sample.status,
             "rounds": sample.move.rounds,
             "seconds": sample.seconds,
@@ -89,7 +89,7 @@ class Keeper:
 
     def close(self) -> None:
         try:
-            if end := self.accounts.end():
+            if end := self.run_rows.end():
                 self._record.add(*end)
             self._record.convert()
         except (DmpcError, OSError) as error:

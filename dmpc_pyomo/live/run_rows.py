@@ -18,14 +18,14 @@ import numpy as np
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of, warn_of_costs_left_out
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.move import Move, Prediction
+from dmpc_pyomo.control.move import Move, PlanTable
 from dmpc_pyomo.files.formats.documents import outline_fields
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
 from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.simulator.free_variables import Planned, Slacks
 from dmpc_pyomo.simulator.resource_log import ResourceLog
 from dmpc_pyomo.simulator.rows import Rows
-from dmpc_pyomo.simulator.simulator import Passage, Plant
+from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo.live")
@@ -40,30 +40,30 @@ class _Entry:
     inputs: np.ndarray
     known: dict[str, float]  # the columns that do not come from the model
     prices: np.ndarray
-    before: np.ndarray  # the model's slice at the end of the sample before
+    before: np.ndarray  # the model's instant at the end of the sample before
     start: np.ndarray  # the same, with the free variables as planned
-    passage: Passage | None = None
+    simulated: SimulationStep | None = None
 
 
 class _Model:
     """The controller's flowsheet as a plant, which starts each sample from what was measured."""
 
     def __init__(self, formulation: Formulation) -> None:
-        problem, sample_time = formulation.problem.unbranched, formulation.survey.sample_time
+        problem, sample_time = formulation.problem.unbranched, formulation.model_index.sample_time
         dynamics = dynamics_of(formulation)
         warn_of_costs_left_out(formulation)
         slacks = Slacks(formulation) if len(dynamics.free) else None
         self._parameters = formulation.read_parameters()
         if slacks is not None:
             slacks.compile(dynamics, sample_time, len(self._parameters))
-        self.plant = Plant(dynamics, sample_time, len(self._parameters), slacks=slacks)
+        self.plant = Simulator(dynamics, sample_time, len(self._parameters), slacks=slacks)
         self.planned, self.log = Planned(formulation, dynamics), ResourceLog(problem, problem, dynamics)
         self.rows = Rows(problem, dynamics, problem.signal_names, self.planned.timeless)
 
-    def advance(self, entry: _Entry, states: np.ndarray) -> Passage | None:
+    def advance(self, entry: _Entry, states: np.ndarray) -> SimulationStep | None:
         """None if the model cannot be simulated from there."""
         plant = self.plant
-        plant.values, plant.trail = entry.start, None
+        plant.values, plant.delay_buffer = entry.start, None
         # The model at one instant may have parameters that the controller's problem has not.
         self._parameters[: len(entry.parameters)] = entry.parameters
         try:
@@ -74,7 +74,7 @@ class _Model:
             return None
 
 
-class Accounts:
+class RunRows:
     """Its methods return lines of a `LiveRecord`."""
 
     def __init__(self, driver: Driver, sensors: list[str]) -> None:
@@ -111,10 +111,10 @@ class Accounts:
         if not np.array_equal(inputs := self._vector(applied), entry.inputs):
             entry.inputs = inputs
             line |= self._simulated(entry)
-        if self._model is not None and entry.passage is not None:
+        if self._model is not None and entry.simulated is not None:
             states = self._driver.parameters[self._problem.slots.states]
             with quiet_numerics(), suppress(DmpcError):
-                arrived = replace(entry.passage, stage_costs=self._model.plant.stage_costs_at(states))
+                arrived = replace(entry.simulated, stage_costs=self._model.plant.stage_costs_at(states))
                 line["cost"] = arrived.cost(entry.sample, self._periods)
         return [line]
 
@@ -127,7 +127,7 @@ class Accounts:
         known |= {f"{name}.estimate": value for name, value in move.estimates.items()}
         known |= {f"{name}.move": value for name, value in move.inputs.items()}
         before = start = self._model.plant.values if self._model else np.empty(0)
-        if self._model and self._model.planned.places and isinstance(move._prediction, Prediction):
+        if self._model and self._model.planned.places and isinstance(move._prediction, PlanTable):
             start = self._model.planned.entered(move._prediction, before)
             before = before if self._last else start
         self._last = entry = _Entry(
@@ -139,27 +139,27 @@ class Accounts:
     def end(self) -> list[dict[str, Any]]:
         """Where the model expects the last sample to end, which nobody will measure."""
         entry = self._last
-        if entry is None or entry.passage is None:
+        if entry is None or entry.simulated is None:
             return []
-        return [{"sample": entry.sample, "end": self._modelled_rows(entry, entry.passage)[1]}]
+        return [{"sample": entry.sample, "end": self._modelled_rows(entry, entry.simulated)[1]}]
 
     def _simulated(self, entry: _Entry) -> dict[str, Any]:
-        problem, entry.passage = self._problem, None
+        problem, entry.simulated = self._problem, None
         row, resources = (np.full(len(self.columns[table]), np.nan) for table in ("trajectories", "resources"))
         cost = np.nan
         if self._model is not None:
-            entry.passage = passage = self._model.advance(entry, entry.parameters[problem.slots.states])
-            if passage is not None:
-                row, cost = self._modelled_rows(entry, passage)[0], passage.cost(entry.sample, self._periods)
-                resources = self._model.log.row(passage.terms_at_start, entry.prices)
+            entry.simulated = simulated = self._model.advance(entry, entry.parameters[problem.slots.states])
+            if simulated is not None:
+                row, cost = self._modelled_rows(entry, simulated)[0], simulated.cost(entry.sample, self._periods)
+                resources = self._model.log.row(simulated.terms_at_start, entry.prices)
         known = entry.known | dict(zip(problem.input_names, entry.inputs.tolist(), strict=True))
         row[[self._places[name] for name in known]] = list(known.values())
         return {"trajectories": row, "resources": resources, "cost": cost}
 
-    def _modelled_rows(self, entry: _Entry, passage: Passage) -> list[np.ndarray]:
+    def _modelled_rows(self, entry: _Entry, simulated: SimulationStep) -> list[np.ndarray]:
         assert self._model is not None
         signals = entry.parameters[self._problem.slots.signals[:, 0]]
-        rows = self._model.rows.of(passage, entry.before, signals, entry.parameters)
+        rows = self._model.rows.of(simulated, entry.before, signals, entry.parameters)
         rows = [np.where(np.abs(row) < NO_LIMITS["capacity"], row, np.nan) for row in rows]  # as for a REMOTE one
         return [np.pad(row, (0, len(self._places) - len(row)), constant_values=np.nan) for row in rows]
 

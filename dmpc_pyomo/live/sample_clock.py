@@ -29,7 +29,7 @@ class Tick:
     is_repeated: bool = False  # in lockstep: the last sample again, whose heartbeat never reached the plant
 
 
-class Clock:
+class SampleClock:
     """Samples at whole periods from the first, so that no delay adds up.
 
     If it `is_shared`, they fall on whole periods of Unix time, where other agents' fall too.
@@ -147,7 +147,7 @@ class Trigger:
         return Tick(now, missed, None if self._config.lockstep else declared, value, is_repeated)
 
 
-def pacing_for(config: Config, connection: Connection, writes: bool) -> Clock | Trigger:
+def sample_clock_for(config: Config, connection: Connection, writes: bool) -> SampleClock | Trigger:
     if config.trigger and (writes or not config.lockstep):
         return Trigger(config, connection)
-    return Clock(config.period or _WATCHING_PERIOD, connection, is_shared=config.coordination is not None)
+    return SampleClock(config.period or _WATCHING_PERIOD, connection, is_shared=config.coordination is not None)

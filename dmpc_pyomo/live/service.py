@@ -17,9 +17,9 @@ from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries, described
 from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway, Observation
-from dmpc_pyomo.live.recorder import Keeper
-from dmpc_pyomo.live.sample_clock import Clock, Tick, pacing_for
-from dmpc_pyomo.live.status import Board, Sample
+from dmpc_pyomo.live.recorder import LiveRecorder
+from dmpc_pyomo.live.sample_clock import SampleClock, Tick, sample_clock_for
+from dmpc_pyomo.live.status import LiveSample, StatusBoard
 from dmpc_pyomo.live.tags import Tags, Use
 
 _log = logging.getLogger("dmpc_pyomo.live")
@@ -47,9 +47,9 @@ class Service:
         self._driver, self._config, self._writes = driver, config, writes
         self._tags = tags = Tags(config, driver.names)
         self._gateway = Gateway(config, tags, driver.input_bounds())
-        self._pacing = pacing_for(config, self._gateway.connection, writes)
-        self._keeper = Keeper(folder, driver, config, list(tags.sensors), build_seconds)
-        self.board = Board(driver, self._keeper.accounts.columns, writes)
+        self._sample_clock = sample_clock_for(config, self._gateway.connection, writes)
+        self._recorder = LiveRecorder(folder, driver, config, list(tags.sensors), build_seconds)
+        self.board = StatusBoard(driver, self._recorder.run_rows.columns, writes)
         self._inputs = driver.declared_inputs()  # the best that is known of what the plant has
         # A move from a value that nobody has read would be a bump, so these are left alone until they are read.
         self._unread = {name for name, tag in tags.inputs.items() if tag.applied}
@@ -65,7 +65,7 @@ class Service:
 
     def __exit__(self, *exception: object) -> None:
         self._gateway.connection.close()
-        self._keeper.close()
+        self._recorder.close()
 
     def run(self, stop: threading.Event, steps: int | None, on_ready: Callable[[], None]) -> None:
         """Control until `stop` is set, or for so many samples. `on_ready` is called at the first connection."""
@@ -73,9 +73,11 @@ class Service:
         while not stop.is_set() and self.samples != steps:
             try:
                 self._connect(on_ready)
-                if isinstance(self._pacing, Clock):  # a trigger comes after its data, and the clock need not
+                if isinstance(
+                    self._sample_clock, SampleClock
+                ):  # a trigger comes after its data, and the clock need not
                     self._gateway.listen(stop)
-                while self.samples != steps and (tick := self._pacing.next(stop)):
+                while self.samples != steps and (tick := self._sample_clock.next(stop)):
                     self._take(tick)
                     retries.succeeded()
             except ConnectionLost as lost:
@@ -103,17 +105,17 @@ class Service:
             _log.warning("Connected again.")
         else:
             self._begin()
-        self._pacing.connected()
+        self._sample_clock.connected()
         self.board.connected()
         if not self._has_connected:
             self._has_connected = True
             on_ready()
 
     def _begin(self) -> None:
-        if resumed := self._keeper.begin(self._pacing):
+        if resumed := self._recorder.begin(self._sample_clock):
             state, age = resumed
             self._inputs, self._unknown = state["inputs"], set(state["unknown"])
-            self._pacing.restore(state["pacing"], age)
+            self._sample_clock.restore(state["pacing"], age)
         if self._tags.untagged_signals:
             _log.warning("With no tag, the signal %s stays as declared.", listing(self._tags.untagged_signals))
 
@@ -123,7 +125,7 @@ class Service:
             return
         driver, missed = self._driver, self._missed + tick.missed
         self._missed = missed + (not self._config.lockstep)  # in case the connection is lost now
-        seen = self._gateway.observe(self._pacing.period, driver.due(driver.sample + missed))
+        seen = self._gateway.observe(self._sample_clock.period, driver.due(driver.sample + missed))
         applied = self._inputs | seen.applied
         held = self._held(seen, applied)
         if missed:
@@ -138,15 +140,15 @@ class Service:
         self._unknown -= delivery.taken.keys()
         sample = self._account(tick, seen, move, delivery, seconds, missed)
         # The record comes first, so that a sample whose heartbeat the plant has seen survives a kill.
-        state = {"inputs": self._inputs, "unknown": sorted(self._unknown), "pacing": self._pacing.snapshot()}
-        line = self._keeper.keep(sample, seen.sensors, applied, self._inputs, state)
+        state = {"inputs": self._inputs, "unknown": sorted(self._unknown), "pacing": self._sample_clock.snapshot()}
+        line = self._recorder.keep(sample, seen.sensors, applied, self._inputs, state)
         self.samples += 1
         try:
             if self._writes and delivery.is_answered:
                 self._beat(tick)
         finally:
             self._tell(sample, line["sample"])
-            self.board.post(sample, line, self._pacing.period, self._keeper.trouble)
+            self.board.post(sample, line, self._sample_clock.period, self._recorder.trouble)
         if delivery.lost:
             raise delivery.lost
 
@@ -172,7 +174,7 @@ class Service:
             held = held | {name for name in self._unknown if standings[self._driver.owners[name]][0] == "fallback"}
         try:
             taken_over = sorted(self._gateway.manual_now() - held)
-            if self._pacing.has_moved_on(tick):
+            if self._sample_clock.has_moved_on(tick):
                 return _Delivery(withheld="the next sample was due before the move was ready", is_answered=False)
             if taken_over:  # the other moves count on its own
                 return _Delivery(withheld=f"the operator took {listing(taken_over)} during the solve")
@@ -190,7 +192,7 @@ class Service:
 
     def _account(
         self, tick: Tick, seen: Observation, move: Move, delivery: _Delivery, seconds: float, missed: int
-    ) -> Sample:
+    ) -> LiveSample:
         """The sample's status is the move's, unless the plant's inputs may not be what the plan takes them for."""
         troubles = seen.faults + [
             (name, f"the write of '{name}' was rejected ({why})") for name, why in delivery.rejected.items()
@@ -202,7 +204,7 @@ class Service:
         withheld = delivery.withheld and f"the move was not written, since {delivery.withheld}"
         is_spoiled = withheld or any(name in self._tags.inputs for name, _ in troubles)
         due = time.time() - (time.monotonic() - tick.due)
-        return Sample(
+        return LiveSample(
             move=move,
             status="fallback" if is_spoiled else move.status,
             reason="; ".join(filter(None, [withheld, *clauses, move.reason])),
@@ -216,7 +218,7 @@ class Service:
             missed=missed,
         )
 
-    def _tell(self, sample: Sample, number: int) -> None:
+    def _tell(self, sample: LiveSample, number: int) -> None:
         """Log what has changed, and not every sample, since a service runs for months. Advice is always shown."""
         manual = f" The operator has {listing(sorted(sample.manual))}." if sample.manual else ""
         words = f"{sample.status}{': ' * bool(sample.reason)}{sample.reason}.{manual}"

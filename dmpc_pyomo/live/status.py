@@ -20,7 +20,7 @@ _HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave
 
 
 @dataclass(frozen=True)
-class Sample:
+class LiveSample:
     """How one sample went."""
 
     move: Move
@@ -40,7 +40,7 @@ class Sample:
 class Picture:
     """The last sample, with what came before it and what is planned after."""
 
-    sample: Sample
+    sample: LiveSample
     posted: float  # by time.monotonic
     period: float | None
     line: dict[str, Any]  # as it was recorded
@@ -50,7 +50,7 @@ class Picture:
     constraints: dict[str, float]  # those that bind, each with the first time at which it does
 
 
-class Board:
+class StatusBoard:
     def __init__(self, driver: Driver, columns: dict[str, list[str]], writes: bool) -> None:
         self._driver, self.writes = driver, writes
         self.outline, self.owners, self.times = driver.outline, driver.owners, np.array(driver.problem.times)
@@ -74,7 +74,7 @@ class Board:
         self.no_connection = why
         return is_news
 
-    def post(self, sample: Sample, line: dict[str, Any], period: float | None, no_record: str) -> None:
+    def post(self, sample: LiveSample, line: dict[str, Any], period: float | None, no_record: str) -> None:
         self.no_record = no_record
         self.counts.update(
             {sample.status: 1, "skipped": sample.missed + bool(sample.withheld), "rejected": sample.rejected},

@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from dmpc_pyomo._errors import listing, suggestion
-from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.problem import LocalProblem
 from dmpc_pyomo.live.config import Config, Point, Tag
 
@@ -25,7 +25,7 @@ class Use(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Names:
+class TagNames:
     """What a controller reads and moves."""
 
     sensors: Sequence[str]
@@ -36,16 +36,16 @@ class Names:
     readers: dict[str, LocalProblem]  # the subsystem of each sensor, and of each optional state
 
     @classmethod
-    def of(cls, formulation: Formulation, sensings: list[Sensing] | None) -> Names:
-        """With `sensings` the controller has an estimator, and reads those in place of its states."""
+    def of(cls, formulation: Formulation, observers: list[ObserverModel] | None) -> TagNames:
+        """With `observers` the controller has an estimator, and reads those in place of its states."""
         problem = formulation.problem
-        if sensings is None:
+        if observers is None:
             read = [[problem.state_names[at] for at in local.states] for local in problem.subsystems]
             optional = [name for name, is_on in zip(problem.state_names, problem.is_measured, strict=True) if not is_on]
         else:
-            read, optional = [list(sensing.sensors) for sensing in sensings], []
+            read, optional = [list(observer.sensors) for observer in observers], []
         readers = {name: local for local, own in zip(problem.subsystems, read, strict=True) for name in own}
-        foreign = formulation.foreign_names if isinstance(formulation, Part) else set()
+        foreign = formulation.foreign_names if isinstance(formulation, OwnersPart) else set()
         sensors = [name for name in readers if name not in optional]
         return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers)
 
@@ -53,7 +53,7 @@ class Names:
 class Tags:
     """Raises a DmpcError, which names the key, unless the file has what the controller needs and nothing else."""
 
-    def __init__(self, config: Config, names: Names) -> None:
+    def __init__(self, config: Config, names: TagNames) -> None:
         self._config = config
         self.sensors: dict[str, Point] = {}
         self.signals: dict[str, Point] = {}

@@ -93,7 +93,7 @@ def _plain(value: Any, arrays: list[bytes]) -> Any:
         arrays.append(value.astype(_DTYPES[kind], copy=False).tobytes())
         return [kind, value.shape]
     if dataclasses.is_dataclass(value):
-        type_name, names = _names_of(type(value))
+        type_name, names = _names_of(value.__class__)
         entries = {key: _plain(getattr(value, name), arrays) for key, name in names.items()}
         return {"type": type_name, **entries}
     if isinstance(value, dict):

@@ -23,7 +23,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo._text import shortened
 from dmpc_pyomo.network import codec, wire
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.network.mqtt_client import Connection
+from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
 _NAME = re.compile(r"[^\s/+#,$][^\s/+#,]{0,99}")
 _MOST_WAITING = 10_000  # events in the coordinator's queue; the protocol repeats whatever is lost beyond that
@@ -78,7 +78,7 @@ class AgentPort:
                 message = error
             on_message(message)
 
-        self._connection = Connection(
+        self._connection = BrokerConnection(
             self._address,
             self._credentials,
             [self._down],
@@ -108,7 +108,7 @@ class CoordinatorPort:
         topics = [
             _topic(address, *levels) for levels in (["up", "+"], ["coordinator"], ["capacity", "#"], ["minimum", "#"])
         ]
-        self.connection = Connection(
+        self.connection = BrokerConnection(
             address,
             credentials,
             topics,

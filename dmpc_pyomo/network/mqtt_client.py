@@ -23,7 +23,7 @@ _HEADER_BYTES = 1 << 10  # room in a packet for its topic
 _PASSING_REFUSALS = ("Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded")
 
 
-class Connection:
+class BrokerConnection:
     """Publishes, and hands what arrives on `topics` to `on_message(topic, payload)` in a thread of its own.
 
     Messages go at most once and are not queued while the broker is away, since a late one is of no use in

@@ -10,7 +10,7 @@ _REQUEST = "opening round best"
 WIRE_NAMES: dict[type, tuple[str, str]] = {
     messages.Term: ("Term", "coupling role points nominal"),
     messages.Description: ("Description", "name terms is_quadratic"),
-    messages.Opening: ("Opening", "accepted shifts drift penalty"),
+    messages.WarmStartHeader: ("Opening", "accepted shifts drift penalty"),
     messages.Solve: (
         "Solve",
         f"{_REQUEST} prices targets stiffness weights floor ceiling tolerance "

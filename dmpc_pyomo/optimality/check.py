@@ -44,7 +44,7 @@ _ZERO = 1e-60
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class KktPoint:
     """A point of like problems, and the first two derivatives there. Every array has a row a problem."""
 
     values: np.ndarray  # of the variables, and then of the rows
@@ -82,7 +82,7 @@ class Finding:
         return self.errors.max(axis=1, initial=0.0)
 
 
-def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
+def check(pattern: Pattern, answer: KktPoint, known: Surroundings) -> Finding:
     """The backward errors of an answer. It passes if none is above the tolerance that the user asked for."""
     count, quantities, constraints = pattern.variable_count, pattern.quantities, pattern.constraints
     variables = answer.values[:, :count]
@@ -127,7 +127,7 @@ def check(pattern: Pattern, answer: Answer, known: Surroundings) -> Finding:
     )
 
 
-def _magnitudes(pattern: Pattern, answer: Answer, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _magnitudes(pattern: Pattern, answer: KktPoint, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of the variables and of the rows' terms, without the offsets of inventories. `floors` are by quantity."""
     count = pattern.variable_count
     variables = answer.values[:, :count]
@@ -153,7 +153,7 @@ def _magnitudes(pattern: Pattern, answer: Answer, floors: np.ndarray) -> tuple[n
 
 
 def _forces(
-    pattern: Pattern, answer: Answer, room_below: np.ndarray, room_above: np.ndarray
+    pattern: Pattern, answer: KktPoint, room_below: np.ndarray, room_above: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each variable, the sum of the magnitudes of its forces, their sum, and how much of them nothing accounts for.
 
@@ -173,7 +173,7 @@ def _forces(
 
 
 def _worthless_forces(
-    pattern: Pattern, answer: Answer, net_force: np.ndarray, reach: np.ndarray, curvature_worth: np.ndarray
+    pattern: Pattern, answer: KktPoint, net_force: np.ndarray, reach: np.ndarray, curvature_worth: np.ndarray
 ) -> np.ndarray:
     """The force that would gain next to nothing beside the costs and payments of its part of the problem.
 

@@ -50,7 +50,7 @@ class CentralProblem:
         variables, parameters = ca.SX.sym("z", self.variable_count), ca.SX.sym("p", len(problem.parameters))
         weights, is_live = ca.SX.sym("weights", len(subsystems)), ca.SX.sym("is_live", len(subsystems))
         own = ca.vertsplit(variables, self._ends[: len(subsystems) + 1].tolist())
-        outputs = expand([local.piece for local in subsystems], own, parameters)
+        outputs = expand([local.bound_tape for local in subsystems], own, parameters)
         self.costs = weights * column([one["cost"] for one in outputs])
         self.contributions = column([one["contributions"] * is_live[i] for i, one in enumerate(outputs)])
         count = len(couplings.row)

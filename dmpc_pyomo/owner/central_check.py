@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.optimality.check import Answer, Finding, Surroundings, check
+from dmpc_pyomo.optimality.check import Finding, KktPoint, Surroundings, check
 from dmpc_pyomo.optimality.pattern import Pattern
 from dmpc_pyomo.solvers.buffered import Buffered, depends_on
 from dmpc_pyomo.solvers.exact_zeros import Candidate, best_candidate
@@ -41,7 +41,7 @@ class CentralCheck:
             rows, *derivatives = self._derivatives(variables[0], instance.parameters, of_rows[0])
             limits = instance.lower[None], instance.upper[None]
             values = np.hstack([variables, rows[None]])
-            return check(self.pattern, Answer(values, *limits, of_rows, *(one[None] for one in derivatives)), known)
+            return check(self.pattern, KktPoint(values, *limits, of_rows, *(one[None] for one in derivatives)), known)
 
         point = result.variables[None], result.multipliers[None]
         return best_candidate(self.pattern, examine, point, sizes[None], tolerance)

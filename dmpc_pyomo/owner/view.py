@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Sample
+from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.coordination.plant_view import PlantView
-from dmpc_pyomo.coordination.rounds import Verdict
+from dmpc_pyomo.coordination.rounds import CoordinationResult
 from dmpc_pyomo.owner.central import CentralProblem, Situation
 from dmpc_pyomo.protocol.messages import Failure, Mode, OwnBarrier, OwnQp, Plans, Proposals, Propose, ReadPlans, Request
 from dmpc_pyomo.protocol.rows import CouplingRows
@@ -35,17 +35,17 @@ class Plan:
 
 
 @dataclass(eq=False, kw_only=True)
-class Outcome(Verdict):
+class SolveResult(CoordinationResult):
     """A verdict with its plan. `solutions` reads the subsystems' variables, until the next solve."""
 
     plan: Plan
     solutions: Callable[[], list[LocalSolution]]
 
 
-class WholePlant(PlantView):
+class OwnerView(PlantView):
     """Only the plant-wide strategies use more of it than a `PlantView` has. The owner sets `sample` and `fallback`."""
 
-    sample: Sample
+    sample: OwnerData
     fallback: Plan  # what a frozen subsystem follows
 
     def __init__(self, problem: Problem, rows: CouplingRows, transport: InProcess | Workers, backend: Backend) -> None:
@@ -61,7 +61,9 @@ class WholePlant(PlantView):
         return CentralProblem(self.problem, self._backend)
 
     def situation(self) -> Situation:
-        return Situation(self.sample.parameters, self.modes, self.standing, self.lower, self.upper, self.sample.kept)
+        return Situation(
+            self.sample.parameters, self.modes, self.fallback_contributions, self.lower, self.upper, self.sample.kept
+        )
 
     def solutions(self) -> list[LocalSolution]:
         return solutions_from(self.problem, self._memories())
@@ -95,20 +97,20 @@ class WholePlant(PlantView):
         }
         return [steps.get(agent) for agent in agents]
 
-    def outcome_of(self, verdict: Verdict) -> Outcome:
-        if isinstance(verdict, Outcome):
+    def outcome_of(self, verdict: CoordinationResult) -> SolveResult:
+        if isinstance(verdict, SolveResult):
             return verdict
         if verdict.has_failed:
-            return Outcome(**vars(verdict), plan=self.fallback, solutions=self.solutions)
+            return SolveResult(**vars(verdict), plan=self.fallback, solutions=self.solutions)
         plan = self.plan_of(verdict.round, verdict.contributions, verdict.cost)
         now: dict[str, Any] = {"modes": self.modes.copy(), "failures": dict(self.failures)}
-        return Outcome(**vars(verdict) | now, plan=plan, solutions=self.solutions)
+        return SolveResult(**vars(verdict) | now, plan=plan, solutions=self.solutions)
 
-    def failure(self, reason: str, is_infeasible: bool, cost: float) -> Outcome:
+    def failure(self, reason: str, is_infeasible: bool, cost: float) -> SolveResult:
         """The outcome of a plant-wide solve that found no plan."""
-        return Outcome(
+        return SolveResult(
             cost=cost,
-            contributions=self.standing,
+            contributions=self.fallback_contributions,
             prices=np.zeros(len(self.lower)),
             history=[(cost, np.inf, 0.0, "stop")],
             reason=reason,
@@ -121,7 +123,7 @@ class WholePlant(PlantView):
     def keep_frozen(self, plan: Plan) -> None:
         """Put the frozen subsystems' part of a plan back to the fallback."""
         if self.has_frozen:
-            plan.contributions = np.where(self.is_frozen, self.standing, plan.contributions)
+            plan.contributions = np.where(self.is_frozen, self.fallback_contributions, plan.contributions)
             for local in (self.problem.subsystems[index] for index in np.flatnonzero(self.modes == Mode.FROZEN)):
                 plan.inputs[local.inputs] = self.fallback.inputs[local.inputs]
                 plan.next_states[local.states] = self.fallback.next_states[local.states]

@@ -63,6 +63,6 @@ def _breaks(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, 
     if rows[-1] >= len(variables):
         # An inequality has no size of its own. Its margin is what the variables' margins change it by.
         nudged = np.vstack([variables, variables + margins * (names == np.arange(len(local.scale))[:, None])])
-        here, *near = evaluate([local.piece] * len(nudged), nudged, parameters)["inequalities"]
+        here, *near = evaluate([local.bound_tape] * len(nudged), nudged, parameters)["inequalities"]
         is_broken = np.concatenate([is_broken, here > np.nansum(np.abs(near - here), axis=0)])
     return bool(is_broken[rows].any())

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.problem import LocalSolution
-from dmpc_pyomo.owner.view import Outcome, Plan
+from dmpc_pyomo.owner.view import Plan, SolveResult
 from dmpc_pyomo.planning.holding import limits_at_risk, overdrawn
 from dmpc_pyomo.planning.planner import Planner
 from dmpc_pyomo.protocol.messages import Failure, Mode
@@ -25,7 +25,7 @@ def solve_instant(
     waits: np.ndarray,
     started: float,
     is_separate: bool,
-) -> Outcome:
+) -> SolveResult:
     """`waits` are the samples until each subsystem is due. Leaves the planner as one solve would.
 
     The plan's next states are NaN where they are no guide to the plant's.
@@ -37,7 +37,9 @@ def solve_instant(
     return _solve(planner, parameters, modes, waits, started)
 
 
-def _solve(planner: Planner, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float) -> Outcome:
+def _solve(
+    planner: Planner, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float
+) -> SolveResult:
     is_holding = modes == Mode.HOLDING
     if not any_of(is_holding):
         return planner.solve(parameters, modes, started)
@@ -82,7 +84,7 @@ def _held_as_planned(planner: Planner, parameters: np.ndarray, is_holding: np.nd
 
 def _assuming_last_plans(
     planner: Planner, parameters: np.ndarray, modes: np.ndarray, started: float, why: str
-) -> Outcome:
+) -> SolveResult:
     """Inputs that are held to the end of the horizon may leave no room, though they will soon move."""
     _log.warning("No plan holds the inputs that are not due, so their last plans are assumed: %s.", why)
     outcome = planner.solve(parameters, np.where(modes == Mode.HOLDING, Mode.FROZEN, modes), started)
@@ -93,12 +95,12 @@ def _without_states(plan: Plan) -> Plan:
     return replace(plan, next_states=np.full(len(plan.next_states), np.nan))
 
 
-def _nobody_is_due(planner: Planner, modes: np.ndarray) -> Outcome:
+def _nobody_is_due(planner: Planner, modes: np.ndarray) -> SolveResult:
     def solutions() -> list[LocalSolution]:
         raise DmpcError("No subsystem is due at this sample, so nothing was solved. Choose another sample.")
 
     plan = _without_states(planner.plan)
-    return Outcome(
+    return SolveResult(
         cost=plan.cost,
         contributions=plan.contributions,
         prices=np.zeros(len(planner.rows.labels)),
@@ -112,7 +114,7 @@ def _nobody_is_due(planner: Planner, modes: np.ndarray) -> Outcome:
 
 def _solve_each_rate(
     planner: Planner, parameters: np.ndarray, modes: np.ndarray, waits: np.ndarray, started: float
-) -> Outcome:
+) -> SolveResult:
     """Each rate plans with the inputs of the others held."""
     problem, before = planner.problem, planner.plan
     periods = np.array([local.period for local in problem.subsystems])

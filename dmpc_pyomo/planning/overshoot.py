@@ -20,7 +20,7 @@ from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.tapes.tape import incidence
 from dmpc_pyomo.language.collocation import radau
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 from dmpc_pyomo.protocol.messages import Mode
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -59,7 +59,7 @@ class OvershootWatch:
         ends = [(local, at) for local in problem.subsystems for at in _next_states(local)]
         self._bounds = np.array([[local.lower[at], local.upper[at]] for local, at in ends]).reshape(-1, 2).T
 
-    def warn(self, outcome: Outcome, parameters: np.ndarray) -> None:
+    def warn(self, outcome: SolveResult, parameters: np.ndarray) -> None:
         """Look at a sample's plan if a state heads fast for a bound, and now and then in any case."""
         problem = self._problem
         if problem.points_per_sample == 1 or not problem.state_names or outcome.has_failed:
@@ -81,7 +81,7 @@ class OvershootWatch:
                 _log.warning("%s. Until then, the bound changes the plan.", overshoot)
 
     def _suspects(
-        self, local: LocalProblem, solution: LocalSolution, parameters: np.ndarray, outcome: Outcome
+        self, local: LocalProblem, solution: LocalSolution, parameters: np.ndarray, outcome: SolveResult
     ) -> Iterator[tuple[tuple[int, int, int], Overshoot, Callable[[], bool]]]:
         """The states that rush to a bound which then holds the plan back, each with the test that decides."""
         stride, variables = self._problem.points_per_sample, solution.variables
@@ -91,8 +91,8 @@ class OvershootWatch:
             prices = -inward * solution.bound_multipliers
             is_own = is_lower == (inward > 0)
             if solution.inequality_multipliers[rows[is_own]].any():
-                nodes = np.array(dict(local.piece.tape.outputs)["inequalities"])[rows[is_own]].tolist()
-                levels[limited[is_own]] = inward * values_of(local.piece, nodes, 0 * variables, parameters)[0]
+                nodes = np.array(dict(local.bound_tape.tape.outputs)["inequalities"])[rows[is_own]].tolist()
+                levels[limited[is_own]] = inward * values_of(local.bound_tape, nodes, 0 * variables, parameters)[0]
                 prices[limited[is_own]] = solution.inequality_multipliers[rows[is_own]]
             for state, end in zip(local.states, _next_states(local), strict=True):
                 name = local.layout.variables[end][0]
@@ -174,7 +174,7 @@ def _limit_rows(local: LocalProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """The soft and moving bounds of states: their rows, their variables, and whether each is a lower one."""
     layout = local.layout
     rows = [at for at, (name, _) in enumerate(layout.inequalities) if local.constraint_names[name].endswith(".bounds")]
-    uses = incidence(local.piece.tape, "inequalities") if rows else []
+    uses = incidence(local.bound_tape.tape, "inequalities") if rows else []
     is_state = layout.of_kind("state")
     found = [(row, one, layout.is_lower[row]) for row in rows for one in uses[row] if is_state[one]]
     table = np.array(found, dtype=np.intp).reshape(-1, 3)

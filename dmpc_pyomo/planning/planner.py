@@ -13,14 +13,14 @@ import numpy as np
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing
 from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.agent.descriptions import coupling_rows
-from dmpc_pyomo.agent.local.batch_state import Sample
-from dmpc_pyomo.compiler.on_off import whole_inputs
+from dmpc_pyomo.agent.local.batch_state import OwnerData
+from dmpc_pyomo.compiler.on_off import integer_inputs
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem, alike
 from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.coordination.coordinator import Coordinator
 from dmpc_pyomo.coordination.strategy import BuiltIn, Strategy
-from dmpc_pyomo.owner.view import Outcome, Plan, WholePlant
+from dmpc_pyomo.owner.view import OwnerView, Plan, SolveResult
 from dmpc_pyomo.planning.registry import strategy_for
 from dmpc_pyomo.planning.watchdog import Watchdog
 from dmpc_pyomo.solvers.nlp.backends import backend_for
@@ -45,7 +45,7 @@ class Planner:
         client: Any = None,
     ) -> None:
         self.problem, self.strategy = problem, strategy_for(strategy)
-        if not self.strategy._takes_integers and (whole := whole_inputs(problem)):
+        if not self.strategy._takes_integers and (whole := integer_inputs(problem)):
             raise DmpcError(
                 f"'{self.strategy._label()}' cannot choose whole values, which {listing(whole)} must have. Use the "
                 "strategy 'price' or 'centralized'."
@@ -62,7 +62,7 @@ class Planner:
             if self.strategy._uses_transport:
                 self.transport.build()
             self.rows = coupling_rows(problem, self.transport.quadratic)
-            self.plant = WholePlant(problem, self.rows, self.transport, backend)
+            self.plant = OwnerView(problem, self.rows, self.transport, backend)
             self.strategy._check(self.plant)
         except BaseException:
             self.transport.close()
@@ -70,14 +70,16 @@ class Planner:
         if len(problem.subsystems) >= _MANY_SUBSYSTEMS:
             keep_freed_memory()
         self.row_limits = RowLimits(problem)
-        self.plan = _standing_plan(problem)  # the last good one, moved up to the present
+        self.plan = _resting_plan(problem)  # the last good one, moved up to the present
         self.deadline: float | None = None
         self.recovers = False  # whether hard state limits give way when they cannot be met
         self.coordinator = Coordinator(self.rows, self.transport, self.strategy, self.plant)
         self._bounds: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._watchdog: Watchdog[Outcome] = Watchdog()
+        self._watchdog: Watchdog[SolveResult] = Watchdog()
         self._samples = 0
-        self._late: tuple[list[Outcome], int] | None = None  # the best rounds of a solve that overran, and its sample
+        self._late: tuple[list[SolveResult], int] | None = (
+            None  # the best rounds of a solve that overran, and its sample
+        )
         self._waiting: deque[Callable[[], None]] = deque()  # for the coordinator, once a solve that overran ends
 
     def close(self) -> None:
@@ -89,7 +91,7 @@ class Planner:
     def guesses_changed(self) -> None:
         """Start again from the problem's guesses and sizes. Only for subsystems in this process."""
         assert isinstance(self.transport, InProcess)
-        self.plan = replace(self.plan, contributions=_standing_plan(self.problem).contributions)
+        self.plan = replace(self.plan, contributions=_resting_plan(self.problem).contributions)
         self._waiting += [self.transport.build().start_again, self.coordinator.forget_warm_start]
 
     def forget_prices(self, rows: np.ndarray) -> None:
@@ -102,24 +104,24 @@ class Planner:
         started: float,
         kept: dict[int, np.ndarray] | None = None,
         may_relax: bool = True,
-    ) -> Outcome:
+    ) -> SolveResult:
         slots = self.problem.slots
-        interim: list[Outcome] = []
-        sample = Sample(
+        interim: list[SolveResult] = []
+        sample = OwnerData(
             parameters.copy(), modes, parameters[slots.states], parameters[slots.last_inputs], {}, kept or {}
         )
         self._adopt_late_plan()
         limits, fallback, begun = self.row_limits(parameters), self.plan, self._samples
         deadline = min((one for one in (self.deadline, self.strategy.deadline) if one is not None), default=None)
 
-        def job() -> Outcome:
+        def job() -> SolveResult:
             plant, coordinator = self.plant, self.coordinator
             self._late = interim, begun
             self._catch_up()
             sample.bounds, self._bounds = self._bounds, {}
             plant.sample, plant.fallback = sample, fallback
             plant.on_best = None if deadline is None else lambda best: interim.append(plant.outcome_of(best))
-            coordinator.strategy, coordinator.standing = self.strategy, fallback.contributions
+            coordinator.strategy, coordinator.fallback_contributions = self.strategy, fallback.contributions
             self.transport.load(sample)
             with quiet_numerics():
                 try:
@@ -136,7 +138,7 @@ class Planner:
 
         is_untimed = deadline is None or (self.strategy.deadline == 0 and self.deadline is None)  # that means one round
         if is_untimed and self._watchdog.is_free(None):
-            outcome: Outcome | None = job()
+            outcome: SolveResult | None = job()
         else:
             outcome = self._watchdog.run(job, started, deadline or 0.0)
         if outcome is None:
@@ -159,8 +161,8 @@ class Planner:
         inputs = np.concatenate([plan.inputs[:, 1:], plan.inputs[:, -1:]], axis=1)
         return Plan(inputs, plan.next_states, plan.contributions[self.rows.later_contributions], plan.cost)
 
-    def _overrun(self, modes: np.ndarray, deadline: float) -> Outcome:
-        return Outcome(
+    def _overrun(self, modes: np.ndarray, deadline: float) -> SolveResult:
+        return SolveResult(
             cost=self.plan.cost,
             contributions=self.plan.contributions,
             prices=np.zeros(len(self.rows.labels)),
@@ -204,12 +206,12 @@ def _unreadable() -> list[LocalSolution]:
     raise ConvergenceError("The solve passed its deadline, so the subsystems' solutions could not be read.")
 
 
-def _standing_plan(problem: Problem) -> Plan:
+def _resting_plan(problem: Problem) -> Plan:
     """Everything stays at its initial value."""
     contributions = np.zeros(len(problem.couplings.row))
     for group in alike(problem.subsystems):
         outputs = evaluate(
-            [local.piece for local in group], np.array([local.guess for local in group]), problem.parameters
+            [local.bound_tape for local in group], np.array([local.guess for local in group]), problem.parameters
         )
         contributions[np.array([local.contributions for local in group])] = outputs["contributions"]
     inputs = np.repeat(problem.parameters[problem.slots.last_inputs, None], problem.horizon, axis=1)

@@ -25,7 +25,7 @@ def has_convex_limits(problem: Problem, subsystems: Iterable[LocalProblem], with
     """Whether the plans that the constraints allow form a convex set, so that the least violation is a global one."""
     lower, upper = RowLimits(problem)(problem.parameters)
     for local in subsystems:
-        shapes, outputs = _shapes(local, problem.parameters), dict(local.piece.tape.outputs)
+        shapes, outputs = _shapes(local, problem.parameters), dict(local.bound_tape.tape.outputs)
         needs = [(node, True, True) for node in outputs["equalities"]]
         needs += [(node, True, False) for node in outputs["inequalities"]]
         if with_couplings:
@@ -43,7 +43,7 @@ def is_out_of_range(problem: Problem) -> bool:
     couplings = problem.couplings
     reach = np.zeros((len(couplings.row), 2))
     for local in problem.subsystems:
-        ranges, outputs = _ranges(local, problem.parameters), dict(local.piece.tape.outputs)
+        ranges, outputs = _ranges(local, problem.parameters), dict(local.bound_tape.tape.outputs)
         if any(_misses(ranges[node], (0.0, 0.0)) for node in outputs["equalities"]):
             return True
         if any(_misses(ranges[node], (-math.inf, 0.0)) for node in outputs["inequalities"]):
@@ -60,12 +60,12 @@ def _misses(reach: Interval, limits: Interval) -> bool:
 
 def _data(local: LocalProblem, parameters: np.ndarray) -> dict[int, float]:
     """The values of the nodes that have no variable."""
-    nodes = local.piece.tape.nodes
+    nodes = local.bound_tape.tape.nodes
     varies: list[bool] = []
     for node in nodes:
         varies.append(node[0] == "z" or any(varies[one] for one in operands(node)))
     fixed = [at for at in range(len(nodes)) if not varies[at]]
-    return dict(zip(fixed, values_of(local.piece, fixed, local.guess, parameters)[0].tolist(), strict=True))
+    return dict(zip(fixed, values_of(local.bound_tape, fixed, local.guess, parameters)[0].tolist(), strict=True))
 
 
 def _weights(local: LocalProblem, node: tuple[Any, ...], data: dict[int, float]) -> list[tuple[float, int]] | None:
@@ -74,7 +74,7 @@ def _weights(local: LocalProblem, node: tuple[Any, ...], data: dict[int, float])
     if kind in ("add", "sub", "neg"):
         return list(zip({"add": [1.0] * len(terms), "sub": [1.0, -1.0], "neg": [-1.0]}[kind], terms, strict=True))
     if kind == "dot":
-        return list(zip(local.piece.constants[node[1] : node[1] + len(terms)].tolist(), terms, strict=True))
+        return list(zip(local.bound_tape.constants[node[1] : node[1] + len(terms)].tolist(), terms, strict=True))
     if kind == "mul" and terms[0] in data:
         return [(data[terms[0]], terms[1])]
     if kind in ("mul", "div") and data.get(terms[1]):
@@ -85,7 +85,7 @@ def _weights(local: LocalProblem, node: tuple[Any, ...], data: dict[int, float])
 def _shapes(local: LocalProblem, parameters: np.ndarray) -> list[Shape]:
     data = _data(local, parameters)
     shapes: list[Shape] = []
-    for at, node in enumerate(local.piece.tape.nodes):
+    for at, node in enumerate(local.bound_tape.tape.nodes):
         kind, own = node[0], [shapes[one] for one in operands(node)]
         if at in data or kind == "z":
             shapes.append((True, True))
@@ -105,7 +105,7 @@ def _shapes(local: LocalProblem, parameters: np.ndarray) -> list[Shape]:
 def _ranges(local: LocalProblem, parameters: np.ndarray) -> list[Interval]:
     data = _data(local, parameters)
     ranges: list[Interval] = []
-    for at, node in enumerate(local.piece.tape.nodes):
+    for at, node in enumerate(local.bound_tape.tape.nodes):
         if at in data:
             found = (data[at], data[at])
         elif node[0] == "z":

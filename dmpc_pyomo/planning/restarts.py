@@ -19,7 +19,7 @@ import numpy as np
 from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.tapes.tape import evaluate
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
 from dmpc_pyomo.planning.kinks.smooth_solve import is_solved
 from dmpc_pyomo.planning.overshoot import crossed_by_polynomial
@@ -45,14 +45,14 @@ class NoPlanError(InfeasibleError, ConvergenceError):
     """The solve failed as it stood, and its smooth form missed a limit. Programs catch that by either name."""
 
 
-def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
+def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, SolveResult]:
     """The outcome, and the planner that it came from. Raises if the limits stay missed.
 
     The other starts are solved in this process.
     """
     problem, started = planner.problem, time.perf_counter()
 
-    def solve(one: KinkPlanner) -> Outcome:
+    def solve(one: KinkPlanner) -> SolveResult:
         return one.solve(problem.parameters, np.full(len(problem.subsystems), Mode.FREE), started)
 
     first = solve(planner)
@@ -87,23 +87,23 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, Outcome]:
     )
 
 
-def _infeasible(outcome: Outcome) -> tuple[int | None, str] | None:
+def _infeasible(outcome: SolveResult) -> tuple[int | None, str] | None:
     """The subsystem that missed a limit, or None for the plant, and the reason."""
     for index, failure in sorted(outcome.failures.items()):
         return (index, failure.reason) if failure.is_infeasible else None
     return (None, outcome.reason) if outcome.is_infeasible else None
 
 
-def _evidence(planner: KinkPlanner, outcome: Outcome) -> tuple[int | None, str] | None:
+def _evidence(planner: KinkPlanner, outcome: SolveResult) -> tuple[int | None, str] | None:
     return _infeasible(outcome) or (_infeasible(planner.relaxed) if planner.relaxed else None)
 
 
-def _shortfall(planner: KinkPlanner, outcome: Outcome) -> str | None:
+def _shortfall(planner: KinkPlanner, outcome: SolveResult) -> str | None:
     found = None if is_solved(outcome) else _evidence(planner, outcome)
     return None if found is None else found[1]
 
 
-def _sentence(planner: KinkPlanner, outcome: Outcome, of_plant: str, of_subsystem: str) -> str:
+def _sentence(planner: KinkPlanner, outcome: SolveResult, of_plant: str, of_subsystem: str) -> str:
     index, reason = _evidence(planner, outcome) or (None, outcome.reason)
     subject = of_plant if index is None else f"The subsystem '{planner.problem.subsystems[index].name}' {of_subsystem}"
     return f"{subject}: {reason}."
@@ -121,7 +121,7 @@ def _is_smooth(planner: KinkPlanner) -> bool:
     return planner.relaxed is None or _infeasible(planner.relaxed) is not None or not planner.has_kinks
 
 
-def _is_proved(planner: KinkPlanner, outcome: Outcome) -> bool:
+def _is_proved(planner: KinkPlanner, outcome: SolveResult) -> bool:
     searches = [(planner.problem, outcome)]
     if planner.smooth is not None and planner.relaxed is not None:
         searches.append((planner.smooth.planner.problem, planner.relaxed))
@@ -133,7 +133,7 @@ def _is_proved(planner: KinkPlanner, outcome: Outcome) -> bool:
     return is_out_of_range(planner.problem)
 
 
-def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPlanner], Outcome]) -> None:
+def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPlanner], SolveResult]) -> None:
     """Raise if the bound that is missed is one that the plant would keep."""
     problem, freed = planner.problem, []
     if problem.points_per_sample == 1 or "bound of" not in reason:
@@ -149,8 +149,8 @@ def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPl
 
 
 def _restarted(
-    planner: KinkPlanner, solve: Callable[[KinkPlanner], Outcome], started: float
-) -> Iterator[tuple[KinkPlanner, Outcome]]:
+    planner: KinkPlanner, solve: Callable[[KinkPlanner], SolveResult], started: float
+) -> Iterator[tuple[KinkPlanner, SolveResult]]:
     problem = planner.problem
     for number, reach in enumerate(_REACHES):
         if planner.seconds_left(started) <= 0:
@@ -169,7 +169,9 @@ def _moved(local: LocalProblem, problem: Problem, reach: float, random: np.rando
     step = np.where(local.guess <= local.lower, np.abs(step), np.where(local.guess >= local.upper, -np.abs(step), step))
     for _ in range(_HALVINGS):
         guess = np.clip(local.guess + step, local.lower, local.upper)
-        if all(np.isfinite(one).all() for one in evaluate([local.piece], guess[None], problem.parameters).values()):
+        if all(
+            np.isfinite(one).all() for one in evaluate([local.bound_tape], guess[None], problem.parameters).values()
+        ):
             return guess
         step /= 2
     return local.guess

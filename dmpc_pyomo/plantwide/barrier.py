@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.rounds import Rounds
-from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.plantwide.base import (
     Ending,
     PlantwideStrategy,
@@ -57,7 +57,7 @@ class Barrier(PlantwideStrategy):
     tol: float = 1e-4
     max_rounds: int = 2000
 
-    def _check(self, plant: WholePlant) -> None:
+    def _check(self, plant: OwnerView) -> None:
         super()._check(plant)
         model = declared_model(plant.central)
         if (shared := model.dependence.is_shared & (model.lower == model.upper)).any():
@@ -70,7 +70,7 @@ class Barrier(PlantwideStrategy):
         """Its tolerance is on the cost, and a limit that is only just active is then kept off by the root of that."""
         return self.tol**0.5
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
         inside = next((found for margin in _MARGINS if (found := restored(here, margin))), None)
         if inside is None:
             record(rounds, here, np.inf, "stop")
@@ -104,7 +104,7 @@ class Barrier(PlantwideStrategy):
 class _Path:
     """The rounds run on a quadratic model, whose step is then checked on the plant-wide model itself."""
 
-    def __init__(self, plant: WholePlant, here: Expansion) -> None:
+    def __init__(self, plant: OwnerView, here: Expansion) -> None:
         self._plant, self._groups = plant, here.dependence.groups()
         self._steps: deque[np.ndarray] = deque(maxlen=_STEPS_KEPT)
         self.is_stuck = False

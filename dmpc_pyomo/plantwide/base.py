@@ -13,10 +13,10 @@ from dmpc_pyomo.coordination.rounds import Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.owner.central import CentralProblem, Situation
-from dmpc_pyomo.owner.view import Outcome, WholePlant
+from dmpc_pyomo.owner.view import OwnerView, SolveResult
 from dmpc_pyomo.plantwide.centralized import central_outcome
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
-from dmpc_pyomo.plantwide.plant_model import PlantModel, Point
+from dmpc_pyomo.plantwide.plant_model import PlantModel, PlantPoint
 from dmpc_pyomo.protocol.messages import Mode, Solve
 from dmpc_pyomo.solvers.nlp.problem import Result
 
@@ -52,14 +52,14 @@ class PlantwideStrategy(BuiltIn):
             if getattr(self, option) is None:
                 raise DmpcError(f"{option} must be a number, not None. Leave it out for the default.")
 
-    def _check(self, plant: WholePlant) -> None:
+    def _check(self, plant: OwnerView) -> None:
         check_size(self.name, plant.problem)
         _ = declared_model(plant.central), plant.central.check  # compiled now, so that they count as build time
 
-    def _shift(self, plant: WholePlant, memory: Memory) -> Memory:
+    def _shift(self, plant: OwnerView, memory: Memory) -> Memory:
         return {name: values[plant.central.later[: len(values)]] for name, values in memory.items()}
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending | None:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending | None:
         """Improve on a feasible plan, recording each round. None: a subsystem was frozen, so start again."""
         raise NotImplementedError
 
@@ -70,7 +70,7 @@ class PlantwideStrategy(BuiltIn):
     def _most_rounds(self) -> int:
         return self.max_rounds
 
-    def _coordinate(self, plant: WholePlant, memory: Memory) -> Outcome:
+    def _coordinate(self, plant: OwnerView, memory: Memory) -> SolveResult:
         """Run the rounds until their plan passes the check. One that fails it gives the sizes for the next attempt."""
         central, rounds, claimed = plant.central, Rounds(plant, self._most_rounds()), self._claimed_error()
         start, inputs = memory.get("variables", central.guess), plant.fallback.inputs
@@ -110,7 +110,7 @@ class PlantwideStrategy(BuiltIn):
             can_go_on=bool(rounds.limit_reached()),
         )
 
-    def _rounds_from(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending | None:
+    def _rounds_from(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending | None:
         if len(here.dependence.decisions):
             return self._iterate(plant, here, rounds)
         record(rounds, here, 0.0, "stop")
@@ -151,7 +151,7 @@ def out_of_rounds(rounds: Rounds) -> str:
     return limit and f"the coordination stopped at {limit}, with a feasible plan and a scaled error of {gap:.2g}"
 
 
-def expand(model: PlantModel, point: Point | None, multipliers: np.ndarray | None = None) -> Expansion | None:
+def expand(model: PlantModel, point: PlantPoint | None, multipliers: np.ndarray | None = None) -> Expansion | None:
     """None where there is no plan, or the model has no derivatives at it."""
     try:
         here = None if point is None else Expansion(model, point, multipliers)
@@ -211,14 +211,14 @@ def restored(here: Expansion | None, margin: float = 0.0) -> Expansion | None:
     return None
 
 
-def _freezes_someone(plant: WholePlant) -> bool:
+def _freezes_someone(plant: OwnerView) -> bool:
     """Asked alone, the subsystems that are to blame fail."""
     count, before = len(plant.rows.row), len(plant.failures)
     plant.ask(Solve(np.zeros(count), np.full(count, np.nan)))
     return len(plant.failures) > before
 
 
-def _no_start(plant: WholePlant, model: PlantModel) -> Outcome:
+def _no_start(plant: OwnerView, model: PlantModel) -> SolveResult:
     violation = plant.central.explain_infeasibility(model.instance)
     reason = violation or (
         "the plant-wide model cannot be simulated from any feasible plan that was tried, as when it is unstable over "

@@ -11,7 +11,7 @@ from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.owner.central import PARTS, CentralProblem
-from dmpc_pyomo.owner.view import Outcome, Plan, WholePlant
+from dmpc_pyomo.owner.view import OwnerView, Plan, SolveResult
 from dmpc_pyomo.protocol.messages import Mode, Solve
 from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
 from dmpc_pyomo.solvers.nlp.problem import Instance, Result
@@ -45,13 +45,13 @@ class Centralized(BuiltIn):
     _can_relax = False
     _takes_integers = _takes_branches = True
 
-    def _check(self, plant: WholePlant) -> None:
+    def _check(self, plant: OwnerView) -> None:
         _ = plant.central.solver, plant.central.check  # compiled now, so that they count as build time
 
-    def _shift(self, plant: WholePlant, memory: Memory) -> Memory:
+    def _shift(self, plant: OwnerView, memory: Memory) -> Memory:
         return {name: values[plant.central.later[: len(values)]] for name, values in memory.items()}
 
-    def _coordinate(self, plant: WholePlant, memory: Memory) -> Outcome:
+    def _coordinate(self, plant: OwnerView, memory: Memory) -> SolveResult:
         instance, result, carried = _solve(plant, memory)
         if not result.solved:
             # Asked alone, the subsystems that are to blame fail and are frozen.
@@ -65,10 +65,10 @@ class Centralized(BuiltIn):
             return plant.failure(reason, violation is not None, alone.cost)
         outcome = central_outcome(plant, instance, result)
         outcome.memory = (outcome.memory or {}) | carried
-        return _with_whole_inputs(plant, instance, outcome) if plant.has_integers else outcome
+        return _with_integer_inputs(plant, instance, outcome) if plant.has_integers else outcome
 
 
-def _solve(plant: WholePlant, memory: Memory) -> tuple[Instance, Result, Memory]:
+def _solve(plant: OwnerView, memory: Memory) -> tuple[Instance, Result, Memory]:
     """From the warm start, and then from the initial values. The memory holds the sizes that carry over."""
     central = plant.central
     instance = central.instance(plant.situation(), central.within_reach(memory.get("variables", central.guess)))
@@ -106,7 +106,7 @@ def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) 
     return replace(result, solved=False, message=missed(error)), {}
 
 
-def _with_whole_inputs(plant: WholePlant, instance: Instance, relaxation: Outcome) -> Outcome:
+def _with_integer_inputs(plant: OwnerView, instance: Instance, relaxation: SolveResult) -> SolveResult:
     """The mixed-integer optimum. A last solve with its integers fixed checks it, and gives the multipliers."""
     central, memory = plant.central, relaxation.memory or {}
     start = replace(instance, start=memory["variables"], multipliers=None)
@@ -131,7 +131,7 @@ def _with_whole_inputs(plant: WholePlant, instance: Instance, relaxation: Outcom
     return outcome
 
 
-def central_outcome(plant: WholePlant, instance: Instance, result: Result) -> Outcome:
+def central_outcome(plant: OwnerView, instance: Instance, result: Result) -> SolveResult:
     """The outcome of a solution of the central problem."""
     central, variables, multipliers = plant.central, result.variables, result.multipliers
     costs, contributions = central.evaluate(variables, instance.parameters)
@@ -145,7 +145,7 @@ def central_outcome(plant: WholePlant, instance: Instance, result: Result) -> Ou
         spans = ([central.span(part, local.index) for part in PARTS] for local in plant.problem.subsystems)
         return [LocalSolution(variables[own[0]], *(multipliers[span] for span in own)) for own in spans]
 
-    return Outcome(
+    return SolveResult(
         cost=plan.cost,
         contributions=plan.contributions,
         prices=prices,

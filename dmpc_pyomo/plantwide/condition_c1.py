@@ -8,7 +8,7 @@ from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpotrf
 
 from dmpc_pyomo.plantwide.expansion import Expansion
-from dmpc_pyomo.plantwide.plant_model import Sensitivity
+from dmpc_pyomo.plantwide.plant_model import PlantSensitivity
 
 _SEARCHED = (1e-6, 1e8)
 _CHOSEN_BOUND = 1.8
@@ -33,7 +33,7 @@ class ConditionC1:
             sparse.csc_array((entries.data[part], (entries.row[part], entries.col[part])), entries.shape)
             for part in (is_sent, ~is_sent)
         )
-        curvature, alone = here.curvature(), Sensitivity(model, cut).responses()[0]
+        curvature, alone = here.curvature(), PlantSensitivity(model, cut).responses()[0]
         self.weights = _link_weights(here, curvature, first)  # of each coupling row
         outflow = sent[first:] @ alone
         self._plant, self._local = here.hessian, alone.T @ (curvature @ alone)

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.coordination.strategy import MOST_ROUNDS
-from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, declared_model, out_of_rounds, record
 from dmpc_pyomo.plantwide.blending import STALLED, Blender, priced_step
 from dmpc_pyomo.plantwide.expansion import NEAR, Expansion
@@ -54,13 +54,13 @@ class Cooperative(PlantwideStrategy):
     def _most_rounds(self) -> int:
         return self.iterates or self.max_rounds
 
-    def _check(self, plant: WholePlant) -> None:
+    def _check(self, plant: OwnerView) -> None:
         super()._check(plant)
         dependence = declared_model(plant.central).dependence
         if len(dependence.agents) > 1 and len(dependence.coupled) == len(dependence.decisions):
             _log.warning("Every input is in a shared constraint, so each cooperative agent solves the whole problem.")
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
         dependence, blender = here.dependence, Blender()
         # Inputs that share a constraint belong to every agent (the paper's section 5).
         augmented = [

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from dmpc_pyomo.plantwide.plant_model import PlantModel, Point
+from dmpc_pyomo.plantwide.plant_model import PlantModel, PlantPoint
 from dmpc_pyomo.protocol.messages import OwnQp
 from dmpc_pyomo.solvers.qp.dense import least_step, whitening
 
@@ -31,7 +31,7 @@ class Pricing(NamedTuple):
 class Expansion:
     """A step d changes the cost by `gradient @ d + d @ hessian @ d / 2`, and needs lower <= rows @ d <= upper."""
 
-    def __init__(self, model: PlantModel, point: Point, multipliers: np.ndarray | None = None) -> None:
+    def __init__(self, model: PlantModel, point: PlantPoint, multipliers: np.ndarray | None = None) -> None:
         """`multipliers` weight the limits' curvature."""
         self.model, self.point, self.dependence = model, point, model.dependence
         self.sensitivity = model.sensitivity(point.variables)
@@ -157,10 +157,10 @@ class Expansion:
         ease = np.where(self.dependence.kinds[self.dependence.decisions] == "slack", 1e2, 1.0)
         return least_step(np.diag(ease), np.zeros(len(ease)), self.rows, lower, upper) if len(ease) else None
 
-    def moved(self, step: np.ndarray, origin: Point | None = None) -> Point | None:
+    def moved(self, step: np.ndarray, origin: PlantPoint | None = None) -> PlantPoint | None:
         return self.model.simulate((origin or self.point).variables + self.directions @ step, self.sensitivity)
 
-    def moved_within_limits(self, step: np.ndarray) -> Point | None:
+    def moved_within_limits(self, step: np.ndarray) -> PlantPoint | None:
         """The plan after a step, pulled back inside where the limits curve."""
         point, allowed = self.moved(step), max(FEASIBLE, self.model.violation(self.point))
         for _ in range(_CORRECTIONS):
@@ -176,7 +176,7 @@ class Expansion:
         point = self.point
         return 1e-13 * (abs(point.cost) + float(np.abs(point.slopes) @ np.maximum(self.model.sizes, point.variables)))
 
-    def descend(self, step: np.ndarray) -> Point | None:
+    def descend(self, step: np.ndarray) -> PlantPoint | None:
         """A feasible plan along the step that costs no more than this one."""
         for _ in range(_HALVINGS):
             point, promised = self.moved_within_limits(step), max(-float(self.gradient @ step), 0.0)

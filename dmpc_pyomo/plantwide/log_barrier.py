@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
-from dmpc_pyomo.plantwide.plant_model import Point
+from dmpc_pyomo.plantwide.plant_model import PlantPoint
 from dmpc_pyomo.protocol.messages import OwnBarrier
 from dmpc_pyomo.solvers.qp.log_barrier import barrier_step
 
@@ -30,16 +30,16 @@ class LogBarrier:
         self._violation = max(here.model.violation(here.point), 1e-7)  # allowed of the equalities
         self.step, self._gradient = np.zeros(len(here.gradient)), here.gradient.copy()
 
-    def slacks_at(self, point: Point) -> np.ndarray:
+    def slacks_at(self, point: PlantPoint) -> np.ndarray:
         lower, upper = self.here.model.room(point)
         return np.concatenate([upper[self._uppers], -lower[self._lowers]])
 
-    def value_at(self, point: Point, weight: float) -> float:
+    def value_at(self, point: PlantPoint, weight: float) -> float:
         slacks = self.slacks_at(point)
         is_inside = (slacks > 0).all() and self.here.model.violation(point) <= self._violation
         return point.cost - weight * float(np.log(slacks).sum()) if is_inside else np.inf
 
-    def straightened(self, point: Point, step: np.ndarray) -> Point | None:
+    def straightened(self, point: PlantPoint, step: np.ndarray) -> PlantPoint | None:
         """The plan after a step, moved back to where the model promised if the limits or the equalities curve."""
         here = self.here
         promised = self.slacks_at(here.point) - self._normals @ step

@@ -10,7 +10,7 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.coordination.strategy import MOST_ROUNDS
-from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, expand, out_of_rounds, record
 from dmpc_pyomo.plantwide.expansion import Expansion
 from dmpc_pyomo.solvers.anderson import Anderson
@@ -61,7 +61,7 @@ class Nash(PlantwideStrategy):
     def _claimed_error(self) -> None:
         """An equilibrium is no optimum."""
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
         decisions, sizes = here.dependence.decisions, here.model.sizes[here.dependence.decisions]
         damping = self.damping or 1 / len(here.dependence.agents)
         mixer = Anderson() if self.damping is None and self.iterates is None else None
@@ -99,7 +99,7 @@ class Nash(PlantwideStrategy):
                 )
 
 
-def _best_responses(plant: WholePlant, here: Expansion) -> tuple[np.ndarray, float]:
+def _best_responses(plant: OwnerView, here: Expansion) -> tuple[np.ndarray, float]:
     """Every agent's step, and what they would gain by them in all."""
     dependence, problems, inverses = here.dependence, [], []
     for agent, own in zip(dependence.agents, dependence.own, strict=True):

@@ -49,7 +49,7 @@ _compiled: weakref.WeakKeyDictionary[CentralProblem, _Compiled] = weakref.WeakKe
 
 
 @dataclass(eq=False)
-class Point:
+class PlantPoint:
     """A plan that meets the model's equations."""
 
     variables: np.ndarray
@@ -83,7 +83,7 @@ class PlantModel:
         self.limit_sizes = np.concatenate([self.sizes, self.row_sizes])[dependence.limits]
         self.lower, self.upper = instance.lower[dependence.limits], instance.upper[dependence.limits]
         self._right_sides = instance.lower[central.variable_count + dependence.equations]
-        self._constant: Sensitivity | None = None
+        self._constant: PlantSensitivity | None = None
 
     def jacobian(self, variables: np.ndarray) -> Any:
         return self._compiled.jacobian(variables, self.instance.parameters)
@@ -98,13 +98,13 @@ class PlantModel:
         duals = np.zeros(len(self.row_sizes)) if duals is None else duals
         return self._compiled.hessian(variables, self.instance.parameters, weights, duals)
 
-    def sensitivity(self, variables: np.ndarray) -> Sensitivity:
+    def sensitivity(self, variables: np.ndarray) -> PlantSensitivity:
         """Raises RuntimeError where the equations are singular."""
-        found = self._constant or Sensitivity(self, self.jacobian(variables))
+        found = self._constant or PlantSensitivity(self, self.jacobian(variables))
         self._constant = found if self.is_quadratic else None
         return found
 
-    def simulate(self, variables: np.ndarray, near: Sensitivity | None = None) -> Point | None:
+    def simulate(self, variables: np.ndarray, near: PlantSensitivity | None = None) -> PlantPoint | None:
         """Solve the equations for the dependents by Newton's method, from `variables`."""
         dependence, count = self.dependence, len(self.dependence.decisions)
         variables, dependents = variables.copy(), dependence.dependents
@@ -134,13 +134,13 @@ class PlantModel:
         costs, rows, slopes = self._compiled.values(variables, self.instance.parameters)
         limited = np.concatenate([variables, rows])[dependence.limits]
         is_finite = np.isfinite(costs.sum() + slopes.sum() + limited.sum())
-        return Point(variables, float(costs.sum()), slopes, limited) if is_finite else None
+        return PlantPoint(variables, float(costs.sum()), slopes, limited) if is_finite else None
 
-    def room(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def room(self, point: PlantPoint) -> tuple[np.ndarray, np.ndarray]:
         """How far each limit may fall and rise."""
         return (self.lower - point.limited) / self.limit_sizes, (self.upper - point.limited) / self.limit_sizes
 
-    def violation(self, point: Point) -> float:
+    def violation(self, point: PlantPoint) -> float:
         lower, upper = self.room(point)
         return float(np.maximum(lower, -upper).max(initial=0.0))
 
@@ -155,7 +155,7 @@ class PlantModel:
         return central.problem.describe_row(position - central.coupling_rows.start)
 
 
-class Sensitivity:
+class PlantSensitivity:
     """The equations, linearised and factorised."""
 
     def __init__(self, model: PlantModel, jacobian: Any) -> None:

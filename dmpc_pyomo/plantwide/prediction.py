@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_pyomo import _arguments as check
-from dmpc_pyomo.coordination.plant_view import Answer
+from dmpc_pyomo.coordination.plant_view import RoundReplies
 from dmpc_pyomo.coordination.rounds import Rounds
-from dmpc_pyomo.owner.view import WholePlant
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.plantwide.base import Ending, PlantwideStrategy, expand, out_of_rounds, record
 from dmpc_pyomo.plantwide.blending import STALLED, Blender
 from dmpc_pyomo.plantwide.condition_c1 import ConditionC1
@@ -55,7 +55,7 @@ class Prediction(PlantwideStrategy):
         if self.gamma is not None:
             check.positive("gamma", self.gamma, or_zero=True)
 
-    def _iterate(self, plant: WholePlant, here: Expansion, rounds: Rounds) -> Ending | None:
+    def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending | None:
         condition, blender = ConditionC1(here), Blender()
         gamma = condition.chosen_gamma() if self.gamma is None else self.gamma
         best, waited, failed_rounds, frozen = here, 0, 0, len(plant.failures)
@@ -83,7 +83,7 @@ class Prediction(PlantwideStrategy):
                 return Ending(best, reason)
 
 
-def _overdetermined(plant: WholePlant, here: Expansion) -> np.ndarray:
+def _overdetermined(plant: OwnerView, here: Expansion) -> np.ndarray:
     """The subsystems whose equations outnumber their free variables once their interactions are given."""
     couplings, instance = plant.rows, here.model.instance
     count, is_free = len(plant.problem.subsystems), (instance.lower < instance.upper)[: len(instance.start)]
@@ -92,7 +92,7 @@ def _overdetermined(plant: WholePlant, here: Expansion) -> np.ndarray:
 
 
 def _request(
-    plant: WholePlant, here: Expansion, gamma: float, link_weights: np.ndarray, is_loose: np.ndarray, tol: float
+    plant: OwnerView, here: Expansion, gamma: float, link_weights: np.ndarray, is_loose: np.ndarray, tol: float
 ) -> Solve:
     """Interactions are fixed at their predictions, but a loose subsystem's are only held near them."""
     couplings, central, point = plant.rows, plant.central, here.point
@@ -110,7 +110,7 @@ def _request(
     )
 
 
-def _proposals(plant: WholePlant, here: Expansion, answer: Answer) -> list[np.ndarray]:
+def _proposals(plant: OwnerView, here: Expansion, answer: RoundReplies) -> list[np.ndarray]:
     """The step that each subsystem wants in its own decisions."""
     dependence, variables = here.dependence, here.point.variables
     decisions = dependence.decisions

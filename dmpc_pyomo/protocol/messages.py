@@ -12,7 +12,7 @@ its `Description`. A contribution is what a subsystem adds to one coupling at on
 | `StartBarrier`, `Step` | `Progress` | the interior-point rounds, for hard starts |
 | `Check` | `Checked` | once the rounds have come to rest, before they count as converged |
 | `Resize` | `Resized` | after a check that failed by much |
-| `PlanWhole` | `WholePlans` | the search for whole values of on/off and staged inputs |
+| `PlanIntegers` | `IntegerPlans` | the search for whole values of on/off and staged inputs |
 | `Confine` | `Integers` | the same, before the rounds within narrower bounds |
 | `ReadPresent` | `Response` | `decentralized` only |
 | `Propose` | `Proposals` | `cooperative`, `nash` and `barrier` only |
@@ -59,18 +59,18 @@ class Description:
 
 
 @dataclass(eq=False)
-class Opening:
+class WarmStartHeader:
     """Sets up the warm start of a solve. It travels with the first request."""
 
     accepted: np.ndarray  # whether each member's last iterate is fit to start from
     shifts: int  # the samples that have passed since the last opening
-    drift: float  # the share of the last sample's correction to apply in advance
+    extrapolation: float  # the share of the last sample's correction to apply in advance
     penalty: float = 0.0  # if positive, hard state limits give way, at this cost for a violation of their own size
 
 
 @dataclass(eq=False, kw_only=True)
 class Request:
-    opening: Opening | None = None
+    header: WarmStartHeader | None = None
     round: int = 0  # the number under which a subsystem files the plan that this request leads to
     best: int = 0  # an earlier round, whose plan it must keep
 
@@ -89,7 +89,7 @@ class Solve(Request):
     typical_curvature: float = 0.0  # of the others' costs, which sizes the weights of a member that has none
     # "newton": no general solver is called. "final": a failure freezes the member.
     effort: Literal["newton", "solver", "final"] = "final"
-    leeway: float = 0.0  # members may stop unfinished once their error is below this
+    inexact_tolerance: float = 0.0  # members may stop unfinished once their error is below this
     follows: float = 0.0  # warm start this far along the response that the last `Slopes` predict
     step: np.ndarray | None = None  # or from this solution of the last `SensitivityQp`,
     multipliers: np.ndarray | None = None  # which has these multipliers
@@ -110,7 +110,9 @@ class Response:
     targets: np.ndarray
     weights: np.ndarray  # the proximal weights that were used
     natural_weights: np.ndarray  # those that the member's curvature asks for
-    boost: np.ndarray  # of each member: the factor by which it raised the weights to make its problem convex
+    proximal_multiplier: (
+        np.ndarray
+    )  # of each member: the factor by which it raised the weights to make its problem convex
     sizes: np.ndarray  # typical sizes of the contributions
     cost: np.ndarray  # of each member
     cost_size: np.ndarray  # of each member: the scale of its cost, or 0 if it has none
@@ -248,7 +250,7 @@ class Resized:
 
 
 @dataclass(eq=False)
-class PlanWhole(Request):
+class PlanIntegers(Request):
     """Minimise cost + prices · totals, with whole inputs. A total is the sum of the contributions to one row.
 
     A total may pass its floor or ceiling, at its penalty for each unit. The arrays repeat a row's numbers for each of
@@ -265,7 +267,7 @@ class PlanWhole(Request):
 
 
 @dataclass(eq=False)
-class WholePlans:
+class IntegerPlans:
     contributions: np.ndarray
     integers: np.ndarray
     cost: np.ndarray  # of each member: infinity if it has no whole plan, and NaN if it found none or was not asked
@@ -342,7 +344,17 @@ class Plans:
 
 
 Reply = (
-    Response | Slopes | SensitivityQp | Reach | Progress | Checked | Resized | Proposals | WholePlans | Integers | Plans
+    Response
+    | Slopes
+    | SensitivityQp
+    | Reach
+    | Progress
+    | Checked
+    | Resized
+    | Proposals
+    | IntegerPlans
+    | Integers
+    | Plans
 )
 
 

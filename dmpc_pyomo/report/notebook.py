@@ -11,8 +11,8 @@ import pandas as pd
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.outlining import outline_of
-from dmpc_pyomo.language.index.couplings import wire_up
-from dmpc_pyomo.language.index.model_index import Survey
+from dmpc_pyomo.language.index.couplings import find_couplings
+from dmpc_pyomo.language.index.model_index import ModelIndex
 from dmpc_pyomo.report import overview, scoreboard
 from dmpc_pyomo.report.bottlenecks import account, bottlenecks
 from dmpc_pyomo.report.breaches import breaches
@@ -37,9 +37,9 @@ _KINDS = {
 def flowsheet_html(flowsheet: Any) -> str:
     """Its diagram and its subsystems; or, while it is being written, what it still lacks."""
     try:
-        survey = Survey(flowsheet)
-        variables = [family for unit in survey.units for family in unit.variables]
-        outline = outline_of(survey, wire_up(survey), variables)
+        model_index = ModelIndex(flowsheet)
+        variables = [family for unit in model_index.units for family in unit.variables]
+        outline = outline_of(model_index, find_couplings(model_index), variables)
     except DmpcError as error:
         return f"<div><p><strong>Flowsheet {text(flowsheet._name)}</strong></p><p>{text(error, 1000)}</p></div>"
     counts: Counter[tuple[str | None, str]] = Counter((one.subsystem, one.kind) for one in outline.quantities)

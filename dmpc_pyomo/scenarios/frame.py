@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from dmpc_pyomo.scenarios.header import SignalNames, names_time
-from dmpc_pyomo.scenarios.table import Row, Table, check_shape, tidy
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, check_shape, tidy
 from dmpc_pyomo.scenarios.time.column import holds_moments
 
 _ORIGIN = "The scenario"
 
 
-def frame_table(frame: pd.DataFrame, names: SignalNames) -> Table:
+def frame_table(frame: pd.DataFrame, names: SignalNames) -> CellTable:
     """The frame's cells, with its index as the first column unless that only numbers the rows."""
     check_shape(_ORIGIN, len(frame), frame.size)
     labels = list(frame.columns.get_level_values(0))
@@ -33,14 +33,14 @@ def frame_table(frame: pd.DataFrame, names: SignalNames) -> Table:
             levels = [level for level in levels if level.name not in (None, *labels) and level.dtype.kind not in "iuf"]
         time_names = [None if level.name in names.exact else level.name for level in levels]
         header, cells = [*time_names, *labels], [*map(_cells, levels), *columns]
-    rows = [Row(number, row) for number, row in enumerate(zip(*cells, strict=True), 1)]
+    rows = [FileRow(number, row) for number, row in enumerate(zip(*cells, strict=True), 1)]
     # A second level of column names is a row of units. pandas calls an empty one "Unnamed".
     for level in range(1, frame.columns.nlevels):
         stated = [str(frame.columns[at][level]) for at in order]
         units = [None if unit.startswith("Unnamed:") or unit == "nan" else tidy(unit) for unit in stated]
-        rows.insert(level - 1, Row(0, [None] * (len(header) - len(units)) + units))
+        rows.insert(level - 1, FileRow(0, [None] * (len(header) - len(units)) + units))
     header = [tidy(label) if label not in names.exact else label for label in header]
-    return Table(_ORIGIN, Row(0, header), [row for row in rows if any(c is not None for c in row.cells)], "row")
+    return CellTable(_ORIGIN, FileRow(0, header), [row for row in rows if any(c is not None for c in row.cells)], "row")
 
 
 def _cells(column: pd.Series | pd.Index) -> list[Any]:

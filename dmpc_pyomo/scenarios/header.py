@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dmpc_pyomo._errors import listing, suggestion
-from dmpc_pyomo.scenarios.table import Row, Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 
 HEADER_SEARCH_ROWS = 100
 _TIME = re.compile(
@@ -48,7 +48,7 @@ class SignalNames:
         typed = _bare(name_and_unit(cell)[0][:_LONGEST_NAME]).casefold()
         return bool(difflib.get_close_matches(typed, self._any_case, 1, ratio))
 
-    def signal(self, table: Table, row: Row, cell: Any, what: str) -> tuple[str, str | None]:
+    def signal(self, table: CellTable, row: FileRow, cell: Any, what: str) -> tuple[str, str | None]:
         """The signal that a column or tag must be, and the unit stated after its name."""
         found, (name, unit) = self.matches(cell), name_and_unit(cell)
         if not found:
@@ -96,12 +96,12 @@ def is_datum(cell: Any) -> bool:
     return not isinstance(cell, str) or _DATUM.fullmatch(cell) is not None
 
 
-def is_data(row: Row) -> bool:
+def is_data(row: FileRow) -> bool:
     filled = [cell for cell in row.cells if cell is not None]
     return len(filled) > 1 and all(map(is_datum, filled))
 
 
-def header_score(row: Row, names: SignalNames) -> tuple[int, bool, int]:
+def header_score(row: FileRow, names: SignalNames) -> tuple[int, bool, int]:
     """Greater for a row more like a header: the columns of values that it names, a time column, its width.
 
     A remark or a long file's row may name signals too, but it does so beside a number.

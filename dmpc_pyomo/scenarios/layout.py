@@ -7,14 +7,14 @@ from dataclasses import replace
 
 from dmpc_pyomo.scenarios.header import SignalNames, is_data, is_datum, names_time
 from dmpc_pyomo.scenarios.remarks import names_remarks
-from dmpc_pyomo.scenarios.table import Row, Table, check_shape, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, check_shape, quoted
 from dmpc_pyomo.scenarios.units import labels_units
 
 # Not #N/A, #REF! or ####, which a spreadsheet writes in place of a value.
 _COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?]|#*$)|#$")
 
 
-def trimmed(table: Table, above: list[Row], names: SignalNames) -> Table:
+def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellTable:
     """The table with only its named columns, and every row as wide as the header."""
     header = table.header
     for row in [*above, header]:
@@ -33,7 +33,7 @@ def trimmed(table: Table, above: list[Row], names: SignalNames) -> Table:
     expected = {*named, *([0] if named[0] == 1 and timed else [])}
     ends_in_remarks = names_remarks(header.cells[named[-1]]) and not names.matches(header.cells[named[-1]])
 
-    def cut(row: Row) -> Row:
+    def cut(row: FileRow) -> FileRow:
         cells = row.cells
         if ends_in_remarks and len(cells) > named[-1] + 1 and not is_datum(cells[named[-1]]):
             cells = cells[: named[-1] + 1]  # a remark with a comma in it
@@ -44,14 +44,14 @@ def trimmed(table: Table, above: list[Row], names: SignalNames) -> Table:
                     f"{quoted(cell)} is in column {column + 1}, which has no header. Name the column or "
                     "remove the cell. With decimal commas, separate the cells by semicolons.",
                 )
-        return Row(row.number, [cells[column] if column < len(cells) else None for column in named])
+        return FileRow(row.number, [cells[column] if column < len(cells) else None for column in named])
 
     over = [row for row in above[-1:] if len(row.cells) > time_column and labels_units(row.cells[time_column])]
-    units = [Row(row.number, [row.cells[at] if at < len(row.cells) else None for at in named]) for row in over]
+    units = [FileRow(row.number, [row.cells[at] if at < len(row.cells) else None for at in named]) for row in over]
     return replace(table, header=cut(header), rows=units + [cut(row) for row in rows])
 
 
-def _is_blank(row: Row, time_column: int) -> bool:
+def _is_blank(row: FileRow, time_column: int) -> bool:
     """Whether the row is empty or a comment. A remark such as '#3 pump' before a time makes it neither."""
     at, first = next(((at, cell) for at, cell in enumerate(row.cells) if cell is not None), (0, None))
     if not isinstance(first, str) or not _COMMENT.match(first):

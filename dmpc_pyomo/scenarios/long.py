@@ -12,14 +12,14 @@ from dmpc_pyomo._errors import listing
 from dmpc_pyomo.scenarios import quality
 from dmpc_pyomo.scenarios.header import SignalNames, is_datum, name_and_unit, names_tag, names_value
 from dmpc_pyomo.scenarios.numbers import NumberReader
-from dmpc_pyomo.scenarios.table import Row, Table, Target, check_shape, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target, check_shape, quoted
 from dmpc_pyomo.scenarios.time.times import read_times
 from dmpc_pyomo.scenarios.units import converted, is_stated, names_units
 
 _ROWS_TRIED = 1000  # to tell what a column holds
 
 
-def tag_column(table: Table, names: SignalNames) -> int | None:
+def tag_column(table: CellTable, names: SignalNames) -> int | None:
     """The column that names a signal in each row, if the table is a long one."""
     labels = table.header.cells
     named = [at for at in range(1, len(labels)) if names_tag(labels[at]) and not names.matches(labels[at])]
@@ -33,7 +33,9 @@ def tag_column(table: Table, names: SignalNames) -> int | None:
     return best if counts[best] or (best in named and not signals) else None
 
 
-def read_long(table: Table, tags_at: int, stated: list[list[str]], names: SignalNames, target: Target) -> pd.DataFrame:
+def read_long(
+    table: CellTable, tags_at: int, stated: list[list[str]], names: SignalNames, target: Target
+) -> pd.DataFrame:
     """The values by time, with NaN where a signal has no reading. The rows may come in any order."""
     values_at, units_at, qualities = _roles(table, tags_at)
     table = replace(table, rows=[row for row in table.rows if any(row.cells[at] is not None for at in (0, values_at))])
@@ -51,7 +53,7 @@ def read_long(table: Table, tags_at: int, stated: list[list[str]], names: Signal
     quality.report_skipped(table, [flag for flag in flags if flag is not None], len(tags), "row")
     # A bad row keeps its time, so that skipping the first does not move the start of the run.
     rows = [
-        Row(row.number, [row.cells[0], row.cells[values_at] if flag is None else None])
+        FileRow(row.number, [row.cells[0], row.cells[values_at] if flag is None else None])
         for row, flag in zip(table.rows, flags, strict=True)
     ]
     numbers = NumberReader(replace(table, rows=rows))
@@ -82,7 +84,7 @@ def read_long(table: Table, tags_at: int, stated: list[list[str]], names: Signal
     return wide.reindex(index=pd.Index(moments, name="time"), columns=columns).rename_axis(columns=None)
 
 
-def _roles(table: Table, tags_at: int) -> tuple[int, int | None, list[int]]:
+def _roles(table: CellTable, tags_at: int) -> tuple[int, int | None, list[int]]:
     """The columns of the values, of their units, and of their quality. Any other is passed over."""
     labels = table.header.cells
     top = replace(table, rows=table.rows[:_ROWS_TRIED])

@@ -8,7 +8,7 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
-from dmpc_pyomo.scenarios.table import Row, Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
 # The minus sign, and the full-width signs, point and digits of East Asian keyboards. Not NFKC, which makes 10² 102.
@@ -37,7 +37,7 @@ def readings(text: str) -> dict[str, float]:
 class NumberReader:
     """Reads a table's cells, settling 1.234 and 1,234 by what its other cells show."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: CellTable) -> None:
         self._table = table
         self._readings: dict[str, dict[str, float]] = {}
         self._mark: str | None = None
@@ -62,7 +62,7 @@ class NumberReader:
     def is_number(self, cell: Any) -> bool:
         return bool(self._readings[cell]) if isinstance(cell, str) else isinstance(cell, Real | Decimal)
 
-    def read(self, row: Row, cell: Any, column: str) -> float:
+    def read(self, row: FileRow, cell: Any, column: str) -> float:
         if self.is_number(cell):
             try:
                 value = self._text(row, cell, column) if isinstance(cell, str) else float(cell)
@@ -76,7 +76,7 @@ class NumberReader:
             "cell empty to hold the value before.",
         )
 
-    def _text(self, row: Row, cell: str, column: str) -> float:
+    def _text(self, row: FileRow, cell: str, column: str) -> float:
         found = self._readings[cell]
         if len(set(found.values())) == 1:
             return next(iter(found.values()))

@@ -9,7 +9,7 @@ from typing import Any
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo._text import counted, shortened
-from dmpc_pyomo.scenarios.table import Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, quoted
 
 _QUALITY = re.compile(
     r"(.*?)[\s._:(\[-]*(quality|qualit[äé]t?|calidad|status|is[_ ]?good|valid|questionable)"
@@ -39,7 +39,7 @@ def holds_codes(cells: Sequence[Any]) -> bool:
     return any(_code(cell) is not None for cell in cells)
 
 
-def good_rows(table: Table, column: int) -> list[bool]:
+def good_rows(table: CellTable, column: int) -> list[bool]:
     """Whether each row is good by a column of quality. An empty cell is good, and uncertain is not."""
     label, flags = str(table.header.cells[column]), table.column(column)
     codes = {flag: _code(flag) for flag in dict.fromkeys(flags) if flag is not None}
@@ -48,7 +48,7 @@ def good_rows(table: Table, column: int) -> list[bool]:
     return [flag is None or flag in good for flag in flags]
 
 
-def report_skipped(table: Table, flags: list[Any], total: int, noun: str) -> None:
+def report_skipped(table: CellTable, flags: list[Any], total: int, noun: str) -> None:
     """Say how many of the `total` rows or values were skipped, and for which flags."""
     if not flags:
         return
@@ -72,7 +72,7 @@ def _code(flag: Any) -> int | None:
     return _FLAGS.get(text)
 
 
-def _good_codes(table: Table, label: str, codes: set[int]) -> set[int]:
+def _good_codes(table: CellTable, label: str, codes: set[int]) -> set[int]:
     """Systems disagree on the numbers: 0 is bad in OPC DA and good in OPC UA. The others tell which it is."""
     if codes <= {0, 1} and re.search("good|valid|questionable", label, re.IGNORECASE):
         return {0} if "questionable" in label.casefold() else {1}

@@ -13,7 +13,7 @@ from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.scenarios.frame import frame_table
 from dmpc_pyomo.scenarios.header import SignalNames
 from dmpc_pyomo.scenarios.long import read_long, tag_column
-from dmpc_pyomo.scenarios.table import MAX_FILE_BYTES, Table, Target, check_bytes
+from dmpc_pyomo.scenarios.table import MAX_FILE_BYTES, CellTable, Target, check_bytes
 from dmpc_pyomo.scenarios.text import text_table
 from dmpc_pyomo.scenarios.time.column import with_time_first
 from dmpc_pyomo.scenarios.units import without_unit_rows
@@ -43,7 +43,7 @@ def read_scenario(
     return values.sort_index().ffill()
 
 
-def _file_table(path: Path, names: SignalNames) -> Table:
+def _file_table(path: Path, names: SignalNames) -> CellTable:
     origin = f"The scenario '{path}'"
     try:
         check_bytes(origin, path.stat().st_size)

@@ -16,22 +16,22 @@ MAX_ROWS = 2_000_000
 MAX_CELLS = 20_000_000
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     number: int  # as the user's editor counts; 0 for a DataFrame's header
     cells: Sequence[Any]  # None where empty; text is stripped
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     """A header and the rows under it."""
 
     origin: str
-    header: Row
-    rows: list[Row]
+    header: FileRow
+    rows: list[FileRow]
     row_word: str = "line"
     point_is_decimal: bool = True  # false where 1.234 might as well be 1234
 
-    def error(self, row: Row, problem: str) -> DmpcError:
+    def error(self, row: FileRow, problem: str) -> DmpcError:
         place = f", {self.row_word} {row.number}" if row.number else ""
         return DmpcError(f"{self.origin}{place}: {problem}")
 

@@ -11,7 +11,7 @@ from itertools import islice
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.scenarios.header import HEADER_SEARCH_ROWS, SignalNames, header_score, rejoined
 from dmpc_pyomo.scenarios.layout import trimmed
-from dmpc_pyomo.scenarios.table import MAX_CELLS, Row, Table, check_shape, tidy
+from dmpc_pyomo.scenarios.table import MAX_CELLS, CellTable, FileRow, check_shape, tidy
 
 _DELIMITERS = ",;\t| "
 _ZEROS_IN_UTF16 = 0.1  # the least share of its bytes, since every digit and comma has one; fewer are damage
@@ -23,18 +23,18 @@ _MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
 )
 
 
-def text_table(content: bytes, origin: str, names: SignalNames) -> Table:
+def text_table(content: bytes, origin: str, names: SignalNames) -> CellTable:
     text = _decoded(content, origin).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     check_shape(origin, text.count("\n"), max(map(text.count, ",;\t|")))
     lines = io.StringIO(text)
-    filled = (Row(number, [line]) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + "\n"))
+    filled = (FileRow(number, [line]) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + "\n"))
     top = list(islice(filled, HEADER_SEARCH_ROWS))
     candidates = [(_as_header(line, mark, names), mark) for line in top for mark in _DELIMITERS]
     candidates = [(row, mark) for row, mark in candidates if any(row.cells)]
     if not candidates:
         raise DmpcError(f"{origin} is empty. Give a header of 'time' and signal names, then a row a change.")
 
-    def rank(candidate: tuple[Row, str]) -> tuple[int, bool, int]:
+    def rank(candidate: tuple[FileRow, str]) -> tuple[int, bool, int]:
         score = header_score(candidate[0], names)
         # Any title splits at its spaces, so they separate only where they set known names apart.
         return score if candidate[1] != " " or score[0] else (0, False, -1)
@@ -45,7 +45,7 @@ def text_table(content: bytes, origin: str, names: SignalNames) -> Table:
         check_shape(origin, 0, _runs_of_spaces(text))
     lines.seek(0)
     rows = list(_rows(islice(lines, header.number, None), delimiter, header.number, origin))
-    table = trimmed(Table(origin, header, rows, point_is_decimal=delimiter in ", "), above, names)
+    table = trimmed(CellTable(origin, header, rows, point_is_decimal=delimiter in ", "), above, names)
     if delimiter == " ":
         for row in table.rows:
             if None in row.cells:
@@ -80,24 +80,24 @@ def _decoded(content: bytes, origin: str) -> str:
     raise DmpcError(f"{origin} is damaged or is not text. Save it as CSV (UTF-8) or as .xlsx.")
 
 
-def _as_header(line: Row, delimiter: str, names: SignalNames) -> Row:
+def _as_header(line: FileRow, delimiter: str, names: SignalNames) -> FileRow:
     if line.cells[0].count(delimiter) > MAX_CELLS:  # splitting it at its spaces would fill the memory
-        return Row(line.number, [])
+        return FileRow(line.number, [])
     try:
         cells = next(csv.reader(line.cells, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:  # a wide header, under the wrong delimiter, is one overlong cell
         cells = []
-    return Row(line.number, [tidy(cell) for cell in rejoined(cells, delimiter, names)])
+    return FileRow(line.number, [tidy(cell) for cell in rejoined(cells, delimiter, names)])
 
 
-def _rows(lines: Iterator[str], delimiter: str, offset: int, origin: str) -> Iterator[Row]:
+def _rows(lines: Iterator[str], delimiter: str, offset: int, origin: str) -> Iterator[FileRow]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number, total = offset + 1, 0
     try:
         for cells in reader:
             total += len(cells)
             check_shape(origin, number, total)
-            yield Row(number, [tidy(cell) for cell in cells])
+            yield FileRow(number, [tidy(cell) for cell in cells])
             number = offset + reader.line_num + 1
     except csv.Error as error:
         raise DmpcError(f"{origin}, line {number}: {error}. Look for a quote that is not closed.") from error

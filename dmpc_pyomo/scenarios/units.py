@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from dmpc_pyomo.scenarios.header import is_datum
-from dmpc_pyomo.scenarios.table import Row, Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 
 SECONDS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
@@ -47,7 +47,7 @@ def labels_units(cell: Any) -> bool:
     return text.casefold() in SECONDS or names_units(text) or is_format
 
 
-def without_unit_rows(table: Table) -> tuple[Table, list[list[str]]]:
+def without_unit_rows(table: CellTable) -> tuple[CellTable, list[list[str]]]:
     """The table from its first row of values on, and what the rows before state as each column's unit."""
     stated: list[list[str]] = [[] for _ in table.header.cells]
     leading = 0
@@ -65,7 +65,7 @@ def without_unit_rows(table: Table) -> tuple[Table, list[list[str]]]:
                 units.append(_unbracketed(str(cell)))
     header = table.header
     if stated[0] and stated[0][-1] not in _NO_UNIT:
-        header = Row(header.number, [f"{header.cells[0] or 'time'} [{stated[0][-1]}]", *header.cells[1:]])
+        header = FileRow(header.number, [f"{header.cells[0] or 'time'} [{stated[0][-1]}]", *header.cells[1:]])
     return replace(table, header=header, rows=table.rows[leading:]), stated
 
 
@@ -82,7 +82,9 @@ def seconds_in(unit: str) -> float:
     return SECONDS.get(unit) or float(pyo.units.pint_registry.Quantity(1.0, unit).m_as("s"))
 
 
-def converted(table: Table, row: Row, signal: str, values: np.ndarray, stated: list[str], declared: str | None) -> Any:
+def converted(
+    table: CellTable, row: FileRow, signal: str, values: np.ndarray, stated: list[str], declared: str | None
+) -> Any:
     """A signal's values in its `declared` units. Without those, or with none stated, they stay as they are."""
     stated = list(dict.fromkeys(filter(is_stated, stated)))
     if declared is None or not stated:

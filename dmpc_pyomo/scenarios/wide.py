@@ -12,12 +12,12 @@ from dmpc_pyomo.scenarios import quality
 from dmpc_pyomo.scenarios.header import SignalNames
 from dmpc_pyomo.scenarios.numbers import NumberReader
 from dmpc_pyomo.scenarios.remarks import holds_remarks, names_remarks
-from dmpc_pyomo.scenarios.table import Row, Table, Target, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target, quoted
 from dmpc_pyomo.scenarios.time.times import check_order, read_times
 from dmpc_pyomo.scenarios.units import converted, names_units
 
 
-def read_wide(table: Table, stated: list[list[str]], names: SignalNames, target: Target) -> pd.DataFrame:
+def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, target: Target) -> pd.DataFrame:
     """The values by time, with NaN for an empty cell. `stated` has each column's entries in the rows of units."""
     signals: dict[int, str] = {}
     qualities: list[int] = []
@@ -48,7 +48,7 @@ def read_wide(table: Table, stated: list[list[str]], names: SignalNames, target:
     return pd.DataFrame(columns, index=pd.Index(times, dtype=float, name="time"), dtype=float)
 
 
-def _is_beside_signals(table: Table, at: int, names: SignalNames, qualities: list[int]) -> bool:
+def _is_beside_signals(table: CellTable, at: int, names: SignalNames, qualities: list[int]) -> bool:
     """Whether a column that names no signal is one of quality, which joins `qualities`, of units or of remarks."""
     label, cells = table.header.cells[at], table.column(at)
     subject = quality.quality_subject(label)
@@ -64,7 +64,7 @@ def _is_beside_signals(table: Table, at: int, names: SignalNames, qualities: lis
     return True
 
 
-def _good_values(table: Table, signals: dict[int, str], qualities: list[int], names: SignalNames) -> Table:
+def _good_values(table: CellTable, signals: dict[int, str], qualities: list[int], names: SignalNames) -> CellTable:
     """Only the time and the signals, with the values of bad quality emptied.
 
     A column of quality is about the signal that it names. Of several that name none, each is about the column
@@ -83,5 +83,7 @@ def _good_values(table: Table, signals: dict[int, str], qualities: list[int], na
                 skipped += [cells[column]] * (cells[at] is not None)
                 cells[at] = None
     quality.report_skipped(table, skipped, total, "value")
-    kept = [Row(row.number, [cells[at] for at in (0, *signals)]) for row, cells in zip(table.rows, rows, strict=True)]
+    kept = [
+        FileRow(row.number, [cells[at] for at in (0, *signals)]) for row, cells in zip(table.rows, rows, strict=True)
+    ]
     return replace(table, rows=[row for row in kept if any(cell is not None for cell in row.cells)])

@@ -15,13 +15,13 @@ from typing import Any
 from dmpc_pyomo._errors import DmpcError, listing, require
 from dmpc_pyomo.scenarios.header import HEADER_SEARCH_ROWS, SignalNames, header_score
 from dmpc_pyomo.scenarios.layout import trimmed
-from dmpc_pyomo.scenarios.table import Row, Table, check_bytes, check_shape, tidy
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, check_bytes, check_shape, tidy
 
 _SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
 _LAST_CELL = re.compile(rb'<c r="([A-Z]{1,3})\d(?:[^<]|<(?!c[ >]|/row>))*+</row>')
 
 
-def workbook_table(content: bytes, origin: str, names: SignalNames) -> Table:
+def workbook_table(content: bytes, origin: str, names: SignalNames) -> CellTable:
     openpyxl = require("openpyxl", "excel", "Reading an .xlsx scenario")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -43,7 +43,7 @@ def workbook_table(content: bytes, origin: str, names: SignalNames) -> Table:
         raise DmpcError(
             f"{origin} is damaged or is not an .xlsx workbook ({error}). Save it again as .xlsx or CSV."
         ) from error
-    table = Table(origin, header, [row for row in rows if row.number > header.number], "row", False)
+    table = CellTable(origin, header, [row for row in rows if row.number > header.number], "row", False)
     return trimmed(table, [row for row in rows if row.number < header.number], names)
 
 
@@ -60,7 +60,7 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def _find_header(book: Any, origin: str, names: SignalNames) -> tuple[str, Row]:
+def _find_header(book: Any, origin: str, names: SignalNames) -> tuple[str, FileRow]:
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     tops = {sheet.title: list(islice(_rows(sheet, origin), HEADER_SEARCH_ROWS)) for sheet in sheets}
     headers = {title: max(top, key=lambda row: header_score(row, names)) for title, top in tops.items() if top}
@@ -74,7 +74,7 @@ def _find_header(book: Any, origin: str, names: SignalNames) -> tuple[str, Row]:
     return best, headers[best]
 
 
-def _rows(sheet: Any, origin: str) -> Iterator[Row]:
+def _rows(sheet: Any, origin: str) -> Iterator[FileRow]:
     sheet.reset_dimensions()  # the size that a sheet declares may be wrong, either way
     total = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -83,7 +83,7 @@ def _rows(sheet: Any, origin: str) -> Iterator[Row]:
         if values.count(None) < len(values):
             cells = [tidy(value) for value in values]
             if cells.count(None) < len(cells):
-                yield Row(number, cells)
+                yield FileRow(number, cells)
 
 
 def _check_calculated(values: Any, formulas: Any, origin: str) -> None:

@@ -40,14 +40,14 @@ def segments(delays: list[float], lags: list[Lag], is_continuous: bool) -> list[
 
 
 @dataclass(eq=False)
-class Trail:
+class DelayBuffer:
     """Times are in samples, and the present sample starts at 0."""
 
     edges: np.ndarray
     values: np.ndarray  # by segment, node and lag
 
     @classmethod
-    def recalled(cls, lags: list[Lag], parameters: np.ndarray) -> Trail:
+    def recalled(cls, lags: list[Lag], parameters: np.ndarray) -> DelayBuffer:
         """From the history that is kept in the parameters."""
         depth = max(len(lag.history) for lag in lags)
         values = np.empty((depth, len(NODES), len(lags)))
@@ -63,10 +63,10 @@ class Trail:
         weights = lagrange(NODES, within.ravel()).reshape(*times.shape, -1)
         return (weights * self.values[parts, :, columns]).sum(axis=-1)
 
-    def extended(self, end: float, values: np.ndarray) -> Trail:
-        return Trail(np.append(self.edges, end), np.concatenate([self.values, values[None]]))
+    def extended(self, end: float, values: np.ndarray) -> DelayBuffer:
+        return DelayBuffer(np.append(self.edges, end), np.concatenate([self.values, values[None]]))
 
-    def shifted(self, depth: float) -> Trail:
+    def shifted(self, depth: float) -> DelayBuffer:
         """After a sample has passed, without what lies more than `depth` back."""
         first = max(int(np.searchsorted(self.edges, 1 - depth)) - 1, 0)
-        return Trail(self.edges[first:] - 1, self.values[first:])
+        return DelayBuffer(self.edges[first:] - 1, self.values[first:])

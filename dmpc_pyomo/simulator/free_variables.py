@@ -8,17 +8,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, Dynamics, Slicer
+from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, Dynamics, InstantRecorder
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
 from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
-from dmpc_pyomo.control.move import Prediction
+from dmpc_pyomo.control.move import PlanTable
 from dmpc_pyomo.language.index.couplings import at_point
 from dmpc_pyomo.language.index.equations import Row
 from dmpc_pyomo.language.index.model_index import Family, Unit
-from dmpc_pyomo.simulator.simulator import slice_outputs
+from dmpc_pyomo.simulator.simulator import instant_outputs
 from dmpc_pyomo.solvers.buffered import column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
@@ -33,16 +33,16 @@ class Planned:
         entry = {name: position for position, name in enumerate(dynamics.names)}
         self.places = [
             (entry[family.name], subsystem, builder.index[family][point])
-            for subsystem, (unit, builder) in enumerate(zip(model.survey.units, model.builders, strict=True))
+            for subsystem, (unit, builder) in enumerate(zip(model.model_index.units, model.builders, strict=True))
             for family in unit.free
-            if (point := model.survey.first_end if family.timed else None) in builder.index.get(family, ())
+            if (point := model.model_index.first_end if family.timed else None) in builder.index.get(family, ())
             and family.name in entry
         ]
-        free = [family for unit in model.survey.units for family in unit.free if family.name in entry]
+        free = [family for unit in model.model_index.units for family in unit.free if family.name in entry]
         self.timeless = [entry[family.name] for family in free if not family.timed]
         self._subsystems = {subsystem: model.problem.subsystems[subsystem] for _, subsystem, _ in self.places}
 
-    def entered(self, prediction: Prediction, entries: np.ndarray) -> np.ndarray:
+    def entered(self, prediction: PlanTable, entries: np.ndarray) -> np.ndarray:
         entries = entries.copy()
         planned = {subsystem: prediction.variables(local) for subsystem, local in self._subsystems.items()}
         for entry, subsystem, variable in self.places:
@@ -58,12 +58,12 @@ class Slacks:
     """
 
     def __init__(self, formulation: Formulation) -> None:
-        survey, slicer = formulation.survey, Slicer(formulation, "lagged")
-        recorder = slicer.recorder()
+        model_index, instant_recorder = formulation.model_index, InstantRecorder(formulation, "lagged")
+        recorder = instant_recorder.recorder()
         outputs: dict[str, list[int]] = {"equalities": [], "inequalities": []}
-        own = [_instantaneous(formulation, slicer, unit) for unit in survey.units if unit.free]
+        own = [_instantaneous(formulation, instant_recorder, unit) for unit in model_index.units if unit.free]
         families = [family for families, _ in own for family in families]
-        self._bounds = np.array([bounds_of(family.at[survey.first_end]) for family in families]).reshape(-1, 2).T
+        self._bounds = np.array([bounds_of(family.at[model_index.first_end]) for family in families]).reshape(-1, 2).T
         for row in (row for _, rows in own for row in rows):
             if row.is_equation:
                 outputs["equalities"].append(record_equation(recorder, row))
@@ -73,16 +73,16 @@ class Slacks:
                 if not any(one is None or (isinstance(one, float) and math.isinf(one)) for one in (less, more)):
                     outputs["inequalities"].append(recorder.record(less - more, row.family.name))
         for place, family in enumerate(families):
-            member = family.at[survey.first_end]
+            member = family.at[model_index.first_end]
             for side, (bound, sign) in enumerate(((member._lb, -1), (member._ub, 1))):
-                if follows_signal(survey, bound):
+                if follows_signal(model_index, bound):
                     outputs["inequalities"].append(recorder.record(sign * (member - bound), family.name))
                     self._bounds[side, place] = sign * math.inf
-        self.entries = np.array([slicer.entry[family] for family in families], dtype=np.intp)
-        self._piece = recorder.finish(outputs, formulation.tapes)
+        self.entries = np.array([instant_recorder.entry[family] for family in families], dtype=np.intp)
+        self._bound_tape = recorder.finish(outputs, formulation.tapes)
 
     def compile(self, dynamics: Dynamics, sample_time: float, parameter_count: int) -> None:
-        """Call it once every slice has been recorded, since that may add parameters."""
+        """Call it once every instant has been recorded, since that may add parameters."""
         if not len(self.entries):
             return
         free, planned = ca.SX.sym("slack", len(self.entries)), ca.SX.sym("w", len(dynamics.names))
@@ -90,8 +90,10 @@ class Slacks:
         for entry, symbol in zip(self.entries.tolist(), free.elements(), strict=True):
             elements[entry] = symbol
         entries, self._scale = column(elements), dynamics.scale[self.entries]
-        costs = slice_outputs(dynamics, entries, parameters)
-        limits: dict[str, Any] = expand([self._piece], [pick(entries, self._piece.variables)], parameters, FORGIVING)[0]
+        costs = instant_outputs(dynamics, entries, parameters)
+        limits: dict[str, Any] = expand(
+            [self._bound_tape], [pick(entries, self._bound_tape.variables)], parameters, FORGIVING
+        )[0]
         cost = ca.sum1(costs["stage"]) + sample_time * ca.sum1(costs["integral"])
         cost += _RELUCTANCE * ca.sumsqr((free - pick(planned, self.entries)) / self._scale)
         rows = column([limits["equalities"], limits["inequalities"]])
@@ -112,20 +114,22 @@ class Slacks:
         return settled
 
 
-def _instantaneous(formulation: Formulation, slicer: Slicer, unit: Unit) -> tuple[list[Family], list[Row]]:
+def _instantaneous(
+    formulation: Formulation, instant_recorder: InstantRecorder, unit: Unit
+) -> tuple[list[Family], list[Row]]:
     """The slacks that are bound by hard constraints of one instant alone, and those constraints."""
-    survey, now = formulation.survey, formulation.survey.first_end
-    free = {family for family in unit.free if family.timed and family in slicer.entry}
+    model_index, now = formulation.model_index, formulation.model_index.first_end
+    free = {family for family in unit.free if family.timed and family in instant_recorder.entry}
     uses = [at_point(term.at, now) for _, term in formulation.terms[unit]]
-    planned = {variable for use in uses for variable, _ in survey.variables_in(use, unit.name)}
+    planned = {variable for use in uses for variable, _ in model_index.variables_in(use, unit.name)}
     for cost in unit.costs:
         if now not in cost.at or cost.component._terminal:
-            planned |= {v for member in cost.at.values() for v, _ in survey.variables_in(member, cost.name)}
+            planned |= {v for member in cost.at.values() for v, _ in model_index.variables_in(member, cost.name)}
     rows = [(row, own) for row in formulation.rows[unit] if (own := {v for v, _ in row.variables} & free)]
     rows = [(row, own) for row, own in rows if row.point in (None, now)]
     for row, own in rows:
         try:
-            slicer.recorder().record(row.data.to_bounded_expression()[1], row.family.name)
+            instant_recorder.recorder().record(row.data.to_bounded_expression()[1], row.family.name)
         except AnotherTime:
             planned |= own
         if getattr(row.family.component, "_soft", False):

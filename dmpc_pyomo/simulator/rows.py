@@ -7,7 +7,7 @@ import numpy as np
 from dmpc_pyomo.compiler.dae.dynamics import Dynamics
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.compiler.row_limits import RowLimits
-from dmpc_pyomo.simulator.simulator import Passage
+from dmpc_pyomo.simulator.simulator import SimulationStep
 
 
 class Rows:
@@ -26,12 +26,14 @@ class Rows:
         resources = [f"{couplings.names[i]}.{part}" for part in ("use", "capacity") for i in self._resources]
         self.columns = [dynamics.names[entry] for entry in self._shown] + signals + resources
 
-    def of(self, passage: Passage, before: np.ndarray, signals: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
+    def of(
+        self, simulated: SimulationStep, before: np.ndarray, signals: np.ndarray, parameters: np.ndarray
+    ) -> list[np.ndarray]:
         """The rows of the sample's start and of its end. `before` has the entries at the end of the sample before."""
         capacities = self._limits(parameters)[1][self._first_rows]
-        start = passage.start.copy()
+        start = simulated.start.copy()
         start[self._lags] = before[self._lags]
         return [
             np.concatenate([entries[self._shown], signals, uses[self._resources], capacities])
-            for entries, uses in ((start, passage.use_at_start), (passage.end, passage.use_at_end))
+            for entries, uses in ((start, simulated.use_at_start), (simulated.end, simulated.use_at_end))
         ]

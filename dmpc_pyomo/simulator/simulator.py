@@ -14,8 +14,8 @@ from scipy import sparse
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.compiler.dae.dynamics import Dynamics
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
-from dmpc_pyomo.simulator.delay_buffer import NODES, TO_POWERS, WEIGHTS, Trail, segments
-from dmpc_pyomo.simulator.sizes import ORDINARY, PlantSizes
+from dmpc_pyomo.simulator.delay_buffer import NODES, TO_POWERS, WEIGHTS, DelayBuffer, segments
+from dmpc_pyomo.simulator.sizes import ORDINARY, SimulatorSizes
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
@@ -32,8 +32,8 @@ Completion = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from entries and 
 
 
 @dataclass(eq=False)
-class Passage:
-    """One sample of the plant. `start` and `end` hold every entry of the slice."""
+class SimulationStep:
+    """One sample of the plant. `start` and `end` hold every entry of the instant."""
 
     start: np.ndarray  # with the new inputs applied
     end: np.ndarray
@@ -48,10 +48,12 @@ class Passage:
         return float(self.other_costs + self.stage_costs[(sample + 1) % periods == 0].sum())
 
 
-def slice_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[str, Any]:
+def instant_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[str, Any]:
     """The plant-wide "equations" with the links among them, the "sums" of the couplings, and the costs."""
-    pieces = [unit.piece for unit in dynamics.units]
-    outputs = expand(pieces, [pick(entries, piece.variables) for piece in pieces], parameters, FORGIVING)
+    bound_tapes = [unit.bound_tape for unit in dynamics.units]
+    outputs = expand(
+        bound_tapes, [pick(entries, bound_tape.variables) for bound_tape in bound_tapes], parameters, FORGIVING
+    )
     joined = {name: column([one[name] for one in outputs]) for name in outputs[0]}
     couplings = np.concatenate([unit.couplings for unit in dynamics.units])
     count = len(couplings)
@@ -61,7 +63,7 @@ def slice_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[str
     return joined
 
 
-class Plant:
+class Simulator:
     """A sample is integrated in segments, on each of which every delayed quantity is a known polynomial."""
 
     def __init__(
@@ -81,12 +83,12 @@ class Plant:
         self._place = {name: position for position, name in enumerate(dynamics.names)}
         entries = ca.SX.sym("w", len(kinds))
         parameters = ca.SX.sym("p", parameter_count + (judge[1] if judge else 0))
-        outputs = costs = slice_outputs(dynamics, entries, parameters)
+        outputs = costs = instant_outputs(dynamics, entries, parameters)
         instant, delays, self._lags = list(dynamics.instant), list(dynamics.delays), list(dynamics.lags)
         if judge is not None:
             other, offset = judge[0], parameter_count
             seen = pick(entries, np.array([self._place[name] for name in other.names], dtype=np.intp))
-            costs = slice_outputs(other, seen, parameters[offset:, 0])
+            costs = instant_outputs(other, seen, parameters[offset:, 0])
             instant, delays = instant + [offset + slot for slot in other.instant], delays + other.delays
             self._lags += [replace(lag, slot=offset + lag.slot, history=offset + lag.history) for lag in other.lags]
         is_used = np.array(ca.which_depends(outputs["equations"], entries, 1, False), dtype=bool)
@@ -111,16 +113,16 @@ class Plant:
         self._integrates_cost = self._has_integral and not self._sums_at_nodes
         self._stops = np.append(NODES if self._lags or self._sums_at_nodes else [], 1.0)
         self.values, self._at_end = dynamics.guess.copy(), np.empty(0)  # at the end of the last sample
-        self.trail: Trail | None = None  # recalled from the parameters if there is none
+        self.delay_buffer: DelayBuffer | None = None  # recalled from the parameters if there is none
 
     @functools.cached_property
     def _cost_rate(self) -> Buffered:
         return Buffered([self._entries, self._parameters], [ca.densify(self._integrand)])
 
     @functools.cached_property
-    def _sizes(self) -> PlantSizes:
+    def _sizes(self) -> SimulatorSizes:
         symbols = self._entries, self._parameters, self._equations
-        return PlantSizes(self.dynamics, self._sample_time, self._unknown, *symbols)
+        return SimulatorSizes(self.dynamics, self._sample_time, self._unknown, *symbols)
 
     @functools.cached_property
     def _scaled(self) -> dict[str, Any]:
@@ -226,31 +228,31 @@ class Plant:
             raise ConvergenceError(f"its equations have no solution at its states ({result.message})")
         return self._with_unknowns(entries, result.variables, sizes)
 
-    def advance(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray) -> Passage:
+    def advance(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray) -> SimulationStep:
         """Let a sample pass. The free variables keep what `values` has for them, unless `slacks` decides."""
         entries, integral = self.values.copy(), 0.0
         entries[self.dynamics.states], entries[self.dynamics.inputs] = states, inputs
-        trail = (self.trail or Trail.recalled(self._lags, parameters)) if self._lags else None
+        delay_buffer = (self.delay_buffer or DelayBuffer.recalled(self._lags, parameters)) if self._lags else None
         for first, last in self._segments:
             powers = np.empty((len(NODES), 0))
-            if trail is not None:
+            if delay_buffer is not None:
                 times = first + (last - first) * NODES[:, None] - [lag.delay for lag in self._lags]
-                powers = TO_POWERS @ trail.at(times, np.arange(len(self._lags)))
+                powers = TO_POWERS @ delay_buffer.at(times, np.arange(len(self._lags)))
             at = functools.partial(self._parameters_at, parameters, first, last, powers)
             entries = self._settled(entries, at(0.0))
             if not first:
                 start, at_start = entries, at(0.0)
             course, cost = self._segment(entries, at, first, last, powers)
             entries, integral = course[-1], integral + self._sample_time * cost
-            trail = trail and trail.extended(last, course[:-1, self._lag_entries])
+            delay_buffer = delay_buffer and delay_buffer.extended(last, course[:-1, self._lag_entries])
         self._at_end = at_end = at(1.0)
-        self.trail = trail and trail.shifted(max(len(lag.history) for lag in self._lags))
+        self.delay_buffer = delay_buffer and delay_buffer.shifted(max(len(lag.history) for lag in self._lags))
         if self._slacks is not None:
             start, entries = self._slacks(start, at_start), self._slacks(entries, at_end)
         self.values = entries
         use_at_end, _, stage, moves = self._observe(entries, at_end)
         use_at_start, terms, *_ = self._observe(start, at_start)
-        return Passage(start, entries, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
+        return SimulationStep(start, entries, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
 
     def stage_costs_at(self, states: np.ndarray) -> np.ndarray:
         """What the stage costs of the last sample would have been, had it ended at these states."""
@@ -266,8 +268,8 @@ class Plant:
         columns = {lag.name: position for position, lag in enumerate(self._lags)}
         values = np.full(len(wanted), np.nan)
         for position, (name, phase) in enumerate(wanted):
-            if phase < 1 and self.trail is not None and name in columns:
-                values[position] = self.trail.at(np.array([phase - 1]), np.array([columns[name]]))[0]
+            if phase < 1 and self.delay_buffer is not None and name in columns:
+                values[position] = self.delay_buffer.at(np.array([phase - 1]), np.array([columns[name]]))[0]
             elif name in self._place:
                 values[position] = self.values[self._place[name]]
         return values

@@ -21,7 +21,7 @@ ORDINARY = 1e3  # a size up to this is not that of a far bound
 _PROBES = 2  # sets of random signs. In one, the terms may happen to cancel.
 
 
-class PlantSizes:
+class SimulatorSizes:
     """With equations F(z) = 0 in the derivatives and algebraic variables, z's terms are F'(z)⁻¹ times F's terms."""
 
     def __init__(
@@ -69,14 +69,14 @@ def _equation_terms(dynamics: Dynamics, entries: Any, parameters: Any) -> Any:
     """In the order of `slice_outputs`: the subsystems' equations, and then the links."""
     groups: dict[int, list[int]] = {}
     for position, unit in enumerate(dynamics.units):
-        groups.setdefault(id(unit.piece.tape), []).append(position)
+        groups.setdefault(id(unit.bound_tape.tape), []).append(position)
     equations = {}
     couplings = [ca.SX(0) for _ in dynamics.is_link]
     for positions in groups.values():
         units = [dynamics.units[position] for position in positions]
-        sizes = TermSizes([unit.piece for unit in units], ("equations", "terms"))
+        sizes = TermSizes([unit.bound_tape for unit in units], ("equations", "terms"))
         for member, (position, unit) in enumerate(zip(positions, units, strict=True)):
-            outputs = sizes.call(member, pick(entries, unit.piece.variables), parameters)
+            outputs = sizes.call(member, pick(entries, unit.bound_tape.variables), parameters)
             equations[position] = outputs["equations"]
             for coupling, term in zip(unit.couplings.tolist(), outputs["terms"].elements(), strict=True):
                 couplings[coupling] = couplings[coupling] + term

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.agent.host import Host, Memories
-from dmpc_pyomo.agent.local.batch_state import Sample
+from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, Problem, alike
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
@@ -33,7 +33,7 @@ class InProcess:
         self.batches = batched(problem)
         self.quadratic: set[int] = set()  # the subsystems that seem to be, once they are built
         self._host: Host | None = None
-        self._sample: Sample | None = None
+        self._sample: OwnerData | None = None
 
     def members(self, batch: int) -> list[LocalProblem]:
         return [self._problem.subsystems[index] for index in self.batches[batch]]
@@ -45,7 +45,7 @@ class InProcess:
             self._host, self.quadratic = host, {index for at in seems if seems[at] for index in self.batches[at]}
         return self._host
 
-    def load(self, sample: Sample) -> None:
+    def load(self, sample: OwnerData) -> None:
         """The data for the next solve. They are handed over with its first request, if it makes one."""
         if self._sample is not None:
             sample.bounds = self._sample.bounds | sample.bounds

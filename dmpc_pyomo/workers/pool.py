@@ -13,7 +13,7 @@ import numpy as np
 from dmpc_pyomo._arguments import whole_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.agent.host import Memories
-from dmpc_pyomo.agent.local.batch_state import Sample
+from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
@@ -21,7 +21,7 @@ from dmpc_pyomo.workers.dask import DaskCluster
 from dmpc_pyomo.workers.in_process import batched
 from dmpc_pyomo.workers.prefetch import Foreseen, foreseen_reply
 from dmpc_pyomo.workers.processes import Processes
-from dmpc_pyomo.workers.worker import Line, Pool
+from dmpc_pyomo.workers.worker import Pool, WorkerLine
 
 _log = logging.getLogger("dmpc_pyomo")
 _MOST_WORKERS = 1024
@@ -34,10 +34,10 @@ class _Station:
     """What the owner knows of one worker."""
 
     address: str
-    line: Line
+    line: WorkerLine
     batches: list[int] = field(default_factory=list)
     places: dict[str, np.ndarray] = field(default_factory=dict)
-    sample: Sample | None = None  # that it has yet to be sent
+    sample: OwnerData | None = None  # that it has yet to be sent
     foreseen: Foreseen = field(default_factory=dict)  # until its next call
     is_overdue: bool = False  # whether it has yet to answer a call that was given up
 
@@ -79,7 +79,7 @@ class Workers:
                 station.batches += batches
                 members = self._members(station.batches)
                 station.places = {
-                    "parameters": np.unique(np.concatenate([local.piece.parameters for local in members])),
+                    "parameters": np.unique(np.concatenate([local.bound_tape.parameters for local in members])),
                     "states": np.concatenate([local.states for local in members]),
                     "last_inputs": np.concatenate([local.inputs for local in members]),
                 }
@@ -137,7 +137,7 @@ class Workers:
         station.line.close()
         self._pool.give_up(station.address)
 
-    def load(self, sample: Sample) -> None:
+    def load(self, sample: OwnerData) -> None:
         for station in [one for one in self._stations if one.is_overdue and not one.line.is_alive()]:
             self._give_up(station)
         self.build()

@@ -35,7 +35,7 @@ def foreseen_reply(request: Request, foreseen: list[tuple[Request, Reply]]) -> R
 
 
 def _is_same(request: Request, expected: Request) -> bool:
-    if request.opening is not None:
+    if request.header is not None:
         return False
     match request, expected:
         case Differentiate(), Differentiate():

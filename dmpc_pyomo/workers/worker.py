@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dmpc_pyomo.agent.host import Host, Memories
-from dmpc_pyomo.agent.local.batch_state import Sample
+from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
 from dmpc_pyomo.solvers.quiet import keep_freed_memory, quiet_numerics
@@ -29,7 +29,7 @@ class Worker:
         self._places = places
         return self._host.add(batches)
 
-    def answer(self, sample: Sample | None, requests: dict[int, Request]) -> tuple[dict[int, Reply], Foreseen]:
+    def answer(self, sample: OwnerData | None, requests: dict[int, Request]) -> tuple[dict[int, Reply], Foreseen]:
         if sample is not None:
             for name, places in self._places.items():
                 whole = np.zeros(self._sizes[name])
@@ -51,7 +51,7 @@ class Worker:
         self._host.recall(memories)
 
 
-class Line(Protocol):
+class WorkerLine(Protocol):
     """To one `Worker`. A method raises ConnectionError if that is gone."""
 
     def is_alive(self) -> bool: ...
@@ -71,7 +71,7 @@ class Pool(Protocol):
     def addresses(self) -> list[str]:
         """Of the places that can take a worker, or have one."""
 
-    def line_to(self, address: str) -> Line:
+    def line_to(self, address: str) -> WorkerLine:
         """Start a worker there."""
 
     def give_up(self, address: str) -> None:

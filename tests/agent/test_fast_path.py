@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.agent.local.compiled_nlp import CompiledNlp
 from dmpc_pyomo.closed_loop.simulate import closed_loop
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park, tank_chain
 from dmpc_pyomo.solvers.active_set import ActiveSet
@@ -45,7 +45,7 @@ def test_a_usual_sample_factorises_once_and_still_gives_the_central_move(monkeyp
 
 
 def test_like_subsystems_are_compiled_once(monkeypatch):
-    sizes, build = [], Structure.__init__
-    monkeypatch.setattr(Structure, "__init__", lambda *given: sizes.append(len(given[1])) or build(*given))
+    sizes, build = [], CompiledNlp.__init__
+    monkeypatch.setattr(CompiledNlp, "__init__", lambda *given: sizes.append(len(given[1])) or build(*given))
     dmpc.Controller(steam_park.build(units=30, horizon=3))
     assert sizes == [30]

@@ -48,14 +48,14 @@ class Solved:
     def by_qp(self, change):
         """The contributions that the sensitivity QPs predict, and whether an active set changes on the way."""
         answer, has_changed = self.ask(0), False
-        predicted, weights = answer.contributions.copy(), answer.weights * answer.boost
-        facing = self.prices + change + weights * (answer.contributions - self.targets)
+        predicted, weights = answer.contributions.copy(), answer.weights * answer.proximal_multiplier
+        effective_prices = self.prices + change + weights * (answer.contributions - self.targets)
         for batch, qp in self.plant.exchange(Differentiate(self.prices, as_qp=True)).items():
             own, count = self.plant.places[batch], qp.gradient.shape[1]
             kkt = kkt_for((qp.lower.shape[1] - count, count), qp.hessian_entries, qp.jacobian_entries, slice(0, 0))
             rows = slice(qp.first_contribution, qp.first_contribution + own.shape[1])
             springs, forces = np.zeros((2, *qp.lower.shape))
-            springs[:, rows], forces[:, rows] = weights[own], facing[own]
+            springs[:, rows], forces[:, rows] = weights[own], effective_prices[own]
             gradient = qp.gradient + kkt.transposed_times(qp.jacobian, forces[:, count:])
             limits = qp.lower, qp.upper, qp.multipliers, qp.sizes, qp.unit_stiffness
             steps = solve_qps(kkt, Qps(qp.hessian, gradient, qp.jacobian, *limits, springs))

@@ -178,12 +178,12 @@ def test_the_automatic_gamma_descends_to_the_centralized_cost(seed):
     assert np.diff(solution.history["cost"]).max(initial=0) <= 1e-6 * solution.cost
 
 
-def dense_hessian(a, b, q, r, final_time, pieces=100):
+def dense_hessian(a, b, q, r, final_time, bound_tapes=100):
     """Of the cost in piecewise-constant inputs, with the states taken at the middle of each piece."""
     states, inputs = b.shape
-    half = expm(np.block([[a, b], [np.zeros((inputs, states + inputs))]]) * final_time / pieces / 2)[:states]
-    x, hessian = np.zeros((states, pieces * inputs)), np.kron(np.eye(pieces), r)
-    for u in np.eye(pieces * inputs).reshape(pieces, inputs, -1):
+    half = expm(np.block([[a, b], [np.zeros((inputs, states + inputs))]]) * final_time / bound_tapes / 2)[:states]
+    x, hessian = np.zeros((states, bound_tapes * inputs)), np.kron(np.eye(bound_tapes), r)
+    for u in np.eye(bound_tapes * inputs).reshape(bound_tapes, inputs, -1):
         x = half @ np.vstack([x, u])
         hessian += x.T @ q @ x
         x = half @ np.vstack([x, u])

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmpc_pyomo.compiler.changes.snapshot import Lengths, Snapshot
+from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot, Lengths
 
 NAMES = ("_lb", "_ub", "_domain", "_fixed")
 
@@ -27,7 +27,7 @@ def mixed():
 @pytest.mark.parametrize("position", range(4))
 def test_each_attribute_of_each_kind_of_object_is_watched(name, position):
     m, objects = mixed()
-    snapshot, holder, new = Snapshot(objects, *NAMES), objects[position], object()
+    snapshot, holder, new = AttributeSnapshot(objects, *NAMES), objects[position], object()
     m.x[0].value = m.y.value = 0.5
     m.x[1].fix(1)
     assert not snapshot.has_changed() and not snapshot.changes()
@@ -43,7 +43,7 @@ def test_each_attribute_of_each_kind_of_object_is_watched(name, position):
 def test_a_new_value_cannot_hide_at_the_address_of_the_old():
     m, _ = mixed()
     m.y.setub(float("1.5"))
-    snapshot = Snapshot([m.y], "_ub")
+    snapshot = AttributeSnapshot([m.y], "_ub")
     for text in ("2.5", "3.5", "4.5"):
         m.y.setub(None)
         m.y.setub(float(text))
@@ -53,7 +53,7 @@ def test_a_new_value_cannot_hide_at_the_address_of_the_old():
 @pytest.mark.parametrize("copied", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
 def test_a_copy_watches_the_copied_objects(copied):
     m, objects = mixed()
-    snapshot = Snapshot(objects, "_fixed")
+    snapshot = AttributeSnapshot(objects, "_fixed")
     other, its_snapshot = copied((m, snapshot))
     m.y.fix(1)
     assert snapshot.has_changed() and not its_snapshot.has_changed()
@@ -62,14 +62,14 @@ def test_a_copy_watches_the_copied_objects(copied):
 
 
 def test_a_snapshot_of_nothing_never_changes():
-    assert not Snapshot([], *NAMES).has_changed()
+    assert not AttributeSnapshot([], *NAMES).has_changed()
 
 
 @pytest.fixture(scope="module")
 def large():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(50_000))
-    return m.x, Snapshot(m.x.values(), *NAMES)
+    return m.x, AttributeSnapshot(m.x.values(), *NAMES)
 
 
 @pytest.mark.parametrize("position", [0, 8191, 8192, 30_000, 49_999])

@@ -281,7 +281,7 @@ def test_a_message_with_arrays_of_the_wrong_shape_is_counted_and_asked_for_again
 
     plant.network.post = post_one_spoilt
     moves = plant.step(LEVELS)
-    assert plant.coordinator.moderator.dropped.total() + sum(agent.dropped for agent in plant.agents.values()) == 1
+    assert plant.coordinator.scheduler.dropped.total() + sum(agent.dropped for agent in plant.agents.values()) == 1
     assert {move.status for move in moves.values()} == {"converged"}
 
 

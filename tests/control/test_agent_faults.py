@@ -61,7 +61,7 @@ def test_absurd_numbers_stop_no_process_and_break_no_bound(seed=0, samples=15):
     for _ in range(samples):
         inputs = joined(plant.step(canal.whole.LEVELS))
         assert all(0 <= value <= canal.HIGHEST[name] for name, value in inputs.items())
-    assert plant.error is None and plant.coordinator.moderator.dropped.total()
+    assert plant.error is None and plant.coordinator.scheduler.dropped.total()
     plant.network.post = post
     moves = [plant.step(canal.whole.LEVELS) for _ in range(4)][-1]
     assert {move.reason for move in moves.values()} == {""}

@@ -20,7 +20,7 @@ from mosquitto import Mosquitto, program
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.network.mqtt_client import Connection
+from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
 MANUAL = (canal.FOLDER.parents[1] / "docs" / "agents.md").read_text(encoding="utf-8")
 LEVELS = canal.whole.LEVELS
@@ -62,7 +62,7 @@ def inputs_of(moves):
 
 def client(stack, url, topics, credentials=None):
     heard = []
-    connection = Connection(
+    connection = BrokerConnection(
         BrokerAddress.parse(url),
         credentials or Credentials(),
         topics,

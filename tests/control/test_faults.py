@@ -11,7 +11,7 @@ from dmpc_pyomo.agent.local.solve import LocalSolve
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
 from dmpc_pyomo.protocol.messages import Failure
-from dmpc_pyomo.simulator.simulator import Plant
+from dmpc_pyomo.simulator.simulator import Simulator
 
 FAULTS = ("failed solve", "nan", "missing", "beyond bounds", "negative", "one round", "taken out", "capacity", "target")
 FAULT_CHANCE = 0.2
@@ -31,7 +31,7 @@ class Loop:
         formulation = self.controller._formulation
         self.problem = problem = formulation.problem
         dynamics, self.parameters = dynamics_of(formulation), formulation.read_parameters()
-        self.plant = Plant(dynamics, problem.outline.sample_time, len(self.parameters))
+        self.plant = Simulator(dynamics, problem.outline.sample_time, len(self.parameters))
         self.states, self.inputs = (
             problem.parameters[problem.slots.states],
             problem.parameters[problem.slots.last_inputs],
@@ -96,8 +96,8 @@ class Loop:
         assert (np.abs(inputs - list(best.inputs.values())) / (self.upper - self.lower)).max() < 1e-4
 
     def apply(self, inputs):
-        passage = self.plant.advance(self.states, inputs, self.parameters)
-        self.states, self.inputs = passage.end[self.plant.dynamics.states], inputs
+        simulated = self.plant.advance(self.states, inputs, self.parameters)
+        self.states, self.inputs = simulated.end[self.plant.dynamics.states], inputs
 
 
 @pytest.mark.parametrize(

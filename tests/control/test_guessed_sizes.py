@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.safety.filter import Safety
-from dmpc_pyomo.agent.safety.integer import WholeSafety
+from dmpc_pyomo.agent.safety.integer import IntegerSafety
 from dmpc_pyomo.closed_loop.process import process_of
 from dmpc_pyomo.compiler.dae.input_constraints import input_limits
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -71,9 +71,9 @@ def test_the_simulated_plant_follows_scipy(odd):
     unit = odd.get("unit", 1.0)
     process, expected = process_of(vessels(**odd), None, 0), reference(3)
     for sample in range(3):
-        passage = process.advance(sample, np.array([unit]))[1]
-        assert passage.end[process.dynamics.states] / unit == pytest.approx(expected[sample + 1, :2], rel=1e-7)
-        assert passage.other_costs == pytest.approx(expected[sample + 1, 2] - expected[sample, 2], rel=1e-6)
+        simulated = process.advance(sample, np.array([unit]))[1]
+        assert simulated.end[process.dynamics.states] / unit == pytest.approx(expected[sample + 1, :2], rel=1e-7)
+        assert simulated.other_costs == pytest.approx(expected[sample + 1, 2] - expected[sample, 2], rel=1e-6)
 
 
 @pytest.mark.parametrize(("start", "rate"), [(1e9, 5), (1, 5), (1e-9, -5)])
@@ -216,7 +216,7 @@ def test_the_safe_move_solves_a_nonlinear_use_from_any_guess(guess):
 
 @pytest.mark.parametrize("far", [10, 1e9, 1e18])
 def test_the_safe_move_with_stages_keeps_to_the_capacity(far):
-    move, unmet = secured(boiler(far=far, has_stages=True), [0.5, 0.25, 4], WholeSafety)
+    move, unmet = secured(boiler(far=far, has_stages=True), [0.5, 0.25, 4], IntegerSafety)
     assert not unmet
     assert move == pytest.approx([0.5, 0.25, 2], abs=0.3)
     assert move @ [1, 1, 1.5] <= 4 + 1e-11

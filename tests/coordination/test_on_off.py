@@ -77,7 +77,7 @@ def test_pumps_on_one_feeder_come_near_to_highs(strategy):
     solution, best = dmpc.solve(pump_stations.as_flowsheet(plant), strategy), pump_stations.by_highs(plant)
     assert solution.objective == pytest.approx(pump_stations.checked_cost(plant, solution))
     assert solution.objective == pytest.approx(best.fun, rel=0.01 if strategy == "price" else 2e-4)
-    assert solution.bound == pytest.approx(pump_stations.by_highs(plant, is_whole=False).fun, rel=1e-5)
+    assert solution.bound == pytest.approx(pump_stations.by_highs(plant, is_integer=False).fun, rel=1e-5)
 
 
 def test_linked_subsystems_come_near_to_the_best_of_all_sequences():

@@ -13,7 +13,7 @@ from unusual_plants import tanks
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.descriptions import descriptions_of
-from dmpc_pyomo.agent.local.batch_state import Sample
+from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.cli import main
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.row_limits import RowLimits
@@ -85,7 +85,7 @@ send((verdict.converged, verdict.cost))
 def test_a_coordinator_with_no_flowsheet_solves_a_sample_by_messages():
     problem = Formulation(tanks()).problem
     agents, values, slots = InProcess(problem, backend_for(None, None)), problem.parameters, problem.slots
-    agents.load(Sample(values, np.zeros(2, dtype=int), values[slots.states], values[slots.last_inputs]))
+    agents.load(OwnerData(values, np.zeros(2, dtype=int), values[slots.states], values[slots.last_inputs]))
     limits = RowLimits(problem)(values)
     message = descriptions_of(problem), agents.batches, problem.times, problem.points_per_sample, limits
     command = [sys.executable, "-c", COORDINATOR, dmpc.__path__[0]]

@@ -291,7 +291,7 @@ def test_every_expression_node_has_its_value_or_is_refused():
             refused.add(node_class)
             continue
         local = problem.subsystems[0]
-        cost = evaluate([local.piece], local.guess[None], problem.parameters)["cost"].item()
+        cost = evaluate([local.bound_tape], local.guess[None], problem.parameters)["cost"].item()
         assert cost == pytest.approx(pyo.value(b.odd)), node_class
         translated.add(node_class)
     assert {Novelty, logical_expr.XorExpression, numeric_expr.ExternalFunctionExpression}.isdisjoint(translated)

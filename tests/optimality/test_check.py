@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dmpc_pyomo.optimality.check import Answer, Surroundings, check, coupling_errors, earned_prices
+from dmpc_pyomo.optimality.check import KktPoint, Surroundings, check, coupling_errors, earned_prices
 from dmpc_pyomo.optimality.pattern import Pattern
 
 TOLERANCE = 1e-6
@@ -35,7 +35,7 @@ class Program:
     def error(self, z=None, y=None, guess=1.0, **changes):
         z, y = self.z if z is None else z, self.y if y is None else y
         of_z, of_rows = self.units[:VARIABLES], self.units[VARIABLES:]
-        answer = Answer(
+        answer = KktPoint(
             values=np.r_[z, self.jacobian @ z][None] * self.units,
             lower=self.lower[None] * self.units,
             upper=self.upper[None] * self.units,

@@ -11,8 +11,13 @@ from release_network import messages_in, split_packet, text_of
 from dmpc_pyomo.network.codec import decode, encode
 from dmpc_pyomo.network.wire import FromAgent, FromCoordinator
 
-# Today's Python names, where they are not those on the wire: {"Verdict": "Result", "Response.boost": "multiplier"}.
-RENAMED = {}
+# Today's Python names, where they are not those on the wire.
+RENAMED = {
+    "Opening": "WarmStartHeader",
+    "Opening.drift": "extrapolation",
+    "Solve.leeway": "inexact_tolerance",
+    "Response.boost": "proximal_multiplier",
+} | {f"{request}.opening": "header" for request in ("Solve", "Differentiate", "Aim", "StartBarrier", "Step")}
 PACKETS = stored("wire/every_type.json") | stored("wire/overheard.json")
 
 

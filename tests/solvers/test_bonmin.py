@@ -24,14 +24,14 @@ def test_a_cheaper_point_that_is_not_feasible_does_not_displace_a_plan(monkeypat
 
 
 def test_a_crash_of_bonmin_leaves_a_plan_and_the_next_search_is_whole(monkeypatch):
-    ask = bonmin._Process.ask
+    ask = bonmin._BonminProcess.ask
 
     def crash(process, request):
         process._child.kill()
         return ask(process, request)
 
     with monkeypatch.context() as patch:
-        patch.setattr(bonmin._Process, "ask", crash)
+        patch.setattr(bonmin._BonminProcess, "ask", crash)
         crashed = cheapest_two_of_three(Effort(1e-4))
     whole = cheapest_two_of_three(Effort(1e-4))
     assert crashed.variables.tolist() == whole.variables.tolist() == [1, 0, 1]

@@ -9,7 +9,7 @@ from mosquitto import Mosquitto, certificate
 
 from dmpc_pyomo import DmpcError
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
-from dmpc_pyomo.network.mqtt_client import Connection
+from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
 
 class Echo:
@@ -17,7 +17,7 @@ class Echo:
 
     def __init__(self, url, **credentials):
         self.inbox, self.online = queue.Queue(), threading.Event()
-        self.connection = Connection(
+        self.connection = BrokerConnection(
             BrokerAddress.parse(url),
             Credentials(**credentials),
             ["echo"],

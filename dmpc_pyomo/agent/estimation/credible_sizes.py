@@ -13,7 +13,7 @@ import numpy as np
 from dmpc_pyomo.agent.estimation.estimator import Deviations, Estimator
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour
 from dmpc_pyomo.agent.estimation.uncertainty import INITIAL_ERROR, NOISE
-from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 
 _FINEST = 1e-5  # of its range, the noise of a very good sensor
 _WIDEST = 30.0  # a size within this factor of the variable's value is believed, whatever the sensors are
@@ -24,12 +24,12 @@ _BEYOND = 1e3
 
 def with_credible_sizes(
     member: Neighbour, data: np.ndarray, view: np.ndarray, values: np.ndarray, horizon: int, options: Estimator
-) -> Sensing:
+) -> ObserverModel:
     """`view` has the model's slopes over the first sample, and `values` the entries at its end."""
-    sensing = member.sensing
-    by_reading = np.abs(member.model.instant_slopes(sensing, data)[1])
-    is_noisy = sensing.noise > 0
-    per_noise = _effects(member, by_reading, view, horizon)[is_noisy] / sensing.noise[is_noisy, None]
+    observer = member.observer
+    by_reading = np.abs(member.model.instant_slopes(observer, data)[1])
+    is_noisy = observer.noise > 0
+    per_noise = _effects(member, by_reading, view, horizon)[is_noisy] / observer.noise[is_noisy, None]
     peaks = per_noise.max(axis=0, initial=0.0)
     is_seen = (peaks > 0) & (peaks < np.inf)
     resolution = 1 / np.where(is_seen, peaks, np.inf)  # the change that shows as much as a sensor's noise
@@ -37,27 +37,27 @@ def with_credible_sizes(
     stated = np.maximum.reduce(
         [
             magnitudes,
-            _given(options._process_noise, sensing) / NOISE,
-            _given(options._initial_error, sensing) / INITIAL_ERROR,
+            _given(options._process_noise, observer) / NOISE,
+            _given(options._initial_error, observer) / INITIAL_ERROR,
         ]
     )
-    is_wide = is_seen & (_FINEST * sensing.scale > resolution) & (sensing.scale > _WIDEST * magnitudes)
-    is_far = (stated > 0) & (sensing.scale >= np.maximum(_LARGE, _BEYOND * stated)) & ~is_seen
-    is_drowned = is_noisy & (by_reading @ sensing.scale < sensing.noise)
-    is_narrow = is_seen & by_reading[is_drowned].any(axis=0) & (sensing.scale < resolution)
-    is_doubted = (is_wide | is_narrow) & sensing.is_sized
+    is_wide = is_seen & (_FINEST * observer.scale > resolution) & (observer.scale > _WIDEST * magnitudes)
+    is_far = (stated > 0) & (observer.scale >= np.maximum(_LARGE, _BEYOND * stated)) & ~is_seen
+    is_drowned = is_noisy & (by_reading @ observer.scale < observer.noise)
+    is_narrow = is_seen & by_reading[is_drowned].any(axis=0) & (observer.scale < resolution)
+    is_doubted = (is_wide | is_narrow) & observer.is_sized
     is_blank = is_doubted & (magnitudes <= resolution)
-    scale = np.select([is_blank, is_doubted, is_far], [resolution / NOISE, magnitudes, stated], sensing.scale)
-    is_sized = sensing.is_sized & ~is_blank
-    states, dots = sensing.of_kind("state"), sensing.of_kind("dot")
-    scale[dots] = sensing.scale[dots] * (scale[states] / sensing.scale[states])
+    scale = np.select([is_blank, is_doubted, is_far], [resolution / NOISE, magnitudes, stated], observer.scale)
+    is_sized = observer.is_sized & ~is_blank
+    states, dots = observer.of_kind("state"), observer.of_kind("dot")
+    scale[dots] = observer.scale[dots] * (scale[states] / observer.scale[states])
     is_sized[dots] = is_sized[states]
-    return replace(sensing, scale=scale, is_sized=is_sized)
+    return replace(observer, scale=scale, is_sized=is_sized)
 
 
 def _effects(member: Neighbour, by_reading: np.ndarray, view: np.ndarray, horizon: int) -> np.ndarray:
     """The most that one unit of each entry moves each reading: at once, or for a state within the horizon."""
-    model, states = member.model, member.sensing.states
+    model, states = member.model, member.observer.states
     effects = by_reading.copy()
     later = view[model.readings, model.start]
     for _ in range(horizon):
@@ -66,10 +66,10 @@ def _effects(member: Neighbour, by_reading: np.ndarray, view: np.ndarray, horizo
     return effects
 
 
-def _given(deviations: Deviations, sensing: Sensing) -> np.ndarray:
+def _given(deviations: Deviations, observer: ObserverModel) -> np.ndarray:
     """An option's value for each entry, or zero."""
-    found = np.zeros(len(sensing.names))
-    for entry in sensing.states:
-        given = deviations.get(sensing.names[entry]) if isinstance(deviations, Mapping) else deviations
+    found = np.zeros(len(observer.names))
+    for entry in observer.states:
+        given = deviations.get(observer.names[entry]) if isinstance(deviations, Mapping) else deviations
         found[entry] = given or 0.0
     return found

@@ -34,11 +34,11 @@ def filters_for(
                 f"The estimator of '{local.name}' finds no solution of its equations over the first sample. "
                 "Check its initial values."
             )
-        own = problem.parameters[member.sensing.piece.parameters]
+        own = problem.parameters[member.observer.bound_tape.parameters]
         assessor = Assessor(member, np.concatenate([own, member.constants]), views, local.period, problem.horizon)
         handles = [assessor.offsets[name] for name in named if name in assessor.offsets]
         for name in (name for name, owner in owners.items() if owner is member):
-            place = member.sensing.piece.parameters.tolist().index(data[name][0])
+            place = member.observer.bound_tape.parameters.tolist().index(data[name][0])
             handles.append(Handle(name, member.model.data.start + place, 1.0, abs(own[place]) or np.inf, own[place]))
         uncertainty = assessor.uncertainty(options, handles)
         if options._method == "kalman":
@@ -53,35 +53,35 @@ def filters_for(
 
 def _estimating(members: list[Neighbour], name: str, slot: int) -> Neighbour:
     """The first subsystem with a sensor, of those whose equations use a parameter."""
-    users = [member for member in members if slot in member.sensing.piece.parameters]
+    users = [member for member in members if slot in member.observer.bound_tape.parameters]
     if not users:
         raise DmpcError(f"No equation or measurement uses '{name}', so it cannot be estimated. Leave it out.")
-    return max(users, key=lambda member: bool(member.sensing.sensors))
+    return max(users, key=lambda member: bool(member.observer.sensors))
 
 
 def _correct_sizes(problem: Problem, neighbourhood: Neighbourhood, options: Estimator) -> None:
     """Give each member the sizes that its sensors and its first sample bear out."""
     start = neighbourhood.published, list(neighbourhood.unknowns)
-    givens = [_given_at(member, member.sensing.guess, problem.parameters) for member in neighbourhood.members]
+    givens = [_given_at(member, member.observer.guess, problem.parameters) for member in neighbourhood.members]
     for member, given, transition in zip(neighbourhood.members, givens, neighbourhood.predict(givens), strict=True):
         if transition is None:
             continue
-        sensing, model = member.sensing, member.model
-        taken = sensing.of_kind("interaction")
-        values = sensing.guess.copy()
+        observer, model = member.observer, member.model
+        taken = observer.of_kind("interaction")
+        values = observer.guess.copy()
         values[model.unknown] = transition.unknowns.reshape(model.points, -1)[-1]
         values[taken] = given[model.interactions].reshape(model.points, -1)[-1]
-        values[sensing.states] = sensing.guess[sensing.states]
-        member.sensing = with_credible_sizes(
+        values[observer.states] = observer.guess[observer.states]
+        member.observer = with_credible_sizes(
             member, given[model.data], transition.slopes, values, problem.horizon, options
         )
-        member.sizes = np.tile(member.sensing.scale[model.unknown], model.points)
+        member.sizes = np.tile(member.observer.scale[model.unknown], model.points)
     neighbourhood.published, neighbourhood.unknowns = start
 
 
 def _given_at(member: Neighbour, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    sensing = member.sensing
-    return member.given(entries[sensing.states], entries[sensing.of_kind("input")], parameters, True)
+    observer = member.observer
+    return member.given(entries[observer.states], entries[observer.of_kind("input")], parameters, True)
 
 
 def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarray]]:
@@ -92,8 +92,8 @@ def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarr
     for nudge in (0.0, _NUDGE):
         givens = []
         for local, member in zip(problem.subsystems, members, strict=True):
-            sensing = member.sensing
-            moved = sensing.guess + nudge * sensing.scale * np.linspace(0.5, 1, len(sensing.guess))
+            observer = member.observer
+            moved = observer.guess + nudge * observer.scale * np.linspace(0.5, 1, len(observer.guess))
             moved = np.clip(moved, *_declared_limits(local, member)) if nudge else moved
             givens.append(_given_at(member, moved, parameters))
         for own, transition in zip(views, neighbourhood.predict(givens), strict=True):
@@ -104,18 +104,18 @@ def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarr
 
 def _declared_limits(local: LocalProblem, member: Neighbour) -> np.ndarray:
     """The hard bounds of each entry, as they are now."""
-    decisions = member.sensing.decisions
+    decisions = member.observer.decisions
     return np.where(decisions >= 0, [local.lower[decisions], local.upper[decisions]], [[-np.inf], [np.inf]])
 
 
 def _limits(
     local: LocalProblem, member: Neighbour, uncertainty: Uncertainty, chosen: dict[str, tuple[float, float]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    sensing, model, none = member.sensing, member.model, (-np.inf, np.inf)
-    declared = dict(zip(sensing.names, _declared_limits(local, member).T.tolist(), strict=True)) | chosen
+    observer, model, none = member.observer, member.model, (-np.inf, np.inf)
+    declared = dict(zip(observer.names, _declared_limits(local, member).T.tolist(), strict=True)) | chosen
     estimated = [declared.get(handle.name, none) for handle in uncertainty.handles]
     at_end = [
-        declared[sensing.names[entry]] if sensing.kinds[entry] == "algebraic" else none for entry in model.unknown
+        declared[observer.names[entry]] if observer.kinds[entry] == "algebraic" else none for entry in model.unknown
     ]
     unknowns = [none] * (len(member.guess) - len(at_end)) + at_end
     return np.reshape(estimated, (-1, 2)).T, np.reshape(unknowns, (-1, 2)).T
@@ -123,7 +123,7 @@ def _limits(
 
 def _check_names(options: Estimator, filters: list[KalmanFilter]) -> None:
     estimated = [handle.name for one in filters for handle in one.uncertainty.handles]
-    algebraic = [one.member.sensing.names[at] for one in filters for at in one.member.sensing.of_kind("algebraic")]
+    algebraic = [one.member.observer.names[at] for one in filters for at in one.member.observer.of_kind("algebraic")]
     for option, given, known in (
         ("process_noise", options._process_noise, estimated),
         ("initial_error", options._initial_error, estimated),

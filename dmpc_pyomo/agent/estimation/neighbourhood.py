@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dmpc_pyomo.agent.estimation.sample_model import SampleModel, Transition
-from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 from dmpc_pyomo.compiler.problem import Problem
 
 _EXCHANGES = 20
@@ -21,7 +21,7 @@ _LEAST_POINTS = 3  # an estimator's error of integration would pass for a distur
 @dataclass(eq=False)
 class Neighbour:
     name: str
-    sensing: Sensing
+    observer: ObserverModel
     model: SampleModel
     constants: np.ndarray
     states: np.ndarray  # positions among the problem's
@@ -50,20 +50,20 @@ class Neighbour:
         """What its model needs, but for the interactions. `states` and `inputs` are its own."""
         model, given = self.model, np.zeros(self.model.given_count)
         given[model.start], given[model.inputs], given[-1] = states, inputs, passes
-        given[model.data] = np.concatenate([parameters[self.sensing.piece.parameters], self.constants])
+        given[model.data] = np.concatenate([parameters[self.observer.bound_tape.parameters], self.constants])
         return given
 
 
 class Neighbourhood:
-    def __init__(self, problem: Problem, sensings: list[Sensing]) -> None:
-        is_continuous = any("dot" in sensing.kinds for sensing in sensings)
+    def __init__(self, problem: Problem, observers: list[ObserverModel]) -> None:
+        is_continuous = any("dot" in observer.kinds for observer in observers)
         points = max(problem.points_per_sample, _LEAST_POINTS) if is_continuous else 1
         groups: dict[tuple[object, ...], list[int]] = {}
-        for index, one in enumerate(sensings):
+        for index, one in enumerate(observers):
             key = (
-                id(one.piece.tape),
+                id(one.bound_tape.tape),
                 one.kinds,
-                tuple(one.piece.variables.tolist()),
+                tuple(one.bound_tape.variables.tolist()),
                 one.determines,
                 one.previous + one.instant,
             )
@@ -71,9 +71,9 @@ class Neighbourhood:
         self.published = np.zeros(len(problem.couplings.names) * points)
         members = {}
         for group in groups.values():
-            model = SampleModel([sensings[index] for index in group], problem.outline.sample_time or 0.0, points)
+            model = SampleModel([observers[index] for index in group], problem.outline.sample_time or 0.0, points)
             for constants, index in zip(model.compiled.constants, group, strict=True):
-                one, local = sensings[index], problem.subsystems[index]
+                one, local = observers[index], problem.subsystems[index]
                 takes, gives = (
                     (links * points + np.arange(points)[:, None]).ravel() for links in (one.takes, one.gives)
                 )
@@ -83,7 +83,7 @@ class Neighbourhood:
                 members[index] = Neighbour(
                     local.name, one, model, constants, local.states, local.inputs, takes, gives, guess, sizes
                 )
-        self.members = [members[index] for index in range(len(sensings))]
+        self.members = [members[index] for index in range(len(observers))]
         self.unknowns = [member.guess for member in self.members]
         givers = {
             place: (index, row)

@@ -14,7 +14,7 @@ from dmpc_pyomo.agent.estimation.filters import filters_for
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbourhood
 from dmpc_pyomo.agent.feed import Gauges
 from dmpc_pyomo.compiler.dae.disturbances import data_slots, offset_equations
-from dmpc_pyomo.compiler.dae.observer_model import sensing_of
+from dmpc_pyomo.compiler.dae.observer_model import observer_models
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.row_limits import DomainTest
 from dmpc_pyomo.solvers.quiet import quiet_numerics
@@ -29,18 +29,18 @@ class OutputFeedback:
 
     def __init__(self, formulation: Formulation, options: Estimator) -> None:
         self._problem = problem = formulation.problem
-        self.sensings = sensings = sensing_of(formulation)
-        self.sensors = [name for sensing in sensings for name in sensing.sensors]
-        self._sensor_ends = np.cumsum([len(sensing.sensors) for sensing in sensings])[:-1]
+        self.observers = observers = observer_models(formulation)
+        self.sensors = [name for observer in observers for name in observer.sensors]
+        self._sensor_ends = np.cumsum([len(observer.sensors) for observer in observers])[:-1]
         self.read = Gauges("measurement", self.sensors).read
-        variables = [sensing.names[entry] for sensing in sensings for entry in sensing.determines if entry >= 0]
+        variables = [observer.names[entry] for observer in observers for entry in observer.determines if entry >= 0]
         named = options._disturbances if isinstance(options._disturbances, list) else []
         data = data_slots(formulation, named, variables)
         problem.parameters = formulation.read_parameters()
-        self._neighbourhood = Neighbourhood(problem, sensings)
+        self._neighbourhood = Neighbourhood(problem, observers)
         with quiet_numerics():
             self._filters = filters_for(problem, self._neighbourhood, options, data)
-        self._slots = [self._slots_of(formulation, index, data) for index in range(len(sensings))]
+        self._slots = [self._slots_of(formulation, index, data) for index in range(len(observers))]
         problem.parameters = formulation.read_parameters()
         self.names = [handle.name for one in self._filters for handle in one.uncertainty.handles]
         self.label = f"{options._method}{f' over {options._window} samples' * (options._method == 'mhe')}"
@@ -52,7 +52,7 @@ class OutputFeedback:
         own = self._filters[index]
         member, disturbances = own.member, own.uncertainty.handles[own.state_count :]
         rows = [handle.place - member.model.offsets.start for handle in disturbances if handle.name not in data]
-        offsets = iter(offset_equations(formulation, index, [member.sensing.equation_names[row] for row in rows]))
+        offsets = iter(offset_equations(formulation, index, [member.observer.equation_names[row] for row in rows]))
         states = self._problem.slots.states[member.states].tolist()
         return states + [data[handle.name] if handle.name in data else next(offsets) for handle in disturbances]
 
@@ -75,7 +75,7 @@ class OutputFeedback:
             doubts = [one.member.doubt(spreads) for one in filters]
             for index, (one, given, transition) in enumerate(zip(filters, givens, transitions, strict=True)):
                 if is_due[index] and (unread := np.flatnonzero(~np.isfinite(own_readings[index]))).size:
-                    _log.info("No reading of %s: no update.", listing(one.member.sensing.sensors[at] for at in unread))
+                    _log.info("No reading of %s: no update.", listing(one.member.observer.sensors[at] for at in unread))
                 if transition is None:
                     lost[index] = "its estimator could not predict the last sample, and starts again"
                     self._start_again(index, given, own_readings[index], doubts[index])
@@ -106,16 +106,16 @@ class OutputFeedback:
         return sorted({*self._domain.outside(parameters).tolist(), *not_finite})
 
     def _bounded(self, index: int, states: np.ndarray) -> np.ndarray:
-        local, sensing = self._problem.subsystems[index], self._filters[index].member.sensing
-        decisions = sensing.decisions[sensing.states]
+        local, observer = self._problem.subsystems[index], self._filters[index].member.observer
+        decisions = observer.decisions[observer.states]
         return np.clip(states, local.lower[decisions], local.upper[decisions])
 
     def _excess(self, index: int) -> float:
         """How far the readings put a state outside its hard bounds, in its own size."""
         own = self._filters[index]
-        states, sensing = own.unbounded[: own.state_count], own.member.sensing
+        states, observer = own.unbounded[: own.state_count], own.member.observer
         inside = self._bounded(index, states)
-        sizes = np.maximum(sensing.scale[sensing.states], np.abs(inside))
+        sizes = np.maximum(observer.scale[observer.states], np.abs(inside))
         return float((np.abs(states - inside) / sizes).max(initial=0.0))
 
     def _into_bounds(self, index: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.dae.observer_model import Sensing
+from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 from dmpc_pyomo.compiler.grid.delays import AT_START, cells
 from dmpc_pyomo.compiler.tapes.term_sizes import TermSizes
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, Compiled, pick
@@ -38,14 +38,14 @@ def _parts(*counts: int) -> list[slice]:
 class SampleModel:
     """Subsystems of one structure share it.
 
-    It is given the `start` states, `offsets` of the equations, the `interactions` at each point, the piece's
+    It is given the `start` states, `offsets` of the equations, the `interactions` at each point, the bound tape's
     `data`, the `inputs`, and last whether time passes at all. Its outputs are the `states` and `readings`
     at the end, and the `sources` at each point.
     """
 
-    def __init__(self, members: list[Sensing], sample_time: float, points: int) -> None:
+    def __init__(self, members: list[ObserverModel], sample_time: float, points: int) -> None:
         like = members[0]
-        self.compiled = compiled = Compiled([member.piece for member in members], algebra=FORGIVING)
+        self.compiled = compiled = Compiled([member.bound_tape for member in members], algebra=FORGIVING)
         self.points, self.unknown = points, like.of_kind("discrete", "algebraic", "dot")
         states, taken, inputs = like.states, like.of_kind("interaction"), like.of_kind("input")
         counts = len(states), len(like.determines), len(taken) * points, compiled.data.numel(), len(inputs)
@@ -53,7 +53,7 @@ class SampleModel:
         self.states, self.readings, self.sources = _parts(len(states), len(like.sensors), len(like.gives) * points)
         given, unknowns = ca.SX.sym("given", sum(counts) + 1), ca.SX.sym("w", len(self.unknown) * points)
         self.given_count = given.numel()
-        sizes = TermSizes([member.piece for member in members], ("equations", "sources"))
+        sizes = TermSizes([member.bound_tape for member in members], ("equations", "sources"))
         residuals, outputs, *terms = self._collocate(like, sample_time, unknowns, given, sizes)
         self._terms = Buffered([unknowns, given], [ca.densify(one) for one in terms])
         self.function = ca.Function("sample", [unknowns, given], [residuals, outputs])
@@ -70,7 +70,7 @@ class SampleModel:
         )
 
     def _collocate(
-        self, like: Sensing, sample_time: float, unknowns: ca.SX, given: ca.SX, sizes: TermSizes
+        self, like: ObserverModel, sample_time: float, unknowns: ca.SX, given: ca.SX, sizes: TermSizes
     ) -> list[ca.SX]:
         """The residuals, the outputs, and the magnitudes of the terms of the residuals and of the sources."""
         known, passes = given.elements(), given[self.given_count - 1]
@@ -96,7 +96,7 @@ class SampleModel:
             for place, value, at_start in zip(like.instant, cell, AT_START, strict=False):
                 if place >= 0:
                     data[place] = at_start + passes * (value - at_start)
-            found = self.compiled.function(z=column(now[like.piece.variables]), data=column(data))
+            found = self.compiled.function(z=column(now[like.bound_tape.variables]), data=column(data))
             for row, offset, entry in zip(
                 found["equations"].elements(), known[self.offsets], like.determines, strict=True
             ):
@@ -105,17 +105,19 @@ class SampleModel:
                     ca.if_else(passes, row - offset, now[entry] - start[entry]) if is_jump else row - offset
                 )
             sources += found["sources"].elements()
-            terms = sizes.function(z=column(now[like.piece.variables]), data=column(data))
+            terms = sizes.function(z=column(now[like.bound_tape.variables]), data=column(data))
             row_terms.append(terms["equations"])
             source_terms.append(terms["sources"])
         outputs = [*entries[-1, like.states], *found["readings"].elements(), *sources]
         return [column(part) for part in (residuals, outputs, row_terms, source_terms)]
 
-    def instant_slopes(self, member: Sensing, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def instant_slopes(self, member: ObserverModel, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the equations and of the readings, by the entries, at their first guess."""
         slopes = np.zeros((len(member.determines) + len(member.sensors), len(member.kinds)))
-        if slopes.size and len(member.piece.variables):
-            slopes[:, member.piece.variables] = self._instant(member.guess[member.piece.variables], data).full()
+        if slopes.size and len(member.bound_tape.variables):
+            slopes[:, member.bound_tape.variables] = self._instant(
+                member.guess[member.bound_tape.variables], data
+            ).full()
         slopes[~np.isfinite(slopes)] = 0.0
         return slopes[: len(member.determines)], slopes[len(member.determines) :]
 

@@ -49,39 +49,39 @@ class Assessor:
 
     def __init__(self, member: Neighbour, data: np.ndarray, views: list[np.ndarray], period: int, horizon: int) -> None:
         self._member, self._period, self._horizon = member, period, horizon
-        sensing, model = member.sensing, member.model
-        by_equation, by_reading = model.instant_slopes(sensing, data)
+        observer, model = member.observer, member.model
+        by_equation, by_reading = model.instant_slopes(observer, data)
         self._states = [
-            Handle(sensing.names[entry], place, 1.0, sensing.scale[entry], sensing.guess[entry])
-            for place, entry in enumerate(sensing.states.tolist())
+            Handle(observer.names[entry], place, 1.0, observer.scale[entry], observer.guess[entry])
+            for place, entry in enumerate(observer.states.tolist())
         ]
-        dots = dict(zip(sensing.of_kind("state").tolist(), sensing.of_kind("dot").tolist(), strict=True))
+        dots = dict(zip(observer.of_kind("state").tolist(), observer.of_kind("dot").tolist(), strict=True))
         self.offsets: dict[str, Handle] = {}  # by the variable that an equation gives, in its units over a sample
-        for row, entry in enumerate(sensing.determines):
+        for row, entry in enumerate(observer.determines):
             if entry >= 0:
                 moved = dots.get(entry, entry)
-                factor = by_equation[row, moved] * sensing.scale[moved] / sensing.scale[entry] or 1.0
-                name, place = sensing.names[entry], model.offsets.start + row
-                self.offsets[name] = Handle(f"{name}.disturbance", place, factor, sensing.scale[entry])
-        sizes = np.abs(by_reading) @ sensing.scale
+                factor = by_equation[row, moved] * observer.scale[moved] / observer.scale[entry] or 1.0
+                name, place = observer.names[entry], model.offsets.start + row
+                self.offsets[name] = Handle(f"{name}.disturbance", place, factor, observer.scale[entry])
+        sizes = np.abs(by_reading) @ observer.scale
         # A state that starts at zero and has no bounds says nothing of its size, but a sensor's noise does.
-        is_blind = ((by_reading != 0) @ ~sensing.is_sized | (sizes == 0)) & (sensing.noise > 0)
-        self._sensor_sizes = np.where(is_blind, sensing.noise / NOISE, np.where(sizes > 0, sizes, 1.0))
+        is_blind = ((by_reading != 0) @ ~observer.is_sized | (sizes == 0)) & (observer.noise > 0)
+        self._sensor_sizes = np.where(is_blind, observer.noise / NOISE, np.where(sizes > 0, sizes, 1.0))
         # A sensor may have no slope at the initial values alone, as a square has none at zero.
         self._views = sorted(views, key=lambda view: not view[model.readings, : model.offsets.stop].any(axis=1).all())
 
     def uncertainty(self, options: Estimator, named: list[Handle]) -> Uncertainty:
-        sensing, count = self._member.sensing, len(self._states)
+        observer, count = self._member.observer, len(self._states)
         view = self._detectable_view(self._states, self._views)
         handles = self._states + (self._automatic(view) if options._disturbances is True else named)
         if named:
             view = self._detectable_view(handles, self._views)
         sizes = self._sizes(view, handles)
-        sizes[:count] = np.where(sensing.is_sized[sensing.states], sensing.scale[sensing.states], sizes[:count])
+        sizes[:count] = np.where(observer.is_sized[observer.states], observer.scale[observer.states], sizes[:count])
         names = [handle.name for handle in handles]
         process_noise = _deviations(options._process_noise, names, count, NOISE * sizes)
         ways = [self.offsets.get(state.name, Handle("", state.place, 0.0)) for state in self._states] + handles[count:]
-        noise = np.where(np.isnan(sensing.noise), NOISE * self._sensor_sizes, sensing.noise)
+        noise = np.where(np.isnan(observer.noise), NOISE * self._sensor_sizes, observer.noise)
         return Uncertainty(
             handles=handles,
             sizes=sizes,
@@ -109,7 +109,7 @@ class Assessor:
             hidden = undetectable(between @ transition, readings @ between)
             if not hidden:
                 return view
-        sensors = self._member.sensing.sensors
+        sensors = self._member.observer.sensors
         mend = "Declare a Measurement that depends on it"
         raise DmpcError(
             f"The subsystem '{self._member.name}' is not detectable: an error in "
@@ -131,8 +131,8 @@ class Assessor:
         for _ in range(max(self._horizon, min(len(handles), 100))):
             peaks, readings = np.fmax(peaks, np.abs(readings).max(axis=0, initial=0.0)), readings @ transition
         sizes = np.array([_unit(handle) for handle in handles]) / np.where((peaks > 0) & (peaks < np.inf), peaks, 1.0)
-        sensing, count = self._member.sensing, len(self._states)
-        unsized = {sensing.names[entry] + ".disturbance" for entry in np.flatnonzero(~sensing.is_sized)}
+        observer, count = self._member.observer, len(self._states)
+        unsized = {observer.names[entry] + ".disturbance" for entry in np.flatnonzero(~observer.is_sized)}
         most = [np.inf if handle.name in unsized else handle.size for handle in handles[count:]]
         sizes[count:] = np.minimum(sizes[count:], most)
         return sizes

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
+from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.agent.local.linearisation import Linearisation
 from dmpc_pyomo.protocol.messages import Differentiate, Progress, Reach, Slopes, StartBarrier, Step
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
@@ -23,13 +23,13 @@ _UNLIKE = 1e2  # a cost that is this many times another would lose too many digi
 
 
 @dataclass(eq=False)
-class _Trial:
+class _TrialPoint:
     variables: np.ndarray
     rows: InteriorRows
     point: Linearisation
 
 
-def _weights_of_parts(members: Members, point: Linearisation, request: StartBarrier) -> np.ndarray:
+def _weights_of_parts(members: BatchState, point: Linearisation, request: StartBarrier) -> np.ndarray:
     """A part that no coupling reaches, and whose cost is of another order than the plant's, has a unit of its own."""
     if request.goal != "optimise" or members.softness is not None:
         return np.ones_like(point.sizes)
@@ -41,13 +41,13 @@ def _weights_of_parts(members: Members, point: Linearisation, request: StartBarr
 class BarrierSteps:
     """It works on the live members alone. Each trial becomes the members' iterate."""
 
-    def __init__(self, members: Members, request: StartBarrier) -> None:
+    def __init__(self, members: BatchState, request: StartBarrier) -> None:
         self._members, self._structure, self._unit = members, members.structure, request.unit
         self._live = live = np.flatnonzero(members.is_live)
         own, start = self._structure.variables, members.start if request.restarts else members.iterate
         members.iterate = start
         members.resize()
-        members.boost, members.curvature_life[:] = np.ones_like(members.boost), 0
+        members.proximal_multiplier, members.curvature_life[:] = np.ones_like(members.proximal_multiplier), 0
         data, self._typical = members.data[live], members.sizes[live]
         self._data, typical, (lower, upper) = data, self._typical, (limit[live] for limit in members.limits)
         softness = np.zeros_like(lower) if members.softness is None else members.softness[live]
@@ -75,7 +75,7 @@ class BarrierSteps:
         rows.start(point.values, multipliers, request.barrier, request.push)
         if request.goal == "restore":
             rows.give_way(point.values)
-        self._trial = self._accepted = _Trial(
+        self._trial = self._accepted = _TrialPoint(
             variables, rows, self._linearise(variables, rows.multipliers, request.prices)
         )
 
@@ -126,7 +126,7 @@ class BarrierSteps:
 
     def _newton_step(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         point = self._accepted.point
-        force = self._force + self._structure.on_contributions(prices[self._live] - point.facing)
+        force = self._force + self._structure.on_contributions(prices[self._live] - point.effective_prices)
         change, pulls = self._factors.solve(point.gradient, force, self._stretch)
         pulls -= self._damping * change
         pulls[:, self._structure.contributions] = 0.0
@@ -138,11 +138,11 @@ class BarrierSteps:
         self._step = change[:, structure.variables]
         primal, dual, slope = self._accepted.rows.aim(change, multipliers)
         slope += (point.gradient * self._step).sum(axis=1)
-        slope -= (point.facing * change[:, structure.contributions]).sum(axis=1)
+        slope -= (point.effective_prices * change[:, structure.contributions]).sum(axis=1)
         return Reach(self._of_all(primal, 1.0), self._of_all(dual, 1.0), self._of_all(slope))
 
     def step(self, request: Step) -> Progress:
         variables = self._accepted.variables + request.length * self._step
         rows = self._accepted.rows.moved(request.length, request.dual_length)
-        self._trial = _Trial(variables, rows, self._linearise(variables, rows.multipliers, request.prices))
+        self._trial = _TrialPoint(variables, rows, self._linearise(variables, rows.multipliers, request.prices))
         return self.progress()

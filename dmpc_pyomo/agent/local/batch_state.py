@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.compiled_nlp import Structure
+from dmpc_pyomo.agent.local.compiled_nlp import CompiledNlp
 from dmpc_pyomo.agent.local.linearisation import Linearisation
 from dmpc_pyomo.agent.local.recovery import compliance_of
 from dmpc_pyomo.compiler.problem import LocalProblem
-from dmpc_pyomo.protocol.messages import Mode, Opening
+from dmpc_pyomo.protocol.messages import Mode, WarmStartHeader
 from dmpc_pyomo.solvers.reductions import all_of, any_of, nonzero
 
 _UNSEEN = 1e-4  # of its declared size: a variable that has stayed below this has told nothing of its true size
@@ -19,7 +19,7 @@ _SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest 
 
 
 @dataclass(eq=False)
-class Sample:
+class OwnerData:
     """What the owner tells its subsystems before a solve. None of it reaches the coordinator."""
 
     parameters: np.ndarray
@@ -51,10 +51,10 @@ def working_size(declared: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.where(seen > _UNSEEN * declared, pulled, declared)
 
 
-class Members:
+class BatchState:
     """Every array has a row a member."""
 
-    def __init__(self, structure: Structure, problems: Sequence[LocalProblem], times: list[float]) -> None:
+    def __init__(self, structure: CompiledNlp, problems: Sequence[LocalProblem], times: list[float]) -> None:
         self.structure, self.problems, self.times = structure, problems, times
         self.subsystems = np.array([local.index for local in problems])
         shape, contributions = (len(problems), structure.row_count), len(structure.layout.contributions)
@@ -73,11 +73,11 @@ class Members:
         self.iterate = Iterate(self.guess.copy(), np.zeros(shape))
         self.start = self.iterate.copy()
         self.is_cold = np.ones(len(problems), dtype=bool)
-        self.boost = np.ones(len(problems))  # of the proximal weights, to make the local problem convex
+        self.proximal_multiplier = np.ones(len(problems))  # of the proximal weights, to make the local problem convex
         self.seen = structure.variable_runs.largest(np.abs(self.guess))
         self.contribution_sizes = np.zeros((len(problems), contributions))
         self.curvatures = np.zeros((len(problems), contributions))  # of the cost in each contribution
-        self.curvature_life = np.zeros(len(problems))  # the openings until those are measured again
+        self.curvature_life = np.zeros(len(problems))  # the solves until those are measured again
 
     def _set_bounds(self, position: int, lower: np.ndarray, upper: np.ndarray) -> None:
         self._lower[position, self.structure.variables] = lower
@@ -87,7 +87,7 @@ class Members:
         """What carries over from one sample to the next, by its name in a checkpoint. The arrays are not copies."""
         memory = {
             "is_cold": self.is_cold,
-            "boost": self.boost,
+            "boost": self.proximal_multiplier,
             "seen": self.seen,
             "contribution_sizes": self.contribution_sizes,
             "curvatures": self.curvatures,
@@ -101,7 +101,7 @@ class Members:
             memory[f"{prefix}multipliers"], memory[f"{prefix}duals"] = np.split(iterate.multipliers, [split], axis=1)
         return memory
 
-    def load(self, sample: Sample, data: np.ndarray) -> None:
+    def load(self, sample: OwnerData, data: np.ndarray) -> None:
         for position, subsystem in enumerate(self.subsystems.tolist() if sample.bounds else ()):
             if subsystem in sample.bounds:
                 self._set_bounds(position, *sample.bounds[subsystem])
@@ -113,25 +113,25 @@ class Members:
         )
         self.sample_limits = self.limits  # the search for whole inputs narrows the others
 
-    def open(self, opening: Opening) -> None:
-        if not all_of(opening.accepted):
+    def open(self, header: WarmStartHeader) -> None:
+        if not all_of(header.accepted):
             self.iterate = self.iterate.copy()
-            self.iterate.take(self.start, ~opening.accepted)
+            self.iterate.take(self.start, ~header.accepted)
         if any_of(self.is_cold):
             self.curvature_life[self.is_cold] = 0  # the multipliers were unknown when they were measured
-            self.is_cold &= ~opening.accepted
+            self.is_cold &= ~header.accepted
         self.curvature_life -= 1
         self.last_solution = self.iterate.variables
         lasting = np.minimum(self._largest(self.last_solution), self._largest(self.start.variables))
-        self.met = np.fmax(self.met, lasting * opening.accepted[:, None])
-        self._shift(min(opening.shifts, len(self.times)), opening.drift)
-        self.boost = np.maximum(self.boost / 2, 1.0)
+        self.met = np.fmax(self.met, lasting * header.accepted[:, None])
+        self._shift(min(header.shifts, len(self.times)), header.extrapolation)
+        self.proximal_multiplier = np.maximum(self.proximal_multiplier / 2, 1.0)
         self.is_live = self._modes != Mode.FROZEN
         self.seen = self._seen_with(self.start.variables)
         self._size_by(self.seen)
         self.softness: np.ndarray | None = None
-        if opening.penalty:
-            compliance = compliance_of(self.problems[0]) / opening.penalty
+        if header.penalty:
+            compliance = compliance_of(self.problems[0]) / header.penalty
             compliance = np.pad(compliance, (0, self.structure.row_count - len(compliance)))
             is_given = (self.limits[0] == self.limits[1]) & (self._lower != self._upper)
             self.softness = np.where(is_given, 0.0, compliance * self.unpriced().sizes ** 2)
@@ -146,7 +146,7 @@ class Members:
         self.start = self.iterate
         self.seen = self._largest(self.iterate.variables)
         self._size_by(self.seen)
-        self.boost = np.ones_like(self.boost)
+        self.proximal_multiplier = np.ones_like(self.proximal_multiplier)
         self.contribution_sizes = np.zeros_like(self.contribution_sizes)
         self.curvature_life = np.zeros_like(self.curvature_life)
 
@@ -178,8 +178,8 @@ class Members:
             self.contribution_sizes, self.structure.contribution_runs.level(point.spread)
         )
 
-    def _shift(self, samples: int, drift: float) -> None:
-        """A shifted plan needs much the same correction sample after sample, so `drift` applies the last in advance."""
+    def _shift(self, samples: int, extrapolation: float) -> None:
+        """A shifted plan needs much the same correction sample after sample, so `extrapolation` applies the last in advance."""
         structure, solved, before = self.structure, self.iterate, self.start
         start = solved
         for _ in range(samples):
@@ -188,13 +188,13 @@ class Members:
                 start.multipliers.take(structure.later_rows, axis=1),
             )
         self.start = self.iterate = start
-        if drift:
+        if extrapolation:
             now, last, earlier = start.multipliers, solved.multipliers, before.multipliers
-            moved = now + drift * (last - earlier)
+            moved = now + extrapolation * (last - earlier)
             # No limit may become active on its wrong side.
             is_free = ((last == 0) & (earlier != 0)) | (moved * np.where(now == 0, last, now) <= 0)
             is_free[:, structure.equalities] = False
-            variables = start.variables + drift * (solved.variables - before.variables)
+            variables = start.variables + extrapolation * (solved.variables - before.variables)
             self.iterate = Iterate(self.clipped(variables), np.where(is_free, 0.0, moved))
 
     def _holding_limits(self, is_holding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from dmpc_pyomo.solvers.nlp.problem import Backend, Nlp, ScaledSolver
 from dmpc_pyomo.solvers.nlp.quadratic_first import QuadraticFirst
 
 
-class Structure:
+class CompiledNlp:
     """The "rows" of a local problem are its variables, inequalities, contributions and equalities, in that order.
 
     A member's data end with the weight of its cost, which is 0 while it holds its inputs.
@@ -27,7 +27,7 @@ class Structure:
     def __init__(self, members: Sequence[LocalProblem], backend: Backend) -> None:
         self.layout = layout = members[0].layout
         self._backend, self.has_chosen_solver = backend, not isinstance(backend, QuadraticFirst)
-        self.compiled = compiled = Compiled([member.piece for member in members])
+        self.compiled = compiled = Compiled([member.bound_tape for member in members])
         parts = layout.variables, layout.inequalities, layout.contributions, layout.equalities
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         self.variables, self.inequalities, self.contributions, self.equalities = map(slice, ends, ends[1:])

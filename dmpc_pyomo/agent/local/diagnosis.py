@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
+from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.compiler.problem import Layout, LocalProblem
 from dmpc_pyomo.compiler.rewrites import kinks
 from dmpc_pyomo.protocol.grid import when
@@ -41,7 +41,7 @@ def describe_violation(member: LocalProblem, part: str, position: int, amount: f
     )
 
 
-def explain_local_failure(members: Members, at: int, instance: Instance, result: Result) -> tuple[str, bool]:
+def explain_local_failure(members: BatchState, at: int, instance: Instance, result: Result) -> tuple[str, bool]:
     """Why the member at this position failed, and whether it is that its hard limits cannot be met."""
     structure, member, times = members.structure, members.problems[at], members.times
     bounds, inequalities, equalities = firmness_of(structure.layout, member)

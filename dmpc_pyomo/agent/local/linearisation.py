@@ -29,7 +29,7 @@ class Linearisation:
     values: np.ndarray  # of the rows
     room_below: np.ndarray  # from each value to its lower limit
     room_above: np.ndarray
-    facing: np.ndarray  # the slope of the price and proximal terms in each contribution
+    effective_prices: np.ndarray  # the slope of the price and proximal terms in each contribution
     gradient: np.ndarray  # of the cost and those terms
     imbalance: np.ndarray  # the gradient of the Lagrangian
     jacobian: np.ndarray
@@ -66,7 +66,7 @@ class Lineariser:
         self.pattern = _pattern(layout, self.jacobian_entries, self.hessian_entries, depends_on(cost, variables))
         variables, multipliers, _, _, _, weights = arguments = model.mx_in()
         typical, (lower, upper, softness) = ca.MX.sym("typical", count), ca.MX.sym("limits", total, 1, 3)
-        cost, rows, facing, gradient, transposed, hessian = model(*arguments)
+        cost, rows, effective_prices, gradient, transposed, hessian = model(*arguments)
         values = ca.vertcat(variables, rows)
         below, above = lower - values, upper - values
         imbalance = gradient + multipliers[:count, 0] + ca.mtimes(transposed, multipliers[count:, 0])
@@ -85,7 +85,7 @@ class Lineariser:
         error = ca.fmax(_largest(residuals), _largest(imbalance * sizes[:count, 0] / unit[:count, 0]))
         is_defined = ca.norm_1(ca.vertcat(cost, values, imbalance)) < np.inf
         figures = ca.vertcat(cost, cost_size, ca.if_else(is_defined, error, np.nan))
-        first = map(ca.densify, (figures, values, below, above, facing, gradient, imbalance))
+        first = map(ca.densify, (figures, values, below, above, effective_prices, gradient, imbalance))
         self._function = Mapped(
             [*arguments, typical, lower, upper, softness],
             [*first, transposed, hessian, *map(ca.densify, (sizes, stiffness, own))],
@@ -145,14 +145,14 @@ def _derivatives(variables: Any, data: Any, cost: Any, rows: Any, contributions:
     forces = ca.SX.sym("forces", rows.numel())
     transposed = ca.jacobian(rows, variables).T
     hessian = ca.triu(ca.hessian(cost + ca.dot(forces, rows), variables)[0])
-    facing = prices + weights * (rows[own, 0] - targets)
+    effective_prices = prices + weights * (rows[own, 0] - targets)
     priced = ca.SX(rows.numel(), 1)
-    priced[own, 0] = facing
+    priced[own, 0] = effective_prices
     hessian = ca.substitute(hessian, forces, multipliers + priced) if rows.numel() else hessian
     gradient = ca.gradient(cost, variables) + ca.mtimes(transposed, priced)
     return simplified(
         [variables, ca.vertcat(bound_multipliers, multipliers), data, prices, targets, weights],
-        [*map(ca.densify, (cost, rows, facing, gradient)), transposed, hessian],
+        [*map(ca.densify, (cost, rows, effective_prices, gradient)), transposed, hessian],
     )
 
 

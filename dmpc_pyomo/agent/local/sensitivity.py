@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Iterate, Members
+from dmpc_pyomo.agent.local.batch_state import BatchState, Iterate
 from dmpc_pyomo.agent.local.solve import LocalSolve, NewtonStep
 from dmpc_pyomo.protocol.messages import Differentiate, Reach, SensitivityQp, Slopes
 from dmpc_pyomo.solvers.active_set import SLACK, ActiveSet, guessed_sides
@@ -14,7 +14,7 @@ from dmpc_pyomo.solvers.reductions import all_of, any_of
 class Sensitivity:
     """Members that were not solved do not respond."""
 
-    def __init__(self, members: Members, solved: LocalSolve, responds: np.ndarray, request: Differentiate) -> None:
+    def __init__(self, members: BatchState, solved: LocalSolve, responds: np.ndarray, request: Differentiate) -> None:
         self._members, self._structure, self._responds = members, members.structure, responds
         self._solution, self._point, self._prices = members.iterate, solved.point, request.prices
         self._damping = self._structure.on_contributions(request.damping * solved.weights)
@@ -34,8 +34,8 @@ class Sensitivity:
     def qp(self) -> SensitivityQp:
         """With the cost's own gradient. A member that does not respond gets a QP whose solution is no step."""
         structure, qps, count = self._structure, self._qps, self._structure.variables.stop
-        facing = structure.on_contributions(self._point.facing)[:, count:]
-        gradient = qps.gradient - structure.kkt.transposed_times(qps.jacobian, facing)
+        effective_prices = structure.on_contributions(self._point.effective_prices)[:, count:]
+        gradient = qps.gradient - structure.kkt.transposed_times(qps.jacobian, effective_prices)
         room = np.where(np.arange(structure.row_count) < count, 0.0, np.inf)
         softness = np.zeros_like(qps.sizes) if qps.softness is None else qps.softness
         numbers = qps.hessian, gradient, qps.jacobian, qps.lower, qps.upper, qps.multipliers
@@ -49,7 +49,7 @@ class Sensitivity:
         )
 
     def _predict(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._active.solve(self._structure.on_contributions(prices - self._point.facing))
+        return self._active.solve(self._structure.on_contributions(prices - self._point.effective_prices))
 
     def response(self, prices: np.ndarray, share: float) -> tuple[Iterate, NewtonStep | None]:
         """The solutions that the slopes predict for these prices, or a share of the way there.

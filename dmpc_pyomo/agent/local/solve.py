@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
+from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.agent.local.diagnosis import explain_local_failure
 from dmpc_pyomo.agent.local.linearisation import Linearisation
 from dmpc_pyomo.agent.local.weights import natural_weights
@@ -20,8 +20,8 @@ from dmpc_pyomo.solvers.active_set import solve_qps
 from dmpc_pyomo.solvers.nlp.problem import Instance, Result
 from dmpc_pyomo.solvers.reductions import all_of, any_of, largest
 
-_NEWTON_STEPS = 16  # counting those that only raise the boost
-_MOST_BOOST = 1e4
+_NEWTON_STEPS = 16  # counting those that only raise the proximal multiplier
+_MOST_PROXIMAL_MULTIPLIER = 1e4
 _MOST_GROWTH = 4.0  # a step that is this many times the last shows divergence
 _OF_TOLERANCE = 0.1  # the local error must leave room for that of the coordination
 _EXACT = 1e-4  # of the tolerance: an error so small needs no small last step to confirm it
@@ -39,7 +39,7 @@ class LocalSolve:
     point: Linearisation
     error = 0.0  # the largest of the members that were left unfinished
 
-    def __init__(self, members: Members, request: Solve, last_step: NewtonStep | None = None) -> None:
+    def __init__(self, members: BatchState, request: Solve, last_step: NewtonStep | None = None) -> None:
         """`last_step` is the one that led to the warm start, if there was one."""
         self._members, self._structure, self._request, self._last_step = members, members.structure, request, last_step
         own = self._structure.contributions
@@ -58,7 +58,7 @@ class LocalSolve:
         self._weigh()
 
     def _weigh(self) -> None:
-        self.weights = self.base_weights * (self._request.stiffness * self._members.boost)[:, None]
+        self.weights = self.base_weights * (self._request.stiffness * self._members.proximal_multiplier)[:, None]
 
     def run(self) -> dict[int, Failure]:
         """Why the live members that could not be solved were not, by position. Those stay where they were."""
@@ -66,7 +66,7 @@ class LocalSolve:
         self._expand()
         # A predicted point may have passed a limit, and slopes on the wrong active set would cost a round.
         is_predicted = self._request.follows or self._request.step is not None
-        if self._request.leeway and not is_predicted and self._may_stop(self.point.error):
+        if self._request.inexact_tolerance and not is_predicted and self._may_stop(self.point.error):
             return {}
         unsolved, last_step = members.is_live, self._last_step
         if last_step is not None and not any_of(unsolved := unsolved & ~self._is_solved_after(last_step)):
@@ -103,7 +103,11 @@ class LocalSolve:
 
     def _may_stop(self, errors: np.ndarray) -> bool:
         """Members that seem solved already go on, since one more step may confirm it and so save a round."""
-        if may_stop := _OF_TOLERANCE * self._request.tolerance < (error := largest(errors)) < self._request.leeway:
+        if (
+            may_stop := _OF_TOLERANCE * self._request.tolerance
+            < (error := largest(errors))
+            < self._request.inexact_tolerance
+        ):
             self.error = max(self.error, error)
         return may_stop
 
@@ -122,7 +126,12 @@ class LocalSolve:
         """Returns the members that reached a checked minimum."""
         members, structure, iterate = self._members, self._structure, self._members.iterate
         own = structure.variables
-        pending, solved, boost, is_cold = wanted, np.zeros_like(wanted), members.boost, any_of(members.is_cold)
+        pending, solved, proximal_multiplier, is_cold = (
+            wanted,
+            np.zeros_like(wanted),
+            members.proximal_multiplier,
+            any_of(members.is_cold),
+        )
         size = np.full(len(wanted), np.inf)
         for _ in range(_NEWTON_STEPS):
             if not any_of(pending):
@@ -137,9 +146,17 @@ class LocalSolve:
             else:
                 iterate.variables[moves] += step[moves]
                 iterate.multipliers[moves] = steps.multipliers[moves]
-                rises = pending & ~steps.is_convex & (members.boost < _MOST_BOOST) & self.weights.any(axis=1)
+                rises = (
+                    pending
+                    & ~steps.is_convex
+                    & (members.proximal_multiplier < _MOST_PROXIMAL_MULTIPLIER)
+                    & self.weights.any(axis=1)
+                )
                 rises &= np.isfinite(self.point.error)
-                members.boost, size = np.where(rises, 10 * members.boost, members.boost), np.where(rises, np.inf, size)
+                members.proximal_multiplier, size = (
+                    np.where(rises, 10 * members.proximal_multiplier, members.proximal_multiplier),
+                    np.where(rises, np.inf, size),
+                )
                 pending = moves | rises
                 if not any_of(pending):
                     break
@@ -151,10 +168,14 @@ class LocalSolve:
             self._expand(pending)
             is_done = moves & self._is_solved_after(taken)
             solved, pending = solved | is_done, pending & ~is_done
-            if self._request.leeway and all_of(moves | ~pending) and self._may_stop(self.point.error[pending]):
+            if (
+                self._request.inexact_tolerance
+                and all_of(moves | ~pending)
+                and self._may_stop(self.point.error[pending])
+            ):
                 solved, pending = solved | pending, np.zeros_like(pending)
-        if members.boost is not boost:
-            members.boost = np.where(solved, members.boost, boost)
+        if members.proximal_multiplier is not proximal_multiplier:
+            members.proximal_multiplier = np.where(solved, members.proximal_multiplier, proximal_multiplier)
             self._weigh()
         return solved
 

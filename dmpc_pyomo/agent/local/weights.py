@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import Members
+from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.solvers.active_set import RIGID
 from dmpc_pyomo.solvers.kkt.system import Springs
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 
-_LIFE = 20  # openings for which the measured curvatures are kept
+_LIFE = 20  # solves for which the measured curvatures are kept
 _OF_SLOPES = 0.1  # a linear cost, or a price, counts as this share of its slope over a size
 _LEAST_SHARE = 1e-4  # of a member's largest curvature, so that no contribution is left without a weight
 _NEGLIGIBLE = 1e-12  # of the scaled step: a contribution that moves less than this cannot be steered
 
 
-def natural_weights(members: Members, prices: np.ndarray, typical_curvature: float) -> np.ndarray:
+def natural_weights(members: BatchState, prices: np.ndarray, typical_curvature: float) -> np.ndarray:
     """A member with no cost takes the plant's typical curvature."""
     if any_of(members.curvature_life <= 0):
         _measure_curvatures(members)
@@ -25,7 +25,7 @@ def natural_weights(members: Members, prices: np.ndarray, typical_curvature: flo
     return np.maximum(weights, _OF_SLOPES * members.structure.contribution_runs.level(np.abs(prices)) / sizes)
 
 
-def _measure_curvatures(members: Members) -> None:
+def _measure_curvatures(members: BatchState) -> None:
     """The cost's curvature along the shortest step that keeps the equations and raises one term at all times."""
     structure, point = members.structure, members.unpriced(members.clipped(members.iterate.variables))
     kkt, runs, own = structure.kkt, structure.contribution_runs, structure.variables

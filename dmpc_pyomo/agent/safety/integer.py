@@ -17,37 +17,37 @@ _ROUNDING = 1e-9
 _FAR = 1e200  # an edge of the box that is past this is no limit
 
 
-class WholeSafety(Safety):
+class IntegerSafety(Safety):
     """Bounds come first, then minimum on and off times, then rates, and then the limits that inputs share."""
 
     def __init__(self, problem: Problem, limits: InputLimits) -> None:
         super().__init__(problem, limits)
-        self._is_whole = limits.is_whole
+        self._is_integer = limits.is_integer
         self._dwell = ca.Function(
             "dwell", [self._box_data.data], [self._box_data.outputs[side] for side in ("held above", "held below")]
         )
         self._box_now = np.empty(0), np.empty(0)
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
-        last, is_whole = parameters[self._problem.slots.last_inputs], self._is_whole.copy()
-        is_whole[self._manual] = False
+        last, is_integer = parameters[self._problem.slots.last_inputs], self._is_integer.copy()
+        is_integer[self._manual] = False
         wanted = np.where(np.isfinite(wanted), wanted, last)
-        box = self._whole_box(parameters, is_whole)
+        box = self._integer_box(parameters, is_integer)
 
         def around(move: np.ndarray) -> tuple[np.ndarray, str]:
             whole = np.clip(np.round(move), *box) + 0.0
-            self._box_now = np.where(is_whole, whole, box[0]), np.where(is_whole, whole, box[1])
+            self._box_now = np.where(is_integer, whole, box[0]), np.where(is_integer, whole, box[1])
             return Safety.secure(self, wanted, parameters, is_reluctant)
 
         move, unmet = around(wanted)
-        if unmet and (nearest := self._nearest(move, parameters, box, is_whole, is_reluctant)) is not None:
+        if unmet and (nearest := self._nearest(move, parameters, box, is_integer, is_reluctant)) is not None:
             return around(nearest)
         return move, unmet
 
     def _reach(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._box_now
 
-    def _whole_box(self, parameters: np.ndarray, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _integer_box(self, parameters: np.ndarray, is_integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data, last = self._box_data.data_for(parameters)[0], parameters[self._problem.slots.last_inputs]
         rate, floor, ceiling = self._box(data)
         low, high = (
@@ -61,7 +61,7 @@ class WholeSafety(Safety):
             np.maximum(np.floor(last + rate + _ROUNDING), np.round(last)),
         )
         lower, upper = (
-            np.where(is_whole, np.minimum(np.maximum(edge, low), high), other)
+            np.where(is_integer, np.minimum(np.maximum(edge, low), high), other)
             for edge, other in zip(edges, super()._reach(parameters), strict=True)
         )
         return lower, upper
@@ -71,7 +71,7 @@ class WholeSafety(Safety):
         move: np.ndarray,
         parameters: np.ndarray,
         box: tuple[np.ndarray, np.ndarray],
-        is_whole: np.ndarray,
+        is_integer: np.ndarray,
         is_reluctant: np.ndarray,
     ) -> np.ndarray | None:
         """The move that passes the shared limits least, and of those the nearest."""
@@ -90,6 +90,6 @@ class WholeSafety(Safety):
         )
         nlp = Nlp(ca.vertcat(self._inputs, distance, slack), self._shared.data, cost, limits)
         all_sizes = np.r_[input_sizes, input_sizes, sizes]
-        program = MixedIntegerProgram(nlp, instance, np.append(is_whole, added > 0), all_sizes)
+        program = MixedIntegerProgram(nlp, instance, np.append(is_integer, added > 0), all_sizes)
         found = program.solve(instance, _EFFORT).variables
         return None if found is None else found[:count]

@@ -10,7 +10,7 @@ from scipy.linalg import expm, matrix_balance
 from dmpc_pyomo.analysis.arguments import Array
 
 
-class Step(NamedTuple):
+class RiccatiStep(NamedTuple):
     """The flow over an interval: S at its start is cost + transition' S (I + reach S)^-1 transition."""
 
     transition: Array
@@ -26,7 +26,7 @@ def hamiltonian(a: Array, b: Array, q: Array, r: Array) -> Array:
     return np.block([[a, -b @ np.linalg.solve(r, b.T)], [-q, -a.T]])
 
 
-def flow(a: Array, b: Array, q: Array, r: Array, duration: float) -> Step | None:
+def flow(a: Array, b: Array, q: Array, r: Array, duration: float) -> RiccatiStep | None:
     """The step over `duration`, or None if S escapes to infinity within it, as an indefinite Q allows.
 
     A short step is doubled until it is long enough, since the exponential of a long one would overflow.
@@ -36,7 +36,7 @@ def flow(a: Array, b: Array, q: Array, r: Array, duration: float) -> Step | None
     doublings = int(np.ceil(np.log2(max(4 * rate * duration, 1))))
     exponential = expm(-generator * duration / 2**doublings)
     transition = np.linalg.inv(exponential[:size, :size])
-    step = Step(transition, transition @ exponential[:size, size:], exponential[size:, :size] @ transition)
+    step = RiccatiStep(transition, transition @ exponential[:size, size:], exponential[size:, :size] @ transition)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(doublings):
             transition, reach, cost = step
@@ -46,7 +46,7 @@ def flow(a: Array, b: Array, q: Array, r: Array, duration: float) -> Step | None
                 return None
             try:
                 carried = transition @ np.linalg.inv(joint)
-                step = Step(carried @ transition, reach + carried @ reach @ transition.T, step.before(cost))
+                step = RiccatiStep(carried @ transition, reach + carried @ reach @ transition.T, step.before(cost))
             except np.linalg.LinAlgError:
                 return None
     return step

@@ -11,7 +11,7 @@ from dmpc_pyomo.analysis.lq.problem import LQProblem
 from dmpc_pyomo.analysis.lq.riccati import flow
 
 
-class Coordinator:
+class LqCoordinator:
     """Predicts the plant under the present inputs, and prices its states."""
 
     def __init__(self, problem: LQProblem, time: Array, initial_state: Array, setpoint: Array) -> None:
@@ -25,7 +25,7 @@ class Coordinator:
         return states, self.backward((states - self.setpoint)[::-1] @ self.problem.q)[::-1]
 
 
-class Responder:
+class LqResponder:
     """One subsystem's answer to the prices. Its Riccati equation is solved once, for all rounds.
 
     The local problem is written in the change from the predicted trajectory. The interactions then drop

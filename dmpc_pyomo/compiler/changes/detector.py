@@ -12,8 +12,8 @@ from pyomo.common.numeric_types import native_types
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
-from dmpc_pyomo.compiler.changes.snapshot import Snapshot, are_identical
-from dmpc_pyomo.compiler.changes.structure import Statements
+from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot, are_identical
+from dmpc_pyomo.compiler.changes.structure import StructureCheck
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
@@ -24,30 +24,30 @@ _DECLARED = ("_lb", "_ub", "_domain", "_fixed")  # the raw slots of a variable, 
 _INPUT_ARGUMENTS = attrgetter("move_weight", "rate_limit")
 
 
-class Watch:
+class ChangeDetector:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
-        survey = formulation.survey
+        model_index = formulation.model_index
         fixed_data = [leaf for leaf in formulation.table.data if leaf.is_variable_type()]
-        variables = [family.at.values() for family in survey.quantities if family.component.ctype is pyo.Var]
-        outsiders = [leaf for leaf in fixed_data if survey.place(leaf)[0] is None]
-        self._variables = Snapshot(chain(*variables, outsiders), *_DECLARED)
+        variables = [family.at.values() for family in model_index.quantities if family.component.ctype is pyo.Var]
+        outsiders = [leaf for leaf in fixed_data if model_index.place(leaf)[0] is None]
+        self._variables = AttributeSnapshot(chain(*variables, outsiders), *_DECLARED)
         self._fixed_data = {id(leaf) for leaf in fixed_data}
-        self._statements = Statements(survey.flowsheet)
-        self._signals = Snapshot((m for family in survey.signals for m in family.at.values()), "_value")
+        self._statements = StructureCheck(model_index.flowsheet)
+        self._signals = AttributeSnapshot((m for family in model_index.signals for m in family.at.values()), "_value")
         self._inputs = list({id(family.component): family.component for family in formulation.table.inputs}.values())
-        self._resources = survey.resources
+        self._resources = model_index.resources
         self._arguments = self._read_arguments()
         self._values = self._value_watch()
         self._declared = formulation.read_parameters()
 
-    def _value_watch(self) -> Snapshot:
+    def _value_watch(self) -> AttributeSnapshot:
         """Params, fixed variables, and the Params that bounds are written in."""
         variables = self._variables
         bounds = {id(one): one for one in variables.values("_lb", "_ub") if one.__class__ not in native_types}
         in_bounds = [leaf for bound in bounds.values() for leaf in leaves(bound) if hasattr(leaf, "_value")]
         fixed = filter(attrgetter("_fixed"), variables.objects) if any(variables.values("_fixed")) else ()
-        return Snapshot([*self._formulation.table.data, *fixed, *in_bounds], "_value")
+        return AttributeSnapshot([*self._formulation.table.data, *fixed, *in_bounds], "_value")
 
     def _read_arguments(self) -> list[Any]:
         values = list(chain.from_iterable(map(_INPUT_ARGUMENTS, self._inputs)))
@@ -58,7 +58,7 @@ class Watch:
 
     def has_changed(self, has_spare_core: bool = False) -> bool:
         """Whether `apply` has work to do. Raises DmpcError if the flowsheet now states another problem."""
-        if origin := self._formulation.survey.origin:
+        if origin := self._formulation.model_index.origin:
             origin.follow()
         have_variables_changed = self._variables.start_looking() if has_spare_core else self._variables.has_changed
         if change := self._statements.change():
@@ -82,21 +82,21 @@ class Watch:
             local.lower, local.upper = lower, upper
         slots = formulation.problem.slots
         changed = declared != self._declared[: len(parameters)]
-        signals = {formulation.survey.place(member)[0] for member, _, _ in self._signals.changes()}
-        changed[slots.signals[[family in signals for family in formulation.survey.signals]]] = True
+        signals = {formulation.model_index.place(member)[0] for member, _, _ in self._signals.changes()}
+        changed[slots.signals[[family in signals for family in formulation.model_index.signals]]] = True
         changed[np.concatenate([slots.states, slots.last_inputs, slots.older])] = False
         parameters[changed] = declared[changed]
         self._declared, self._arguments = declared, self._read_arguments()
         if self._variables.has_changed():
-            self._variables = Snapshot(self._variables.objects, *_DECLARED)
-        self._signals, self._values = Snapshot(self._signals.objects, "_value"), self._value_watch()
+            self._variables = AttributeSnapshot(self._variables.objects, *_DECLARED)
+        self._signals, self._values = AttributeSnapshot(self._signals.objects, "_value"), self._value_watch()
 
     def _refuse_changes_of_structure(self) -> None:
-        survey, changes = self._formulation.survey, self._variables.changes
+        model_index, changes = self._formulation.model_index, self._variables.changes
         causes = [f"'{one.name}' was unfixed" for one, _, _ in changes("_fixed") if id(one) in self._fixed_data]
         for holder, _, _ in changes():
             check_domain(holder)
-            if (family := survey.place(holder)[0]) and family.parent:
+            if (family := model_index.place(holder)[0]) and family.parent:
                 causes.append(f"'{holder.name}' has another bound or domain, or was fixed or freed")
             elif family and getattr(family.component, "_soft", False) and self._has_new_soft_bound(holder):
                 causes.append(f"'{holder.name}' has a new kind of bound")
@@ -104,10 +104,15 @@ class Watch:
             if before.isdiscrete() != after.isdiscrete() and not (holder.fixed and id(holder) in self._fixed_data):
                 causes.append(f"'{holder.name}' has changed between whole and real numbers")
         for holder, before, after in changes("_lb", "_ub"):
-            if follows_signal(survey, before) or follows_signal(survey, after):
+            if follows_signal(model_index, before) or follows_signal(model_index, after):
                 causes.append(f"'{holder.name}' has a new kind of bound")
         for holder, before, after in self._values.changes():
-            if before != after and (family := survey.place(holder)[0]) and family.parent and holder.is_variable_type():
+            if (
+                before != after
+                and (family := model_index.place(holder)[0])
+                and family.parent
+                and holder.is_variable_type()
+            ):
                 causes.append(f"'{holder.name}' was fixed at another value")
         arguments = self._read_arguments()
         pairs = zip(arguments, self._arguments, strict=False)
@@ -120,10 +125,12 @@ class Watch:
 
     def _has_new_soft_bound(self, variable: Any) -> bool:
         """A soft bound is an inequality with a slack, so a side that had no bound cannot gain one."""
-        survey, table = self._formulation.survey, self._formulation.table
-        family, point = survey.place(variable)
+        model_index, table = self._formulation.model_index, self._formulation.table
+        family, point = model_index.place(variable)
         return point != 0 and any(
-            np.isfinite(bound) and not table.has_setting((family, point, side)) and not follows_signal(survey, declared)
+            np.isfinite(bound)
+            and not table.has_setting((family, point, side))
+            and not follows_signal(model_index, declared)
             for side, (bound, declared) in enumerate(
                 zip(bounds_of(variable), (variable._lb, variable._ub), strict=True)
             )

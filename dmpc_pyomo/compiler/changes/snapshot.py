@@ -17,7 +17,7 @@ import numpy as np
 from dmpc_pyomo.compiler.changes.words import NOWHERE, Words, addresses, offset_of_length, offset_of_slot
 
 
-class Snapshot:
+class AttributeSnapshot:
     """Some attributes of some objects, as they were when it was made. They are compared by identity."""
 
     def __init__(self, objects: Iterable[Any], *names: str) -> None:

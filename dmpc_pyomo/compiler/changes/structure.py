@@ -15,7 +15,7 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.network import Port
 from pyomo.network.port import PortData
 
-from dmpc_pyomo.compiler.changes.snapshot import Lengths, Snapshot, are_identical
+from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot, Lengths, are_identical
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.guards.accepted import check_attributes, check_reference, components_of, is_passive
 
@@ -35,7 +35,7 @@ class _Declaration(NamedTuple):
 Stated = dict[int, tuple[Any, tuple[Any, ...], _Declaration]]  # by id: a member, the objects that it says, and its home
 
 
-class Statements:
+class StructureCheck:
     def __init__(self, model: Any) -> None:
         self._model = model
         self._take_note(self._read())
@@ -103,9 +103,11 @@ class Statements:
             if not passive and component.ctype not in (pyo.Block, pyo.Constraint, pyo.Expression, pyo.Var):
                 others += members
         self._tables = Lengths(tables + [table for block in blocks for table in (block._decl, block._decl_order)])
-        self._switches = Snapshot((one for one in (*blocks, *switches, *others) if hasattr(one, "_active")), "_active")
-        self._constraints = Snapshot(constraints, "_active", "_expr", "_component")
-        self._named = Snapshot(named, _DEFINITION)
+        self._switches = AttributeSnapshot(
+            (one for one in (*blocks, *switches, *others) if hasattr(one, "_active")), "_active"
+        )
+        self._constraints = AttributeSnapshot(constraints, "_active", "_expr", "_component")
+        self._named = AttributeSnapshot(named, _DEFINITION)
         self._others = [(one, _content(one)) for one in others]
 
     def _may_have_changed(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.tapes.tape import Piece, Tape
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Tape
 
 
 def offset_equations(formulation: Formulation, subsystem: int, constraints: list[str]) -> list[int]:
@@ -14,17 +14,19 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
     if not constraints:
         return []
     local = formulation.problem.subsystems[subsystem]
-    piece, slots = local.piece, [formulation.table.setting(("offset", name)) for name in constraints]
-    nodes = [*piece.tape.nodes, *(("p", len(piece.parameters) + place) for place in range(len(slots)))]
-    offset = {name: len(piece.tape.nodes) + place for place, name in enumerate(constraints)}
-    outputs = dict(piece.tape.outputs)
+    bound_tape, slots = local.bound_tape, [formulation.table.setting(("offset", name)) for name in constraints]
+    nodes = [*bound_tape.tape.nodes, *(("p", len(bound_tape.parameters) + place) for place in range(len(slots)))]
+    offset = {name: len(bound_tape.tape.nodes) + place for place, name in enumerate(constraints)}
+    outputs = dict(bound_tape.tape.outputs)
     equalities = list(outputs["equalities"])
     for row, (name, _) in enumerate(local.layout.equalities):
         if local.constraint_names[name] in offset:
             nodes.append(("sub", equalities[row], offset[local.constraint_names[name]]))
             equalities[row] = len(nodes) - 1
     tape = Tape(tuple(nodes), tuple((outputs | {"equalities": tuple(equalities)}).items()))
-    local.piece = Piece(formulation.tapes(tape), piece.variables, np.append(piece.parameters, slots), piece.constants)
+    local.bound_tape = BoundTape(
+        formulation.tapes(tape), bound_tape.variables, np.append(bound_tape.parameters, slots), bound_tape.constants
+    )
     return slots
 
 

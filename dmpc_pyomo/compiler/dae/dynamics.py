@@ -1,6 +1,6 @@
 """The flowsheet at one instant: its equations of motion, for a plant or an estimator.
 
-A slice has one value for each variable and each derivative, all in one vector.
+A instant has one value for each variable and each derivative, all in one vector.
 """
 
 from __future__ import annotations
@@ -23,11 +23,11 @@ from dmpc_pyomo.compiler.grid.samples import clock_node, in_samples, tapped
 from dmpc_pyomo.compiler.grid.settings import input_setting
 from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.language.checks.traps import Trap, timed_leaves, warn
 from dmpc_pyomo.language.index.couplings import at_point
 from dmpc_pyomo.language.index.equations import Row
-from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 
 _log = logging.getLogger("dmpc_pyomo")
 Past = Literal["history", "lagged", "rest"]
@@ -43,10 +43,10 @@ class AnotherTime(DmpcError):
     """An expression refers to more than one instant."""
 
 
-class Slicer:
-    """Records expressions of the first sample over the entries of the slice.
+class InstantRecorder:
+    """Records expressions of the first sample over the entries of the instant.
 
-    The table's `instant` parameters say where in the sample the slice lies. `past` says what stands for a delayed
+    The table's `instant` parameters say where in the sample the instant lies. `past` says what stands for a delayed
     state or interaction: the polynomials through the controller's "history", a "lagged" parameter that a simulated
     plant fills in, or for a plant at "rest" its present value.
     """
@@ -61,33 +61,33 @@ class Slicer:
     def is_traced(self, quantity: Family) -> bool:
         """Whether a simulated plant must follow a quantity's course within its samples, to delay it."""
         # With one point a sample the plan holds every interaction, though the plant does not.
-        only_seems_held = self.formulation.survey.per_sample == 1 and bool(self.dot_entry)
+        only_seems_held = self.formulation.model_index.per_sample == 1 and bool(self.dot_entry)
         varies = not is_stepwise(quantity) or (quantity.kind == "interaction" and only_seems_held)
         return self._past == "lagged" and varies
 
     def recorder(self) -> Recorder:
-        survey, table = self.formulation.survey, self.formulation.table
+        model_index, table = self.formulation.model_index, self.formulation.table
 
         def leaf(node: Any) -> int:
-            family, point = survey.place(node)
+            family, point = model_index.place(node)
             if family is None or family.kind == "past" or (family.kind == "algebraic" and node.fixed):
                 return recorder.parameter(table.of_data(node))
-            in_first_sample = point is not None and survey.sample(point) == 0
+            in_first_sample = point is not None and model_index.sample(point) == 0
             if (family.kind == "previous" and in_first_sample) or (family.kind == "state" and point == 0):
                 return recorder.parameter(table.of(family.source))
-            is_now = point in (None, survey.first_end) or (family.held and in_first_sample)
+            is_now = point in (None, model_index.first_end) or (family.held and in_first_sample)
             if family.kind == "clock":
                 if is_now and self._past != "rest":
-                    return clock_node(survey, table, recorder, recorder.parameter(table.instant[0]))
-                ahead = 0.0 if is_now else in_samples(survey, point)
-                return clock_node(survey, table, recorder, recorder.constant(ahead))
+                    return clock_node(model_index, table, recorder, recorder.parameter(table.instant[0]))
+                ahead = 0.0 if is_now else in_samples(model_index, point)
+                return clock_node(model_index, table, recorder, recorder.constant(ahead))
             if family.kind == "signal" and (is_now or self._past != "lagged"):
                 return recorder.parameter(table.of_data(node))
             if is_now and family.kind == "delayed":
                 return self._delayed(recorder, family)
             if not is_now or family.source not in self.entry:
                 raise AnotherTime(
-                    f"The plant cannot be simulated: an equation uses {survey.label(family.name, point)} together "
+                    f"The plant cannot be simulated: an equation uses {model_index.label(family.name, point)} together "
                     "with another time. Write it at one time, with a State's dot or previous, or with dmpc.delayed."
                 )
             return recorder.variable(self.dot_entry[family.parent] if family.parent else self.entry[family])
@@ -96,26 +96,28 @@ class Slicer:
         return recorder
 
     def _delayed(self, recorder: Recorder, delayed: Family) -> int:
-        survey, table, quantity = self.formulation.survey, self.formulation.table, delayed.source
+        model_index, table, quantity = self.formulation.model_index, self.formulation.table, delayed.source
         whole, fraction = int(delayed.delay), delayed.delay % 1
 
         def summed(taps: Taps) -> int:
-            return tapped(survey, table, recorder, quantity, taps, lambda _: recorder.variable(self.entry[quantity]))
+            return tapped(
+                model_index, table, recorder, quantity, taps, lambda _: recorder.variable(self.entry[quantity])
+            )
 
         if self._past == "rest":
-            return summed([(1.0, survey.first_end)])
+            return summed([(1.0, model_index.first_end)])
         if self.is_traced(quantity):
             return recorder.parameter(table.lagged[delayed])
         phase, start, end = map(recorder.parameter, table.instant)
         jump = recorder.constant(fraction)
-        phases, points = support(quantity, survey.per_sample)
+        phases, points = support(quantity, model_index.per_sample)
 
         def course(back: int) -> int:
             """The quantity in the sample so many before this one."""
-            own = (points - back * survey.per_sample).tolist()
+            own = (points - back * model_index.per_sample).tolist()
             since = recorder.node("sub", phase, recorder.constant(fraction + whole - back))
             if not back and quantity.kind == "state" and not quantity.discrete:
-                # A slice knows only the sample's start and the present, so it takes a line between them.
+                # A instant knows only the sample's start and the present, so it takes a line between them.
                 share = recorder.node("div", since, recorder.node("if", "<=", phase, jump, jump, phase))
                 return _mixed(recorder, summed([(1.0, 0)]), summed([(1.0, own[-1])]), share)
             if not back:
@@ -156,7 +158,7 @@ class UnitDynamics:
 
     name: str
     period: int
-    piece: Piece
+    bound_tape: BoundTape
     couplings: np.ndarray  # the coupling of each term
 
 
@@ -172,7 +174,7 @@ class Dynamics:
     dots: np.ndarray  # the entry of each continuous state's derivative, in the same order
     units: list[UnitDynamics]
     is_link: np.ndarray  # of each coupling; the terms of a link add up to zero
-    instant: list[int]  # the parameters that say where in its sample the slice lies, if it depends on that
+    instant: list[int]  # the parameters that say where in its sample the instant lies, if it depends on that
     delays: list[float]  # of all delayed quantities, in samples
     lags: list[Lag]
     recent: list[tuple[str, float]]  # the name and the phase of each of `Slots.recent`
@@ -180,16 +182,16 @@ class Dynamics:
 
 
 def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
-    slicer = Slicer(formulation, past)
+    instant_recorder = InstantRecorder(formulation, past)
     refuse_in_plant(formulation, "offsets")
     for variation in variations(formulation, "k", "data") if past == "rest" else ():
         if variation.moves_plant:
             _log.warning("The equations are taken as in the first sample, but %s", variation)
-    survey, guesses, table = formulation.survey, formulation.guesses, formulation.table
-    coupling = {wire: position for position, wire in enumerate(formulation.wires)}
-    units = [_unit_dynamics(slicer, unit, coupling) for unit in survey.units]
-    families, moving = slicer.families, list(slicer.dot_entry)
-    position = {unit: index for index, unit in enumerate(survey.units)}
+    model_index, guesses, table = formulation.model_index, formulation.guesses, formulation.table
+    position_of = {coupling: position for position, coupling in enumerate(formulation.couplings)}
+    units = [_unit_dynamics(instant_recorder, unit, position_of) for unit in model_index.units]
+    families, moving = instant_recorder.families, list(instant_recorder.dot_entry)
+    position = {unit: index for index, unit in enumerate(model_index.units)}
     return Dynamics(
         names=[family.name for family in families] + [f"{family.name}.dot" for family in moving],
         kinds=["discrete" if family.discrete else family.kind for family in families] + ["dot"] * len(moving),
@@ -197,35 +199,43 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
         guess=np.array([guesses[family].value for family in families] + [0.0] * len(moving)),
         scale=np.array(
             [guesses[family].scale for family in families]
-            + [guesses[family].scale / survey.sample_time for family in moving]
+            + [guesses[family].scale / model_index.sample_time for family in moving]
         ),
-        states=np.array([slicer.entry[family] for family in table.states], dtype=np.intp),
-        inputs=np.array([slicer.entry[family] for family in table.inputs], dtype=np.intp),
-        dots=np.array(list(slicer.dot_entry.values()), dtype=np.intp),
+        states=np.array([instant_recorder.entry[family] for family in table.states], dtype=np.intp),
+        inputs=np.array([instant_recorder.entry[family] for family in table.inputs], dtype=np.intp),
+        dots=np.array(list(instant_recorder.dot_entry.values()), dtype=np.intp),
         units=units,
-        is_link=np.array([wire.kind == "link" for wire in formulation.wires], dtype=bool),
+        is_link=np.array([coupling.kind == "link" for coupling in formulation.couplings], dtype=bool),
         instant=table.instant,
-        delays=[family.delay for family in survey.delays],
-        lags=[_lag(formulation, family) for family in survey.delays if slicer.is_traced(family.source)],
-        recent=[(quantity.name, survey.times[point] / survey.sample_time) for quantity, point, _ in table.recent],
+        delays=[family.delay for family in model_index.delays],
+        lags=[_lag(formulation, family) for family in model_index.delays if instant_recorder.is_traced(family.source)],
+        recent=[
+            (quantity.name, model_index.times[point] / model_index.sample_time) for quantity, point, _ in table.recent
+        ],
         free=np.array(
-            [slicer.entry[one] for unit in survey.units for one in unit.free if one in slicer.entry], dtype=np.intp
+            [
+                instant_recorder.entry[one]
+                for unit in model_index.units
+                for one in unit.free
+                if one in instant_recorder.entry
+            ],
+            dtype=np.intp,
         ),
     )
 
 
 def _lag(formulation: Formulation, delayed: Family) -> Lag:
-    table, stride, quantity = formulation.table, formulation.survey.per_sample, delayed.source
+    table, stride, quantity = formulation.table, formulation.model_index.per_sample, delayed.source
     phases, points = support(quantity, stride)
     backs = range(1, math.ceil(delayed.delay) + 1)
     history = np.array([[table.earlier(quantity, point - back * stride) for point in points] for back in backs])
     return Lag(quantity.name, delayed.delay, table.lagged[delayed], phases, history)
 
 
-def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> UnitDynamics:
-    formulation = slicer.formulation
-    survey, table, now = formulation.survey, formulation.table, formulation.survey.first_end
-    recorder = slicer.recorder()
+def _unit_dynamics(instant_recorder: InstantRecorder, unit: Unit, position_of: dict[Any, int]) -> UnitDynamics:
+    formulation = instant_recorder.formulation
+    model_index, table, now = formulation.model_index, formulation.table, formulation.model_index.first_end
+    recorder = instant_recorder.recorder()
     rows = equations_of_motion(formulation, unit)
     costs: dict[bool, list[int]] = {False: [], True: []}
     for cost in unit.costs:
@@ -235,42 +245,48 @@ def _unit_dynamics(slicer: Slicer, unit: Unit, coupling: dict[Any, int]) -> Unit
     moves = []
     for family in unit.variables:
         if family.kind == "input":
-            change = recorder.node("sub", recorder.variable(slicer.entry[family]), recorder.parameter(table.of(family)))
-            weight = input_setting(survey, table, recorder, family, "move_weight", now)
+            change = recorder.node(
+                "sub", recorder.variable(instant_recorder.entry[family]), recorder.parameter(table.of(family))
+            )
+            weight = input_setting(model_index, table, recorder, family, "move_weight", now)
             moves.append(recorder.node("mul", weight, recorder.node("power", change, 2.0)))
-    terms = [(wire, term) for wire, term in formulation.terms[unit] if wire.kind == "link" or wire.points != [None]]
+    terms = [
+        (coupling, term)
+        for coupling, term in formulation.terms[unit]
+        if coupling.kind == "link" or coupling.points != [None]
+    ]
     outputs = {
         "equations": [record_equation(recorder, row) for row in rows],
         "terms": [
-            recorder.weighted([term.factor], [recorder.record(at_point(term.at, now), wire.name)])
-            for wire, term in terms
+            recorder.weighted([term.factor], [recorder.record(at_point(term.at, now), coupling.name)])
+            for coupling, term in terms
         ],
         "stage": [recorder.total(costs[False])],
         "integral": [recorder.total(costs[True])],
         "moves": [recorder.total(moves)],
     }
-    couplings = np.array([coupling[wire] for wire, _ in terms], dtype=np.intp)
+    couplings = np.array([position_of[coupling] for coupling, _ in terms], dtype=np.intp)
     return UnitDynamics(unit.name, unit.period, recorder.finish(outputs, formulation.tapes), couplings)
 
 
 def warn_of_costs_left_out(formulation: Formulation) -> None:
     """A run adds up what each sample costs. A terminal cost is meant to be no part of that, and others are named."""
-    warn(formulation.survey, _costs_left_out(formulation))
+    warn(formulation.model_index, _costs_left_out(formulation))
 
 
 def _costs_left_out(formulation: Formulation) -> Iterator[Trap]:
-    survey, now = formulation.survey, formulation.survey.first_end
-    slicer = Slicer(formulation, "lagged")
-    for unit in survey.units:
+    model_index, now = formulation.model_index, formulation.model_index.first_end
+    instant_recorder = InstantRecorder(formulation, "lagged")
+    for unit in model_index.units:
         for cost in () if unit.is_copy else unit.costs:
             if cost.component._terminal:
                 continue
             if now in cost.at:
                 try:
-                    slicer.recorder().record(cost.at[now], cost.name)
+                    instant_recorder.recorder().record(cost.at[now], cost.name)
                 except AnotherTime:
                     yield Trap(cost.name, unit, _LEFT_OUT.format("spans several times", _AT_ONE_TIME))
-            elif survey.origin or _is_terminal(survey, unit, cost):
+            elif model_index.origin or _is_terminal(model_index, unit, cost):
                 continue
             elif cost.timed:
                 yield Trap(cost.name, unit, _LEFT_OUT.format("skips the first sample", _AT_ONE_TIME))
@@ -278,10 +294,10 @@ def _costs_left_out(formulation: Formulation) -> Iterator[Trap]:
                 yield Trap(cost.name, unit, _LEFT_OUT.format("has no time", _OVER_TIME))
 
 
-def _is_terminal(survey: Survey, unit: Unit, cost: Family) -> bool:
+def _is_terminal(model_index: ModelIndex, unit: Unit, cost: Family) -> bool:
     """Whether it is written for the end of the horizon alone, though not declared so."""
-    points = set(cost.at) if cost.timed else {point for _, point in timed_leaves(survey, cost.at[None])}
-    return points - {0} == {unit.horizon * survey.per_sample}
+    points = set(cost.at) if cost.timed else {point for _, point in timed_leaves(model_index, cost.at[None])}
+    return points - {0} == {unit.horizon * model_index.per_sample}
 
 
 def equations_of_motion(formulation: Formulation, unit: Unit) -> list[Row]:

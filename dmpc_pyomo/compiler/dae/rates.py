@@ -32,23 +32,23 @@ class Rates:
     """A subsystem's equations, solved for its states' slopes and its algebraic variables."""
 
     def __init__(self, local: LocalProblem) -> None:
-        layout, piece = local.layout, local.piece
+        layout, bound_tape = local.layout, local.bound_tape
         self._count = count = len(layout.variables)
         self.names = np.array([name for name, _ in layout.variables], dtype=np.intp)
         self.samples = np.array([((point or 0) - 1) // layout.points_per_sample for _, point in layout.variables])
-        nodes = list(piece.tape.nodes)
+        nodes = list(bound_tape.tape.nodes)
         ends: list[int] = []
         unknown_of: dict[tuple[float, ...], int] = {}
         for at, end in _slopes(local):
-            first = piece.tape.nodes[at][1]
-            key = (end, *piece.constants[first : first + layout.points_per_sample + 1])
+            first = bound_tape.tape.nodes[at][1]
+            key = (end, *bound_tape.constants[first : first + layout.points_per_sample + 1])
             if key not in unknown_of:
                 unknown_of[key] = count + len(ends)
                 ends.append(end)
             nodes[at] = ("z", unknown_of[key])
         self.ends = np.array(ends, dtype=np.intp)  # for each slope, its state's variable at the end of the sample
-        tape = Tape(tuple(nodes), piece.tape.outputs)
-        self._compiled = compiled = Compiled([replace(piece, tape=tape, variables=np.arange(count + len(ends)))])
+        tape = Tape(tuple(nodes), bound_tape.tape.outputs)
+        self._compiled = compiled = Compiled([replace(bound_tape, tape=tape, variables=np.arange(count + len(ends)))])
         self._unknowns = np.append(np.flatnonzero(layout.of_kind("algebraic")), count + np.arange(len(ends)))
         rows = compiled.outputs["equalities"]
         jacobian = ca.jacobian(rows, compiled.variables[self._unknowns.tolist()])
@@ -83,7 +83,7 @@ class Rates:
 
 def _slopes(local: LocalProblem) -> list[tuple[int, int]]:
     """The nodes that are a state's `dot`: weighted sums of its values over one sample. Each with the last of those."""
-    layout, nodes, constants = local.layout, local.piece.tape.nodes, local.piece.constants
+    layout, nodes, constants = local.layout, local.bound_tape.tape.nodes, local.bound_tape.constants
     stride, found = layout.points_per_sample, []
     for at, node in enumerate(nodes):
         if node[0] != "dot" or len(node) != stride + 3 or any(nodes[one][0] != "z" for one in node[3:]):

@@ -17,7 +17,7 @@ from dmpc_pyomo.language.checks.readings import differences, reading
 from dmpc_pyomo.language.checks.traps import Trap, warn
 from dmpc_pyomo.language.index.couplings import limit_series
 from dmpc_pyomo.language.index.equations import moving_rows
-from dmpc_pyomo.language.index.model_index import Survey, Unit
+from dmpc_pyomo.language.index.model_index import ModelIndex, Unit
 from dmpc_pyomo.solvers.reductions import all_of
 
 _CAUSES = {
@@ -66,71 +66,77 @@ def refuse_in_plant(formulation: Formulation, *causes: str) -> None:
 def check_closed_loop(formulation: Formulation, cause: str) -> None:
     """Refuse the plant's equations that vary for this cause, and warn once of each such cost or limit."""
     refuse_in_plant(formulation, cause)
-    survey = formulation.survey
+    model_index = formulation.model_index
     text = "{}. {}.".format(*_CAUSES[cause])
-    warn(survey, [Trap(one.name, one.unit, text) for one in variations(formulation, cause)])
+    warn(model_index, [Trap(one.name, one.unit, text) for one in variations(formulation, cause)])
     if cause == "k":
-        warn(survey, sliding_times(survey, formulation.wires))
+        warn(model_index, sliding_times(model_index, formulation.couplings))
 
 
 def _variations(formulation: Formulation) -> Iterator[Variation]:
-    survey, problem = formulation.survey, formulation.problem
+    model_index, problem = formulation.model_index, formulation.problem
     plain: dict[int, list[np.ndarray]] = {}  # by tape, for some with no variation: where each number first stands
-    for unit, local in zip(survey.units, problem.subsystems, strict=True):
+    for unit, local in zip(model_index.units, problem.subsystems, strict=True):
         # A subsystem varies no more than one with its tape, if its numbers are equal wherever that one's are.
-        piece, known = local.piece, plain.setdefault(id(local.piece.tape), [])
-        numbers = np.concatenate([piece.constants, problem.parameters[piece.parameters], local.lower, local.upper])
+        bound_tape, known = local.bound_tape, plain.setdefault(id(local.bound_tape.tape), [])
+        numbers = np.concatenate(
+            [bound_tape.constants, problem.parameters[bound_tape.parameters], local.lower, local.upper]
+        )
         if not any(len(firsts) == len(numbers) and all_of(numbers[firsts] == numbers) for firsts in known):
             own = [replace(one, unit=unit) for one in _in_unit(formulation, unit)]
             yield from own
             if not own:
                 _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
                 known.append(firsts[places])
-    for wire in formulation.wires:
-        for side in ("minimum", "capacity") if wire.kind == "resource" else ():
-            yield from _in_term(survey, f"{wire.name}.{side}", limit_series(survey, wire, side), survey.horizon)
+    for coupling in formulation.couplings:
+        for side in ("minimum", "capacity") if coupling.kind == "resource" else ():
+            yield from _in_term(
+                model_index, f"{coupling.name}.{side}", limit_series(model_index, coupling, side), model_index.horizon
+            )
 
 
 def _in_unit(formulation: Formulation, unit: Unit) -> Iterator[Variation]:
-    survey, terms = formulation.survey, formulation.terms[unit]
-    moving = {row.family for row in moving_rows(survey, unit, formulation.plant_rows[unit], [t for _, t in terms])}
+    model_index, terms = formulation.model_index, formulation.terms[unit]
+    moving = {row.family for row in moving_rows(model_index, unit, formulation.plant_rows[unit], [t for _, t in terms])}
     for family in unit.constraints:
         series = {point: member.expr for point, member in family.at.items()}
         if family in moving:
-            yield from _in_equation(survey, family.name, series)
+            yield from _in_equation(model_index, family.name, series)
         else:
-            yield from _in_term(survey, family.name, series, unit.horizon)
+            yield from _in_term(model_index, family.name, series, unit.horizon)
     for family in unit.costs:
         if not family.component._terminal:
-            yield from _in_term(survey, family.name, family.at, unit.horizon, unit.period)
+            yield from _in_term(model_index, family.name, family.at, unit.horizon, unit.period)
     for family in unit.measurements:
-        yield from _in_equation(survey, family.name, family.at)
+        yield from _in_equation(model_index, family.name, family.at)
     for family in unit.variables:
         for side in ("_lb", "_ub"):
             bounds = {point: getattr(member, side) for point, member in family.at.items()}
             if len(set(map(id, bounds.values()))) > 1 and (
-                found := list(_in_term(survey, f"{family.name}.bounds", bounds, unit.horizon))
+                found := list(_in_term(model_index, f"{family.name}.bounds", bounds, unit.horizon))
             ):
                 yield from found
                 break
-    for wire, term in terms:
+    for coupling, term in terms:
         if term.role == "source":
-            yield from _in_equation(survey, wire.name, term.at)
+            yield from _in_equation(model_index, coupling.name, term.at)
         elif term.role == "use":
-            yield from _in_term(survey, wire.name, term.at, unit.horizon)
+            yield from _in_term(model_index, coupling.name, term.at, unit.horizon)
 
 
-def _in_term(survey: Survey, name: str, series: dict[Any, Any], horizon: int, period: int = 1) -> Iterator[Variation]:
+def _in_term(
+    model_index: ModelIndex, name: str, series: dict[Any, Any], horizon: int, period: int = 1
+) -> Iterator[Variation]:
     """A cost or a limit. It may differ at the last time, and be left out at either end."""
     if None in series:
         return
-    ends = range(period * survey.per_sample, horizon * survey.per_sample, period * survey.per_sample)
-    causes = differences(reading(survey, series[end], end) for end in ends if end in series)
+    ends = range(period * model_index.per_sample, horizon * model_index.per_sample, period * model_index.per_sample)
+    causes = differences(reading(model_index, series[end], end) for end in ends if end in series)
     if len({end in series for end in ends[1:]}) > 1:
         causes.add("k")
     if len(ends) < 2:
         # Too few ends to compare. The last time may be special, so it takes two changes to tell.
-        readings = [reading(survey, one, point) for point, one in series.items() if point or len(series) < 4]
+        readings = [reading(model_index, one, point) for point, one in series.items() if point or len(series) < 4]
         changes = sum("k" in differences(pair) for pair in itertools.pairwise(readings))
         causes |= {"k"} if changes > 1 else set()
     for cause in ("k", "data"):
@@ -139,17 +145,17 @@ def _in_term(survey: Survey, name: str, series: dict[Any, Any], horizon: int, pe
             return
 
 
-def _in_equation(survey: Survey, name: str, series: dict[Any, Any]) -> Iterator[Variation]:
+def _in_equation(model_index: ModelIndex, name: str, series: dict[Any, Any]) -> Iterator[Variation]:
     """An equation of the plant. Within a sample it may have other quantities at the end than before it."""
     if None in series:
         return
-    readings = {point: reading(survey, series[point], point) for point in survey.points if point in series}
+    readings = {point: reading(model_index, series[point], point) for point in model_index.points if point in series}
     causes: set[str] = set()
-    for node in range(survey.per_sample):
-        causes |= differences(one for point, one in readings.items() if point % survey.per_sample == node)
+    for node in range(model_index.per_sample):
+        causes |= differences(one for point, one in readings.items() if point % model_index.per_sample == node)
     for quantities in {one.quantities for one in readings.values()}:
         causes |= differences(one for one in readings.values() if one.quantities == quantities)
-    if sum(not point % survey.per_sample for point in readings) < survey.horizon:
+    if sum(not point % model_index.per_sample for point in readings) < model_index.horizon:
         causes.add("k")
     for cause in ("k", "offsets", "data"):
         if cause in causes:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from dmpc_pyomo.language.collocation import lagrange, radau
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 Taps = list[tuple[float, int]]  # weights and points
 
@@ -49,30 +49,30 @@ def cells(per_sample: int) -> np.ndarray:
     return table
 
 
-def _in_sample(survey: Survey, quantity: Family, sample: int, weights: np.ndarray) -> Taps:
-    points = sample * survey.per_sample + support(quantity, survey.per_sample)[1]
+def _in_sample(model_index: ModelIndex, quantity: Family, sample: int, weights: np.ndarray) -> Taps:
+    points = sample * model_index.per_sample + support(quantity, model_index.per_sample)[1]
     return [tap for tap in zip(weights.tolist(), points.tolist(), strict=True) if abs(tap[0]) > _NEGLIGIBLE_WEIGHT]
 
 
-def taps_at(survey: Survey, delayed: Family, time: float) -> Taps:
+def taps_at(model_index: ModelIndex, delayed: Family, time: float) -> Taps:
     """The delayed quantity at a time."""
     quantity = delayed.source
     sample = math.ceil(time - delayed.delay - INSTANT) - 1
-    phases = support(quantity, survey.per_sample)[0]
-    return _in_sample(survey, quantity, sample, lagrange(phases, np.array([time - delayed.delay - sample]))[0])
+    phases = support(quantity, model_index.per_sample)[0]
+    return _in_sample(model_index, quantity, sample, lagrange(phases, np.array([time - delayed.delay - sample]))[0])
 
 
-def taps(survey: Survey, delayed: Family, point: int) -> Taps:
+def taps(model_index: ModelIndex, delayed: Family, point: int) -> Taps:
     """The delayed quantity at a point."""
     if point == 0:
-        return taps_at(survey, delayed, 0.0)
-    sample, node = divmod(point - 1, survey.per_sample)
-    phase, start, end = cells(survey.per_sample)[node]
+        return taps_at(model_index, delayed, 0.0)
+    sample, node = divmod(point - 1, model_index.per_sample)
+    phase, start, end = cells(model_index.per_sample)[node]
     whole, fraction = divmod(delayed.delay, 1)
     if not (is_stepwise(delayed.source) and start < fraction < end):
-        return taps_at(survey, delayed, sample + ((start + end) / 2 if is_stepwise(delayed.source) else phase))
-    newer, share = (sample + 1 - int(whole)) * survey.per_sample, float((end - fraction) / (end - start))
-    return [(1 - share, newer - survey.per_sample), (share, newer)]
+        return taps_at(model_index, delayed, sample + ((start + end) / 2 if is_stepwise(delayed.source) else phase))
+    newer, share = (sample + 1 - int(whole)) * model_index.per_sample, float((end - fraction) / (end - start))
+    return [(1 - share, newer - model_index.per_sample), (share, newer)]
 
 
 def _quadrature(per_sample: int, node: int, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +92,13 @@ def stretches(per_sample: int, node: int, jumps: tuple[float, ...]) -> list[tupl
     return [((start + end) / 2, float(_quadrature(per_sample, node, start, end)[1].sum())) for start, end in edges]
 
 
-def projected_taps(survey: Survey, delayed: Family, point: int) -> Taps:
+def projected_taps(model_index: ModelIndex, delayed: Family, point: int) -> Taps:
     """A delayed state or interaction, which may bend or jump where a sample began, in a differential equation."""
-    sample, node = divmod(point - 1, survey.per_sample)
+    sample, node = divmod(point - 1, model_index.per_sample)
     whole, fraction = divmod(delayed.delay, 1)
-    own, found = support(delayed.source, survey.per_sample)[0], []
+    own, found = support(delayed.source, model_index.per_sample)[0], []
     for back, start, end in (1, 0.0, fraction), (0, fraction, 1.0):
-        phases, weights = _quadrature(survey.per_sample, node, start, end)
+        phases, weights = _quadrature(model_index.per_sample, node, start, end)
         earlier = sample - int(whole) - back
-        found += _in_sample(survey, delayed.source, earlier, weights @ lagrange(own, phases - fraction + back))
+        found += _in_sample(model_index, delayed.source, earlier, weights @ lagrange(own, phases - fraction + back))
     return found

@@ -16,16 +16,16 @@ from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.grid.delays import cells, support
 from dmpc_pyomo.compiler.slots import Slots
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 _Value = TypeVar("_Value")
 
 
 class ParameterTable:
-    def __init__(self, survey: Survey, starts: Callable[[Family], float]) -> None:
+    def __init__(self, model_index: ModelIndex, starts: Callable[[Family], float]) -> None:
         """`starts` gives the value before time 0 of an interaction that declares none."""
-        self._survey = survey
-        variables = [family for unit in survey.units for family in unit.variables]
+        self._model_index = model_index
+        variables = [family for unit in model_index.units for family in unit.variables]
         self.states = [family for family in variables if family.kind == "state"]
         self.inputs = [family for family in variables if family.kind == "input"]
         self._readers: list[tuple[Any, ...]] = []  # of each slot: a function, and then its arguments
@@ -39,17 +39,17 @@ class ParameterTable:
             self._first[family] = self._add(_initial_state, family)
         for family in self.inputs:
             self._first[family] = self._add(initial_input, family)
-        for family in survey.signals:
+        for family in model_index.signals:
             self._first[family] = len(self._readers)
-            for end in survey.points[survey.per_sample - 1 :: survey.per_sample]:
+            for end in model_index.points[model_index.per_sample - 1 :: model_index.per_sample]:
                 self._add(_value_of, family.at[end if family.timed else None], "The signal ")
-        self.clock = self._add(float) if survey.has_clock else None
-        for family in survey.delays:
+        self.clock = self._add(float) if model_index.has_clock else None
+        for family in model_index.delays:
             self._remember(family.source, math.ceil(family.delay), functools.partial(self._start_of, family, starts))
-        # The phase of a slice and its stretch of the sample, as in `cells`. As declared, it is the sample's end.
-        moves_within = survey.has_clock or bool(survey.delays)
+        # The phase of an instant and its stretch of the sample, as in `cells`. As declared, it is the sample's end.
+        moves_within = model_index.has_clock or bool(model_index.delays)
         self.instant = [self._add(float, value) for value in cells(1)[0] if moves_within]
-        self.lagged = {family: self._add(float) for family in survey.delays}  # filled in by a simulated plant
+        self.lagged = {family: self._add(float) for family in model_index.delays}  # filled in by a simulated plant
 
     def _add(self, reader: Callable[..., float], *arguments: Any) -> int:
         self._readers.append((reader, *arguments))
@@ -61,11 +61,11 @@ class ParameterTable:
 
     def of_data(self, leaf: Any) -> int:
         """A signal, a remembered input, a mutable Param or a fixed Var."""
-        family, point = self._survey.place(leaf)
+        family, point = self._model_index.place(leaf)
         if family is not None and family.kind == "signal":
-            return self.signal(family, 0 if point is None else self._survey.sample(point))
+            return self.signal(family, 0 if point is None else self._model_index.sample(point))
         if family is not None and family.kind == "past":
-            key = (family.source, (1 - point) * self._survey.per_sample)
+            key = (family.source, (1 - point) * self._model_index.per_sample)
             if key not in self._earlier:
                 self.remember_input(family.source, len(family.at))
             return self._earlier[key]
@@ -98,7 +98,7 @@ class ParameterTable:
 
     def _remember(self, quantity: Family, samples: int, start: Callable[[int], float]) -> None:
         """Keep so many samples of a quantity. `start` gives its value so many samples back, before the first."""
-        stride = self._survey.per_sample
+        stride = self._model_index.per_sample
         if quantity.kind in ("state", "input"):
             self._earlier[quantity, 0] = self._first[quantity]
         for lag in range(1, samples + 1):
@@ -133,7 +133,7 @@ class ParameterTable:
             return np.array([self._first[family] for family in families], dtype=np.intp)
 
         older, newer = np.array(list(self._newer.items()), dtype=np.intp).reshape(-1, 2).T
-        signals = first(self._survey.signals)[:, None] + np.arange(self._survey.horizon)
+        signals = first(self._model_index.signals)[:, None] + np.arange(self._model_index.horizon)
         clock = np.array([] if self.clock is None else [self.clock], dtype=np.intp)
         recent = np.array([slot for _, _, slot in self.recent], dtype=np.intp)
         return Slots(first(self.states), first(self.inputs), signals, older, newer, recent, clock)

@@ -7,7 +7,7 @@ import math
 
 import pyomo.environ as pyo
 
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -15,9 +15,9 @@ _log = logging.getLogger("dmpc_pyomo")
 class Continuation:
     """A signal whose rule or sequence goes on. Where its rule has no answer, it holds its last value."""
 
-    def __init__(self, survey: Survey, signal: Family) -> None:
-        self._signal, self._last_sample = signal, survey.horizon - 1
-        self._values = [float(signal.at[survey.points[-1]].value)]
+    def __init__(self, model_index: ModelIndex, signal: Family) -> None:
+        self._signal, self._last_sample = signal, model_index.horizon - 1
+        self._values = [float(signal.at[model_index.points[-1]].value)]
         self._has_ended = False
 
     def __call__(self, sample: int) -> float:
@@ -49,12 +49,12 @@ def _declared(signal: Family, sample: int) -> float:
         return math.nan
 
 
-def continuations(survey: Survey) -> dict[str, Continuation]:
+def continuations(model_index: ModelIndex) -> dict[str, Continuation]:
     """By name. A signal whose last value was assigned over what `initial=` gave is not among them."""
     return {
-        signal.name: Continuation(survey, signal)
-        for signal in survey.signals
+        signal.name: Continuation(model_index, signal)
+        for signal in model_index.signals
         if signal.component._course is not None
         and signal.component._course.goes_on(signal.index)
-        and _declared(signal, survey.horizon - 1) == signal.at[survey.points[-1]].value
+        and _declared(signal, model_index.horizon - 1) == signal.at[model_index.points[-1]].value
     }

@@ -1,6 +1,6 @@
 """Replaces abs, max and min by hidden variables wherever that leaves the optimum as it is.
 
-The rewrite accepts a local problem and the kinks that `Monotony` finds replaceable. Each becomes a variable of the
+The rewrite accepts a local problem and the kinks that `Monotonicity` finds replaceable. Each becomes a variable of the
 kind "slack" that bounds its arms by inequalities; these come after all the declared variables and inequalities, whose
 positions do not change. `kinks.tightened` maps a solution back.
 
@@ -19,8 +19,8 @@ import numpy as np
 
 from dmpc_pyomo.compiler.problem import Kinks, Layout, LocalProblem, Problem, alike
 from dmpc_pyomo.compiler.rewrites.kinks import bound_signs, extended_bounds, values_of
-from dmpc_pyomo.compiler.rewrites.monotonicity import HARMS, HELPS, SENSE, Bounds, Effect, Factor, Monotony
-from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape, incidence, operands, with_operands
+from dmpc_pyomo.compiler.rewrites.monotonicity import HARMS, HELPS, SENSE, Bounds, Effect, Factor, Monotonicity
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, incidence, operands, with_operands
 from dmpc_pyomo.protocol.grid import Label
 
 # The constants that every rewritten tape gains, before the sizes of its hidden variables.
@@ -34,19 +34,19 @@ def replace_kinks(problem: Problem, tapes: Interned[Tape]) -> None:
     effects = _effects_of_rows(problem)
     layouts: Interned[Layout] = Interned()
     for group in alike(problem.subsystems):
-        if not any(node[0] in SENSE or node[0] == "if" for node in group[0].piece.tape.nodes):
+        if not any(node[0] in SENSE or node[0] == "if" for node in group[0].bound_tape.tape.nodes):
             continue
         plain = np.flatnonzero(group[0].layout.of_kind("algebraic"))
-        rewrites: dict[Any, _Rewrite] = {}
+        rewrites: dict[Any, _EpigraphTape] = {}
         for local in group:
-            signs = tuple(np.sign(local.piece.constants).astype(int).tolist())
+            signs = tuple(np.sign(local.bound_tape.constants).astype(int).tolist())
             contributions = tuple(effects[row] for row in problem.couplings.row[local.contributions].tolist())
             bounds = tuple(Bounds(*pair) for pair in bound_signs(local.lower[plain], local.upper[plain]))
             key = (signs, contributions, bounds)
             if key not in rewrites:
                 by_variable = dict(zip(plain.tolist(), bounds, strict=True))
-                monotony = Monotony(local.piece.tape, signs, contributions, by_variable, costs_only)
-                rewrites[key] = _Rewrite(local, monotony, tapes, layouts)
+                monotonicity = Monotonicity(local.bound_tape.tape, signs, contributions, by_variable, costs_only)
+                rewrites[key] = _EpigraphTape(local, monotonicity, tapes, layouts)
             rewrites[key].apply(local, problem.parameters)
 
 
@@ -59,15 +59,15 @@ def _effects_of_rows(problem: Problem) -> list[tuple[Effect, ...]]:
     ]
 
 
-class _Rewrite:
+class _EpigraphTape:
     """The new tape and layout of the subsystems that are like `local`, down to the signs of their numbers."""
 
     def __init__(
-        self, local: LocalProblem, monotony: Monotony, tapes: Interned[Tape], layouts: Interned[Layout]
+        self, local: LocalProblem, monotonicity: Monotonicity, tapes: Interned[Tape], layouts: Interned[Layout]
     ) -> None:
-        self._monotony, self._old = monotony, local.piece.tape
-        self._first_variable, self._first_constant = len(local.layout.variables), len(local.piece.constants)
-        labels = self._labels(local, monotony.replaceable())
+        self._monotonicity, self._old = monotonicity, local.bound_tape.tape
+        self._first_variable, self._first_constant = len(local.layout.variables), len(local.bound_tape.constants)
+        labels = self._labels(local, monotonicity.replaceable())
         self._kinks = sorted(labels, key=lambda kink: (labels[kink][0], labels[kink][1] or 0))
         self._name_of = np.array([labels[kink][0] for kink in self._kinks], dtype=np.intp)
         self._examples = list({labels[kink][0]: kink for kink in self._kinks}.values())  # a kink for each name
@@ -108,7 +108,7 @@ class _Rewrite:
         labels = {}
         for kink, variables in zip(kinks, uses, strict=True):
             point = local.layout.latest_point(variables)
-            source = (local.piece.sources.get(kink), self._old.nodes[kink][0], point is None)
+            source = (local.bound_tape.sources.get(kink), self._old.nodes[kink][0], point is None)
             seen[source, point] += 1
             labels[kink] = (names.setdefault((source, seen[source, point]), len(names)), point)
         return labels
@@ -123,7 +123,7 @@ class _Rewrite:
         # Data first, since a gate may need a factor that was recorded after its kink.
         self._moved = [-1] * len(self._old.nodes)
         resting = []
-        for position in sorted(range(len(self._old.nodes)), key=self._monotony.varies.__getitem__):
+        for position in sorted(range(len(self._old.nodes)), key=self._monotonicity.varies.__getitem__):
             node = self._old.nodes[position]
             node = with_operands(node, [self._moved[one] for one in operands(node)])
             if position not in place:
@@ -144,7 +144,7 @@ class _Rewrite:
         kind, *arms = node
         arms += [self._add("neg", arms[0])] if kind == "abs" else []
         rows = [self._add("sub", *((arm, variable) if SENSE[kind] > 0 else (variable, arm))) for arm in arms]
-        effects = self._monotony.effects[kink]
+        effects = self._monotonicity.effects[kink]
         if any(factors for _, factors in effects):
             gate = self._gates[kink] = self._gate(SENSE[kind], effects)
             idle = self._add("neg", self._one)
@@ -176,7 +176,7 @@ class _Rewrite:
         return self._add("if", comparison, self._moved[left], self._moved[right], *branches)
 
     def apply(self, local: LocalProblem, parameters: np.ndarray) -> None:
-        declared, monotony = replace(local), self._monotony
+        declared, monotonicity = replace(local), self._monotonicity
         local.kinks = Kinks(
             declared=declared,
             replaced=self._kinks,
@@ -184,18 +184,22 @@ class _Rewrite:
             senses=np.array([SENSE[self._old.nodes[kink][0]] for kink in self._kinks]),
             is_base=np.isin(self._kinks, self._fractional_bases),
             row_variables=self._row_variables,
-            definitions=np.array([(one.level, one.variable, one.row) for one in monotony.definitions], dtype=np.intp),
-            implied_bounds=monotony.implied_bounds,
+            definitions=np.array(
+                [(one.level, one.variable, one.row) for one in monotonicity.definitions], dtype=np.intp
+            ),
+            implied_bounds=monotonicity.implied_bounds,
         )
         local.lower, local.upper = extended_bounds(local, declared.lower, declared.upper)
         if not self._kinks:
             return
         guess, sizes = self._guess_and_sizes(declared, parameters)
-        piece = declared.piece
+        bound_tape = declared.bound_tape
         variables = np.arange(len(self._layout.variables))
-        local.piece = Piece(self._tape, variables, piece.parameters, np.concatenate([piece.constants, [0, 1], sizes]))
+        local.bound_tape = BoundTape(
+            self._tape, variables, bound_tape.parameters, np.concatenate([bound_tape.constants, [0, 1], sizes])
+        )
         names = _distinct(
-            [f"{piece.sources.get(kink, local.name)}.{self._old.nodes[kink][0]}" for kink in self._examples]
+            [f"{bound_tape.sources.get(kink, local.name)}.{self._old.nodes[kink][0]}" for kink in self._examples]
         )
         local.layout = self._layout
         local.variable_names = declared.variable_names + names
@@ -203,7 +207,7 @@ class _Rewrite:
         local.guess, local.scale = np.append(declared.guess, guess), np.append(declared.scale, sizes)
         if self._gates:
             gated = [self._first_variable + at for at, kink in enumerate(self._kinks) if kink in self._gates]
-            is_open = values_of(local.piece, list(local.kinks.gates.values()), local.guess, parameters)[0] > 0
+            is_open = values_of(local.bound_tape, list(local.kinks.gates.values()), local.guess, parameters)[0] > 0
             local.guess[gated] *= is_open
 
     @functools.cached_property
@@ -216,7 +220,7 @@ class _Rewrite:
         names = np.array([name for name, _ in declared.layout.variables], dtype=np.intp)
         steps = declared.scale[names] * (names == np.arange(len(declared.scale))[:, None])
         points = np.vstack([declared.guess, declared.guess + steps, declared.guess - steps])
-        values = values_of(declared.piece, self._kinks, points, parameters)
+        values = values_of(declared.bound_tape, self._kinks, points, parameters)
         values = np.where(np.isfinite(values), values, 0.0)
         sizes = np.zeros(len(self._examples))
         np.maximum.at(sizes, self._name_of, np.abs(values).max(axis=0))

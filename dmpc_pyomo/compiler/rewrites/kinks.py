@@ -9,20 +9,20 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, Problem
-from dmpc_pyomo.compiler.tapes.tape import NUMPY, Piece, Tape, evaluate, incidence, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import NUMPY, BoundTape, Tape, evaluate, incidence, pruned, replay
 from dmpc_pyomo.protocol.grid import when
 
 _WORDS = {"abs": "an abs", "max": "a maximum or a Table's corner", "min": "a minimum", "if": "an Expr_if"}
 _NUDGE = 1e-3  # of a variable's size: a kink that so small a step would cross is where the solver has stopped
 
 
-def values_of(piece: Piece, nodes: Sequence[int], points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """The values of some nodes of a piece: a row for each row of variables in `points`."""
+def values_of(bound_tape: BoundTape, nodes: Sequence[int], points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """The values of some nodes of a bound tape: a row for each row of variables in `points`."""
     points = np.atleast_2d(points)
-    tape = pruned(Tape(piece.tape.nodes, (("nodes", tuple(nodes)),)))
+    tape = pruned(Tape(bound_tape.tape.nodes, (("nodes", tuple(nodes)),)))
     with np.errstate(all="ignore"):
         algebra = replace(NUMPY, dot=None)
-        values = replay(tape, points.T, parameters[piece.parameters], piece.constants, algebra)["nodes"]
+        values = replay(tape, points.T, parameters[bound_tape.parameters], bound_tape.constants, algebra)["nodes"]
     return np.array([np.broadcast_to(value, len(points)) for value in values], dtype=float).reshape(-1, len(points)).T
 
 
@@ -64,7 +64,7 @@ def tightened(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray
     kinks = local.kinks
     if kinks is None or not len(kinks.senses) or np.isnan(variables).any():
         return variables
-    outputs = dict(local.piece.tape.outputs)
+    outputs = dict(local.bound_tape.tape.outputs)
     rows = outputs["inequalities"][len(kinks.declared.layout.inequalities) :]
     definitions = kinks.definitions.reshape(-1, 3)
     sizes = local.scale[[name for name, _ in local.layout.variables]]
@@ -72,14 +72,16 @@ def tightened(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray
     # One pass settles one level of nested kinks, and there are no more levels than names.
     for _ in range(len(local.scale) - len(kinks.declared.scale)):
         excess = np.full(len(kinks.senses), -np.inf)
-        np.maximum.at(excess, kinks.row_variables, values_of(local.piece, rows, variables, parameters)[0])
+        np.maximum.at(excess, kinks.row_variables, values_of(local.bound_tape, rows, variables, parameters)[0])
         excess[_is_shut(local, variables, parameters)] = 0.0
         variables[-len(excess) :] += kinks.senses * excess
         for level in np.unique(definitions[:, 0])[::-1]:
             _, defined, equalities = definitions[definitions[:, 0] == level].T
             points = np.vstack([variables, variables])
             points[1, defined] += sizes[defined]
-            here, there = values_of(local.piece, [outputs["equalities"][row] for row in equalities], points, parameters)
+            here, there = values_of(
+                local.bound_tape, [outputs["equalities"][row] for row in equalities], points, parameters
+            )
             variables[defined] -= here * sizes[defined] / (there - here)
         if not excess.any():
             break
@@ -92,7 +94,7 @@ def _is_shut(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray)
     assert kinks is not None
     is_shut = np.zeros(len(kinks.replaced), dtype=bool)
     if kinks.gates:
-        gates = values_of(local.piece, list(kinks.gates.values()), variables, parameters)[0]
+        gates = values_of(local.bound_tape, list(kinks.gates.values()), variables, parameters)[0]
         is_shut[np.isin(kinks.replaced, list(kinks.gates))] = ~(gates > 0)
     return is_shut
 
@@ -105,7 +107,7 @@ def exact_contributions(
     for local, own in zip(problem.subsystems, solutions, strict=True):
         if local.kinks is not None and local.kinks.replaced and np.isfinite(own.variables).all():
             point = tightened(local, own.variables, parameters)[None]
-            exact[local.contributions] = evaluate([local.piece], point, parameters)["contributions"][0]
+            exact[local.contributions] = evaluate([local.bound_tape], point, parameters)["contributions"][0]
     return exact
 
 
@@ -118,11 +120,11 @@ def explain(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, 
     if kinks is None:
         return ""
     declared = kinks.declared
-    piece, count = declared.piece, len(declared.guess)
+    bound_tape, count = declared.bound_tape, len(declared.guess)
     is_shut = _is_shut(local, variables, parameters)
     gone = {kink for kink, shut in zip(kinks.replaced, is_shut, strict=True) if not shut}
-    used = pruned(piece.tape).nodes
-    left = [at for at in piece.sources if at not in gone and used[at][0] in _WORDS]
+    used = pruned(bound_tape.tape).nodes
+    left = [at for at in bound_tape.sources if at not in gone and used[at][0] in _WORDS]
     arms = [used[at][2:4] if used[at][0] == "if" else used[at][1:] for at in left]
     uses = iter(incidence(Tape(used, (("arms", tuple(arm for own in arms for arm in own)),)), "arms"))
     involved = [frozenset().union(*(next(uses) for _ in own)) for own in arms]
@@ -132,7 +134,7 @@ def explain(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, 
     names = np.array([name for name, _ in declared.layout.variables], dtype=np.intp)
     steps = _NUDGE * declared.scale[names] * (names == np.arange(len(declared.scale))[:, None])
     points = np.vstack([variables[:count], variables[:count] + steps, variables[:count] - steps])
-    values = iter(values_of(piece, [arm for _, own, _ in found for arm in own], points, parameters).T)
+    values = iter(values_of(bound_tape, [arm for _, own, _ in found for arm in own], points, parameters).T)
     mend = (
         "Write it so that its use is convex, or smooth it, as Table(..., smooth=True) does and sqrt(x**2 + 1e-6) "
         "does for abs(x)"
@@ -143,8 +145,8 @@ def explain(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, 
         if (chosen != chosen[0]).any():
             point = declared.layout.latest_point(among)
             return (
-                f"'{piece.sources[at]}' stops on a kink{when(times, point)}: {_WORDS[used[at][0]]}, which has no "
+                f"'{bound_tape.sources[at]}' stops on a kink{when(times, point)}: {_WORDS[used[at][0]]}, which has no "
                 f"derivative there. {mend}"
             )
-    sources = dict.fromkeys(piece.sources[at] for at, _, _ in found)
+    sources = dict.fromkeys(bound_tape.sources[at] for at, _, _ in found)
     return f"The cause may be a kink in {listing(sources)}, such as {_WORDS[used[found[0][0]][0]]}. {mend}"

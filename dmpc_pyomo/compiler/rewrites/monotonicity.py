@@ -50,7 +50,7 @@ class Definition:
     level: int  # a definition uses only variables of higher levels
 
 
-class Monotony:
+class Monotonicity:
     """The effects of a tape's nodes, from the signs of its constants alone, so that like subsystems share them.
 
     `signs` are those of the constants, and `contributions` lists the effects of each contribution. `plain` gives the

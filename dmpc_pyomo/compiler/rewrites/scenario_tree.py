@@ -21,7 +21,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.checks import check_size
 from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem, Tree
 from dmpc_pyomo.compiler.rewrites.branches import Branches
-from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape, incidence, operands, with_operands
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, incidence, operands, with_operands
 from dmpc_pyomo.protocol.grid import Label
 
 _TIMELESS = -1  # the sample of a node that has no variable over time
@@ -30,12 +30,16 @@ _TIMELESS = -1  # the sample of a node that has no variable over time
 def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -> Problem:
     couplings, readings, known = problem.couplings, [], {}
     for local in problem.subsystems:
-        key = id(local.piece.tape), id(local.layout), np.isin(local.piece.parameters, branches.slots).tobytes()
+        key = (
+            id(local.bound_tape.tape),
+            id(local.layout),
+            np.isin(local.bound_tape.parameters, branches.slots).tobytes(),
+        )
         if key not in known:
-            known[key] = _Reading(problem, branches, local.piece, local.layout)
+            known[key] = _Depths(problem, branches, local.bound_tape, local.layout)
         readings.append(known[key])
     _check_sizes(problem, branches, readings)
-    limits = _Reading(problem, branches, couplings.limits, None)
+    limits = _Depths(problem, branches, couplings.limits, None)
     limited = {"minimum": couplings.minimum_rows, "capacity": couplings.capacity_rows}
     row_depths = np.zeros(len(couplings.labels), dtype=np.intp)
     for local, reading in zip(problem.subsystems, readings, strict=True):
@@ -44,12 +48,12 @@ def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -
     for side, rows in limited.items():
         np.maximum.at(row_depths, rows, limits.depths(side, [couplings.labels[row] for row in rows]))
     rows = branches.sharing(row_depths)
-    rewrites: dict[Any, _Rewrite] = {}
+    rewrites: dict[Any, _BranchedTape] = {}
     subsystems, used, entries, count = [], [], [], 0
     for local, reading in zip(problem.subsystems, readings, strict=True):
         depths = row_depths[couplings.row[local.contributions]]
         if (shape := (reading, depths.tobytes())) not in rewrites:
-            rewrites[shape] = _Rewrite(reading, local, depths, tapes)
+            rewrites[shape] = _BranchedTape(reading, local, depths, tapes)
         used.append(rewrite := rewrites[shape])
         subsystems.append(rewrite.apply(local, count))
         branch, old = rewrite.contributions
@@ -74,7 +78,7 @@ def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -
         owner=couplings.owner[contribution],
         is_target=couplings.is_target[contribution],
         nominal=couplings.nominal[origin],
-        limits=copier.piece(couplings.limits, copier.tape(sides, tapes)),
+        limits=copier.bound_tape(couplings.limits, copier.tape(sides, tapes)),
         minimum_rows=limited["minimum"],
         capacity_rows=limited["capacity"],
     )
@@ -82,7 +86,7 @@ def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -
     return replace(problem, subsystems=subsystems, couplings=branched, tree=tree)
 
 
-def _check_sizes(problem: Problem, branches: Branches, readings: list[_Reading]) -> None:
+def _check_sizes(problem: Problem, branches: Branches, readings: list[_Depths]) -> None:
     """Before anything is copied."""
     total, where = 0, f" over its {len(branches):,} branches"
     for local, reading in zip(problem.subsystems, readings, strict=True):
@@ -115,15 +119,15 @@ def _named(old: list[str], names: list[tuple[int, int]]) -> list[str]:
     return [f"{old[name]}@{branch}" if branch else old[name] for name, branch in names]
 
 
-class _Reading:
+class _Depths:
     """What each node of a tape depends on."""
 
-    def __init__(self, problem: Problem, branches: Branches, piece: Piece, layout: Layout | None) -> None:
-        self.branches, self.nodes, self.outputs = branches, piece.tape.nodes, dict(piece.tape.outputs)
+    def __init__(self, problem: Problem, branches: Branches, bound_tape: BoundTape, layout: Layout | None) -> None:
+        self.branches, self.nodes, self.outputs = branches, bound_tape.tape.nodes, dict(bound_tape.tape.outputs)
         self._stride = problem.points_per_sample
         samples = [self._sample_at(point) for _, point in layout.variables] if layout else []
-        self.variable_depths = self._of_variables(piece.tape, layout, samples) if layout else np.empty(0, np.intp)
-        is_uncertain = np.isin(piece.parameters, branches.slots).tolist()
+        self.variable_depths = self._of_variables(bound_tape.tape, layout, samples) if layout else np.empty(0, np.intp)
+        is_uncertain = np.isin(bound_tape.parameters, branches.slots).tolist()
         self.latest: list[int] = []  # the sample of each node's latest variable
         self.is_uncertain: list[bool] = []
         self._depths: list[int] = []  # by its variables alone
@@ -168,7 +172,7 @@ class _Reading:
 class _Copier:
     """Writes the new tape. A node is copied once for all the branches that share it."""
 
-    def __init__(self, reading: _Reading, variables: np.ndarray) -> None:
+    def __init__(self, reading: _Depths, variables: np.ndarray) -> None:
         self._reading, self._branches, self._variables = reading, reading.branches, variables
         self._nodes: list[tuple[Any, ...]] = []
         self._copies: dict[tuple[int, int, int], int] = {}
@@ -213,21 +217,21 @@ class _Copier:
     def tape(self, outputs: dict[str, list[int]], tapes: Interned[Tape]) -> Tape:
         return tapes(Tape(tuple(self._nodes), tuple((name, tuple(nodes)) for name, nodes in outputs.items())))
 
-    def piece(self, old: Piece, tape: Tape) -> Piece:
+    def bound_tape(self, old: BoundTape, tape: Tape) -> BoundTape:
         branches = self._branches
         column = {slot: at for at, slot in enumerate(branches.slots)}
         values = [branches.values[branch, sample, column[old.parameters[at]]] for branch, sample, at in self._values]
         constants = np.concatenate([old.constants[: self._old_constants], branches.weights, values])
         sources = {new: old.sources[at] for (at, _, _), new in self._copies.items() if at in old.sources}
-        return Piece(
+        return BoundTape(
             tape, np.arange(self._variables.max(initial=-1) + 1, dtype=np.intp), old.parameters, constants, sources
         )
 
 
-class _Rewrite:
+class _BranchedTape:
     """The new tape and layout of the subsystems that are like `local`."""
 
-    def __init__(self, reading: _Reading, local: LocalProblem, row_depths: np.ndarray, tapes: Interned[Tape]) -> None:
+    def __init__(self, reading: _Depths, local: LocalProblem, row_depths: np.ndarray, tapes: Interned[Tape]) -> None:
         branches, old = reading.branches, local.layout
         self.variables = branches.sharing(reading.variable_depths)
         self.origin = _added(self.variables)[1]
@@ -261,7 +265,7 @@ class _Rewrite:
     def apply(self, local: LocalProblem, first_contribution: int) -> LocalProblem:
         return replace(
             local,
-            piece=self._copier.piece(local.piece, self._tape),
+            bound_tape=self._copier.bound_tape(local.bound_tape, self._tape),
             layout=self._layout,
             variable_names=_named(local.variable_names, self._variable_names),
             constraint_names=_named(local.constraint_names, self._constraint_names),

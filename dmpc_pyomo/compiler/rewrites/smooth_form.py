@@ -22,7 +22,7 @@ import numpy as np
 from dmpc_pyomo.compiler.problem import Layout, LocalProblem, LocalSolution
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.rewrites.monotonicity import SENSE
-from dmpc_pyomo.compiler.tapes.tape import Interned, Piece, Tape, incidence, operands, with_operands
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, incidence, operands, with_operands
 from dmpc_pyomo.protocol.grid import Label
 
 _ROUND_OFF = 1e-14  # of a power's base: added in quadrature, so that no derivative is 0 / 0 at zero
@@ -77,7 +77,9 @@ class Split:
         is_bounded = np.isfinite(local.lower) & np.isfinite(local.upper)
         ends = np.where(is_bounded, [local.lower, local.upper], np.nan)
         points = ends[0] + np.outer(_ALONG, ends[1] - ends[0])
-        uses = incidence(Tape(local.piece.tape.nodes, (("kinks", tuple(one.node for one in self.kinks)),)), "kinks")
+        uses = incidence(
+            Tape(local.bound_tape.tape.nodes, (("kinks", tuple(one.node for one in self.kinks)),)), "kinks"
+        )
         for gaps, used, arms in zip(self.gaps, uses, arm_values(local, self.kinks, points, parameters), strict=True):
             bend = arms - arms[0] - np.outer(_ALONG, arms[-1] - arms[0])
             if len(used) == 1 and np.abs(bend).max() < _PROPORTIONAL * np.abs(arms).max():
@@ -101,7 +103,7 @@ def may_have_corners(tape: Tape) -> bool:
 
 def corners_of(local: LocalProblem, parameters: np.ndarray) -> Corners:
     """The kinks that depend on a variable, and the roots that an equation or a coupling has."""
-    nodes, outputs = local.piece.tape.nodes, dict(local.piece.tape.outputs)
+    nodes, outputs = local.bound_tape.tape.nodes, dict(local.bound_tape.tape.outputs)
     varies: list[bool] = []
     for node in nodes:
         varies.append(node[0] == "z" or any(varies[one] for one in operands(node)))
@@ -120,7 +122,7 @@ def corners_of(local: LocalProblem, parameters: np.ndarray) -> Corners:
 
 def arm_values(local: LocalProblem, kinks: list[Kink], points: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
     """For each kink, its arms at each point, with the sign that makes the largest the one that counts."""
-    values = iter(values_of(local.piece, [arm for kink in kinks for arm in kink.arms], points, parameters).T)
+    values = iter(values_of(local.bound_tape, [arm for kink in kinks for arm in kink.arms], points, parameters).T)
     found = []
     for kink in kinks:
         arms = [next(values) for _ in kink.arms]
@@ -139,7 +141,7 @@ def _exponent(node: tuple[Any, ...]) -> float | None:
 
 def _unguarded(local: LocalProblem, base: int) -> int:
     """The x of abs(x) or max(x, 0), where its own bound keeps x from being negative."""
-    nodes, constants = local.piece.tape.nodes, local.piece.constants
+    nodes, constants = local.bound_tape.tape.nodes, local.bound_tape.constants
     if nodes[base][0] not in ("abs", "max"):
         return base
     arms = [at for at in nodes[base][1:] if not (nodes[at][0] == "c" and constants[nodes[at][1]] == 0)]
@@ -150,7 +152,7 @@ def _unguarded(local: LocalProblem, base: int) -> int:
 
 def _needed(local: LocalProblem, outputs: tuple[int, ...], bases: dict[int, int]) -> list[int]:
     """The nodes that the outputs need, in order. A kink behind a gate has its own hidden variable, and is left out."""
-    nodes = local.piece.tape.nodes
+    nodes = local.bound_tape.tape.nodes
     gates = set(local.kinks.gates.values()) if local.kinks else set()
     needed = set(outputs)
     for at in reversed(range(len(nodes))):
@@ -171,9 +173,9 @@ def _sizes(local: LocalProblem) -> np.ndarray:
 
 def _choices_as_kinks(local: LocalProblem, choices: list[int], parameters: np.ndarray) -> list[Kink]:
     """An Expr_if is a maximum or a minimum if its branches differ by a fixed multiple of its condition's margin."""
-    nodes = local.piece.tape.nodes
+    nodes = local.bound_tape.tape.nodes
     points = local.guess + _sizes(local) * np.random.default_rng(0).normal(size=(_PROBES, len(local.guess)))
-    values = values_of(local.piece, [one for at in choices for one in nodes[at][2:]], points, parameters)
+    values = values_of(local.bound_tape, [one for at in choices for one in nodes[at][2:]], points, parameters)
     kinks = []
     for at, (left, right, then, otherwise) in zip(choices, values.T.reshape(len(choices), 4, -1), strict=True):
         with np.errstate(all="ignore"):
@@ -205,7 +207,9 @@ def split(
     )
     smooth = replace(
         local,
-        piece=Piece(tape, np.arange(len(layout.variables)), local.piece.parameters, np.array(writer.constants)),
+        bound_tape=BoundTape(
+            tape, np.arange(len(layout.variables)), local.bound_tape.parameters, np.array(writer.constants)
+        ),
         layout=layouts(layout),
         variable_names=local.variable_names + writer.names,
         constraint_names=local.constraint_names + writer.names,
@@ -246,25 +250,25 @@ class _Writer:
         self._same: list[int] = []  # for each old node, the first that computes the same
         self._gaps_at: dict[Any, tuple[list[int], float]] = {}
         self._name_of: dict[Any, int] = {}
-        self.constants: list[float] = local.piece.constants.tolist()
+        self.constants: list[float] = local.bound_tape.constants.tolist()
         self.names: list[str] = []
         self.hidden: list[_Hidden] = []
         self.rows: list[tuple[int, Label]] = []
         self.gaps: dict[Kink, list[int]] = {}
         self.roots: dict[Root, int | None] = {}
         places = (*self._kinks, *self._roots)
-        uses = incidence(Tape(local.piece.tape.nodes, (("corners", places),)), "corners")
+        uses = incidence(Tape(local.bound_tape.tape.nodes, (("corners", places),)), "corners")
         self._point = {at: local.layout.latest_point(used) for at, used in zip(places, uses, strict=True)}
         # The guess, and the guess with each named variable moved up and down by its size.
         names = np.array([name for name, _ in local.layout.variables], dtype=np.intp)
         steps = _sizes(local) * (names == np.arange(len(local.scale))[:, None])
         points = np.vstack([local.guess, local.guess + steps, local.guess - steps])
         self._arms = dict(zip(self._kinks, arm_values(local, corners.kinks, points, parameters), strict=True))
-        bases = values_of(local.piece, [root.base for root in corners.roots], points, parameters)
+        bases = values_of(local.bound_tape, [root.base for root in corners.roots], points, parameters)
         self._bases = dict(zip(self._roots, bases.T, strict=True))
 
     def rewritten(self) -> Tape:
-        old = self._local.piece.tape
+        old = self._local.bound_tape.tape
         moved: list[int] = []
         first_of: dict[Any, int] = {}
         same = self._same
@@ -300,7 +304,7 @@ class _Writer:
         """The n-th corner of a kind at each time shares a name, so that a warm start can shift it."""
         point = self._point[at]
         stride = self._local.layout.points_per_sample
-        source = self._local.piece.sources.get(at, self._local.name)
+        source = self._local.bound_tape.sources.get(at, self._local.name)
         self._seen[source, word, point] += 1
         key = (source, word, self._seen[source, word, point], point and point % stride)
         if key not in self._name_of:
@@ -355,7 +359,7 @@ class _Writer:
 
     def _add_terms(self, terms: dict[int | None, float], at: int, factor: float) -> None:
         """Add `factor` times a node to a sum of terms, in which None stands for the number 1."""
-        nodes = self._local.piece.tape.nodes
+        nodes = self._local.bound_tape.tape.nodes
         kind, *arguments = nodes[at]
         numbers = [self.constants[nodes[one][1]] if nodes[one][0] == "c" else None for one in operands(nodes[at])]
         if kind == "c":

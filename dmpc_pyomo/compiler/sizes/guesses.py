@@ -19,9 +19,9 @@ from scipy.optimize import newton
 from dmpc_pyomo.compiler.grid.parameters import bounds_of, initial_input
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.compiler.tapes.tape import NUMPY, Interned, replay
-from dmpc_pyomo.language.index.couplings import Wire, at_point
+from dmpc_pyomo.language.index.couplings import Coupling, at_point
 from dmpc_pyomo.language.index.equations import Row
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 _NUDGE = 1e-3
 _ROUNDING = 1e-12
@@ -38,15 +38,17 @@ class Guess:
     is_scaled: bool = False  # whether the size is that of a scaling factor
 
 
-def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[Family, Guess]:
-    guesses = {family: _declared(survey, family) for unit in survey.units for family in unit.variables}
+def guess_all(model_index: ModelIndex, couplings: list[Coupling], equations: list[Row]) -> dict[Family, Guess]:
+    guesses = {family: _declared(model_index, family) for unit in model_index.units for family in unit.variables}
     relations = [
-        _Relation(survey, wire.name, at_point(source.at, survey.first_end), wire.target, -source.factor)
-        for wire in wires
-        if wire.target is not None and (source := wire.terms[1])
+        _Relation(
+            model_index, coupling.name, at_point(source.at, model_index.first_end), coupling.target, -source.factor
+        )
+        for coupling in couplings
+        if coupling.target is not None and (source := coupling.terms[1])
     ]
     relations += [
-        _Relation(survey, row.family.name, row.data.expr.arg(0) - row.data.expr.arg(1))
+        _Relation(model_index, row.family.name, row.data.expr.arg(0) - row.data.expr.arg(1))
         for row in equations
         if row.data.expr.nargs() == 2
         and all(variable.kind != "dot" for variable, _ in row.variables)
@@ -54,13 +56,15 @@ def guess_all(survey: Survey, wires: list[Wire], equations: list[Row]) -> dict[F
     ]
     declared = {family: replace(guess) for family, guess in guesses.items()}
     _propagate(relations, guesses)
-    if resized := _sizes_of_blank_states(survey, equations, guesses):
+    if resized := _sizes_of_blank_states(model_index, equations, guesses):
         guesses = declared | resized
         _propagate(relations, guesses)
     return guesses
 
 
-def _sizes_of_blank_states(survey: Survey, equations: list[Row], guesses: dict[Family, Guess]) -> dict[Family, Guess]:
+def _sizes_of_blank_states(
+    model_index: ModelIndex, equations: list[Row], guesses: dict[Family, Guess]
+) -> dict[Family, Guess]:
     """A state that starts at 0 and has no bounds is as large as one sample's response to the other variables."""
     resized: dict[Family, Guess] = {}
     for row in equations:
@@ -69,7 +73,7 @@ def _sizes_of_blank_states(survey: Survey, equations: list[Row], guesses: dict[F
         if state is not None and guesses[state].is_blank:
             sides = row.data.expr.args
             trial = ChainMap({state: Guess(0.0, 1.0, is_sized=False)}, resized, guesses)
-            _settle(_Relation(survey, row.family.name, sides[0] - sides[1], from_rest=state), state, trial)
+            _settle(_Relation(model_index, row.family.name, sides[0] - sides[1], from_rest=state), state, trial)
             if not 1 / _FAR_OFF < trial[state].scale < _FAR_OFF:
                 resized[state] = Guess(0.0, trial[state].scale)
     return resized
@@ -79,8 +83,8 @@ def _is_open(guess: Guess) -> bool:
     return not (guess.is_declared and guess.is_sized)
 
 
-def _declared(survey: Survey, family: Family) -> Guess:
-    member = family.at.get(survey.first_end, next(iter(family.at.values())))
+def _declared(model_index: ModelIndex, family: Family) -> Guess:
+    member = family.at.get(model_index.first_end, next(iter(family.at.values())))
     lower, upper = bounds_of(member)
     if family.kind == "input":
         value = initial_input(family)
@@ -120,7 +124,7 @@ class _Relation:
 
     def __init__(
         self,
-        survey: Survey,
+        model_index: ModelIndex,
         name: str,
         expression: Any,
         target: Family | None = None,
@@ -131,11 +135,11 @@ class _Relation:
         self.families: list[Family] = []
 
         def leaf(node: Any) -> int:
-            family, point = survey.place(node)
+            family, point = model_index.place(node)
             if from_rest is not None and family is from_rest and point == 0:  # x[k - 1], in place of x.previous[k]
                 return recorder.constant(0.0)
             if family is not None and from_rest is not None and family.parent is from_rest:
-                slope = 1 / (survey.flowsheet.sample_time or 1.0) if family.kind == "dot" else 0.0
+                slope = 1 / (model_index.flowsheet.sample_time or 1.0) if family.kind == "dot" else 0.0
                 return recorder.weighted([slope], [variable(from_rest)])
             if (
                 family is None
@@ -152,23 +156,23 @@ class _Relation:
             return recorder.variable(self.families.index(family))
 
         recorder = Recorder(leaf)
-        self._piece = recorder.finish({"value": [recorder.record(expression, name)]}, Interned())
+        self._bound_tape = recorder.finish({"value": [recorder.record(expression, name)]}, Interned())
 
     def rounding(self, values: np.ndarray) -> float:
         """What is left of a link's source when its terms cancel, which is no size."""
-        tape = self._piece.tape
+        tape = self._bound_tape.tape
         kind, *terms = tape.nodes[-1]
         if self.target is None or kind != "add":
             return 0.0
         with np.errstate(all="ignore"):
             outputs = replay(
-                replace(tape, outputs=(("terms", tuple(terms)),)), values, (), self._piece.constants, NUMPY
+                replace(tape, outputs=(("terms", tuple(terms)),)), values, (), self._bound_tape.constants, NUMPY
             )
         return _ROUNDING * abs(self._factor) * float(np.abs(outputs["terms"]).sum())
 
     def __call__(self, values: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            outputs = replay(self._piece.tape, values, (), self._piece.constants, NUMPY)
+            outputs = replay(self._bound_tape.tape, values, (), self._bound_tape.constants, NUMPY)
         return self._factor * float(outputs["value"][0])
 
 

@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-9  # of a row's terms: what is left of a constant that is zero
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class ProbeSlopes:
     """An entry that is undefined at the point is zero."""
 
     of_edges: np.ndarray  # the magnitude of each row's slope in each quantity that it contains
@@ -34,7 +34,7 @@ class Slopes:
     curvature: np.ndarray
 
 
-class Probe:
+class SizeProbe:
     """The *quantities* are all the subsystems' named variables. The rows are the couplings, then the constraints."""
 
     def __init__(self, problem: Problem) -> None:
@@ -74,7 +74,7 @@ class Probe:
             values[batch.quantities] = np.array([getattr(local, name) for local in batch.members])[:, batch.firsts]
         return values
 
-    def slopes(self, values: np.ndarray, parameters: np.ndarray) -> Slopes:
+    def slopes(self, values: np.ndarray, parameters: np.ndarray) -> ProbeSlopes:
         gradient, curvature = np.zeros((2, self.count))
         entries, constants = [], []
         for batch in self._batches:
@@ -84,7 +84,7 @@ class Probe:
             constants.append(np.where(np.abs(constant) > _ROUND_OFF * terms, np.abs(constant), 0.0).ravel())
             gradient[batch.quantities], curvature[batch.quantities] = of_cost
         of_edges = self._edges.largest(np.concatenate(entries))
-        return Slopes(of_edges, self._constants.largest(np.concatenate(constants)), gradient, curvature)
+        return ProbeSlopes(of_edges, self._constants.largest(np.concatenate(constants)), gradient, curvature)
 
     @functools.cached_property
     def parts(self) -> Groups:
@@ -103,7 +103,7 @@ class _Batch:
     def __init__(
         self, members: list[LocalProblem], quantities: np.ndarray, coupling_of: np.ndarray, first_row: int
     ) -> None:
-        layout, tape = members[0].layout, members[0].piece.tape
+        layout, tape = members[0].layout, members[0].bound_tape.tape
         self.members, self.quantities = members, quantities
         runs = Runs(layout.variables)
         self.firsts = runs.starts
@@ -119,7 +119,7 @@ class _Batch:
 
         nodes = dict(tape.outputs)
         outputs = ("rows", tuple(nodes[kind][at] for kind in _KINDS for at in kept[kind])), ("cost", nodes["cost"])
-        self.compiled = Compiled([local.piece for local in members], Tape(tape.nodes, outputs))
+        self.compiled = Compiled([local.bound_tape for local in members], Tape(tape.nodes, outputs))
         values, data = ca.SX.sym("values", quantities.shape[1]), self.compiled.data
         results, cost = self.compiled.function(pick(values, runs.name), data)
         results = column([results]) if results.numel() else ca.SX(0, 1)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_pyomo.compiler.problem import Problem
-from dmpc_pyomo.compiler.sizes.probe import Probe, Slopes
+from dmpc_pyomo.compiler.sizes.probe import ProbeSlopes, SizeProbe
 from dmpc_pyomo.protocol.grid import Runs
 
 # Times the natural size: the range in which a guess is kept. It is lopsided, since a state's term holds its offset, as
@@ -38,7 +38,7 @@ class _Quantities:
     is_given: np.ndarray  # whether it is fixed or whole, is a slack, or has a scaling factor
 
 
-def correct_sizes(problem: Problem, probe: Probe, is_scaled: np.ndarray) -> None:
+def correct_sizes(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> None:
     """Change the `scale` and the `guess` of the subsystems. `is_scaled` marks the quantities with a scaling factor."""
     declared = _declared(problem, probe, is_scaled)
     guesses = first_guesses = probe.per_quantity("guess")
@@ -56,7 +56,7 @@ def correct_sizes(problem: Problem, probe: Probe, is_scaled: np.ndarray) -> None
         local.guess = np.clip(np.where(is_tamed, guesses[own][names], local.guess), local.lower, local.upper)
 
 
-def _declared(problem: Problem, probe: Probe, is_scaled: np.ndarray) -> _Quantities:
+def _declared(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> _Quantities:
     lower, upper = probe.per_quantity("lower"), probe.per_quantity("upper")
     kinds = np.array([kind for local in problem.subsystems for kind in local.layout.kinds])
     is_given = is_scaled | (kinds == "slack") | (lower == upper)
@@ -67,7 +67,7 @@ def _declared(problem: Problem, probe: Probe, is_scaled: np.ndarray) -> _Quantit
 
 
 def _balanced(
-    probe: Probe, slopes: Slopes, declared: _Quantities, guesses: np.ndarray
+    probe: SizeProbe, slopes: ProbeSlopes, declared: _Quantities, guesses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sizes, and the starting values with the wild ones brought in."""
     magnitudes = np.abs(guesses)
@@ -105,7 +105,7 @@ def _balanced(
     return _capped(probe, slopes, declared, guesses, sizes, aims)
 
 
-def _aims(slopes: Slopes, declared: _Quantities, guesses: np.ndarray) -> np.ndarray:
+def _aims(slopes: ProbeSlopes, declared: _Quantities, guesses: np.ndarray) -> np.ndarray:
     """The magnitude at which each quantity's own cost is least, such as a set-point, or 0 if there is none."""
     curves_up = slopes.curvature > 0
     steps = np.divide(slopes.gradient, slopes.curvature, out=np.zeros_like(guesses), where=curves_up)
@@ -114,7 +114,7 @@ def _aims(slopes: Slopes, declared: _Quantities, guesses: np.ndarray) -> np.ndar
 
 
 def _natural_sizes(
-    probe: Probe, slopes: Slopes, magnitudes: np.ndarray, counts: np.ndarray
+    probe: SizeProbe, slopes: ProbeSlopes, magnitudes: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each quantity, the least and the most at which its term equals the largest other one of a row that counts.
 
@@ -142,7 +142,12 @@ def _corrected(declared: _Quantities, magnitudes: np.ndarray, least: np.ndarray,
 
 
 def _capped(
-    probe: Probe, slopes: Slopes, declared: _Quantities, guesses: np.ndarray, sizes: np.ndarray, aims: np.ndarray
+    probe: SizeProbe,
+    slopes: ProbeSlopes,
+    declared: _Quantities,
+    guesses: np.ndarray,
+    sizes: np.ndarray,
+    aims: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """No equation can hold if one of its terms dwarfs all the others."""
     for _ in range(_MOST_PASSES):

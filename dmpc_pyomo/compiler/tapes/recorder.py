@@ -13,7 +13,7 @@ from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr import numeric_expr as numeric
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.tapes.tape import LONG_SUM, Interned, Piece, Tape
+from dmpc_pyomo.compiler.tapes.tape import LONG_SUM, BoundTape, Interned, Tape
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.functions import extreme_of
 from dmpc_pyomo.language.guards.accepted import FUNCTIONS, FUNCTIONS_OF_DATA, condition_of, operation_of
@@ -88,10 +88,10 @@ class Recorder:
         finally:
             self._shared = kept
 
-    def finish(self, outputs: dict[str, list[int]], tapes: Interned[Tape]) -> Piece:
+    def finish(self, outputs: dict[str, list[int]], tapes: Interned[Tape]) -> BoundTape:
         tape = Tape(tuple(self._nodes), tuple((name, tuple(nodes)) for name, nodes in outputs.items()))
         variables, parameters = (np.array(list(self._sources[kind]), dtype=np.intp) for kind in "zp")
-        return Piece(tapes(tape), variables, parameters, np.array(self._constants, dtype=float), self._kinks)
+        return BoundTape(tapes(tape), variables, parameters, np.array(self._constants, dtype=float), self._kinks)
 
     def _source(self, kind: str, index: int) -> int:
         known = self._sources[kind]

@@ -29,7 +29,7 @@ class Tape:
 
 
 @dataclass(eq=False)
-class Piece:
+class BoundTape:
     """A tape, and where its variables, parameters and constants come from."""
 
     tape: Tape
@@ -105,14 +105,14 @@ def _extreme(kind: str, values: list[Any], algebra: Algebra) -> Any:
     return algebra.choose(second <= first if kind == "max" else first <= second, first, second)
 
 
-def evaluate(pieces: Sequence[Piece], variables: np.ndarray, parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """The outputs of pieces that share a tape: a row a piece, from a row of variables each."""
-    own = np.array([parameters[piece.parameters] for piece in pieces])
-    constants = np.array([piece.constants for piece in pieces])
+def evaluate(bound_tapes: Sequence[BoundTape], variables: np.ndarray, parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """The outputs of bound tapes that share a tape: a row a bound tape, from a row of variables each."""
+    own = np.array([parameters[bound_tape.parameters] for bound_tape in bound_tapes])
+    constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
     with np.errstate(all="ignore"):
-        outputs = replay(pieces[0].tape, variables.T, own.T, constants.T, NUMPY)
+        outputs = replay(bound_tapes[0].tape, variables.T, own.T, constants.T, NUMPY)
     return {
-        name: np.array([np.broadcast_to(value, len(pieces)) for value in values]).reshape(-1, len(pieces)).T
+        name: np.array([np.broadcast_to(value, len(bound_tapes)) for value in values]).reshape(-1, len(bound_tapes)).T
         for name, values in outputs.items()
     }
 

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, Compiled
 
 
@@ -19,24 +19,24 @@ class TermSizes(Compiled):
     The numbers count, since exp(x) - 1 has the round-off of 1 however small x is.
     """
 
-    def __init__(self, pieces: Sequence[Piece], names: Sequence[str]) -> None:
-        like = pieces[0]
+    def __init__(self, bound_tapes: Sequence[BoundTape], names: Sequence[str]) -> None:
+        like = bound_tapes[0]
         tape = replace(like.tape, outputs=tuple(output for output in like.tape.outputs if output[0] in names))
-        super().__init__(pieces, tape, FORGIVING)
-        # Beside a piece that shares no constant with it, all its constants are data.
+        super().__init__(bound_tapes, tape, FORGIVING)
+        # Beside a bound tape that shares no constant with it, all its constants are data.
         general = Compiled([like, replace(like, constants=np.full(len(like.constants), np.nan))], tape, FORGIVING)
         arguments = ca.vertcat(general.variables, general.data)
         sums = [_sum_of_terms(output, arguments) for output in general.outputs.values()]
-        numbers = [*self.data.elements()[: len(like.parameters)], *self._constants_of(pieces)]
+        numbers = [*self.data.elements()[: len(like.parameters)], *self._constants_of(bound_tapes)]
         results = ca.Function("terms", [arguments], sums).call([ca.vertcat(self.variables, *numbers)])
         self.outputs = dict(zip(general.outputs, results, strict=True))
         self.function = ca.Function("terms", [self.variables, self.data], results, ["z", "data"], list(self.outputs))
 
-    def _constants_of(self, pieces: Sequence[Piece]) -> list[Any]:
-        """Numbers where the pieces agree, and their data where they differ."""
-        constants = np.array([piece.constants for piece in pieces])
+    def _constants_of(self, bound_tapes: Sequence[BoundTape]) -> list[Any]:
+        """Numbers where the bound tapes agree, and their data where they differ."""
+        constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
         found = constants[0].tolist()
-        symbols = self.data.elements()[len(pieces[0].parameters) :]
+        symbols = self.data.elements()[len(bound_tapes[0].parameters) :]
         for position, symbol in zip(np.flatnonzero((constants != constants[0]).any(axis=0)), symbols, strict=True):
             found[position] = symbol
         return found

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.tapes.tape import Algebra, Piece, Tape, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import Algebra, BoundTape, Tape, pruned, replay
 from dmpc_pyomo.solvers.buffered import column
 
 _EMPTY = 1e-14  # below this, a root falls in a straight line: an integrator cannot follow an infinite slope
@@ -59,7 +59,7 @@ FORGIVING = replace(
 
 
 class _Constants:
-    """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long slice."""
+    """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long instant."""
 
     def __init__(self, values: np.ndarray, symbols: dict[int, Any]) -> None:
         self._values, self._symbols, self._number = values, symbols, functools.cache(ca.SX)
@@ -79,17 +79,19 @@ class Compiled:
     A member's data are its parameters and then the constants in which the members differ.
     """
 
-    def __init__(self, pieces: Sequence[Piece], tape: Tape | None = None, algebra: Algebra = _CASADI) -> None:
-        constants = np.array([piece.constants for piece in pieces])
+    def __init__(self, bound_tapes: Sequence[BoundTape], tape: Tape | None = None, algebra: Algebra = _CASADI) -> None:
+        constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
         differs = (constants != constants[0]).any(axis=0)
-        self._parameters = np.array([piece.parameters for piece in pieces], dtype=np.intp)
+        self._parameters = np.array([bound_tape.parameters for bound_tape in bound_tapes], dtype=np.intp)
         self.constants = constants[:, differs]
         count = self._parameters.shape[1]
-        self.variables = ca.SX.sym("z", len(pieces[0].variables))
+        self.variables = ca.SX.sym("z", len(bound_tapes[0].variables))
         self.data = ca.SX.sym("data", count + self.constants.shape[1])
         data = self.data.elements()
         numbers = _Constants(constants[0], dict(zip(np.flatnonzero(differs).tolist(), data[count:], strict=True)))
-        outputs = replay(pruned(tape) if tape else pieces[0].tape, self.variables.elements(), data, numbers, algebra)
+        outputs = replay(
+            pruned(tape) if tape else bound_tapes[0].tape, self.variables.elements(), data, numbers, algebra
+        )
         self.outputs = {name: ca.densify(column(values)) for name, values in outputs.items()}
         self.function = ca.Function(
             "piece",
@@ -115,15 +117,15 @@ def pick(vector: Any, positions: np.ndarray) -> Any:
 
 
 def expand(
-    pieces: Sequence[Piece], variables: Sequence[Any], parameters: Any, algebra: Algebra = _CASADI
+    bound_tapes: Sequence[BoundTape], variables: Sequence[Any], parameters: Any, algebra: Algebra = _CASADI
 ) -> list[dict[str, Any]]:
-    """Every piece's outputs as expressions, from its own variables and the shared parameters."""
+    """Every bound tape's outputs as expressions, from its own variables and the shared parameters."""
     groups: dict[int, list[int]] = {}
-    for position, piece in enumerate(pieces):
-        groups.setdefault(id(piece.tape), []).append(position)
+    for position, bound_tape in enumerate(bound_tapes):
+        groups.setdefault(id(bound_tape.tape), []).append(position)
     outputs: dict[int, dict[str, Any]] = {}
     for positions in groups.values():
-        compiled = Compiled([pieces[position] for position in positions], algebra=algebra)
+        compiled = Compiled([bound_tapes[position] for position in positions], algebra=algebra)
         for member, position in enumerate(positions):
             outputs[position] = compiled.call(member, variables[position], parameters)
-    return [outputs[position] for position in range(len(pieces))]
+    return [outputs[position] for position in range(len(bound_tapes))]

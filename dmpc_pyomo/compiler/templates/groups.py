@@ -12,52 +12,52 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.compiler.templates.signature import Level, Portrait
-from dmpc_pyomo.language.index.couplings import Term, Wire
+from dmpc_pyomo.compiler.templates.signature import Level, Signature
+from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm
 from dmpc_pyomo.language.index.equations import Row
-from dmpc_pyomo.language.index.model_index import Family, Leaf, Survey, Unit
+from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
 
 
 class Prototype:
     """A subsystem that stands for later ones."""
 
-    def __init__(self, portrait: Portrait) -> None:
-        self.unit, self._portrait = portrait.unit, portrait
-        self.positions = {id(one): position for position, one in enumerate(portrait.objects)}
-        self.families = portrait.families
+    def __init__(self, signature: Signature) -> None:
+        self.unit, self._signature = signature.unit, signature
+        self.positions = {id(one): position for position, one in enumerate(signature.objects)}
+        self.families = signature.families
         self.keys = {id(row): key for family in self.unit.constraints for key, row in family.at.items()}
 
     @functools.cached_property
     def names(self) -> list[str]:
-        return self._portrait.names()
+        return self._signature.names()
 
     def place_of(self, number: Any) -> tuple[int, int]:
         """The position among its numbers of one that was recorded, and -1 if that was negated on the way."""
-        known = self._portrait.numbers
+        known = self._signature.numbers
         return (known[number], 1) if number in known else (known[-number], -1)
 
 
 class Match:
     """What corresponds in one subsystem to the things of its prototype."""
 
-    def __init__(self, prototype: Prototype, portrait: Portrait) -> None:
-        self.prototype, self._portrait = prototype, portrait
+    def __init__(self, prototype: Prototype, signature: Signature) -> None:
+        self.prototype, self._signature = prototype, signature
 
     def counterpart(self, thing: Any) -> Any:
         """Of a family, a member, a Param or a tuple of those. Anything else is common to both."""
         if thing.__class__ is tuple:
             return tuple(map(self.counterpart, thing))
         position = self.prototype.positions.get(id(thing))
-        return thing if position is None else self._portrait.objects[position]
+        return thing if position is None else self._signature.objects[position]
 
     def names(self) -> dict[str, str]:
-        return dict(zip(self.prototype.names, self._portrait.names(), strict=True))
+        return dict(zip(self.prototype.names, self._signature.names(), strict=True))
 
     def numbers(self) -> np.ndarray:
-        return np.array(list(self._portrait.numbers), dtype=float)
+        return np.array(list(self._signature.numbers), dtype=float)
 
     def rows(self, of_prototype: list[Row]) -> list[Row]:
-        families, keys = dict(zip(self.prototype.families, self._portrait.families, strict=True)), self.prototype.keys
+        families, keys = dict(zip(self.prototype.families, self._signature.families, strict=True)), self.prototype.keys
         return [_LikeRow(row, keys[id(row.data)], families) for row in of_prototype]
 
 
@@ -76,35 +76,37 @@ class _LikeRow(Row):
         return [(self._families[family], point) for family, point in self._original.variables]
 
 
-class Likeness:
+class StructureGroups:
     """`matches` has each subsystem that is like an earlier one, in all that has been compared so far."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, model_index: ModelIndex) -> None:
         self.matches: dict[Unit, Match] = {}
         level_of = functools.cache(Level)
-        self._groups = [[Portrait(survey, unit, level_of) for unit in survey.units]]
-        self._split(Portrait.describe_families)
-        self._split(Portrait.describe_declarations)
+        self._groups = [[Signature(model_index, unit, level_of) for unit in model_index.units]]
+        self._split(Signature.describe_families)
+        self._split(Signature.describe_declarations)
         for unit in self.matches:
             unit.is_copy = True
 
     def compare_couplings(
-        self, terms: dict[Unit, list[tuple[Wire, Term]]], coordinated: Callable[[Unit], list[tuple[Wire, Term]]]
+        self,
+        terms: dict[Unit, list[tuple[Coupling, CouplingTerm]]],
+        coordinated: Callable[[Unit], list[tuple[Coupling, CouplingTerm]]],
     ) -> None:
         """Subsystems that are not in `terms` are dropped."""
         self._groups = [[one for one in group if one.unit in terms] for group in self._groups]
         self._split(lambda one: one.describe_couplings(terms[one.unit], coordinated(one.unit)))
 
-    def _split(self, describe: Callable[[Portrait], Hashable]) -> None:
-        groups: list[list[Portrait]] = []
+    def _split(self, describe: Callable[[Signature], Hashable]) -> None:
+        groups: list[list[Signature]] = []
         for group in self._groups:
-            by_key: dict[Hashable, list[Portrait]] = {}
-            for portrait in group if len(group) > 1 else ():
+            by_key: dict[Hashable, list[Signature]] = {}
+            for signature in group if len(group) > 1 else ():
                 try:
-                    key = describe(portrait)
+                    key = describe(signature)
                 except Exception:  # It is compiled in full, and refused there by name if it has a mistake.
                     continue
-                by_key.setdefault(key, []).append(portrait)
+                by_key.setdefault(key, []).append(signature)
             groups += [alike for alike in by_key.values() if len(alike) > 1]
         self._groups, self.matches = groups, {}
         for first, *others in groups:

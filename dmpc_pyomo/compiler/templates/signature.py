@@ -26,8 +26,8 @@ from dmpc_pyomo.compiler.grid.parameters import along, bounds_of
 from dmpc_pyomo.compiler.grid.settings import INPUT_OPTIONS, option_series
 from dmpc_pyomo.compiler.on_off import has_dwell
 from dmpc_pyomo.language.guards.accepted import condition_of, operation_of
-from dmpc_pyomo.language.index.couplings import Term, Wire
-from dmpc_pyomo.language.index.model_index import Family, Survey, Unit
+from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 
 _NUMBERS = (int, float, np.int64, np.float64)  # those whose sums are the sums of floats
 _OBJECTS = (VarData, ParamData, ExpressionData, NumericConstant, _PyomoUnit)
@@ -38,7 +38,7 @@ _COMPONENT_OPTIONS = ("_soft", "_discrete", "_integral", "_terminal")
 
 
 class Indescribable(Exception):
-    """The subsystem has something that a portrait does not cover."""
+    """The subsystem has something that a signature does not cover."""
 
 
 class Level:
@@ -55,13 +55,13 @@ class Level:
         self.detail_readers = list(filter(None, readers))
 
 
-class Portrait:
-    def __init__(self, survey: Survey, unit: Unit, level_of: Callable[[tuple[type, ...]], Level]) -> None:
+class Signature:
+    def __init__(self, model_index: ModelIndex, unit: Unit, level_of: Callable[[tuple[type, ...]], Level]) -> None:
         """`level_of` gives equal classes one `Level`."""
-        self._survey, self.unit, self._level_of = survey, unit, level_of
+        self._model_index, self.unit, self._level_of = model_index, unit, level_of
         self._quantities = [*unit.variables, *unit.companions, *unit.signals]
         self.families = [*self._quantities, *unit.constraints, *unit.costs, *unit.measurements]
-        self._wires: list[Wire] = []
+        self._couplings: list[Coupling] = []
         # Params, fixed variables and named expressions are added as they are met.
         self.objects: list[Any] = [*self.families, *_members(self._quantities)]
         self.numbers: dict[Any, int] = dict(zip(_SPECIAL_NUMBERS, count()))  # each distinct one, and its position
@@ -69,7 +69,7 @@ class Portrait:
     def names(self) -> list[str]:
         """Every name that a local problem can take from the subsystem."""
         own = [family.name + suffix for family in self.families for suffix in _NAME_SUFFIXES]
-        return own + [wire.name for wire in self._wires]
+        return own + [coupling.name for coupling in self._couplings]
 
     def describe_families(self) -> Hashable:
         """What is declared, and at which times. This is quick, and tells most unlike subsystems apart."""
@@ -99,16 +99,18 @@ class Portrait:
         variables = tuple(self._describe_variable(family, expressions) for family in unit.variables)
         return variables, self._describe_expressions(expressions)
 
-    def describe_couplings(self, terms: list[tuple[Wire, Term]], coordinated: list[tuple[Wire, Term]]) -> Hashable:
-        """Its terms of links and resources, and what the wiring has settled. This comes last."""
-        self._wires = [wire for wire, _ in terms]
+    def describe_couplings(
+        self, terms: list[tuple[Coupling, CouplingTerm]], coordinated: list[tuple[Coupling, CouplingTerm]]
+    ) -> Hashable:
+        """Its terms of links and resources, and what the couplings has settled. This comes last."""
+        self._couplings = [coupling for coupling, _ in terms]
         described = self._describe_expressions([expression for _, term in terms for expression in term.at.values()])
         if any(map(math.isnan, self.numbers)):
             raise Indescribable
         names = self.names()
         return (
             described,
-            tuple((term.role, term.factor, tuple(term.at), tuple(wire.points)) for wire, term in terms),
+            tuple((term.role, term.factor, tuple(term.at), tuple(coupling.points)) for coupling, term in terms),
             tuple(map(set(coordinated).__contains__, terms)),
             tuple(family.held for family in self._quantities),
             tuple(map(dict(zip(names, count())).get, names)),
@@ -135,7 +137,7 @@ class Portrait:
             key.append(tuple(along(members, lambda member: tuple(map(math.isfinite, bounds_of(member))))))
         elif family.kind == "input":
             for option in INPUT_OPTIONS:
-                series = option_series(self._survey, family, option)
+                series = option_series(self._model_index, family, option)
                 key.append(tuple(series) if isinstance(series, dict) else series is None)
                 expressions += series.values() if isinstance(series, dict) else ()
         return tuple(key)
@@ -171,7 +173,7 @@ class Portrait:
 
     def _describe_outsider(self, leaf: Any) -> Hashable:
         """A leaf that is none of the subsystem's own quantities."""
-        if self._survey.place(leaf)[0] is not None:
+        if self._model_index.place(leaf)[0] is not None:
             return "the very same", id(leaf)
         if leaf.is_variable_type():
             return "variable", leaf.fixed

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_pyomo.compiler.grid.parameters import ParameterTable
 from dmpc_pyomo.compiler.local_builder import LocalBuilder, Recording
 from dmpc_pyomo.compiler.problem import Layout
-from dmpc_pyomo.compiler.tapes.tape import Piece
+from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.compiler.templates.groups import Match, Prototype
 
 
@@ -32,22 +32,22 @@ class NotingTable:
         return request if callable(attribute) else attribute
 
 
-class Stencil:
+class Template:
     def __init__(self, prototype: Prototype, builder: LocalBuilder, recording: Recording, table: NotingTable) -> None:
         """`builder` has made the prototype's `recording`, with `table`."""
         self._builder, self._requests = builder, table.requests
-        self._piece, self._layout = recording.piece, recording.layout
+        self._bound_tape, self._layout = recording.bound_tape, recording.layout
         places = [(constant, *prototype.place_of(number)) for constant, number in recording.written]
         self._written, self._numbers, self._signs = np.array(places, dtype=np.intp).reshape(-1, 3).T
-        self._common = recording.piece.constants.copy()
+        self._common = recording.bound_tape.constants.copy()
         self._common[self._written] = 0.0
 
-    def apply(self, match: Match, builder: LocalBuilder) -> tuple[Piece, Layout]:
+    def apply(self, match: Match, builder: LocalBuilder) -> tuple[BoundTape, Layout]:
         """What `builder.build` would record. The parameters are asked for in the same order, so get the same slots."""
         slots = {slot: request(*match.counterpart(given)) for slot, (request, given) in self._requests.items()}
-        names, piece = match.names(), self._piece
+        names, bound_tape = match.names(), self._bound_tape
         builder.take_after(self._builder, match.counterpart, names, slots)
         own = np.bincount(self._written, self._signs * match.numbers()[self._numbers], len(self._common))
-        parameters = np.array([slots.get(slot, slot) for slot in piece.parameters.tolist()], dtype=np.intp)
-        sources = {node: names[name] for node, name in piece.sources.items()}
-        return Piece(piece.tape, piece.variables, parameters, self._common + own, sources), self._layout
+        parameters = np.array([slots.get(slot, slot) for slot in bound_tape.parameters.tolist()], dtype=np.intp)
+        sources = {node: names[name] for node, name in bound_tape.sources.items()}
+        return BoundTape(bound_tape.tape, bound_tape.variables, parameters, self._common + own, sources), self._layout

@@ -13,8 +13,8 @@ import numpy as np
 
 from dmpc_pyomo.coordination.integer.master import Column, MasterProblem
 from dmpc_pyomo.coordination.plant_view import PlantView
-from dmpc_pyomo.coordination.rounds import History, Verdict
-from dmpc_pyomo.protocol.messages import Mode, PlanWhole
+from dmpc_pyomo.coordination.rounds import CoordinationResult, History
+from dmpc_pyomo.protocol.messages import Mode, PlanIntegers
 
 CLOSE_ENOUGH = 4e-3  # of the cost: a plan this near to a bound ends the search
 # In the search's units, in which the plant's cost and each row have the size 1.
@@ -36,13 +36,13 @@ _SHARE_OF_TIME = 0.6  # of a deadline; the rest is for the continuous decisions
 class ColumnSearch:
     """`lacking` are the subsystems that proposed nothing, with whether they have proved that they cannot."""
 
-    def __init__(self, plant: PlantView, relaxed: Verdict, history: History) -> None:
+    def __init__(self, plant: PlantView, relaxed: CoordinationResult, history: History) -> None:
         self._plant, self._history, rows = plant, history, plant.rows
         self._live = np.flatnonzero(plant.modes != Mode.FROZEN).tolist()
         self._rows = own = np.flatnonzero(~rows.is_link & (np.isfinite(plant.lower) | np.isfinite(plant.upper)))
         self._sizes = plant.row_sizes(np.abs(relaxed.contributions))
         self._unit = max(abs(relaxed.cost), float(np.abs(relaxed.prices) @ self._sizes), plant.cost_size) or 1.0
-        taken = rows.total(np.where(plant.is_frozen, plant.standing, 0.0))
+        taken = rows.total(np.where(plant.is_frozen, plant.fallback_contributions, 0.0))
         self._lower, self._upper = (((side - taken) / self._sizes)[own] for side in (plant.lower, plant.upper))
         self._link_prices = np.where(rows.is_link, relaxed.prices, 0.0)
         self._held, self._centre = relaxed.contributions, (relaxed.prices * self._sizes / self._unit)[own]
@@ -203,7 +203,7 @@ class ColumnSearch:
             for batch, (members, places) in enumerate(zip(plant.members, plant.places, strict=True))
         }
         seconds = max(plant.deadline.left(), _ROUNDING) / len(group) if plant.deadline else None
-        request = PlanWhole(all_prices[rows.row], floor, ceiling, seconds=seconds)
+        request = PlanIntegers(all_prices[rows.row], floor, ceiling, seconds=seconds)
         proposed = {}
         for batch, reply in plant.exchange(request, extras).items():
             self._is_slow |= not reply.is_linear

@@ -16,8 +16,8 @@ import numpy as np
 
 from dmpc_pyomo.coordination.integer.column_generation import CLOSE_ENOUGH, ColumnSearch
 from dmpc_pyomo.coordination.plant_view import OutOfTimeError, PlantView, SubsystemLostError
-from dmpc_pyomo.coordination.rounds import History, Memory, Verdict
-from dmpc_pyomo.protocol.messages import Confine, Failure, Integers, Mode, Opening
+from dmpc_pyomo.coordination.rounds import CoordinationResult, History, Memory
+from dmpc_pyomo.protocol.messages import Confine, Failure, Integers, Mode, WarmStartHeader
 
 _WHOLE = 1e-4  # a relaxed value this near to a whole number needs no branch
 # The rounds that branching may take. It seldom finds for rigid subsystems what their own proposals have missed.
@@ -29,17 +29,17 @@ Box = tuple[np.ndarray, np.ndarray]  # bounds on the integers of all the subsyst
 class IntegerSearch:
     """`coordinate` solves the continuous problem within the present bounds, from a warm start."""
 
-    def __init__(self, plant: PlantView, coordinate: Callable[[Memory], Verdict]) -> None:
+    def __init__(self, plant: PlantView, coordinate: Callable[[Memory], CoordinationResult]) -> None:
         self._plant, self._coordinate = plant, coordinate
         self._history: History = []
         self._observer = plant.on_best
-        self._last: Verdict | None = None  # whose plans the subsystems have on file
-        self._best: tuple[Verdict, Box] | None = None
-        self._closest: Verdict | None = None  # a whole choice that passes a resource's limit
-        self._unfinished: tuple[Verdict, Box] | None = None  # a whole choice whose rounds were cut short
+        self._last: CoordinationResult | None = None  # whose plans the subsystems have on file
+        self._best: tuple[CoordinationResult, Box] | None = None
+        self._closest: CoordinationResult | None = None  # a whole choice that passes a resource's limit
+        self._unfinished: tuple[CoordinationResult, Box] | None = None  # a whole choice whose rounds were cut short
         self._is_proved = self._is_cut_short = False
 
-    def run(self, memory: Memory) -> Verdict:
+    def run(self, memory: Memory) -> CoordinationResult:
         plant = self._plant
         plant.on_best = None  # a relaxed plan is nothing to act on
         try:
@@ -50,7 +50,7 @@ class IntegerSearch:
         finally:
             plant.on_best = self._observer
 
-    def _search(self, memory: Memory) -> Verdict:
+    def _search(self, memory: Memory) -> CoordinationResult:
         plant = self._plant
         self._confine(None)
         self._relaxed = relaxed = self._coordinate(memory)
@@ -71,16 +71,16 @@ class IntegerSearch:
         verdict = self._finished(found[0])
         return self._cut_short(verdict) if self._is_cut_short or found[0] is not self._last else verdict
 
-    def _finished(self, verdict: Verdict) -> Verdict:
+    def _finished(self, verdict: CoordinationResult) -> CoordinationResult:
         relaxed = self._relaxed
         is_bound = relaxed.converged and not self._plant.penalty
         return replace(verdict, memory=relaxed.memory, bound=min(relaxed.cost, verdict.cost) if is_bound else None)
 
-    def _cut_short(self, verdict: Verdict) -> Verdict:
+    def _cut_short(self, verdict: CoordinationResult) -> CoordinationResult:
         reason = verdict.reason or "the search for whole inputs stopped at its deadline, with a feasible plan"
         return replace(verdict, converged=False, reason=reason, can_go_on=True, history=list(self._history))
 
-    def _no_plan(self) -> Verdict:
+    def _no_plan(self) -> CoordinationResult:
         cause = f": {self._closest.reason}" if self._closest else ""
         if self._is_cut_short:
             reason = "no plan with whole inputs was found before the deadline"
@@ -150,7 +150,7 @@ class IntegerSearch:
         if choice is None:
             return
         self._bound = max(self._bound, search.bound)
-        chosen, targets, is_flexible = values.copy(), plant.standing.copy(), np.zeros(len(rows.row))
+        chosen, targets, is_flexible = values.copy(), plant.fallback_contributions.copy(), np.zeros(len(rows.row))
         for batch, places in self._places.items():
             for at, index in enumerate(plant.members[batch].tolist()):
                 if index in choice:
@@ -191,7 +191,9 @@ class IntegerSearch:
             return self._best is None
         return bound < self._best[0].cost - CLOSE_ENOUGH * abs(self._best[0].cost)
 
-    def _children(self, values: np.ndarray, box: Box, parent: Verdict) -> list[tuple[Box, Verdict]]:
+    def _children(
+        self, values: np.ndarray, box: Box, parent: CoordinationResult
+    ) -> list[tuple[Box, CoordinationResult]]:
         """The nearer comes last."""
         candidates = np.flatnonzero(self._fractions(values))
         if not len(candidates):
@@ -215,7 +217,7 @@ class IntegerSearch:
             self._observer(self._cut_short(self._finished(verdict)))
         return verdict.converged
 
-    def _node(self, box: Box, memory: Memory) -> Verdict:
+    def _node(self, box: Box, memory: Memory) -> CoordinationResult:
         plant = self._plant
         self._reopen()
         self._confine(box)
@@ -228,14 +230,14 @@ class IntegerSearch:
 
     def _keep_situation(self) -> None:
         plant = self._plant
-        self._situation = (plant.lower, plant.upper), plant.modes.copy(), plant.standing, plant.deadline
+        self._situation = (plant.lower, plant.upper), plant.modes.copy(), plant.fallback_contributions, plant.deadline
         self._failures = dict(plant.failures)
 
     def _reopen(self) -> None:
         """The subsystems that a node's bounds made fail take part again."""
         plant = self._plant
         accepted = (self._situation[1] != Mode.FROZEN) & bool(self._last and self._last.converged)
-        plant.open(Opening(accepted, 0, 0.0, plant.penalty), *self._situation)
+        plant.open(WarmStartHeader(accepted, 0, 0.0, plant.penalty), *self._situation)
         plant.failures = dict(self._failures)
 
     def _confine(self, box: Box | None) -> dict[int, Integers]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc_pyomo.coordination.price_rounds.interior_point import Ending, InteriorPoint
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.protocol.messages import Goal, Solve, StartBarrier
 from dmpc_pyomo.solvers.interior import COST_SIZE
 
@@ -20,13 +20,13 @@ _OF_PENALTY = 1e-2  # the size of the cost while limits give way, which they do 
 _SHORTFALL = 10.0  # times the tolerance: a coupling that misses by more cannot be met
 
 
-class HardStart:
+class InteriorPointFallback:
     def __init__(self, rounds: Rounds, tol: float) -> None:
         self._rounds, self._plant, self._tol = rounds, rounds.plant, tol
         self._unit = (_OF_PENALTY * self._plant.penalty or self._plant.cost_size or 1.0) / COST_SIZE
         self._no_prices = np.zeros(len(self._plant.lower))
 
-    def solve(self, memory: Memory) -> Verdict | None:
+    def solve(self, memory: Memory) -> CoordinationResult | None:
         """None if a subsystem turned out to have no plan of its own. It is frozen, and the others start again."""
         rounds, tol = self._rounds, self._tol
         if rounds.history and rounds.limit_reached():
@@ -63,12 +63,12 @@ class HardStart:
         self._method = InteriorPoint(rounds, request, given, self._tol)
         return "limit" if rounds.left() <= 0 else self._method.run()
 
-    def _verdict(self, ending: Ending) -> Verdict | None:
+    def _verdict(self, ending: Ending) -> CoordinationResult | None:
         if ending == "limit":
             return self._rounds.stopped(self._rounds.progress())
         return self._rounds.converged() if ending == "solved" else None
 
-    def _diagnose(self) -> Verdict | None:
+    def _diagnose(self) -> CoordinationResult | None:
         """Ask each subsystem to solve alone, and then find the least by which the couplings must give way."""
         rounds, plant, row = self._rounds, self._plant, self._plant.rows.row
         rounds.carried, frozen = {}, len(plant.failures)

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.coordination.infeasibility import Runaway
+from dmpc_pyomo.coordination.infeasibility import InfeasibilityTest
 from dmpc_pyomo.coordination.plant_view import PlantView
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.protocol.messages import Solve
 
 
-def by_gradient(plant: PlantView, memory: Memory, rounds: Rounds, tol: float, gain: float | None) -> Verdict:
+def by_gradient(plant: PlantView, memory: Memory, rounds: Rounds, tol: float, gain: float | None) -> CoordinationResult:
     """A given gain on resources alone is the papers' rule. Otherwise the proximal term stays: without it an
     interaction variable has no bounded answer to a price, and no gain is known to be safe."""
     rows, row = plant.rows, plant.rows.row
     stiffness = 1.0 if gain is None or rows.is_link.any() else 0.0
     prices, targets = warm_start(plant, memory)
-    runaway = Runaway(plant, rounds, tol)
+    infeasibility = InfeasibilityTest(plant, rounds, tol)
     while True:
         answer = plant.ask(Solve(prices[row], targets, stiffness, tolerance=tol))
         measure, contributions = rounds.judge(answer, prices), answer.contributions
         if measure.error <= tol:
             return rounds.converged()
-        if not rounds.limit_reached() and (verdict := runaway.verdict(answer, measure)):
+        if not rounds.limit_reached() and (verdict := infeasibility.verdict(answer, measure)):
             return verdict
-        weights = answer.weights * np.maximum(answer.boost, 1.0)
+        weights = answer.weights * np.maximum(answer.proximal_multiplier, 1.0)
         targets, automatic = plant.project(contributions + prices[row] / weights, weights)
         if gain is None:
             prices = automatic

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from dmpc_pyomo.coordination.price_rounds.schur import PriceSystem
+from dmpc_pyomo.coordination.price_rounds.schur import SchurSystem
 from dmpc_pyomo.coordination.rounds import Rounds
 from dmpc_pyomo.protocol.messages import Aim, Differentiate, Progress, Request, StartBarrier, Step
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
@@ -68,8 +68,10 @@ class InteriorPoint:
             request = replace(request, barrier=_OF_SLOPE * steepest)
             replies = self._ask(request)
         self.barrier = request.barrier / request.unit
-        totals = plant.rows.total(plant.gather(replies, "contributions", plant.standing))[None]
-        self.sizes = plant.row_sizes(np.nan_to_num(plant.gather(replies, "sizes", np.abs(plant.standing)), posinf=0.0))
+        totals = plant.rows.total(plant.gather(replies, "contributions", plant.fallback_contributions))[None]
+        self.sizes = plant.row_sizes(
+            np.nan_to_num(plant.gather(replies, "sizes", np.abs(plant.fallback_contributions)), posinf=0.0)
+        )
         compliance = self.sizes[None] ** 2 / (COST_SIZE * self._unit)
         softness = compliance * (self._goal != "optimise")
         softness /= np.where(plant.rows.is_link & (self._goal == "blame"), _LINK_FIRMNESS, 1.0)
@@ -89,7 +91,7 @@ class InteriorPoint:
 
     def _trial(self, rows: InteriorRows, replies: dict[int, Progress]) -> _Trial:
         plant = self._plant
-        contributions = plant.gather(replies, "contributions", plant.standing)
+        contributions = plant.gather(replies, "contributions", plant.fallback_contributions)
         totals = plant.rows.total(contributions)[None]
         own, figures = rows.figures(totals) | {"cost": np.zeros(1)}, {}
         for name in (field.name for field in fields(Progress)[2:]):
@@ -202,7 +204,7 @@ class InteriorPoint:
         damping = self._last_damping / _DAMPING_FALL if self._skips_zero else 0.0
         least, tries = self._least_damping(), 0
         while damping <= _MOST_DAMPING:
-            system = PriceSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping + least, barrier)))
+            system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping + least, barrier)))
             change = system.solve(is_held, 1 / stiffness, (force - prices) / stiffness + stretch + system.shift)
             if change is not None:
                 # Each try costs a factorisation, so none is spent on zero straight after a struggle.

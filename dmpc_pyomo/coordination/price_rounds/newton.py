@@ -10,11 +10,11 @@ import contextlib
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant_view import Answer, Measure, SubsystemLostError
-from dmpc_pyomo.coordination.price_rounds.fallback import HardStart
+from dmpc_pyomo.coordination.plant_view import Measure, RoundReplies, SubsystemLostError
+from dmpc_pyomo.coordination.price_rounds.fallback import InteriorPointFallback
 from dmpc_pyomo.coordination.price_rounds.sensitivity_qp import qp_step
 from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep, slope_step, to_breakpoint
-from dmpc_pyomo.coordination.rounds import Memory, Rounds, Verdict, warm_start
+from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.protocol.messages import Solve
 
 _ROUNDS_TO_START_AGAIN = 15  # with fewer left, the interior-point rounds would not finish
@@ -39,17 +39,17 @@ class NewtonRounds:
         self._shares_qps = shares_qps and (self._plant.is_quadratic or not is_large)
         self._stops_at_breakpoints = stops_at_breakpoints
 
-    def run(self, memory: Memory) -> Verdict:
+    def run(self, memory: Memory) -> CoordinationResult:
         while True:
             with contextlib.suppress(SubsystemLostError):  # the others then start again without it
                 verdict = None if "barrier" in memory else self._full_steps(memory)
-                if verdict := verdict or HardStart(self._rounds, self._tol).solve(memory):
+                if verdict := verdict or InteriorPointFallback(self._rounds, self._tol).solve(memory):
                     return verdict
             if self._rounds.history and self._rounds.limit_reached():
                 return self._rounds.stopped(None)
             memory = {name: values for name, values in memory.items() if name != "barrier"}
 
-    def _full_steps(self, memory: Memory) -> Verdict | None:
+    def _full_steps(self, memory: Memory) -> CoordinationResult | None:
         """None when they have gone astray."""
         plant, rounds, tol, is_cold = self._plant, self._rounds, self._tol, not memory
         step = PriceStep("", *warm_start(plant, memory), True)
@@ -63,7 +63,7 @@ class NewtonRounds:
                 # prices: where others defeat Newton's method, the interior-point rounds mostly follow anyway.
                 is_worth_solver = plant.is_quadratic or not (is_cold or step.word or plant.deadline)
                 request.effort = "solver" if is_worth_solver else "newton"
-                request.leeway = self._leeway(last, is_cold)
+                request.inexact_tolerance = self._inexact_tolerance(last, is_cold)
             answer, prices = plant.ask(request, step.starts), step.prices
             measure = rounds.judge(answer, prices)
             if answer.failed:
@@ -93,7 +93,7 @@ class NewtonRounds:
             rounds.next_step(step.word)
             last, last_residual, least = measure.error, measure.residual, min(least, measure.error)
 
-    def _leeway(self, last_error: float, is_cold: bool) -> float:
+    def _inexact_tolerance(self, last_error: float, is_cold: bool) -> float:
         """A round that will not be the last need not solve exactly, since the next step removes local errors too."""
         plant = self._plant
         if plant.deadline or self._stops_at_breakpoints:  # any round may be acted on, or must show its active set
@@ -102,13 +102,15 @@ class NewtonRounds:
             return 0.0
         return min(_NEARLY_SOLVED, _OF_LAST_ERROR * last_error) if last_error**2 > self._tol else 0.0
 
-    def _shows(self, answer: Answer, measure: Measure, prices: np.ndarray) -> bool:
+    def _shows(self, answer: RoundReplies, measure: Measure, prices: np.ndarray) -> bool:
         """Whether an error within the tolerance would show in the figures that a first solve reports."""
         if measure.error <= _EXACT * self._tol:
             return False
         rows, tol = self._plant.rows, self._tol
         totals, worth = measure.totals, np.abs(prices * measure.sizes).max(initial=0.0)
-        pulls = np.nan_to_num(answer.weights * answer.boost * (answer.contributions - answer.targets) * answer.sizes)
+        pulls = np.nan_to_num(
+            answer.weights * answer.proximal_multiplier * (answer.contributions - answer.targets) * answer.sizes
+        )
         return bool(
             (~rows.is_link & (totals != 0) & (np.abs(measure.misses) > tol * np.abs(totals))).any()
             or abs(prices @ measure.violation) > tol * abs(answer.cost)
@@ -116,7 +118,7 @@ class NewtonRounds:
         )
 
     def _next_step(
-        self, answer: Answer, measure: Measure, prices: np.ndarray, needs_qps: bool, may_damp: bool
+        self, answer: RoundReplies, measure: Measure, prices: np.ndarray, needs_qps: bool, may_damp: bool
     ) -> PriceStep | None:
         plant = self._plant
         if not measure.error < np.inf:
@@ -128,7 +130,7 @@ class NewtonRounds:
         step = slope_step(plant, answer, measure, prices, damps=True)
         return to_breakpoint(plant, answer, prices, step) if step and self._stops_at_breakpoints else step
 
-    def _admm_step(self, answer: Answer, prices: np.ndarray) -> PriceStep:
+    def _admm_step(self, answer: RoundReplies, prices: np.ndarray) -> PriceStep:
         plant = self._plant
         targets, prices = plant.project(answer.contributions + prices[plant.rows.row] / answer.weights, answer.weights)
         return PriceStep("admm", prices, targets, False)

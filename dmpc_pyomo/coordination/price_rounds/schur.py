@@ -43,7 +43,7 @@ class _Pattern:
         return sparse.csc_array((values, divmod(self._entries, count)), (count, count))
 
 
-class PriceSystem:
+class SchurSystem:
     """After a change p of the prices, the rows' totals change by `shift - matrix @ p`."""
 
     def __init__(self, plant: PlantView, replies: dict[int, Slopes]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmpc_pyomo.coordination.plant_view import Answer, Measure, PlantView
+from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep
 from dmpc_pyomo.protocol.messages import Differentiate, SensitivityQp
 from dmpc_pyomo.solvers.active_set import Qps, solve_qps
@@ -82,7 +82,7 @@ class CoupledQp:
         return Qps(**{name: values[None] for name, values in fields.items()})
 
 
-def qp_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.ndarray) -> PriceStep | None:
+def qp_step(plant: PlantView, answer: RoundReplies, measure: Measure, prices: np.ndarray) -> PriceStep | None:
     """None if the coupled QP is not convex, or has no solution."""
     models: dict[int, SensitivityQp] = plant.exchange(Differentiate(prices[plant.rows.row], as_qp=True))
     if not models:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.coordination.plant_view import Answer, Measure, PlantView
-from dmpc_pyomo.coordination.price_rounds.schur import PriceSystem
+from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
+from dmpc_pyomo.coordination.price_rounds.schur import SchurSystem
 from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
 from dmpc_pyomo.solvers.reductions import all_of, largest, nonzero
@@ -34,12 +34,14 @@ class PriceStep:
     starts: dict[int, dict[str, np.ndarray]] | None = None  # by batch, the fields `step` and `multipliers`
 
 
-def slope_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.ndarray, damps: bool) -> PriceStep | None:
+def slope_step(
+    plant: PlantView, answer: RoundReplies, measure: Measure, prices: np.ndarray, damps: bool
+) -> PriceStep | None:
     """The prices at which the linear responses meet the couplings. Unless it `damps`, only an exact step will do."""
     dampings = DAMPINGS if damps else DAMPINGS[:1]
     totals, compliance = measure.totals, nonzero(measure.compliance)
     for damping in dampings:
-        system = PriceSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
+        system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
         for give in dampings:
             change = _clearing(plant, system, totals, prices, give * compliance, measure)
             if change is None or largest(change * compliance / measure.sizes) <= _LONGEST_PRICE:
@@ -56,7 +58,7 @@ def slope_step(plant: PlantView, answer: Answer, measure: Measure, prices: np.nd
 
 
 def _refined(
-    plant: PlantView, system: PriceSystem, totals: np.ndarray, moves: np.ndarray, give: np.ndarray
+    plant: PlantView, system: SchurSystem, totals: np.ndarray, moves: np.ndarray, give: np.ndarray
 ) -> np.ndarray:
     """A contribution that costs nothing has a huge slope, whose round-off leaves the links missed by a little."""
     is_link = plant.lower == plant.upper
@@ -65,7 +67,7 @@ def _refined(
 
 
 def _clearing(
-    plant: PlantView, system: PriceSystem, totals: np.ndarray, prices: np.ndarray, give: np.ndarray, measure: Measure
+    plant: PlantView, system: SchurSystem, totals: np.ndarray, prices: np.ndarray, give: np.ndarray, measure: Measure
 ) -> np.ndarray | None:
     """The change of the prices. A resource's row is either held at a limit, or has no price."""
     lower, upper = plant.lower, plant.upper
@@ -89,7 +91,7 @@ def _clearing(
     return None
 
 
-def to_breakpoint(plant: PlantView, answer: Answer, prices: np.ndarray, step: PriceStep) -> PriceStep:
+def to_breakpoint(plant: PlantView, answer: RoundReplies, prices: np.ndarray, step: PriceStep) -> PriceStep:
     """The step, cut just past the first change of any subsystem's active set (Marcos, chapter 4)."""
     reaches = plant.exchange(Aim(step.prices[plant.rows.row])).values()
     first = min((float(reach.longest.min()) for reach in reaches), default=1.0)

@@ -9,7 +9,7 @@ from dmpc_pyomo._arguments import positive
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
-from dmpc_pyomo.importers.read.request import Request, members_of
+from dmpc_pyomo.importers.read.request import DecomposeArguments, members_of
 from dmpc_pyomo.language.guards.accepted import check_domain
 
 
@@ -25,7 +25,7 @@ def named(inventory: Inventory, given: Any, what: str) -> list[Quantity]:
     return list(found)
 
 
-def give_roles(inventory: Inventory, request: Request, notes: Notes) -> None:
+def give_roles(inventory: Inventory, request: DecomposeArguments, notes: Notes) -> None:
     used = inventory.used_after_start()
     _name_inputs(inventory, request.inputs, used)
     later = inventory.timeline.times[1:]

@@ -13,7 +13,7 @@ from dmpc_pyomo.importers.read.timeline import Timeline
 from dmpc_pyomo.language.collocation import radau
 
 
-class Grid:
+class TimeMap:
     """A point is a member of the flowsheet's time set, which starts at 0, and a time is one of the user's."""
 
     def __init__(self, flowsheet: Any, timeline: Timeline) -> None:

@@ -13,7 +13,7 @@ from dmpc_pyomo._errors import DmpcError, suggestion
 
 
 @dataclass(eq=False)
-class Request:
+class DecomposeArguments:
     model: Any
     subsystems: Any
     parts: int  # of the proposed partition, if there are no subsystems
@@ -51,7 +51,7 @@ def as_list(given: Any) -> list[Any]:
 
 
 def members_of(model: Any, given: Any, what: str) -> list[Any]:
-    """The single variables or Params in a component, a Reference or a slice."""
+    """The single variables or Params in a component, a Reference or an instant."""
     if isinstance(given, IndexedComponent_slice) or is_many(given):
         return [member for one in given for member in members_of(model, one, what)]
     found = find(model, given, what)

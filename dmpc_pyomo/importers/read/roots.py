@@ -29,9 +29,11 @@ class Equations:
             return recorder.variable(found) if isinstance(found, int) else recorder.constant(found)
 
         recorder = Recorder(leaf)
-        piece = recorder.finish({"rows": [recorder.record(one, name) for name, one in residuals.items()]}, Interned())
+        bound_tape = recorder.finish(
+            {"rows": [recorder.record(one, name) for name, one in residuals.items()]}, Interned()
+        )
         self._unknowns = ca.SX.sym("x", count)
-        self._rows = Compiled([piece]).call(0, pick(self._unknowns, piece.variables), ca.SX(0, 1))["rows"]
+        self._rows = Compiled([bound_tape]).call(0, pick(self._unknowns, bound_tape.variables), ca.SX(0, 1))["rows"]
         self._function = ca.Function("rows", [self._unknowns], [self._rows, ca.jacobian(self._rows, self._unknowns)])
 
     def at(self, values: Any) -> tuple[np.ndarray, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.summands import Summand
-from dmpc_pyomo.importers.split.ownership import Membership
+from dmpc_pyomo.importers.split.ownership import Ownership
 
 
 @dataclass(eq=False)
@@ -21,9 +21,9 @@ class Stream:
     source: dict[Any, Any] = field(default_factory=dict)  # by time
 
 
-class Allotment:
-    def __init__(self, inventory: Inventory, membership: Membership) -> None:
-        self._inventory, self._membership = inventory, membership
+class Assignment:
+    def __init__(self, inventory: Inventory, ownership: Ownership) -> None:
+        self._inventory, self._ownership = inventory, ownership
         self.local: list[tuple[Relation, str]] = []
         self.priced: list[Relation] = []
         self.streams: dict[Quantity, Stream] = {}  # by target
@@ -55,7 +55,7 @@ class Allotment:
 
     def _natural_host(self, variables: list[Quantity]) -> str:
         homes = self._owners(variables) or [home for variable in variables if (home := variable.root.home)]
-        return homes[0] if homes else self._membership.names[0]
+        return homes[0] if homes else self._ownership.names[0]
 
     def _place_outside(self, relation: Relation) -> None:
         if self._add_stream(relation):
@@ -89,8 +89,8 @@ class Allotment:
         if not variables:
             return None
         owners = self._owners(variables)
-        named = [owner for expression in term.within if (owner := self._membership.owner(expression))]
-        if len(owners) <= 1 or (not named and self._membership.is_by_variable):
+        named = [owner for expression in term.within if (owner := self._ownership.owner(expression))]
+        if len(owners) <= 1 or (not named and self._ownership.is_by_variable):
             return self._settle(variables, self._natural_host(variables))
         if named:
             return self._settle(variables, named[-1])

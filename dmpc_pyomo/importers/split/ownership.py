@@ -14,7 +14,7 @@ from dmpc_pyomo.importers.read.request import as_list, find, is_many
 _MEMBER_TYPES = (pyo.Block, pyo.Var, DerivativeVar, pyo.Constraint, pyo.Expression)
 
 
-class Membership:
+class Ownership:
     def __init__(self, inventory: Inventory, subsystems: Any) -> None:
         self._model, self._timeline = inventory.model, inventory.timeline
         self._timeless = {*inventory.quantities, *(relation.name for relation in inventory.relations)}

@@ -13,12 +13,12 @@ from pyomo.core.expr.relational_expr import EqualityExpression
 
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.guards.accepted import operation_of
-from dmpc_pyomo.language.index.model_index import Family, Survey
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 _ROUND_OFF = 1e-11  # numbers that agree this far are the same, as two lengths of a sample are
 
 
-class Reading(NamedTuple):
+class RuleReading(NamedTuple):
     """An expression as seen from its own time. Two times at which a rule says the same have equal readings.
 
     Pyomo shapes a sum of Params otherwise than one of Vars, and an input's past is first the one and then the other.
@@ -31,15 +31,15 @@ class Reading(NamedTuple):
     offsets: dict[Family, set[float]]  # how far from that time each quantity is taken
 
 
-def reading(survey: Survey, expression: Any, point: int) -> Reading:
+def reading(model_index: ModelIndex, expression: Any, point: int) -> RuleReading:
     numbers: dict[int, float] = {}
     data, taken = [], []
     offsets: dict[Family, set[float]] = {}
     for leaf in leaves(expression):
-        family, at = survey.place(leaf)
+        family, at = model_index.place(leaf)
         if family is not None and not (family.kind == "algebraic" and leaf.fixed):
             is_past = family.kind == "past"
-            offset = -at - survey.sample(point) if is_past else _offset(survey, family, at, point)
+            offset = -at - model_index.sample(point) if is_past else _offset(model_index, family, at, point)
             family = family.source if is_past else family
             offsets.setdefault(family, set()).add(offset)
             taken.append((leaf, family, offset))
@@ -50,10 +50,10 @@ def reading(survey: Survey, expression: Any, point: int) -> Reading:
             data.append(leaf.value or 0.0)
     for leaf, family, offset in taken:
         numbers[id(leaf)] = _arbitrary(f"{family.name} {family.delay} {sorted(offsets[family]).index(offset)}")
-    return Reading(frozenset(offsets), _probe(expression, numbers), sorted(data), offsets)
+    return RuleReading(frozenset(offsets), _probe(expression, numbers), sorted(data), offsets)
 
 
-def differences(readings: Iterable[Reading]) -> set[str]:
+def differences(readings: Iterable[RuleReading]) -> set[str]:
     """What differs among readings: the use of "k" as a number, the "data", or the "offsets"."""
     causes, found = set(), list(readings)
     for first, other in zip(found, found[1:], strict=False):
@@ -97,10 +97,10 @@ def _probe(node: Any, numbers: dict[int, float]) -> float:
     return numbers[id(node)]
 
 
-def _offset(survey: Survey, family: Any, at: int | None, point: int) -> float:
+def _offset(model_index: ModelIndex, family: Any, at: int | None, point: int) -> float:
     if at is None:
         return 0
     if family.held:
-        return survey.sample(at) - survey.sample(point)
-    is_start = family.kind == "state" and at == survey.sample(point) * survey.per_sample != point
+        return model_index.sample(at) - model_index.sample(point)
+    is_start = family.kind == "state" and at == model_index.sample(point) * model_index.per_sample != point
     return -math.inf if is_start else at - point

@@ -13,8 +13,8 @@ from pyomo.core.expr.numeric_expr import SumExpression
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.language.checks.readings import differences, reading
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.index.couplings import Wire, limit_series
-from dmpc_pyomo.language.index.model_index import Family, Leaf, Survey, Unit
+from dmpc_pyomo.language.index.couplings import Coupling, limit_series
+from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
 
 _log = logging.getLogger("dmpc_pyomo")
 _MOST_NAMES = 3  # in one warning
@@ -37,18 +37,18 @@ class Rule(NamedTuple):
     expression: Any
 
 
-def warn(survey: Survey, traps: Iterable[Trap]) -> None:
+def warn(model_index: ModelIndex, traps: Iterable[Trap]) -> None:
     """One warning for all that stem from one declaration, and none for a declaration that has had one."""
     groups: dict[str, list[Trap]] = {}
-    in_any_unit = {name for _, name in survey.warned}
+    in_any_unit = {name for _, name in model_index.warned}
     for trap in traps:
         unit, name = _key(trap)
-        if (unit, name) in survey.warned or (unit and unit.is_copy and name in in_any_unit):
+        if (unit, name) in model_index.warned or (unit and unit.is_copy and name in in_any_unit):
             continue
         source = trap.name if trap.through is None else trap.through.name
         groups.setdefault(declaration(source, trap.unit), []).append(trap)
     for group in groups.values():
-        survey.warned.update(map(_key, group))
+        model_index.warned.update(map(_key, group))
         names: dict[tuple[Unit | None, str], str] = {}
         for trap in group:
             names.setdefault(_key(trap), trap.name)
@@ -70,23 +70,23 @@ def _bare(name: str) -> str:
     return re.sub(r"\[.*?\]", "", name)
 
 
-def timed_leaves(survey: Survey, expression: Any) -> list[Leaf]:
+def timed_leaves(model_index: ModelIndex, expression: Any) -> list[Leaf]:
     """The variables and signals of an expression that stand at a point of the horizon."""
-    places = map(survey.place, leaves(expression))
+    places = map(model_index.place, leaves(expression))
     return [(family, point) for family, point in places if family and point is not None and family.kind != "past"]
 
 
-def traps_in_rules(survey: Survey, wires: list[Wire]) -> Iterator[Trap]:
+def traps_in_rules(model_index: ModelIndex, couplings: list[Coupling]) -> Iterator[Trap]:
     """Sums over `fs.time`, and inputs at time 0. `decompose` has its own notes on the rules that it writes."""
-    if not survey.dynamic or survey.origin:
+    if not model_index.dynamic or model_index.origin:
         return
-    rules = [(rule, timed_leaves(survey, rule.expression)) for rule in _rules(survey, wires)]
+    rules = [(rule, timed_leaves(model_index, rule.expression)) for rule in _rules(model_index, couplings)]
     # A list of constraints that was filled for every k has one at time 0, which at most repeats the next.
     later = {(rule.unit, _bare(rule.name)) for rule, places in rules if any(point for _, point in places)}
     for rule, places in rules:
-        total = _sum_over_time(survey, rule.expression) if _fills_samples(survey, places) else None
+        total = _sum_over_time(model_index, rule.expression) if _fills_samples(model_index, places) else None
         if total is not None:
-            yield Trap(rule.name, rule.unit, _sum_text(survey), _named_around(rule, total))
+            yield Trap(rule.name, rule.unit, _sum_text(model_index), _named_around(rule, total))
             continue
         starts = [family for family, point in places if point == 0 and family.kind == "input"]
         if starts and (any(point for _, point in places) or (rule.unit, _bare(rule.name)) not in later):
@@ -99,15 +99,15 @@ def traps_in_rules(survey: Survey, wires: list[Wire]) -> Iterator[Trap]:
             yield Trap(rule.name, rule.unit, text, _named_around(rule, start))
 
 
-def inputs_set_at_time_zero(survey: Survey) -> Iterator[Trap]:
+def inputs_set_at_time_zero(model_index: ModelIndex) -> Iterator[Trap]:
     """Time 0 holds the input before the first move, so nothing reads its bounds or whether it is fixed."""
-    if not survey.dynamic or survey.origin:
+    if not model_index.dynamic or model_index.origin:
         return
-    for unit in survey.units:
+    for unit in model_index.units:
         for family in unit.variables:
             if family.kind != "input" or not family.timed:
                 continue
-            start, first = family.at[0], family.at[survey.first_end]
+            start, first = family.at[0], family.at[model_index.first_end]
             if (start.fixed and not first.fixed) or _is_tighter(start, first):
                 text = (
                     "is fixed or bounded at time 0 alone, which is the input before the first move, so that limits "
@@ -125,31 +125,31 @@ def _is_tighter(variable: Any, other: Any) -> bool:
     return is_higher or is_lower
 
 
-def _rules(survey: Survey, wires: list[Wire]) -> Iterator[Rule]:
-    for unit in survey.units:
+def _rules(model_index: ModelIndex, couplings: list[Coupling]) -> Iterator[Rule]:
+    for unit in model_index.units:
         if unit.is_copy:
             continue
         for family in (*unit.constraints, *unit.costs, *unit.measurements):
-            members = _telling(survey, family.at)
+            members = _telling(model_index, family.at)
             if family.kind == "cost" and family.component._terminal:
                 members = members[-1:]
             yield from (Rule(family.name, unit, member.expr) for member in members)
-    for wire in wires:
-        series = [term.at for term in wire.terms if term.role != "target"]
-        if wire.kind == "resource":
-            series += [limit_series(survey, wire, side) for side in ("minimum", "capacity")]
+    for coupling in couplings:
+        series = [term.at for term in coupling.terms if term.role != "target"]
+        if coupling.kind == "resource":
+            series += [limit_series(model_index, coupling, side) for side in ("minimum", "capacity")]
         for one in series:
-            for expression in _telling(survey, one):
+            for expression in _telling(model_index, one):
                 if _is_compound(expression) or None in one:
-                    yield Rule(wire.name, None, expression)
+                    yield Rule(coupling.name, None, expression)
 
 
-def _telling(survey: Survey, series: dict[Any, Any]) -> list[Any]:
+def _telling(model_index: ModelIndex, series: dict[Any, Any]) -> list[Any]:
     """A rule that looks back reaches time 0 from its first points, and one that adds up is longest at its last."""
     if None in series:
         return [series[None]]
     points = sorted(series.keys() - {0})
-    telling = {*points[:1], survey.first_end, *points[-1:]}
+    telling = {*points[:1], model_index.first_end, *points[-1:]}
     return [series[point] for point in sorted(telling) if point in series]
 
 
@@ -178,9 +178,9 @@ def _named_around(rule: Rule, part: Any) -> Any:
     return found
 
 
-def _fills_samples(survey: Survey, places: list[Leaf]) -> bool:
+def _fills_samples(model_index: ModelIndex, places: list[Leaf]) -> bool:
     """Whether a quantity is taken at every point of a sample, or with one point a sample, at every time."""
-    needed = survey.per_sample if survey.per_sample > 1 else len(survey.times)
+    needed = model_index.per_sample if model_index.per_sample > 1 else len(model_index.times)
     if len(places) < needed:
         return False
     by_family: dict[Family, set[int]] = {}
@@ -189,38 +189,40 @@ def _fills_samples(survey: Survey, places: list[Leaf]) -> bool:
     return any(len(points) >= needed for points in by_family.values())
 
 
-def _sum_over_time(survey: Survey, expression: Any) -> Any:
+def _sum_over_time(model_index: ModelIndex, expression: Any) -> Any:
     """A sum that has the same term at all the points of a sample, or None. A quadrature weights them unequally."""
     for node in _nodes(expression):
         if not isinstance(node, SumExpression):
             continue
         terms: dict[Any, dict[int, list[Any]]] = {}  # by their quantities, and then by point
         for term in node.args:
-            places = timed_leaves(survey, term)
+            places = timed_leaves(model_index, term)
             if len({point for _, point in places}) == 1:
                 quantities = frozenset(family for family, _ in places)
                 terms.setdefault(quantities, {}).setdefault(places[0][1], []).append(term)
-        if any(_repeats(survey, by_point) for by_point in terms.values()):
+        if any(_repeats(model_index, by_point) for by_point in terms.values()):
             return node
     return None
 
 
-def _repeats(survey: Survey, terms: dict[int, list[Any]]) -> bool:
-    stride = survey.per_sample
+def _repeats(model_index: ModelIndex, terms: dict[int, list[Any]]) -> bool:
+    stride = model_index.per_sample
     if stride == 1:
-        stretches = [range(2)] if len(terms) == len(survey.times) else []
+        stretches = [range(2)] if len(terms) == len(model_index.times) else []
     else:
-        stretches = [range(first, first + stride) for first in range(1, len(survey.times), stride)]
+        stretches = [range(first, first + stride) for first in range(1, len(model_index.times), stride)]
     for points in stretches:
         if all(point in terms for point in points):
-            readings = [reading(survey, SumExpression(terms[point]), point) for point in points]
+            readings = [reading(model_index, SumExpression(terms[point]), point) for point in points]
             if not differences(readings) & {"k", "data"}:
                 return True
     return False
 
 
-def _sum_text(survey: Survey) -> str:
+def _sum_text(model_index: ModelIndex) -> str:
     counts = "which has time 0 as well as the samples, so it has one term too many"
-    if survey.per_sample > 1:
-        counts = f"which has time 0 and {survey.per_sample} points in each sample, so it counts each sample that often"
+    if model_index.per_sample > 1:
+        counts = (
+            f"which has time 0 and {model_index.per_sample} points in each sample, so it counts each sample that often"
+        )
     return f"adds up over fs.time, {counts}. Sum over fs.samples, times fs.sample_time if it is to be an integral."

@@ -13,7 +13,7 @@ from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo.language.couplings import REMOTE, Link, SharedResource
-from dmpc_pyomo.language.index.model_index import Family, Survey, Unit, indexed
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit, indexed
 from dmpc_pyomo.language.index.ports import check_port_rules, is_port
 from dmpc_pyomo.language.index.units import carries_units, conversion_factor
 
@@ -21,7 +21,7 @@ Series = dict[Any, Any]  # expressions by point, or under None
 
 
 @dataclass(eq=False)
-class Term:
+class CouplingTerm:
     """What one subsystem adds to a coupling: `factor` times its expression."""
 
     unit: Unit
@@ -31,12 +31,12 @@ class Term:
 
 
 @dataclass(eq=False)
-class Wire:
+class Coupling:
     """One coupling. A link asks target - source = 0; a resource keeps the sum of its uses in its limits."""
 
     name: str
     kind: Literal["link", "resource"]
-    terms: list[Term]
+    terms: list[CouplingTerm]
     block: Any
     index: tuple[Any, ...] = ()
     target: Family | None = None
@@ -45,35 +45,35 @@ class Wire:
     limits: dict[str, Any] = field(default_factory=dict)  # by side, in place of those that `block` declares
 
 
-def wire_up(survey: Survey, *, is_part: bool = False) -> list[Wire]:
+def find_couplings(model_index: ModelIndex, *, is_part: bool = False) -> list[Coupling]:
     """The flowsheet's couplings. Only a part of a plant may use REMOTE; such a link has a single term."""
-    for block in () if is_part else coupling_blocks(survey):
+    for block in () if is_part else coupling_blocks(model_index):
         if is_remote(block):
             raise DmpcError(
                 f"'{block.name}' has a REMOTE part, so this flowsheet is one owner's piece of a plant. Run it with "
                 "dmpc.Agent."
             )
-    links = [ends for link in survey.links for ends in _links_of(survey, link)]
-    check_port_rules([(link.name, link.source, link.target) for link in _members(survey.links)])
-    wires = [wire for name, by_point in links for wire in _link_wires(survey, name, by_point)]
-    _check_one_link_each(survey, wires)
-    wires += [wire for resource in survey.resources for wire in _resource_wires(survey, resource)]
-    _mark_held_interactions(survey, wires)
-    for wire in wires:
-        series = [term.at for term in wire.terms]
-        if wire.kind == "resource":
-            series += [limit_series(survey, wire, side) for side in ("minimum", "capacity")]
-        if not any(None not in term.at for term in wire.terms):
-            wire.points = [None]
-        elif all(is_held(survey, one) for one in series):
-            wire.points = survey.points[survey.per_sample - 1 :: survey.per_sample]
+    links = [ends for link in model_index.links for ends in _links_of(model_index, link)]
+    check_port_rules([(link.name, link.source, link.target) for link in _members(model_index.links)])
+    couplings = [coupling for name, by_point in links for coupling in _link_couplings(model_index, name, by_point)]
+    _check_one_link_each(model_index, couplings)
+    couplings += [coupling for resource in model_index.resources for coupling in _resources_of(model_index, resource)]
+    _mark_held_interactions(model_index, couplings)
+    for coupling in couplings:
+        series = [term.at for term in coupling.terms]
+        if coupling.kind == "resource":
+            series += [limit_series(model_index, coupling, side) for side in ("minimum", "capacity")]
+        if not any(None not in term.at for term in coupling.terms):
+            coupling.points = [None]
+        elif all(is_held(model_index, one) for one in series):
+            coupling.points = model_index.points[model_index.per_sample - 1 :: model_index.per_sample]
         else:
-            wire.points = survey.points
-    return wires
+            coupling.points = model_index.points
+    return couplings
 
 
-def coupling_blocks(survey: Survey) -> list[Any]:
-    return [*_members(survey.links), *survey.resources]
+def coupling_blocks(model_index: ModelIndex) -> list[Any]:
+    return [*_members(model_index.links), *model_index.resources]
 
 
 def is_remote(block: Any) -> bool:
@@ -86,76 +86,80 @@ def at_point(series: Series, point: int | None) -> Any:
     return series[None] if None in series else series[point]
 
 
-def limit_series(survey: Survey, wire: Wire, side: str) -> Series:
-    if side in wire.limits:
-        return {None: wire.limits[side]}
-    limit = getattr(wire.block, side)
+def limit_series(model_index: ModelIndex, coupling: Coupling, side: str) -> Series:
+    if side in coupling.limits:
+        return {None: coupling.limits[side]}
+    limit = getattr(coupling.block, side)
     limit = None if limit is REMOTE else limit
     if isinstance(limit, dict):
-        limit = limit.get(wire.index[0] if len(wire.index) == 1 else wire.index)
-    groups = _series(survey, limit, f"The {side} of '{wire.name}'") if limit is not None else {(): {None: None}}
-    series = groups.get(wire.index, groups.get(()))
+        limit = limit.get(coupling.index[0] if len(coupling.index) == 1 else coupling.index)
+    groups = (
+        _series(model_index, limit, f"The {side} of '{coupling.name}'") if limit is not None else {(): {None: None}}
+    )
+    series = groups.get(coupling.index, groups.get(()))
     if series is None:
-        raise DmpcError(f"The {side} of '{wire.name}' has other indices than its uses. Index them alike.")
+        raise DmpcError(f"The {side} of '{coupling.name}' has other indices than its uses. Index them alike.")
     for value in series.values():
-        for variable, _ in survey.variables_in(value, wire.name):
+        for variable, _ in model_index.variables_in(value, coupling.name):
             raise DmpcError(
-                f"The {side} of '{wire.name}' depends on the variable '{variable.name}'. Make it a number or a "
+                f"The {side} of '{coupling.name}' depends on the variable '{variable.name}'. Make it a number or a "
                 "Signal, or list the variable's negative among the uses."
             )
     if side == "minimum":
-        ends = (at_point(one, survey.first_end) for one in (series, limit_series(survey, wire, "capacity")))
-        if (factor := _conversion(wire.block, next(ends), next(ends), wire.name)) != 1:
+        ends = (
+            at_point(one, model_index.first_end) for one in (series, limit_series(model_index, coupling, "capacity"))
+        )
+        if (factor := _conversion(coupling.block, next(ends), next(ends), coupling.name)) != 1:
             return {point: factor * at_point(series, point) for point in series}
     return series
 
 
-def is_held(survey: Survey, series: Series) -> bool:
+def is_held(model_index: ModelIndex, series: Series) -> bool:
     """Whether a series of expressions is the same at every point of each sample."""
-    if None in series or survey.per_sample == 1:
+    if None in series or model_index.per_sample == 1:
         return True
-    if (whole := _whole_variable(survey, series)) and whole.held:
+    if (whole := _whole_variable(model_index, series)) and whole.held:
         return True
     shapes: dict[int, Any] = {}
-    for point in survey.points:
-        shape = shape_of(survey, series[point])
-        if shapes.setdefault(survey.sample(point), shape) != shape:
+    for point in model_index.points:
+        shape = shape_of(model_index, series[point])
+        if shapes.setdefault(model_index.sample(point), shape) != shape:
             return False
     return True
 
 
-def _whole_variable(survey: Survey, series: Series) -> Family | None:
+def _whole_variable(model_index: ModelIndex, series: Series) -> Family | None:
     """The state, input or interaction whose members a series is, as most are. Its points then need no looking at."""
-    family = survey.place(next(iter(series.values()), None))[0]
+    family = model_index.place(next(iter(series.values()), None))[0]
     if family is None or family.kind not in ("state", "input", "interaction"):
         return None
     return family if all(map(is_, series.values(), map(family.at.get, series))) else None
 
 
-def shape_of(survey: Survey, node: Any) -> Any:
+def shape_of(model_index: ModelIndex, node: Any) -> Any:
     """A key that is equal for expressions that are the same once held quantities are held."""
     if node.__class__ in native_types:
         return node
     if node.is_expression_type():
         label = node.getname() if isinstance(node, UnaryFunctionExpression) else node.__class__
         label = None if node.is_named_expression_type() else label
-        return (label, *(shape_of(survey, argument) for argument in node.args))
-    family, point = survey.place(node)
+        return (label, *(shape_of(model_index, argument) for argument in node.args))
+    family, point = model_index.place(node)
     if family is not None and family.held and family.kind != "past" and point is not None:
-        return (id(family), survey.sample(point))
+        return (id(family), model_index.sample(point))
     return (id(node),)
 
 
-def _series(survey: Survey, quantity: Any, what: str) -> dict[tuple[Any, ...], Series]:
+def _series(model_index: ModelIndex, quantity: Any, what: str) -> dict[tuple[Any, ...], Series]:
     """A quantity's expressions, by its index without time."""
     if isinstance(quantity, IndexedComponent) and quantity.ctype in (pyo.Var, pyo.Expression, pyo.Param):
         if not quantity.is_constructed():
             raise DmpcError(f"{what} is not part of the flowsheet. Assign it to a block first.")
-        groups = survey.by_time(quantity)
+        groups = model_index.by_time(quantity)
         for series in groups.values():
-            missing = next((point for point in survey.points if point not in series), None)
+            missing = next((point for point in model_index.points if point not in series), None)
             if None not in series and missing is not None:
-                raise DmpcError(f"{what} skips {survey.label(quantity.name, missing)}. Define it at every time.")
+                raise DmpcError(f"{what} skips {model_index.label(quantity.name, missing)}. Define it at every time.")
         return groups
     if isinstance(quantity, int | float) or getattr(quantity, "is_numeric_type", bool)():
         return {(): {None: quantity}}
@@ -164,12 +168,12 @@ def _series(survey: Survey, quantity: Any, what: str) -> dict[tuple[Any, ...], S
     raise DmpcError(f"{what} must be a variable or an Expression, not {type(quantity).__name__}.")
 
 
-def _owner(survey: Survey, series: Series, what: str, user: str) -> Unit | None:
-    if whole := _whole_variable(survey, series):
+def _owner(model_index: ModelIndex, series: Series, what: str, user: str) -> Unit | None:
+    if whole := _whole_variable(model_index, series):
         return whole.owner
     owners: dict[Any, str] = {}
     for expression in series.values():
-        for family, _ in survey.variables_in(expression, user):
+        for family, _ in model_index.variables_in(expression, user):
             owners[family.owner] = family.name
     if len(owners) > 1:
         raise DmpcError(
@@ -179,7 +183,9 @@ def _owner(survey: Survey, series: Series, what: str, user: str) -> Unit | None:
     return next(iter(owners), None)
 
 
-def _end_series(survey: Survey, by_point: dict[Any, Any], what: str) -> dict[str, dict[tuple[Any, ...], Series]]:
+def _end_series(
+    model_index: ModelIndex, by_point: dict[Any, Any], what: str
+) -> dict[str, dict[tuple[Any, ...], Series]]:
     """One end of a link as series, by the name of a Port's member (or "") and then by index.
 
     Time may be an index of the link, of the Port, or of the quantity itself.
@@ -187,7 +193,7 @@ def _end_series(survey: Survey, by_point: dict[Any, Any], what: str) -> dict[str
     members: dict[str, dict[tuple[Any, ...], Series]] = {}
 
     def add(name: str, outer: tuple[Any, ...], outer_point: Any, quantity: Any, what: str) -> None:
-        for index, series in _series(survey, quantity, what).items():
+        for index, series in _series(model_index, quantity, what).items():
             if outer_point is not None and None not in series:
                 series = {outer_point: series[outer_point]} if outer_point in series else {}
             merged = members.setdefault(name, {}).setdefault(outer + index, {})
@@ -197,15 +203,17 @@ def _end_series(survey: Survey, by_point: dict[Any, Any], what: str) -> dict[str
         if not is_port(end):
             add("", (), link_point, end, what)
             continue
-        for index, ports in (survey.by_time(end) if isinstance(end, IndexedComponent) else {(): {None: end}}).items():
+        for index, ports in (
+            model_index.by_time(end) if isinstance(end, IndexedComponent) else {(): {None: end}}
+        ).items():
             for point, port in ports.items():
                 for name, member in port.vars.items():
                     label = f"'{name}' of the Port '{port.name}'"
                     add(name, index, link_point if point is None else point, member, label)
     for series in (series for groups in members.values() for series in groups.values()):
-        missing = [point for point in survey.points if point not in series]
+        missing = [point for point in model_index.points if point not in series]
         if None not in series and missing:
-            raise DmpcError(f"{what} skips the time {survey.times[missing[0]]:.6g}. Define it at every time.")
+            raise DmpcError(f"{what} skips the time {model_index.times[missing[0]]:.6g}. Define it at every time.")
     return members
 
 
@@ -222,21 +230,21 @@ def _members(links: list[Link]) -> list[Any]:
     return [member for link in links for member in link.values() if member.active]
 
 
-def _links_of(survey: Survey, link: Link) -> list[tuple[str, dict[Any, Any]]]:
+def _links_of(model_index: ModelIndex, link: Link) -> list[tuple[str, dict[Any, Any]]]:
     """A declaration's links by name. One that is indexed by time is a single link, with a member a point."""
-    groups = survey.by_time(link).items()
+    groups = model_index.by_time(link).items()
     active = [(index, {k: one for k, one in members.items() if one.active}) for index, members in groups]
     return [(indexed(_name(link), index), members) for index, members in active if members]
 
 
-def _link_wires(survey: Survey, name: str, by_point: dict[Any, Any]) -> list[Wire]:
+def _link_couplings(model_index: ModelIndex, name: str, by_point: dict[Any, Any]) -> list[Coupling]:
     link = next(iter(by_point.values()))
     if is_remote(link):
-        return _remote_wires(survey, name, by_point)
+        return _remote_links(model_index, name, by_point)
     if is_port(link.source) != is_port(link.target):
         raise DmpcError(f"The link '{name}' has a Port at one end only. Join two Ports, or two quantities.")
-    outlet = _end_series(survey, {k: one.source for k, one in by_point.items()}, f"The source of '{name}'")
-    inlet = _end_series(survey, {k: one.target for k, one in by_point.items()}, f"The target of '{name}'")
+    outlet = _end_series(model_index, {k: one.source for k, one in by_point.items()}, f"The source of '{name}'")
+    inlet = _end_series(model_index, {k: one.target for k, one in by_point.items()}, f"The target of '{name}'")
     for member in sorted(outlet.keys() ^ inlet.keys()):
         lacking, others = (link.target, inlet) if member in outlet else (link.source, outlet)
         raise DmpcError(
@@ -244,52 +252,56 @@ def _link_wires(survey: Survey, name: str, by_point: dict[Any, Any]) -> list[Wir
             f"has no member '{member}'. {suggestion(member, others)}"
         )
     return [
-        wire
+        coupling
         for member in outlet
-        for wire in _paired(survey, link, f"{name}.{member}" if member else name, outlet[member], inlet[member])
+        for coupling in _paired(
+            model_index, link, f"{name}.{member}" if member else name, outlet[member], inlet[member]
+        )
     ]
 
 
-def _remote_wires(survey: Survey, name: str, by_point: dict[Any, Any]) -> list[Wire]:
+def _remote_links(model_index: ModelIndex, name: str, by_point: dict[Any, Any]) -> list[Coupling]:
     link = next(iter(by_point.values()))
     side = "target" if link.source is REMOTE else "source"
-    members = _end_series(survey, {k: getattr(one, side) for k, one in by_point.items()}, f"The {side} of '{name}'")
-    wires = []
+    members = _end_series(
+        model_index, {k: getattr(one, side) for k, one in by_point.items()}, f"The {side} of '{name}'"
+    )
+    couplings = []
     for member, groups in members.items():
         for index, series in groups.items():
-            wire = Wire(indexed(f"{name}.{member}" if member else name, index), "link", [], link, index)
-            wire.measure = at_point(series, survey.first_end)
+            coupling = Coupling(indexed(f"{name}.{member}" if member else name, index), "link", [], link, index)
+            coupling.measure = at_point(series, model_index.first_end)
             if side == "target":
-                wire.target, owner = _interaction(survey, wire.name, series)
-                wire.terms.append(Term(owner, "target", series))
+                coupling.target, owner = _interaction(model_index, coupling.name, series)
+                coupling.terms.append(CouplingTerm(owner, "target", series))
             else:
-                sender = _owner(survey, series, f"The source of the link '{wire.name}'", wire.name)
-                wire.terms.append(Term(sender or survey.units[0], "source", series, -1.0))
-            wires.append(wire)
-    return wires
+                sender = _owner(model_index, series, f"The source of the link '{coupling.name}'", coupling.name)
+                coupling.terms.append(CouplingTerm(sender or model_index.units[0], "source", series, -1.0))
+            couplings.append(coupling)
+    return couplings
 
 
 def _paired(
-    survey: Survey, link: Link, name: str, sources: dict[Any, Series], targets: dict[Any, Series]
-) -> list[Wire]:
+    model_index: ModelIndex, link: Link, name: str, sources: dict[Any, Series], targets: dict[Any, Series]
+) -> list[Coupling]:
     if sources.keys() != targets.keys():
         raise DmpcError(f"The source and the target of '{name}' have different indices. Index them alike.")
-    wires = []
+    couplings = []
     for index, target in targets.items():
-        source, wire_name = sources[index], indexed(name, index)
-        family, receiver = _interaction(survey, wire_name, target)
-        sender = _owner(survey, source, f"The source of the link '{wire_name}'", wire_name) or receiver
-        measure = at_point(target, survey.first_end)
-        factor = _conversion(link, at_point(source, survey.first_end), measure, wire_name)
-        terms = [Term(receiver, "target", target), Term(sender, "source", source, -factor)]
-        wires.append(Wire(wire_name, "link", terms, link, index, family, measure=measure))
-    return wires
+        source, coupling_name = sources[index], indexed(name, index)
+        family, receiver = _interaction(model_index, coupling_name, target)
+        sender = _owner(model_index, source, f"The source of the link '{coupling_name}'", coupling_name) or receiver
+        measure = at_point(target, model_index.first_end)
+        factor = _conversion(link, at_point(source, model_index.first_end), measure, coupling_name)
+        terms = [CouplingTerm(receiver, "target", target), CouplingTerm(sender, "source", source, -factor)]
+        couplings.append(Coupling(coupling_name, "link", terms, link, index, family, measure=measure))
+    return couplings
 
 
-def _interaction(survey: Survey, link: str, target: Series) -> tuple[Family, Unit]:
+def _interaction(model_index: ModelIndex, link: str, target: Series) -> tuple[Family, Unit]:
     """The Interaction that a link's target must be, and its subsystem."""
-    sample = at_point(target, survey.first_end)
-    family = survey.place(sample)[0]
+    sample = at_point(target, model_index.first_end)
+    family = model_index.place(sample)[0]
     if family is None or family.kind != "interaction" or family.owner is None:
         raise DmpcError(
             f"The target of the link '{link}' is '{family.name if family else sample}', which is not an "
@@ -305,42 +317,42 @@ def _interaction(survey: Survey, link: str, target: Series) -> tuple[Family, Uni
     return family, family.owner
 
 
-def _resource_wires(survey: Survey, resource: SharedResource) -> list[Wire]:
-    uses = [_series(survey, use, f"A use of '{resource.name}'") for use in resource.uses]
-    wires = []
+def _resources_of(model_index: ModelIndex, resource: SharedResource) -> list[Coupling]:
+    uses = [_series(model_index, use, f"A use of '{resource.name}'") for use in resource.uses]
+    couplings = []
     for index in dict.fromkeys(index for use in uses for index in use):
-        wire = Wire(indexed(_name(resource), index), "resource", [], resource, index)
+        coupling = Coupling(indexed(_name(resource), index), "resource", [], resource, index)
         series = [use[index] for use in uses if index in use]
-        owners = [_owner(survey, one, f"A use of '{wire.name}'", wire.name) for one in series]
+        owners = [_owner(model_index, one, f"A use of '{coupling.name}'", coupling.name) for one in series]
         first = next((owner for owner in owners if owner is not None), None)
         if first is None:
-            raise DmpcError(f"No use of '{wire.name}' has a variable. List the variables that draw on it.")
+            raise DmpcError(f"No use of '{coupling.name}' has a variable. List the variables that draw on it.")
         # The uses are added up in the units of the limits, or else of the first use that has any.
-        limits = [limit_series(survey, wire, side) for side in ("capacity", "minimum")]
-        measure = next(filter(carries_units, (at_point(one, survey.first_end) for one in limits + series)), None)
-        wire.measure = measure
+        limits = [limit_series(model_index, coupling, side) for side in ("capacity", "minimum")]
+        measure = next(filter(carries_units, (at_point(one, model_index.first_end) for one in limits + series)), None)
+        coupling.measure = measure
         by_unit: dict[Unit, list[Series]] = {}
         for owner, one in zip(owners, series, strict=True):
-            factor = _conversion(resource, at_point(one, survey.first_end), measure, wire.name)
+            factor = _conversion(resource, at_point(one, model_index.first_end), measure, coupling.name)
             scaled = one if factor == 1 else {point: factor * value for point, value in one.items()}
             by_unit.setdefault(owner or first, []).append(scaled)
         for unit, own in by_unit.items():
-            points = [None] if all(None in one for one in own) else survey.points
+            points = [None] if all(None in one for one in own) else model_index.points
             total = own[0] if len(own) == 1 else {k: sum(at_point(one, k) for one in own) for k in points}
-            wire.terms.append(Term(unit, "use", total))
-        wires.append(wire)
-    return wires
+            coupling.terms.append(CouplingTerm(unit, "use", total))
+        couplings.append(coupling)
+    return couplings
 
 
-def _check_one_link_each(survey: Survey, wires: list[Wire]) -> None:
+def _check_one_link_each(model_index: ModelIndex, couplings: list[Coupling]) -> None:
     linked: dict[Family | None, str] = {}
-    for wire in wires:
-        if wire.target is not None and linked.setdefault(wire.target, wire.name) != wire.name:
+    for coupling in couplings:
+        if coupling.target is not None and linked.setdefault(coupling.target, coupling.name) != coupling.name:
             raise DmpcError(
-                f"The interaction '{wire.target.name}' has two links, '{linked[wire.target]}' and '{wire.name}'. "
+                f"The interaction '{coupling.target.name}' has two links, '{linked[coupling.target]}' and '{coupling.name}'. "
                 "Remove one, or give each its own Interaction."
             )
-    for unit in survey.units:
+    for unit in model_index.units:
         for family in unit.variables:
             if family.kind == "interaction" and family not in linked:
                 raise DmpcError(
@@ -349,14 +361,14 @@ def _check_one_link_each(survey: Survey, wires: list[Wire]) -> None:
                 )
 
 
-def _mark_held_interactions(survey: Survey, wires: list[Wire]) -> None:
+def _mark_held_interactions(model_index: ModelIndex, couplings: list[Coupling]) -> None:
     """An interaction is held when its source is, which may pass through other interactions."""
-    waiting = [wire for wire in wires if wire.target is not None and len(wire.terms) == 2]
+    waiting = [coupling for coupling in couplings if coupling.target is not None and len(coupling.terms) == 2]
     while True:
-        held = [wire for wire in waiting if is_held(survey, wire.terms[1].at)]
+        held = [coupling for coupling in waiting if is_held(model_index, coupling.terms[1].at)]
         if not held:
             return
-        for wire in held:
-            if wire.target is not None:
-                wire.target.held = True
-        waiting = [wire for wire in waiting if wire.target is not None and not wire.target.held]
+        for coupling in held:
+            if coupling.target is not None:
+                coupling.target.held = True
+        waiting = [coupling for coupling in waiting if coupling.target is not None and not coupling.target.held]

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._matching import match
-from dmpc_pyomo.language.index.couplings import Term, at_point, shape_of
-from dmpc_pyomo.language.index.model_index import Family, Leaf, Survey, Unit
+from dmpc_pyomo.language.index.couplings import CouplingTerm, at_point, shape_of
+from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
 
 
 @dataclass(eq=False, slots=True)
@@ -24,8 +24,8 @@ class Row:
     is_equation: bool  # a hard equality
 
 
-def own_variables(survey: Survey, family: Family, expression: Any) -> list[Leaf]:
-    variables = survey.variables_in(expression, family.name)
+def own_variables(model_index: ModelIndex, family: Family, expression: Any) -> list[Leaf]:
+    variables = model_index.variables_in(expression, family.name)
     for variable, _ in variables:
         if variable.owner is not family.owner and variable.owner and family.owner:
             raise DmpcError(
@@ -36,7 +36,7 @@ def own_variables(survey: Survey, family: Family, expression: Any) -> list[Leaf]
     return variables
 
 
-def imposed_rows(survey: Survey, unit: Unit) -> list[Row]:
+def imposed_rows(model_index: ModelIndex, unit: Unit) -> list[Row]:
     """A subsystem's constraints, less those at time 0 and the repeats of a held one within a sample."""
     rows = []
     shapes = set()
@@ -45,7 +45,7 @@ def imposed_rows(survey: Survey, unit: Unit) -> list[Row]:
         for point, data in family.at.items():
             if point == 0:
                 continue
-            variables = own_variables(survey, family, data.expr)
+            variables = own_variables(model_index, family, data.expr)
             timed = [leaf for leaf in variables if leaf[1] is not None]
             is_held = bool(timed) and all(variable.held for variable, _ in timed)
             if point is None and len({at for _, at in timed}) == 1:
@@ -54,22 +54,22 @@ def imposed_rows(survey: Survey, unit: Unit) -> list[Row]:
                 _refuse_initial_condition(family, timed)
                 continue
             if is_held and point is not None:
-                shape = shape_of(survey, data.expr)
+                shape = shape_of(model_index, data.expr)
                 if (soft, shape) in shapes:
                     continue
                 shapes.add((soft, shape))
             is_equation = data.equality and not soft
-            if is_held and point is not None and (is_equation or _repeats(survey, family, point, shape)):
-                point = survey.sample_end(point)
-            beyond_horizon = point is not None and point > unit.horizon * survey.per_sample
+            if is_held and point is not None and (is_equation or _repeats(model_index, family, point, shape)):
+                point = model_index.sample_end(point)
+            beyond_horizon = point is not None and point > unit.horizon * model_index.per_sample
             if variables and (is_equation or not beyond_horizon):
                 rows.append(Row(family, data, point, variables, is_equation))
     return rows
 
 
-def _repeats(survey: Survey, family: Family, point: int, shape: Any) -> bool:
-    last = family.at.get(survey.sample_end(point))
-    return last is None or shape_of(survey, last.expr) == shape
+def _repeats(model_index: ModelIndex, family: Family, point: int, shape: Any) -> bool:
+    last = family.at.get(model_index.sample_end(point))
+    return last is None or shape_of(model_index, last.expr) == shape
 
 
 def _refuse_initial_condition(family: Family, timed: list[Leaf]) -> None:
@@ -87,16 +87,18 @@ def unknown_of(variable: Family) -> Family | None:
     return variable if variable.kind == "algebraic" or variable.discrete else None
 
 
-def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Term]) -> list[Row]:
+def plant_equations(model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm]) -> list[Row]:
     """Check that the equations at each time determine the derivatives and algebraic variables, and
     return the ones that do so at the end of the first sample."""
-    if not survey.dynamic:
+    if not model_index.dynamic:
         return []
     used = {variable for row in rows for variable, _ in row.variables}
-    costed = [leaf for cost in unit.costs for one in cost.at.values() for leaf in own_variables(survey, cost, one.expr)]
+    costed = [
+        leaf for cost in unit.costs for one in cost.at.values() for leaf in own_variables(model_index, cost, one.expr)
+    ]
     used.update(variable for variable, _ in costed)
     for term in terms:
-        used.update(v for v, _ in survey.variables_in(at_point(term.at, survey.first_end), unit.name))
+        used.update(v for v, _ in model_index.variables_in(at_point(term.at, model_index.first_end), unit.name))
     unknowns = [v for v in unit.variables if v.timed and (v.kind == "state" or v.kind == "algebraic" and v in used)]
     column = {family: position for position, family in enumerate(unknowns)}
     by_point: dict[Any, list[Row]] = {}
@@ -105,9 +107,9 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
             by_point.setdefault(row.point, []).append(row)
     surplus_everywhere: list[Row] | None = None
     chosen: list[Row] = []
-    slacks = _Slacks(survey, unit, rows, terms, costed)
+    slacks = _Slacks(model_index, unit, rows, terms, costed)
     free: set[int] = set()
-    for point in survey.points:
+    for point in model_index.points:
         here = by_point.get(point, [])
         incidence = tuple(
             tuple(column[u] for v, at in row.variables if at == point and (u := unknown_of(v)) in column and u)
@@ -126,14 +128,14 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
             reaches = {column: _reach({column}, incidence, partners) for column in missing}
             decided = [c for c in missing if slacks.accepts([unknowns[one] for one in reaches[c]], point)]
             missing = [column for column in missing if column not in decided]
-            _check_enough(survey, unit, point, unknowns, incidence, missing, len(on_states))
-            if point == survey.first_end:
+            _check_enough(model_index, unit, point, unknowns, incidence, missing, len(on_states))
+            if point == model_index.first_end:
                 free = set().union(*(reaches[column] for column in decided))
             if len(matched) + len(decided) >= len(unknowns):
                 on_states = []
         else:
             on_states = []
-        if point == survey.first_end:
+        if point == model_index.first_end:
             for row, partner in zip(here, partners, strict=True):
                 if partner >= 0 and any(variable in slacks.timeless for variable, _ in row.variables):
                     reach = _reach({partner}, incidence, partners)
@@ -142,7 +144,7 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
             chosen += on_states
         if surplus_everywhere is None or surplus_everywhere:
             surplus_everywhere = [here[row] for row in competing(incidence, partners)]
-    if surplus_everywhere and len(survey.points) > 1:
+    if surplus_everywhere and len(model_index.points) > 1:
         raise too_many_equations(unit.name, [row.family.name for row in surplus_everywhere])
     in_plant = {variable for row in chosen for variable, _ in row.variables}
     unit.free = [unknowns[column] for column in sorted(free)]
@@ -150,19 +152,19 @@ def plant_equations(survey: Survey, unit: Unit, rows: list[Row], terms: list[Ter
     return chosen
 
 
-def _seen_outside(survey: Survey, unit: Unit, terms: list[Term]) -> set[Family]:
+def _seen_outside(model_index: ModelIndex, unit: Unit, terms: list[CouplingTerm]) -> set[Family]:
     """The variables that a link carries away or a sensor reads."""
     series = [term.at for term in terms if term.role == "source"] + [one.at for one in unit.measurements]
-    now = [one.get(survey.first_end, one.get(None)) for one in series]
-    return {variable for expression in now for variable, _ in survey.variables_in(expression, unit.name)}
+    now = [one.get(model_index.first_end, one.get(None)) for one in series]
+    return {variable for expression in now for variable, _ in model_index.variables_in(expression, unit.name)}
 
 
-def moving_rows(survey: Survey, unit: Unit, equations: list[Row], terms: list[Term]) -> list[Row]:
+def moving_rows(model_index: ModelIndex, unit: Unit, equations: list[Row], terms: list[CouplingTerm]) -> list[Row]:
     """Those of the plant's equations that its states, links and sensors depend on. The rest serve costs and limits."""
     unknowns = [[u for v, at in row.variables if at == row.point and (u := unknown_of(v))] for row in equations]
     column = {family: place for place, family in enumerate(dict.fromkeys(u for own in unknowns for u in own))}
     incidence = tuple(tuple(column[family] for family in own) for own in unknowns)
-    partners, seen = matching(incidence, len(column)), _seen_outside(survey, unit, terms)
+    partners, seen = matching(incidence, len(column)), _seen_outside(model_index, unit, terms)
     giver = {partner: row for row, partner in enumerate(partners)}
     waiting = [giver.get(place) for family, place in column.items() if family.kind == "state" or family in seen]
     waiting += [row for row, partner in enumerate(partners) if partner < 0]
@@ -177,8 +179,10 @@ def moving_rows(survey: Survey, unit: Unit, equations: list[Row], terms: list[Te
 class _Slacks:
     """Tells a slack, which no equation is meant to determine, from a variable whose equation was forgotten."""
 
-    def __init__(self, survey: Survey, unit: Unit, rows: list[Row], terms: list[Term], costed: list[Leaf]) -> None:
-        self._survey, self._unit, self._rows, self._terms, self._costed = survey, unit, rows, terms, costed
+    def __init__(
+        self, model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm], costed: list[Leaf]
+    ) -> None:
+        self._model_index, self._unit, self._rows, self._terms, self._costed = model_index, unit, rows, terms, costed
         self.timeless = {variable for variable in unit.variables if not variable.timed}
         for row in rows if self.timeless else ():
             if row.is_equation and not any(variable.timed for variable, _ in row.variables):
@@ -200,12 +204,12 @@ class _Slacks:
 
     @functools.cached_property
     def _outside(self) -> set[Family]:
-        return _seen_outside(self._survey, self._unit, self._terms)
+        return _seen_outside(self._model_index, self._unit, self._terms)
 
     @functools.cached_property
     def _shared(self) -> list[Leaf]:
         uses = [expression for term in self._terms if term.role == "use" for expression in term.at.values()]
-        return [leaf for expression in uses for leaf in self._survey.variables_in(expression, self._unit.name)]
+        return [leaf for expression in uses for leaf in self._model_index.variables_in(expression, self._unit.name)]
 
     @functools.cached_property
     def _in_use(self) -> set[Leaf]:
@@ -272,7 +276,7 @@ def competing(incidence: tuple[tuple[int, ...], ...], partners: tuple[int, ...])
 
 
 def _check_enough(
-    survey: Survey,
+    model_index: ModelIndex,
     unit: Unit,
     point: int,
     unknowns: list[Family],
@@ -286,14 +290,14 @@ def _check_enough(
         if state.kind == "state" and column not in present:
             term = f"{state.name}[k] from its .previous[k]" if state.discrete else "its derivative, .dot[k]"
             raise DmpcError(
-                f"The state {survey.label(state.name, point)} has no equation. Add a Constraint over time that "
+                f"The state {model_index.label(state.name, point)} has no equation. Add a Constraint over time that "
                 f"gives {term}."
             )
     if len(missing) > spare:
         rivals = {column for columns in incidence if set(columns) & set(missing) for column in columns}
         names = [unknowns[column].name for column in sorted(rivals | set(missing))]
         raise DmpcError(
-            f"The subsystem '{unit.name}' has too few equations at time {survey.times[point]:.6g}: "
+            f"The subsystem '{unit.name}' has too few equations at time {model_index.times[point]:.6g}: "
             f"{len(missing) - spare} more must determine {listing(names)}. Add the equation, or declare the "
             "free variable as an Input. A slack needs none, if it is in an inequality and a cost and moves no state."
         )

@@ -84,7 +84,7 @@ class _Home(NamedTuple):
     block_point: int | None  # the point of them all, if it is their block that has the time
 
 
-class Survey:
+class ModelIndex:
     def __init__(self, flowsheet: Any) -> None:
         if not isinstance(flowsheet, Flowsheet):
             raise DmpcError(

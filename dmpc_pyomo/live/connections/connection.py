@@ -29,7 +29,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Finding:
+class TagFault:
     """Something wrong with a point."""
 
     point: Point
@@ -37,7 +37,7 @@ class Finding:
     is_lasting: bool  # whether it lies in the file or the server's setup, so that waiting does not help
 
 
-def described(finding: Finding) -> str:
+def described(finding: TagFault) -> str:
     return f"{finding.point.key} = {finding.point.address} {finding.what}."
 
 
@@ -67,7 +67,7 @@ class Connection(Protocol):
 
     def close(self) -> None: ...
 
-    def inspect(self) -> list[Finding]:
+    def inspect(self) -> list[TagFault]:
         """The points that are missing, unreadable, unwritable or of the wrong type, as far as the protocol tells."""
 
     def read(self, points: Sequence[Point]) -> list[Reading]:

@@ -22,7 +22,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connections.connection import ConnectionLost, Finding, Reading
+from dmpc_pyomo.live.connections.connection import ConnectionLost, Reading, TagFault
 from dmpc_pyomo.live.tags import Use
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
 
@@ -50,7 +50,7 @@ class MqttConnection:
         self._answers: dict[int, list[Any]] = {}  # the broker's reason codes, by packet; 0 is the connection's
         self._trouble = ""
         self._changed = threading.Event()
-        self._findings: list[Finding] = []
+        self._findings: list[TagFault] = []
 
     def open(self) -> None:
         self._messages, self._answers, self._trouble = {}, {}, ""
@@ -104,7 +104,7 @@ class MqttConnection:
         reasons = self._answer(self._sent(*self._client.subscribe([(topic, options) for topic in topics])))
         refused = {topic: reason for topic, reason in zip(topics, reasons, strict=False) if reason.is_failure}
         self._findings = [
-            Finding(point, f"is unreadable ({refused[self._topic(point)]})", is_lasting=True)
+            TagFault(point, f"is unreadable ({refused[self._topic(point)]})", is_lasting=True)
             for point, use in self._uses.items()
             if self._topic(point) in refused and use is not Use.WRITE
         ]
@@ -117,7 +117,7 @@ class MqttConnection:
             if (opened := client.socket()) is not None:
                 opened.close()
 
-    def inspect(self) -> list[Finding]:
+    def inspect(self) -> list[TagFault]:
         """Whether a topic may be written cannot be told without writing to it."""
         return list(self._findings)
 

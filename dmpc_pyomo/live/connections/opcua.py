@@ -20,7 +20,7 @@ from cryptography import x509
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connections.connection import ConnectionLost, Finding, Reading
+from dmpc_pyomo.live.connections.connection import ConnectionLost, Reading, TagFault
 from dmpc_pyomo.live.connections.event_loop import EventLoop
 from dmpc_pyomo.live.tags import Use
 
@@ -54,7 +54,7 @@ class OpcUaConnection:
         self._client: Any = None
         self._nodes: dict[Point, Any] = {}
         self._types: dict[Point, str] = {}
-        self._findings: list[Finding] = []
+        self._findings: list[TagFault] = []
         self._chunk = _NODES_A_REQUEST
         self._changed = threading.Event()
         self._is_lost = False
@@ -86,7 +86,7 @@ class OpcUaConnection:
             loop.run(self._disconnect())
             loop.close()
 
-    def inspect(self) -> list[Finding]:
+    def inspect(self) -> list[TagFault]:
         return list(self._findings)
 
     def read(self, points: Sequence[Point]) -> list[Reading]:
@@ -240,7 +240,7 @@ class OpcUaConnection:
         ):
             if _content(kind) != ua.NodeClass.Variable:
                 what = "is missing on the server" if _content(kind) is None else "is not a variable"
-                self._findings.append(Finding(point, what, is_lasting=True))
+                self._findings.append(TagFault(point, what, is_lasting=True))
                 continue
             if (type_id := _content(declared)) not in built_in:
                 built_in[type_id] = await self._built_in_type(type_id)
@@ -251,11 +251,11 @@ class OpcUaConnection:
             is_list = isinstance(_content(value), list)
             if (name not in _NUMBER_TYPES and use is not Use.TRIGGER) or (is_list and use is not Use.FORECAST):
                 what = f"is of the wrong type: it is {'an array of ' * is_list}{name}, and must be {use.value}"
-                self._findings.append(Finding(point, what, is_lasting=True))
+                self._findings.append(TagFault(point, what, is_lasting=True))
             needed = ua.AccessLevel.CurrentWrite if use is Use.WRITE else ua.AccessLevel.CurrentRead
             if any(level is not None and not level & needed.mask for level in map(_content, levels)):
                 what = "is unwritable for this user" if use is Use.WRITE else "is unreadable for this user"
-                self._findings.append(Finding(point, what, is_lasting=use is not Use.WRITE))
+                self._findings.append(TagFault(point, what, is_lasting=use is not Use.WRITE))
 
     async def _built_in_type(self, type_id: Any) -> str:
         try:

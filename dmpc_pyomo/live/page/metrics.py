@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from dmpc_pyomo.live.page import views
-from dmpc_pyomo.live.status import Board
+from dmpc_pyomo.live.status import StatusBoard
 
 _COUNTERS = {
     "skipped": ("dmpc_skipped_samples", "Samples that passed with no move, or whose move was withheld."),
@@ -18,7 +18,7 @@ _COUNTERS = {
 
 
 class BoardCollector:
-    def __init__(self, board: Board) -> None:
+    def __init__(self, board: StatusBoard) -> None:
         self._board = board
 
     def collect(self) -> Iterator[Metric]:

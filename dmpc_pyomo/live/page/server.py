@@ -18,7 +18,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.connections.event_loop import EventLoop
 from dmpc_pyomo.live.page import views
 from dmpc_pyomo.live.page.metrics import BoardCollector
-from dmpc_pyomo.live.status import Board
+from dmpc_pyomo.live.status import StatusBoard
 
 _POLICY = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:"
 _MOST_REQUEST_BYTES = 1 << 16
@@ -52,7 +52,7 @@ class _Handler(web.RequestHandler):
 class Page:
     """Use it in a `with`. Raises DmpcError if the port cannot be had."""
 
-    def __init__(self, board: Board, host: str, port: int) -> None:
+    def __init__(self, board: StatusBoard, host: str, port: int) -> None:
         try:
             sockets = netutil.bind_sockets(port, host)
         except OSError as error:
@@ -87,7 +87,7 @@ class Page:
         self._loop.close()
 
 
-def _routes(board: Board) -> list[Any]:
+def _routes(board: StatusBoard) -> list[Any]:
     registry = CollectorRegistry()
     registry.register(BoardCollector(board))
     ProcessCollector(registry=registry)

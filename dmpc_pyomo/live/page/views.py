@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.compiler.outline import QuantityOutline
-from dmpc_pyomo.live.status import Board, Picture
+from dmpc_pyomo.live.status import Picture, StatusBoard
 from dmpc_pyomo.report.labels import figure, time_label, time_text, unit_of
 from dmpc_pyomo.report.records import use_column
 
@@ -25,7 +25,7 @@ _MOST_ALARMS = 3
 _USERS_SHOWN = 7
 
 
-def overview(board: Board) -> dict[str, Any]:
+def overview(board: StatusBoard) -> dict[str, Any]:
     """All but the trends."""
     alarms = [
         f"{subject}: {why}."
@@ -65,7 +65,7 @@ def overview(board: Board) -> dict[str, Any]:
     }
 
 
-def subsystems(board: Board, picture: Picture) -> list[dict[str, str]]:
+def subsystems(board: StatusBoard, picture: Picture) -> list[dict[str, str]]:
     """Each one's status and reason. Where its solve converged, a "fault" of a tag or "manual" is shown instead."""
     sample = picture.sample
     faults: dict[str | None, list[str]] = defaultdict(list)
@@ -75,8 +75,8 @@ def subsystems(board: Board, picture: Picture) -> list[dict[str, str]]:
     for name in sorted(sample.manual):
         manual[board.owners[name]].append(f"the operator has '{name}'")
     rows = []
-    for name, standing in picture.standings.items():
-        status, reason = ("fallback", sample.withheld) if sample.withheld else standing
+    for name, fallback_contributions in picture.standings.items():
+        status, reason = ("fallback", sample.withheld) if sample.withheld else fallback_contributions
         if status == "converged" and (faults[name] or manual[name]):
             status = "fault" if faults[name] else "manual"
         rows.append(
@@ -85,13 +85,13 @@ def subsystems(board: Board, picture: Picture) -> list[dict[str, str]]:
     return rows
 
 
-def resources(board: Board) -> dict[str, tuple[str, ...]]:
+def resources(board: StatusBoard) -> dict[str, tuple[str, ...]]:
     """The users of each shared resource that has a use over time."""
     columns = board.places["trajectories"]
     return {one.name: one.subsystems for one in board.outline.couplings if f"{one.name}.capacity" in columns}
 
 
-def _resource(board: Board, picture: Picture, name: str, users: tuple[str, ...]) -> dict[str, Any]:
+def _resource(board: StatusBoard, picture: Picture, name: str, users: tuple[str, ...]) -> dict[str, Any]:
     use, capacity = (board.latest(picture, "trajectories", f"{name}.{part}") for part in ("use", "capacity"))
     uses = {user: board.latest(picture, "resources", use_column(name, user)) for user in users}
     ranked = sorted(((user, one) for user, one in uses.items() if math.isfinite(one)), key=lambda pair: -abs(pair[1]))
@@ -109,7 +109,7 @@ def _resource(board: Board, picture: Picture, name: str, users: tuple[str, ...])
     }
 
 
-def _limits(board: Board, picture: Picture) -> Iterator[dict[str, Any]]:
+def _limits(board: StatusBoard, picture: Picture) -> Iterator[dict[str, Any]]:
     """The limits that the plant or the plan is at or past."""
 
     def row(name: str, kind: str, limit: str, time: float, is_broken: bool = False) -> dict[str, Any]:
@@ -146,12 +146,12 @@ def _limits(board: Board, picture: Picture) -> Iterator[dict[str, Any]]:
             yield row(name, "constraint", "constraint", first_time)
 
 
-def _span(board: Board, name: str) -> float:
+def _span(board: StatusBoard, name: str) -> float:
     one = board.quantities.get(name)
     return 0.0 if one is None or one.lower is None or one.upper is None else min(one.upper - one.lower, 1.0)
 
 
-def _bound(board: Board, picture: Picture, quantity: QuantityOutline, side: str) -> np.ndarray | None:
+def _bound(board: StatusBoard, picture: Picture, quantity: QuantityOutline, side: str) -> np.ndarray | None:
     """At each time of the plan."""
     details, is_lower = board.outline.details, side == "minimum"
     signal = (details.lower_signals if is_lower else details.upper_signals).get(quantity.name)
@@ -169,7 +169,7 @@ def _bound(board: Board, picture: Picture, quantity: QuantityOutline, side: str)
     )
 
 
-def trends(board: Board, subsystem: str | None) -> dict[str, Any]:
+def trends(board: StatusBoard, subsystem: str | None) -> dict[str, Any]:
     """The charts of a subsystem. With none, those of a whole small plant, or else of its first subsystem."""
     picture, outline = board.picture, board.outline
     if picture is None:
@@ -196,7 +196,7 @@ def _is_limited(quantity: QuantityOutline) -> bool:
 class _Past:
     """The kept samples, by time before the last. A skipped sample is a gap."""
 
-    def __init__(self, board: Board, picture: Picture) -> None:
+    def __init__(self, board: StatusBoard, picture: Picture) -> None:
         self._board, self._history = board, picture.history
         numbers = np.array([line["sample"] for line in picture.history])
         self._gaps = np.flatnonzero(np.diff(numbers) > 1) + 1
@@ -209,7 +209,7 @@ class _Past:
         return np.insert(np.array(values, dtype=float), self._gaps, np.nan)
 
 
-def _quantity_chart(board: Board, picture: Picture, past: _Past, quantity: QuantityOutline) -> dict[str, Any]:
+def _quantity_chart(board: StatusBoard, picture: Picture, past: _Past, quantity: QuantityOutline) -> dict[str, Any]:
     name, is_held, details = quantity.name, quantity.kind == "input", board.outline.details
     lines = [_line("plant", past.times, past.of(name), is_held), _planned("plan", board, picture, name, is_held)]
     if is_held and not board.writes:
@@ -231,7 +231,7 @@ def _quantity_chart(board: Board, picture: Picture, past: _Past, quantity: Quant
     return {"name": name, "now": now, "lines": lines}
 
 
-def _resource_charts(board: Board, picture: Picture, past: _Past, name: str) -> list[dict[str, Any]]:
+def _resource_charts(board: StatusBoard, picture: Picture, past: _Past, name: str) -> list[dict[str, Any]]:
     use, capacity = f"{name}.use", f"{name}.capacity"
     planned = picture.plan.get(use, np.empty(0))
     is_held = np.isfinite(planned).sum() <= (board.outline.horizon or 0)
@@ -248,16 +248,16 @@ def _resource_charts(board: Board, picture: Picture, past: _Past, name: str) -> 
     ]
 
 
-def _price(board: Board, picture: Picture, name: str) -> str:
+def _price(board: StatusBoard, picture: Picture, name: str) -> str:
     price = board.latest(picture, "prices", name)
     return figure(price, 4) if math.isfinite(price) else "unknown"
 
 
-def _value(board: Board, name: str, value: float) -> str:
+def _value(board: StatusBoard, name: str, value: float) -> str:
     return f"{figure(value, 4)} {unit_of(board.outline, [name])}".strip() if math.isfinite(value) else "missing"
 
 
-def _planned(role: str, board: Board, picture: Picture, name: str, is_held: bool) -> dict[str, Any]:
+def _planned(role: str, board: StatusBoard, picture: Picture, name: str, is_held: bool) -> dict[str, Any]:
     values = picture.plan.get(name, np.full(len(board.times), np.nan))
     times, values = board.times[np.isfinite(values)], values[np.isfinite(values)]
     if is_held and len(values):

@@ -1,6 +1,6 @@
 """An agent's course through a sample: it takes part in the rounds, and then keeps its move within its shares.
 
-It meets the world only through a `Port`, so that a simulated network runs the same code as a real one.
+It meets the world only through a `AgentEnd`, so that a simulated network runs the same code as a real one.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
 from dmpc_pyomo.network import wire
@@ -29,7 +29,7 @@ _FOR_OTHERS = 30.0  # seconds that a first step waits for the other processes, w
 _NOTABLE_CUT = 1e-4  # of a use's size; a share that is short by less is only the rounds' tolerance
 
 
-class Port(Protocol):
+class AgentEnd(Protocol):
     """An agent's end of a network."""
 
     arrival: Any  # a threading.Condition, which guards the session
@@ -52,7 +52,7 @@ class Port(Protocol):
     def close(self) -> None: ...
 
 
-class Participant:
+class AgentClient:
     """A step is `take_part` and then `secure`. `dropped` counts the malformed messages that it has received.
 
     `identity` must differ from that of every other run of an agent. `forecast` is always the subsystems'
@@ -60,7 +60,13 @@ class Participant:
     """
 
     def __init__(
-        self, part: Part, safety: ShareSafety, join: wire.Join, parameters: np.ndarray, port: Port, identity: str
+        self,
+        part: OwnersPart,
+        safety: ShareSafety,
+        join: wire.Join,
+        parameters: np.ndarray,
+        port: AgentEnd,
+        identity: str,
     ) -> None:
         self._part, self._port, self._safety = part, port, safety
         self._row_limits = RowLimits(part.problem)
@@ -259,7 +265,7 @@ class Participant:
                 lower[rows], upper[rows] = share.floor, max(share.ceiling, least.get(name, -math.inf))
         lower[lower <= NO_LIMITS["minimum"]], upper[upper >= NO_LIMITS["capacity"]] = -np.inf, np.inf
         for crossing in part.crossings:
-            name, rows = crossing.wire.name, part.rows_of[crossing.wire.name]
+            name, rows = crossing.coupling.name, part.rows_of[crossing.coupling.name]
             if crossing.role == "source":
                 lower[rows], upper[rows] = -np.inf, np.inf
             elif crossing.role == "target":

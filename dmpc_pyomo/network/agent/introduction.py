@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.language.couplings import REMOTE
 from dmpc_pyomo.language.index.boundary import Crossing, units_of
 from dmpc_pyomo.network import wire
@@ -15,25 +15,25 @@ from dmpc_pyomo.protocol.messages import Description
 
 
 def introduction(
-    part: Part, descriptions: Sequence[Description], batches: Sequence[Sequence[int]], forecast: np.ndarray
+    part: OwnersPart, descriptions: Sequence[Description], batches: Sequence[Sequence[int]], forecast: np.ndarray
 ) -> wire.Join:
     """A Join, with the fields left empty that the session fills in."""
-    survey, flowsheet = part.survey, part.survey.flowsheet
-    times = tuple(map(float, survey.times))
+    model_index, flowsheet = part.model_index, part.model_index.flowsheet
+    times = tuple(map(float, model_index.times))
     grid = wire.Grid(
-        float(flowsheet.sample_time or 0), survey.horizon, survey.per_sample, flowsheet.time_unit or "", times
+        float(flowsheet.sample_time or 0), model_index.horizon, model_index.per_sample, flowsheet.time_unit or "", times
     )
     present, sizes = part.guessed_totals()
     ends = []
     for crossing in part.crossings:
-        first = part.rows_of[crossing.wire.name].start
+        first = part.rows_of[crossing.coupling.name].start
         ends.append(_end(crossing, -float(present[first]), float(sizes[first])))
     subsystems = tuple(_anonymous(*numbered) for numbered in enumerate(descriptions))
     return wire.Join("", 0, "", False, grid, tuple(ends), subsystems, tuple(map(tuple, batches)), forecast, {}, {})
 
 
 def _end(crossing: Crossing, present: float, size: float) -> wire.End:
-    own, role = crossing.wire, crossing.role
+    own, role = crossing.coupling, crossing.role
     limits = {side: getattr(own.block, side) for side in wire.SIDES if role == "use"}
     units, base_units = units_of(own) if crossing.is_open or role == "use" else ("", "")
     return wire.End(

@@ -12,14 +12,21 @@ from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.codec import Malformed
 from dmpc_pyomo.protocol import messages
-from dmpc_pyomo.protocol.messages import Failure, Opening, Transport
+from dmpc_pyomo.protocol.messages import Failure, Transport, WarmStartHeader
 
 
 class Responder:
-    """It serves one step. The warm start is the agent's own `opening`, since the two may have missed samples."""
+    """It serves one step. The warm start is the agent's own `header`, since the two may have missed samples."""
 
-    def __init__(self, problem: Problem, transport: Transport, opening: Opening, standing: np.ndarray) -> None:
-        self._problem, self._transport, self._opening, self._standing = problem, transport, opening, standing
+    def __init__(
+        self, problem: Problem, transport: Transport, header: WarmStartHeader, fallback_contributions: np.ndarray
+    ) -> None:
+        self._problem, self._transport, self._header, self._fallback_contributions = (
+            problem,
+            transport,
+            header,
+            fallback_contributions,
+        )
         self.has_opened = self.has_sent_qps = False
         self.failures: dict[int, Failure] = {}  # by subsystem, with the reasons that were kept back
         self.contributions: dict[int, np.ndarray] = {}  # by round
@@ -40,7 +47,7 @@ class Responder:
             self.has_sent_qps |= isinstance(reply, messages.SensitivityQp)
             if isinstance(reply, messages.Response | messages.Progress | messages.Checked):
                 places = [self._problem.subsystems[index].contributions for index in batches[batch]]
-                known = self.contributions.setdefault(requests[batch].round, self._standing.copy())
+                known = self.contributions.setdefault(requests[batch].round, self._fallback_contributions.copy())
                 known[np.array(places)] = reply.contributions
             if isinstance(reply, messages.Response) and reply.failures:
                 self.failures |= {batches[batch][at]: failure for at, failure in reply.failures.items()}
@@ -60,17 +67,19 @@ class Responder:
 
     def _opened(self, requests: wire.Requests) -> dict[int, messages.Request]:
         batches = self._transport.batches
-        openings = [request.opening for request in requests.values() if request.opening is not None]
-        if not openings and self.has_opened:
+        headers = [request.header for request in requests.values() if request.header is not None]
+        if not headers and self.has_opened:
             return dict(requests)
-        if len(openings) != len(batches):
+        if len(headers) != len(batches):
             raise Malformed("its rounds start with no opening")
-        own, given = self._opening, openings[0]
+        own, given = self._header, headers[0]
         if self.has_opened:  # the sample is solved again, from the same warm start
-            own = Opening(np.zeros_like(own.accepted), 0, 0.0)
+            own = WarmStartHeader(np.zeros_like(own.accepted), 0, 0.0)
         self.has_opened, self.contributions = True, {}
-        drift = min(own.drift, given.drift)
+        extrapolation = min(own.extrapolation, given.extrapolation)
         return {
-            batch: replace(request, opening=Opening(own.accepted[batches[batch]], own.shifts, drift, given.penalty))
+            batch: replace(
+                request, header=WarmStartHeader(own.accepted[batches[batch]], own.shifts, extrapolation, given.penalty)
+            )
             for batch, request in requests.items()
         }

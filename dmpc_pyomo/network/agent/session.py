@@ -17,7 +17,7 @@ _GRACE = 1.1
 
 
 @dataclass(eq=False)
-class Step:
+class AgentStep:
     """One step of the agent, from its Ready to its move."""
 
     ready: wire.Ready
@@ -46,7 +46,7 @@ class Session:
         self.welcome: wire.Welcome | None = None  # None while it is not admitted
         self.refusal = ""
         self.missing: tuple[str, ...] = ()
-        self.step: Step | None = None
+        self.step: AgentStep | None = None
         self._deadline = wire.DEFAULT_DEADLINE
         self._coordinator, self._attempt, self._turn = "", 0, 0
         self.has_run = False
@@ -113,7 +113,7 @@ class Session:
             self._turn += 1
             self.tick(now)
 
-    def _receive_in_step(self, step: Step, message: wire.Ask | wire.Settle | wire.Grant, now: float) -> None:
+    def _receive_in_step(self, step: AgentStep, message: wire.Ask | wire.Settle | wire.Grant, now: float) -> None:
         if isinstance(message, wire.Grant):
             if step.released is not None and step.released.ticket == message.ticket and not step.is_settled:
                 self.shares, step.is_settled = self.shares | message.shares, True
@@ -138,11 +138,11 @@ class Session:
         elif step.answer is not None and message.exchange == step.exchange:
             self._send(step.answer)
 
-    def begin(self, ready: wire.Ready, now: float) -> Step:
+    def begin(self, ready: wire.Ready, now: float) -> AgentStep:
         """Ask for a sample. The agent waits for the coordinator's deadline, but never past `ready.seconds`."""
         self._turn += 1
         self.uses, self._moved = ready.uses, None
-        self.step = Step(ready, now + ready.seconds, now + _GRACE * self._deadline)
+        self.step = AgentStep(ready, now + ready.seconds, now + _GRACE * self._deadline)
         self.tick(now)
         return self.step
 

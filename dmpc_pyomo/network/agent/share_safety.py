@@ -8,7 +8,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.safety.filter import Safety
 from dmpc_pyomo.compiler.dae.input_constraints import InputLimits
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
 from dmpc_pyomo.network.wire import Share, Uses
 from dmpc_pyomo.solvers.quiet import quiet_numerics
@@ -19,7 +19,7 @@ _FAR = 1e20  # an input that can go past this has no bound
 class ShareSafety(Safety):
     """It knows only the uses that the inputs alone decide."""
 
-    def __init__(self, part: Part, limits: InputLimits) -> None:
+    def __init__(self, part: OwnersPart, limits: InputLimits) -> None:
         super().__init__(part.problem, limits)
         self._slots = part.share_slots
         self._all_slots = [slot for pair in self._slots.values() for slot in pair]

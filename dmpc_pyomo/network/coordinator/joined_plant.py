@@ -10,15 +10,15 @@ import numpy as np
 
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.agreement import Coupling
-from dmpc_pyomo.network.coordinator.membership import Roster
-from dmpc_pyomo.network.coordinator.scheduler import Moderator, Sample
+from dmpc_pyomo.network.coordinator.membership import Membership
+from dmpc_pyomo.network.coordinator.scheduler import GatheredSample, RoundScheduler
 from dmpc_pyomo.protocol import messages
 from dmpc_pyomo.protocol.rows import CouplingRows
 
 
-def structure(roster: Roster) -> str:
+def structure(membership: Membership) -> str:
     """A text that stays the same while an agent only leaves and joins again."""
-    joins = sorted((name, member.join) for name, member in roster.members.items())
+    joins = sorted((name, member.join) for name, member in membership.members.items())
     return repr([(name, join.ends, join.subsystems, join.batches) for name, join in joins])
 
 
@@ -36,13 +36,15 @@ def _taken_on_trust(request: messages.Check | messages.Resize) -> messages.Reply
 
 
 class JoinedPlant:
-    """It carries a strategy's requests to the agents. `standing` are the contributions if no one answers."""
+    """It carries a strategy's requests to the agents. `fallback_contributions` are the contributions if no one answers."""
 
-    def __init__(self, moderator: Moderator) -> None:
-        self._moderator, self._roster = moderator, moderator.roster
-        roster = self._roster
-        self.structure, self.couplings = structure(roster), roster.couplings
-        self._joins = joins = {name: roster.members[name].join for name in roster.names if name in roster.members}
+    def __init__(self, scheduler: RoundScheduler) -> None:
+        self._scheduler, self._membership = scheduler, scheduler.membership
+        membership = self._membership
+        self.structure, self.couplings = structure(membership), membership.couplings
+        self._joins = joins = {
+            name: membership.members[name].join for name in membership.names if name in membership.members
+        }
         grid = next(iter(joins.values())).grid
         self.horizon = grid.horizon
         labels = {(agent, one.name): label(one) for one in self.couplings for agent in one.ends}
@@ -69,7 +71,7 @@ class JoinedPlant:
             for agent, members in self.members.items()
         }
         self._places = [rows.positions(batch) for batch in self.batches]
-        self.standing = np.concatenate([join.forecast for join in joins.values()])
+        self.fallback_contributions = np.concatenate([join.forecast for join in joins.values()])
 
     def ask(self, requests: dict[int, messages.Request], until: float | None = None) -> dict[int, messages.Reply]:
         by_agent: dict[str, wire.Requests] = {}
@@ -80,7 +82,7 @@ class JoinedPlant:
                 replies[batch] = _taken_on_trust(request)
             else:
                 by_agent.setdefault(agent, {})[number] = request  # type: ignore[assignment]
-        answers = self._moderator.ask(by_agent) if by_agent else {}
+        answers = self._scheduler.ask(by_agent) if by_agent else {}
         for batch in requests.keys() - replies.keys():
             agent, number = self._homes[batch]
             if agent in answers:
@@ -93,37 +95,37 @@ class JoinedPlant:
         return replies
 
     def _checks(self, agent: str) -> bool:
-        member = self._roster.members.get(agent)
+        member = self._membership.members.get(agent)
         return member is None or member.join.session.endswith(wire.CHECKS)
 
     def _go_on_without(self, agent: str) -> None:
         """It stands at its last response in the links, and at the ceiling that is kept for it in shared resources."""
         own = self._own[agent]
-        self.standing[own] = self._responses[own]
+        self.fallback_contributions[own] = self._responses[own]
         for resource in self._couplings_of(agent):
             if resource.is_shared and not resource.is_link:
                 self._stand_at_ceiling(agent, resource)
 
-    def modes(self, sample: Sample) -> np.ndarray:
+    def modes(self, sample: GatheredSample) -> np.ndarray:
         modes = np.full(len(self.rows.descriptions), messages.Mode.FROZEN)
         for agent, ready in sample.readies.items():
             modes[self.members[agent]] = ready.modes
         return modes
 
     def advance(self) -> None:
-        self.standing = self.standing[self.rows.later_contributions]
+        self.fallback_contributions = self.fallback_contributions[self.rows.later_contributions]
 
-    def open(self, sample: Sample) -> tuple[np.ndarray, np.ndarray, dict[str, wire.Share]]:
+    def open(self, sample: GatheredSample) -> tuple[np.ndarray, np.ndarray, dict[str, wire.Share]]:
         """Take in the agents' forecasts. Return the limits of the rows, and each shared resource's present range."""
         for agent, ready in sample.readies.items():
-            self.standing[self._own[agent]] = ready.forecast
-        self._responses = self.standing.copy()
+            self.fallback_contributions[self._own[agent]] = ready.forecast
+        self._responses = self.fallback_contributions.copy()
         lower, upper, ranges = np.zeros(len(self.rows.labels)), np.zeros(len(self.rows.labels)), {}
         for coupling, rows in self._rows.items():
             if not coupling.is_link:
                 low, high = self._declared(coupling, sample)
                 if coupling.is_shared:
-                    high = np.minimum(high, self._roster.most_to_share(coupling))
+                    high = np.minimum(high, self._membership.most_to_share(coupling))
                     now = self._rows_a_sample(coupling)
                     ranges[coupling.name] = wire.Share(float(low[:now].max()), float(high[:now].min()))
                     silent = [agent for agent in coupling.ends if agent not in sample.readies]
@@ -132,10 +134,10 @@ class JoinedPlant:
             elif coupling.is_shared and coupling.agent_with("target") is None:  # one that has yet to come back
                 lower[rows], upper[rows] = -np.inf, np.inf
             elif coupling.is_shared and coupling.agent_with("source") is None:
-                lower[rows] = upper[rows] = self.rows.total(self.standing)[rows]
+                lower[rows] = upper[rows] = self.rows.total(self.fallback_contributions)[rows]
         return lower, upper, ranges
 
-    def _declared(self, resource: Coupling, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    def _declared(self, resource: Coupling, sample: GatheredSample) -> tuple[np.ndarray, np.ndarray]:
         """The tightest of the coordinator's limits and the agents'. A silent agent's count if no other has any."""
         givers = [agent for agent, end in resource.ends.items() if end.gives]
         limits = []
@@ -143,21 +145,25 @@ class JoinedPlant:
             (("minimum", -np.inf, np.maximum), ("capacity", np.inf, np.minimum))
         ):
             agents = [agent for agent in givers if side in resource.ends[agent].gives]
-            own = self._roster.limit(side, resource.name) if resource.is_shared else None
+            own = self._membership.limit(side, resource.name) if resource.is_shared else None
             limit = np.full(resource.first.rows, none if own is None else own)
             for agent in [agent for agent in agents if agent in sample.readies] or agents:
-                if (given := self._roster.members[agent].limits.get(resource.name)) is not None:
+                if (given := self._membership.members[agent].limits.get(resource.name)) is not None:
                     limit = tighter(limit, given[position])
                 elif side == "capacity" and resource.is_shared and own is None:  # its only giver has never stepped
-                    limit = tighter(limit, self._moderator.reserved(resource, but={}).ceiling)
+                    limit = tighter(limit, self._scheduler.reserved(resource, but={}).ceiling)
             limits.append(limit)
         return limits[0], limits[1]
 
     def _stand_at_ceiling(self, agent: str, resource: Coupling) -> float:
         """Take a silent agent to use all that is kept for it. Return how much less it may really use."""
-        kept, own, rows = self._roster.members[agent].reserved(resource.name), self._own[agent], self._rows[resource]
+        kept, own, rows = (
+            self._membership.members[agent].reserved(resource.name),
+            self._own[agent],
+            self._rows[resource],
+        )
         is_use = (self.rows.row[own] >= rows.start) & (self.rows.row[own] < rows.stop)
-        self.standing[own][is_use] = kept.ceiling * resource.first.rows / is_use.sum()
+        self.fallback_contributions[own][is_use] = kept.ceiling * resource.first.rows / is_use.sum()
         return kept.ceiling - kept.floor
 
     def _rows_a_sample(self, coupling: Coupling) -> int:
@@ -174,7 +180,7 @@ class JoinedPlant:
 
     def _totals(self, agent: str) -> np.ndarray:
         own = self._own[agent]
-        return np.bincount(self.rows.row[own], self.standing[own], len(self.rows.labels))
+        return np.bincount(self.rows.row[own], self.fallback_contributions[own], len(self.rows.labels))
 
     def _couplings_of(self, agent: str) -> Iterator[Coupling]:
         """In the order of the agent's own rows."""
@@ -183,7 +189,7 @@ class JoinedPlant:
 
     def needs(self, agent: str) -> wire.Uses:
         """What an agent plans to use of each resource, at the time in this sample when all use the most."""
-        everyone, own, needs = self.rows.total(self.standing), self._totals(agent), {}
+        everyone, own, needs = self.rows.total(self.fallback_contributions), self._totals(agent), {}
         for resource in (one for one in self._couplings_of(agent) if not one.is_link):
             first, count = self._rows[resource].start, 1 if resource.is_held else self._rows_a_sample(resource)
             needs[resource.name] = float(own[first + np.argmax(everyone[first:][:count])])
@@ -191,7 +197,7 @@ class JoinedPlant:
 
     def sources(self, agent: str) -> np.ndarray:
         """For each of an agent's rows, what the source of a link that it receives intends; else NaN."""
-        others, parts = self._totals(agent) - self.rows.total(self.standing), [np.empty(0)]
+        others, parts = self._totals(agent) - self.rows.total(self.fallback_contributions), [np.empty(0)]
         for one in self._couplings_of(agent):
             is_received = one.ends[agent].role == "target" and len(one.ends) > 1
             parts.append(others[self._rows[one]] if is_received else np.full(one.first.rows, math.nan))

@@ -51,7 +51,7 @@ class Member:
 
 
 @dataclass(eq=False)
-class Roster:
+class Membership:
     """Admits the agents in `names` once they fit together. `limits` are the coordinator's own, by side and name."""
 
     identity: str

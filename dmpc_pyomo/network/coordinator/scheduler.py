@@ -1,6 +1,6 @@
 """The course of a sample among independent agents: gather them, carry the rounds, and hand out the shares.
 
-It meets the world only through a `Port`, so that a simulated network runs the same code as a real one.
+It meets the world only through a `CoordinatorEnd`, so that a simulated network runs the same code as a real one.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.codec import Malformed, OtherVersion
 from dmpc_pyomo.network.coordinator import shares, validity
 from dmpc_pyomo.network.coordinator.agreement import Coupling
-from dmpc_pyomo.network.coordinator.membership import Member, Roster
+from dmpc_pyomo.network.coordinator.membership import Member, Membership
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -28,7 +28,7 @@ _PATIENCE = 0.2  # of the deadline: an agent that answers within this is never d
 _LISTENING_SECONDS = 0.2  # for another coordinator on the same topics, before this one says a word to the agents
 
 
-class Port(Protocol):
+class CoordinatorEnd(Protocol):
     """The coordinator's end of a network. The name "" stands for the topic that only coordinators use."""
 
     def now(self) -> float: ...
@@ -40,7 +40,7 @@ class Port(Protocol):
 
 
 @dataclass(eq=False)
-class Sample:
+class GatheredSample:
     """The agents that stepped in time, and how far their sample has come."""
 
     readies: dict[str, wire.Ready]
@@ -57,34 +57,34 @@ class Sample:
         return self.opened + _ROUNDS * (self.ends - self.opened)
 
 
-class Moderator:
+class RoundScheduler:
     """A sample is `gather`, any number of `ask`, and `settle`. `dropped` counts malformed messages by sender."""
 
     def __init__(
         self,
-        port: Port,
+        port: CoordinatorEnd,
         beacon: wire.Beacon,
         agents: Sequence[str],
         limits: dict[str, dict[str, float]],
         deadline: float,
     ) -> None:
         self._port, self._beacon, self._deadline = port, beacon, deadline
-        self.roster = Roster(beacon.coordinator, agents, limits, deadline, port.send)
+        self.membership = Membership(beacon.coordinator, agents, limits, deadline, port.send)
         self.dropped: Counter[str] = Counter()
-        self._sample = Sample({}, 0.0, 0.0)
+        self._sample = GatheredSample({}, 0.0, 0.0)
         self._silent_until = math.inf
         self._is_silent = self._is_first = True
 
-    def gather(self) -> Sample:
+    def gather(self) -> GatheredSample:
         """Wait for an agent to step, and then a while for the others."""
-        members, now = self.roster.members, self._port.now
+        members, now = self.membership.members, self._port.now
 
         def waiting() -> list[Member]:
             return [one for one in members.values() if one.ready and not one.settle and one.waits_until > now()]
 
         def are_all_here() -> bool:
             return len(waiting()) >= sum(
-                not one.has_left or one.name in self.roster.returning for one in members.values()
+                not one.has_left or one.name in self.membership.returning for one in members.values()
             )
 
         def end_of_sample() -> float:
@@ -95,9 +95,9 @@ class Moderator:
             opened = now()
             self._is_first = False
             self._wait(are_all_here, opened + _GATHERING * (end_of_sample() - opened))
-            self.roster.returning.clear()
+            self.membership.returning.clear()
             if readies := {one.name: one.ready for one in waiting() if one.ready}:
-                self._sample = Sample(readies, opened, end_of_sample())
+                self._sample = GatheredSample(readies, opened, end_of_sample())
                 return self._sample
 
     def ask(self, requests: Mapping[str, wire.Requests]) -> dict[str, wire.Replies]:
@@ -126,15 +126,17 @@ class Moderator:
 
     def reserved(self, resource: Coupling, but: Mapping[str, object]) -> wire.Share:
         """The range that is kept for a resource's users other than those in `but`."""
-        kept = [self.roster.members[agent].reserved(resource.name) for agent in resource.ends if agent not in but]
+        kept = [self.membership.members[agent].reserved(resource.name) for agent in resource.ends if agent not in but]
         return wire.Share(sum(one.floor for one in kept), sum(one.ceiling for one in kept))
 
     def settle(
         self, verdicts: Mapping[str, wire.Verdict], needs: Mapping[str, wire.Uses], limits: Mapping[str, wire.Share]
     ) -> None:
         """End the sample. `needs` are each agent's planned uses, and `limits` each shared resource's range."""
-        sample, members = self._sample, self.roster.members
-        resources = [one for one in self.roster.couplings if one.name in limits and one.is_shared and not one.is_link]
+        sample, members = self._sample, self.membership.members
+        resources = [
+            one for one in self.membership.couplings if one.name in limits and one.is_shared and not one.is_link
+        ]
         present = [agent for agent in verdicts if self._is_in_sample(agent)]
         proposals: dict[str, wire.Shares] = {agent: {} for agent in present}
         unclaimed: dict[str, dict[str, float]] = {agent: {} for agent in present}
@@ -170,7 +172,7 @@ class Moderator:
 
     def _hand_out_unclaimed(self, resource: Coupling, limit: wire.Share, wanted: wire.Uses) -> wire.Uses:
         """The ceilings that need no one to give way first. Without this, shares would only shrink on a slow network."""
-        members, name = self.roster.members, resource.name
+        members, name = self.membership.members, resource.name
         held = {agent: members[agent].reserved(name).ceiling for agent in wanted}
         available = limit.ceiling - self.reserved(self._as_now(resource), but=held).ceiling
         ceilings = shares.granted(available, held, held, wanted)
@@ -183,7 +185,7 @@ class Moderator:
     def _grant(
         self, resources: list[Coupling], proposals: Mapping[str, wire.Shares], limits: Mapping[str, wire.Share]
     ) -> None:
-        sample, members = self._sample, self.roster.members
+        sample, members = self._sample, self.membership.members
         grants: dict[str, wire.Shares] = {agent: {} for agent in proposals if self._is_in_sample(agent)}
         for resource in resources:
             name = resource.name
@@ -203,11 +205,11 @@ class Moderator:
 
     def _as_now(self, resource: Coupling) -> Coupling:
         """A resource with the users that it has now, since one may have joined during the sample."""
-        same = (one for one in self.roster.couplings if one.name == resource.name and one.is_shared)
+        same = (one for one in self.membership.couplings if one.name == resource.name and one.is_shared)
         return next(same, Coupling(resource.name, False, True))
 
     def _is_in_sample(self, agent: str) -> bool:
-        return agent in self._sample.readies and self.roster.members[agent].ready is self._sample.readies[agent]
+        return agent in self._sample.readies and self.membership.members[agent].ready is self._sample.readies[agent]
 
     def _repeat(self, send: Callable[[str], None], owing: Callable[[], list[str]], until: float) -> None:
         """Send to those that owe an answer, again and again, until none does or the time is up."""
@@ -225,7 +227,7 @@ class Moderator:
             if self._is_silent and port.now() >= self._silent_until:
                 self._is_silent = False
                 self._call_agents()
-            timer = min(self.roster.tick(port.now()), self._silent_until if self._is_silent else math.inf)
+            timer = min(self.membership.tick(port.now()), self._silent_until if self._is_silent else math.inf)
             if is_done():
                 return
             # What has arrived is read even when the time is up, but a flood cannot hold the sample.
@@ -239,14 +241,14 @@ class Moderator:
                 return
 
     def _drop(self, sender: str, error: Malformed) -> None:
-        sender = sender if sender in self.roster.names else ""
+        sender = sender if sender in self.membership.names else ""
         self.dropped[sender] += 1
         if self.dropped[sender].bit_count() == 1:  # the first, second, fourth and so on
             whose = f"'{sender}'" if sender else "no known agent"
             _log.warning("Dropped a malformed message from %s (%d so far): %s.", whose, self.dropped[sender], error)
 
     def _call_agents(self) -> None:
-        for agent in self.roster.names:
+        for agent in self.membership.names:
             self._port.send(agent, self._beacon)
 
     def _handle(self, sender: str, event: wire.Event | Malformed) -> None:
@@ -263,11 +265,13 @@ class Moderator:
             self._change_limit(event)
         elif self._is_silent:
             return
-        elif isinstance(event, wire.Join) and event.coordinator != self.roster.identity:
+        elif isinstance(event, wire.Join) and event.coordinator != self.membership.identity:
             self._port.send(sender, self._beacon)
         elif isinstance(event, wire.Hello | wire.Join | wire.Probe | wire.Leave):
-            self.roster.receive(sender, event, self._port.now())
-        elif (member := self.roster.members.get(sender)) is None or not event.ticket or event.ticket != member.ticket:
+            self.membership.receive(sender, event, self._port.now())
+        elif (
+            (member := self.membership.members.get(sender)) is None or not event.ticket or event.ticket != member.ticket
+        ):
             self._port.send(sender, self._beacon)
         elif event.turn >= member.turn:
             self._hear(member, event)
@@ -281,7 +285,7 @@ class Moderator:
             validity.check_ready(message, member.join)
             member.turn, member.shares, member.uses, member.ready = message.turn, message.shares, message.uses, message
             member.has_left, member.settle, member.grant, member.limits = False, None, None, message.limits
-            self.roster.count_in(member)
+            self.membership.count_in(member)
             member.waits_until = self._port.now() + min(message.seconds, self._deadline)
         elif is_new or member.ready is None:
             return
@@ -308,11 +312,11 @@ class Moderator:
         self._port.send("", wire.Beacon(own.coordinator, own.started, other.coordinator))
 
     def _change_limit(self, limit: wire.NewLimit) -> None:
-        roster = self.roster
-        known = [one.name for one in roster.couplings if one.is_shared and one.has(limit.side)]
-        known += roster.limits[limit.side]
-        if limit.resource in known or not roster.has_started:
-            roster.changed[limit.side, limit.resource] = limit.value
+        membership = self.membership
+        known = [one.name for one in membership.couplings if one.is_shared and one.has(limit.side)]
+        known += membership.limits[limit.side]
+        if limit.resource in known or not membership.has_started:
+            membership.changed[limit.side, limit.resource] = limit.value
             _log.info("The %s of '%s' is now %g.", limit.side, limit.resource, limit.value)
         else:
             _log.error(

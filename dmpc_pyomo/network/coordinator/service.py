@@ -9,17 +9,17 @@ import numpy as np
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.coordination.coordinator import Coordinator
-from dmpc_pyomo.coordination.rounds import Verdict
+from dmpc_pyomo.coordination.rounds import CoordinationResult
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.joined_plant import JoinedPlant, label, structure
-from dmpc_pyomo.network.coordinator.scheduler import Moderator, Sample
+from dmpc_pyomo.network.coordinator.scheduler import GatheredSample, RoundScheduler
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 
 @dataclass(frozen=True)
-class Record:
+class CoordinatedSample:
     """What the coordinator knows of a sample that has ended."""
 
     status: wire.Status
@@ -31,25 +31,25 @@ class Record:
     limits: dict[str, wire.Share]
 
 
-class Service:
+class CoordinatorService:
     _plant: JoinedPlant
     _coordinator: Coordinator
 
-    def __init__(self, moderator: Moderator, strategy: Strategy, clock: Callable[[], float]) -> None:
-        self._moderator, self._strategy, self._clock = moderator, strategy, clock
-        self._couplings: object = None  # the roster's, when the plant was last looked at
+    def __init__(self, scheduler: RoundScheduler, strategy: Strategy, clock: Callable[[], float]) -> None:
+        self._scheduler, self._strategy, self._clock = scheduler, strategy, clock
+        self._couplings: object = None  # the membership's, when the plant was last looked at
         self._steps: dict[str, int] = {}  # by session: the step that an agent has in the sample that is planned for
 
-    def run_sample(self) -> Record:
+    def run_sample(self) -> CoordinatedSample:
         """Wait for the agents to step, and coordinate them."""
-        sample, started = self._moderator.gather(), self._clock()
-        self._follow_roster()
+        sample, started = self._scheduler.gather(), self._clock()
+        self._follow_membership()
         self._keep_time(sample)
         plant = self._plant
         lower, upper, ranges = plant.open(sample)
         verdict = self._solve(lower, upper, sample, started)
         if not verdict.has_failed:
-            plant.standing = verdict.contributions.copy()
+            plant.fallback_contributions = verdict.contributions.copy()
         # One that is late only for the last round still has the plan of the best.
         slow = [agent for agent in sorted(sample.slow) if (verdict.modes[plant.members[agent]] == Mode.FROZEN).all()]
         status, reason = self._judged(verdict, sample, slow)
@@ -70,27 +70,27 @@ class Service:
                 prices=prices[plant.rows_of(agent)],
                 sources=plant.sources(agent),
             )
-        self._moderator.settle(verdicts, {agent: plant.needs(agent) for agent in sample.readies}, ranges)
+        self._scheduler.settle(verdicts, {agent: plant.needs(agent) for agent in sample.readies}, ranges)
         firsts = dict(zip(plant.rows.names, plant.rows.first_rows.tolist(), strict=True))
-        totals = plant.rows.total(plant.standing)
+        totals = plant.rows.total(plant.fallback_contributions)
         shared = {label(one): float(prices[firsts[label(one)]]) for one in plant.couplings if one.is_shared}
         uses = {name: float(totals[firsts[name]]) for name in ranges}
-        return Record(status, reason, len(verdict.history), self._clock() - started, shared, uses, ranges)
+        return CoordinatedSample(status, reason, len(verdict.history), self._clock() - started, shared, uses, ranges)
 
-    def _follow_roster(self) -> None:
-        roster = self._moderator.roster
-        if roster.couplings is self._couplings:
+    def _follow_membership(self) -> None:
+        membership = self._scheduler.membership
+        if membership.couplings is self._couplings:
             return
-        if self._couplings is None or structure(roster) != self._plant.structure:
-            self._plant, self._steps = JoinedPlant(self._moderator), {}
+        if self._couplings is None or structure(membership) != self._plant.structure:
+            self._plant, self._steps = JoinedPlant(self._scheduler), {}
             self._coordinator = Coordinator(self._plant.rows, self._plant, self._strategy)
             self._modes = np.full(len(self._plant.rows.descriptions), Mode.FROZEN)
         self._coordinator.plant.workspace.clear()  # an agent may have come back with another model
-        self._couplings = roster.couplings
+        self._couplings = membership.couplings
 
-    def _keep_time(self, sample: Sample) -> None:
+    def _keep_time(self, sample: GatheredSample) -> None:
         """Shift the warm start by the samples that the agents have seen pass. A latecomer's sample is no new one."""
-        members = self._moderator.roster.members
+        members = self._scheduler.membership.members
         steps = {members[agent].join.session: ready.step for agent, ready in sample.readies.items()}
         passed = max([0, *(step - self._steps[one] for one, step in steps.items() if one in self._steps)])
         for _ in range(min(passed, self._plant.horizon)):
@@ -99,7 +99,9 @@ class Service:
         sessions = {member.join.session for member in members.values()}
         self._steps = {one: step + passed for one, step in self._steps.items() if one in sessions} | steps
 
-    def _solve(self, lower: np.ndarray, upper: np.ndarray, sample: Sample, started: float) -> Verdict:
+    def _solve(
+        self, lower: np.ndarray, upper: np.ndarray, sample: GatheredSample, started: float
+    ) -> CoordinationResult:
         plant, rows, modes = self._plant, self._plant.rows, self._plant.modes(sample)
         is_holding = modes == Mode.HOLDING
         # The last prices were balanced by a subsystem's own cost, which it does not have while it holds.
@@ -107,8 +109,8 @@ class Service:
             self._coordinator.forget_prices(rows.is_link & (rows.total(has_just_moved[rows.owner]) > 0))
         self._modes = modes
 
-        def attempt(modes: np.ndarray, recovers: bool) -> Verdict:
-            self._coordinator.standing = plant.standing
+        def attempt(modes: np.ndarray, recovers: bool) -> CoordinationResult:
+            self._coordinator.fallback_contributions = plant.fallback_contributions
             with quiet_numerics():
                 return self._coordinator.solve(lower, upper, modes, started, sample.rounds_end - started, recovers)
 
@@ -122,13 +124,15 @@ class Service:
             self._coordinator = Coordinator(rows, plant, self._strategy)
             return verdict
 
-    def _judged(self, verdict: Verdict, sample: Sample, slow: list[str]) -> tuple[wire.Status, str]:
+    def _judged(self, verdict: CoordinationResult, sample: GatheredSample, slow: list[str]) -> tuple[wire.Status, str]:
         """Only a sample in which every subsystem took part to the end can be said to have converged."""
         members, present = self._plant.members, [agent for agent in sample.readies if agent not in slow]
         is_stuck = self._modes == Mode.FROZEN
         is_stuck[list(verdict.failures)] = True
         conducts = {
-            "{} did not step in time": [agent for agent in self._moderator.roster.names if agent not in sample.readies],
+            "{} did not step in time": [
+                agent for agent in self._scheduler.membership.names if agent not in sample.readies
+            ],
             "{} did not answer in time": slow,
             "a subsystem of {} follows its last plan": [agent for agent in present if is_stuck[members[agent]].any()],
             "a subsystem of {} cannot keep to its limits": [

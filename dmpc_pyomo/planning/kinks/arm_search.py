@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 
 Place = tuple[int, int]  # a subsystem, and a kink of it
 Pins = dict[Place, int]  # the arm of each pinned kink
@@ -37,7 +37,7 @@ class Trial:
     """One solve. Without a plan, it has no gaps."""
 
     pins: Pins
-    outcome: Outcome
+    outcome: SolveResult
     gaps: dict[Place, np.ndarray]  # as shares of the kink's values
     presses: dict[Place, np.ndarray]  # what the cost would gain if each gap could be negative by those values
     is_solved: bool

@@ -35,15 +35,17 @@ class CornerWatch:
         members: dict[tuple[object, ...], list[int]] = {}
         for index, own in corners.items():
             if own.kinks or own.roots:
-                members.setdefault((id(problem.subsystems[index].piece.tape), *own.kinks, *own.roots), []).append(index)
+                members.setdefault((id(problem.subsystems[index].bound_tape.tape), *own.kinks, *own.roots), []).append(
+                    index
+                )
         self._groups = [self._group(own, corners[own[0]]) for own in members.values()]
 
     def _group(self, members: list[int], corners: Corners) -> _Group:
         local = self._problem.subsystems[members[0]]
         arms = tuple(arm for kink in corners.kinks for arm in kink.arms)
         bases = tuple(root.base for root in corners.roots)
-        tape = Tape(local.piece.tape.nodes, (("nodes", arms + bases),))
-        compiled = Compiled([self._problem.subsystems[index].piece for index in members], tape)
+        tape = Tape(local.bound_tape.tape.nodes, (("nodes", arms + bases),))
+        compiled = Compiled([self._problem.subsystems[index].bound_tape for index in members], tape)
         values = iter(compiled.outputs["nodes"].elements())
         margins = [_margin([kink.sense * next(values) for _ in kink.arms]) for kink in corners.kinks]
         margins += [ca.fmax(next(values), 0) for _ in bases]

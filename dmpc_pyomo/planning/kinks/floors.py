@@ -29,7 +29,7 @@ class Floors:
         """`is_fed` marks the contributions that receive a stream from a subsystem with a root."""
         self._split, self.local = split, split.original
         bases = tuple(root.base for root in split.roots)
-        uses = incidence(Tape(self.local.piece.tape.nodes, (("bases", bases),)), "bases")
+        uses = incidence(Tape(self.local.bound_tape.tape.nodes, (("bases", bases),)), "bases")
         is_state = self.local.layout.of_kind("state")
         # The variable of each root that is a function of one state alone.
         self._levels = {at: min(used) for at, used in enumerate(uses) if len(used) == 1 and is_state[min(used)]}
@@ -37,7 +37,7 @@ class Floors:
 
     def _find_flows(self, is_fed: np.ndarray) -> np.ndarray:
         """The variables that dip with a level: those that it alone defines, and the streams from other tanks."""
-        layout, tape = self.local.layout, self.local.piece.tape
+        layout, tape = self.local.layout, self.local.bound_tape.tape
         is_input, is_algebraic = layout.of_kind("input"), layout.of_kind("algebraic")
         levels = set(self._levels.values())
         flows = [one for used, fed in zip(incidence(tape, "contributions"), is_fed, strict=True) if fed for one in used]
@@ -60,7 +60,7 @@ class Floors:
             return floors, levels
         sizes = local.scale[[name for name, _ in local.layout.variables]]
         points = np.outer([0, 1, 2], sizes)
-        bases = values_of(local.piece, [roots[at].base for at in self._levels], points, parameters)
+        bases = values_of(local.bound_tape, [roots[at].base for at in self._levels], points, parameters)
         for (at, level), (zero, one, two) in zip(self._levels.items(), bases.T, strict=True):
             if one > zero and abs(two - 2 * one + zero) <= _ROUND_OFF * (one - zero):
                 floors[level] = max(floors[level], -zero * sizes[level] / (one - zero))
@@ -128,7 +128,7 @@ def without_dips(
     is_fed = couplings.is_target & (couplings.total(is_new) == couplings.total(~couplings.is_target))[couplings.row]
     for index in np.unique(couplings.owner[is_fed]):
         local = problem.subsystems[index]
-        for place, used in zip(local.contributions, incidence(local.piece.tape, "contributions"), strict=True):
+        for place, used in zip(local.contributions, incidence(local.bound_tape.tape, "contributions"), strict=True):
             if is_fed[place]:
                 clipped[index][list(used)] = sent[couplings.row[place]]
     return clipped

@@ -21,7 +21,7 @@ from dmpc_pyomo.compiler.rewrites.smooth_form import Corners, corners_of, may_ha
 from dmpc_pyomo.compiler.tapes.tape import Tape, incidence, operands
 from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.owner.view import Outcome
+from dmpc_pyomo.owner.view import SolveResult
 from dmpc_pyomo.planning.kinks.corner_watch import CornerWatch
 from dmpc_pyomo.planning.kinks.smooth_solve import SmoothForm, Task, is_solved
 from dmpc_pyomo.planning.planner import Planner
@@ -54,7 +54,7 @@ class KinkPlanner(Planner):
         self.corners = _corners(problem)
         self._watch = CornerWatch(problem, self.corners)
         self.smooth: SmoothForm | None = None
-        self.relaxed: Outcome | None = None
+        self.relaxed: SolveResult | None = None
         self._is_on_corner = False
         self._has_signed_input = any(_has_signed_input(problem.subsystems[at], own) for at, own in self.corners.items())
         if (self.strategy.deadline or self._has_signed_input) and self._can_smooth:
@@ -72,7 +72,7 @@ class KinkPlanner(Planner):
         started: float,
         kept: dict[int, np.ndarray] | None = None,
         may_relax: bool = True,
-    ) -> Outcome:
+    ) -> SolveResult:
         self.relaxed = None
         as_it_stands = functools.partial(super().solve, parameters, modes, started, kept, may_relax)
         # A subsystem that holds its inputs has its bounds lifted, and the smooth form rests on bounds.
@@ -104,7 +104,7 @@ class KinkPlanner(Planner):
         deadlines = [one for one in (self.deadline, self.strategy.deadline) if one is not None]
         return started + min(deadlines, default=np.inf) - time.perf_counter()
 
-    def _touches(self, outcome: Outcome, task: Task) -> bool:
+    def _touches(self, outcome: SolveResult, task: Task) -> bool:
         if task.is_late() and self.has_workers:  # one of them may still be busy
             return not outcome.converged
         try:
@@ -121,7 +121,7 @@ class KinkPlanner(Planner):
     def _planner_for(self, problem: Problem) -> Planner:
         return Planner(problem, self.strategy, *self._arguments)
 
-    def _by_smooth_form(self, task: Task) -> Outcome | None:
+    def _by_smooth_form(self, task: Task) -> SolveResult | None:
         smooth = None if task.is_late() else self._smooth_form(task.started)
         if smooth is None:
             return None
@@ -134,7 +134,7 @@ class KinkPlanner(Planner):
         self._is_on_corner = False
         return found
 
-    def _adopt(self, found: Outcome, task: Task) -> Outcome:
+    def _adopt(self, found: SolveResult, task: Task) -> SolveResult:
         """Leave this planner as if it had found the plan itself."""
         assert self.smooth is not None
         theirs, plant = self.smooth.planner.plant, self.plant
@@ -174,12 +174,12 @@ class KinkPlanner(Planner):
 
 
 def _corners(problem: Problem) -> dict[int, Corners]:
-    groups = [group for group in alike(problem.subsystems) if may_have_corners(group[0].piece.tape)]
+    groups = [group for group in alike(problem.subsystems) if may_have_corners(group[0].bound_tape.tape)]
     found = {local.index: corners_of(local, problem.parameters) for group in groups for local in group}
     return {index: own for index, own in found.items() if own.kinks or own.roots or own.has_jumps}
 
 
-def _has_stumbled(outcome: Outcome) -> bool:
+def _has_stumbled(outcome: SolveResult) -> bool:
     """Whether a solve failed, got stuck, or met an infinite slope on its way, which spoils the sizes that it uses."""
     is_stuck = not outcome.converged and len(outcome.history) >= _STUCK
     has_met_infinity = any(residual == np.inf for _, residual, _, _ in outcome.history)
@@ -188,7 +188,7 @@ def _has_stumbled(outcome: Outcome) -> bool:
 
 def _has_signed_input(local: LocalProblem, corners: Corners) -> bool:
     """Whether a balance has a kink of inputs alone, as a battery's has. Such a plant has many poor local optima."""
-    nodes, is_input = local.piece.tape.nodes, local.layout.of_kind("input")
+    nodes, is_input = local.bound_tape.tape.nodes, local.layout.of_kind("input")
     places = tuple(kink.node for kink in corners.kinks)
     uses = incidence(Tape(nodes, (("kinks", places),)), "kinks") if places else []
     signs = {at for at, used in zip(places, uses, strict=True) if is_input[list(used)].all()}
@@ -197,7 +197,7 @@ def _has_signed_input(local: LocalProblem, corners: Corners) -> bool:
     within: list[frozenset[int]] = []
     for at, node in enumerate(nodes):
         within.append(frozenset({at} & signs).union(*(within[one] for one in operands(node))))
-    most = max((len(within[row]) for row in dict(local.piece.tape.outputs)["equalities"]), default=0)
+    most = max((len(within[row]) for row in dict(local.bound_tape.tape.outputs)["equalities"]), default=0)
     return 0 < most <= _KINKS_OF_A_SIGN
 
 

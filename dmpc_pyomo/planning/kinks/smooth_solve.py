@@ -11,7 +11,7 @@ from dmpc_pyomo.compiler.problem import Layout, LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.rewrites.smooth_form import Corners, arm_values, split
 from dmpc_pyomo.compiler.tapes.tape import Interned, Tape
-from dmpc_pyomo.owner.view import Outcome, Plan
+from dmpc_pyomo.owner.view import Plan, SolveResult
 from dmpc_pyomo.planning.kinks.arm_search import ArmSearch, OutOfSolvesError, Pins, Place, Trial
 from dmpc_pyomo.planning.kinks.floors import Floors, without_dips
 from dmpc_pyomo.planning.planner import Planner
@@ -35,7 +35,7 @@ class Task:
     history: list[tuple[float, float, float, str]] = field(default_factory=list)
 
 
-def is_solved(outcome: Outcome) -> bool:
+def is_solved(outcome: SolveResult) -> bool:
     return outcome.converged and not (outcome.failures or outcome.breaches)
 
 
@@ -59,7 +59,7 @@ class SmoothForm:
         subsystems = [smooth.get(local.index, local) for local in problem.subsystems]
         self.planner = planner_for(replace(problem, subsystems=subsystems))
 
-    def solve(self, task: Task) -> tuple[Outcome | None, Outcome]:
+    def solve(self, task: Task) -> tuple[SolveResult | None, SolveResult]:
         """A plan of the declared problem if one was found, and the outcome with every kink open."""
         task.widest_gaps = {index: own.widest_gaps(task.parameters) for index, own in self._splits.items()}
         relaxed = self._trial(task, {}, True)
@@ -149,10 +149,10 @@ class SmoothForm:
         for index in self._live(task):
             own, variables = self._corners[index], solutions[index].variables
             local, parameters = self._problem.subsystems[index], task.parameters
-            bases = values_of(local.piece, [root.base for root in own.roots], variables, parameters)[0]
+            bases = values_of(local.bound_tape, [root.base for root in own.roots], variables, parameters)[0]
             if bases.min(initial=0.0) < -_SAME_VALUE * np.abs(bases).max(initial=1.0):
                 return False
-            declared = values_of(local.piece, [kink.node for kink in own.kinks], variables, parameters)[0]
+            declared = values_of(local.bound_tape, [kink.node for kink in own.kinks], variables, parameters)[0]
             arms = arm_values(local, own.kinks, variables, parameters)
             taken = np.array([kink.sense * values.max() for kink, values in zip(own.kinks, arms, strict=True)])
             if np.abs(declared - taken).max(initial=0.0) > _SAME_VALUE * np.abs(taken).max(initial=0.0):

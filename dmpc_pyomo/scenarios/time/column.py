@@ -10,7 +10,7 @@ from typing import Any
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.scenarios.header import SignalNames, names_tag, names_time
 from dmpc_pyomo.scenarios.numbers import readings
-from dmpc_pyomo.scenarios.table import Row, Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 from dmpc_pyomo.scenarios.time.moments import ORDERS, DateAndClock, clock, moment
 
 _CELLS_TRIED = 5  # enough to get past rows of units and descriptions
@@ -27,7 +27,7 @@ def holds_moments(cells: Sequence[Any]) -> bool:
     )
 
 
-def with_time_first(table: Table, names: SignalNames) -> Table:
+def with_time_first(table: CellTable, names: SignalNames) -> CellTable:
     labels = table.header.cells
     timed = [at for at, label in enumerate(labels) if names_time(label) and label not in names.exact]
     timed = [at for at in timed if not names.matches(labels[at])] or timed[:1]
@@ -46,12 +46,13 @@ def with_time_first(table: Table, names: SignalNames) -> Table:
     label, times = (labels[timed[0]], table.column(timed[0])) if len(timed) == 1 else _joined(table, timed)
     others = [at for at in range(len(labels)) if at not in timed]
     rows = [
-        Row(row.number, [time, *(row.cells[at] for at in others)]) for row, time in zip(table.rows, times, strict=True)
+        FileRow(row.number, [time, *(row.cells[at] for at in others)])
+        for row, time in zip(table.rows, times, strict=True)
     ]
-    return replace(table, header=Row(table.header.number, [label, *(labels[at] for at in others)]), rows=rows)
+    return replace(table, header=FileRow(table.header.number, [label, *(labels[at] for at in others)]), rows=rows)
 
 
-def _joined(table: Table, timed: list[int]) -> tuple[str, list[Any]]:
+def _joined(table: CellTable, timed: list[int]) -> tuple[str, list[Any]]:
     """The header and the cells of a date and a clock time together. A date holds until the next."""
     labels = [str(table.header.cells[at]) for at in timed]
     for date_at, clock_at in (timed, timed[::-1]) if len(timed) == 2 else ():
@@ -74,7 +75,7 @@ def _joined(table: Table, timed: list[int]) -> tuple[str, list[Any]]:
     )
 
 
-def _check_unnamed_time(table: Table, label: Any, names: SignalNames) -> None:
+def _check_unnamed_time(table: CellTable, label: Any, names: SignalNames) -> None:
     if label is None:
         return
     if str(label).casefold() in ("sample", "samples", "step", "steps") and table.header.number:

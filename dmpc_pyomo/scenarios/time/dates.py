@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.scenarios.table import Row, Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 from dmpc_pyomo.scenarios.time.moments import ORDERS, SPREADSHEET_DAYS, SPREADSHEET_EPOCH, moment
 
 _ORDER_NAMES = {"dmy": "day-month-year", "mdy": "month-day-year", "ymd": "year-month-day"}
@@ -20,7 +20,7 @@ _COMPACT = {12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
 _NARROW = 0.1  # Times that count from the start of a run spread over more than this share of the first.
 
 
-def read_dates(table: Table) -> tuple[np.ndarray, bool]:
+def read_dates(table: CellTable) -> tuple[np.ndarray, bool]:
     """The first column as datetime64, and whether its cells have offsets, in which case it is in UTC."""
     stated = _stated_order(str(table.header.cells[0]))
     tried = {order: _until_unreadable(table, order) for order in ((stated,) if stated else _orders_to_try(table))}
@@ -39,12 +39,12 @@ def _stated_order(label: str) -> str | None:
     return "".join(match.groups()) if match and "".join(match.groups()) in ORDERS else None
 
 
-def _orders_to_try(table: Table) -> tuple[str, ...]:
+def _orders_to_try(table: CellTable) -> tuple[str, ...]:
     is_settled = all(isinstance(cell, dt.date) or re.match(r"\d{4}", str(cell)) for cell in table.column(0))
     return ("ymd",) if is_settled else ORDERS
 
 
-def _until_unreadable(table: Table, order: str) -> list[dt.datetime]:
+def _until_unreadable(table: CellTable, order: str) -> list[dt.datetime]:
     dates: list[dt.datetime] = []
     for row in table.rows:
         try:
@@ -58,7 +58,7 @@ def _until_unreadable(table: Table, order: str) -> list[dt.datetime]:
     return dates
 
 
-def _likeliest(table: Table, readings: dict[str, np.ndarray]) -> str:
+def _likeliest(table: CellTable, readings: dict[str, np.ndarray]) -> str:
     """The order to read the dates in, of those that fit every row.
 
     A wrong order turns the next day into the next month or year. It gives itself away when the right one
@@ -87,7 +87,7 @@ def _likeliest(table: Table, readings: dict[str, np.ndarray]) -> str:
     return best
 
 
-def coded_dates(table: Table, numbers: np.ndarray, sample_time: float | None) -> tuple[np.ndarray, bool] | None:
+def coded_dates(table: CellTable, numbers: np.ndarray, sample_time: float | None) -> tuple[np.ndarray, bool] | None:
     """As `read_dates`, for numbers that stand for dates. None if they are plain times."""
     low, high, first = numbers.min(), numbers.max(), quoted(table.rows[0].cells[0])
     if low <= 0 or high - low > _NARROW * low:
@@ -126,7 +126,7 @@ def coded_dates(table: Table, numbers: np.ndarray, sample_time: float | None) ->
     return None
 
 
-def not_a_time(table: Table, row: Row) -> DmpcError:
+def not_a_time(table: CellTable, row: FileRow) -> DmpcError:
     first = table.rows[0]
     like = "" if row is first else f" of the same form as {quoted(first.cells[0])}"
     return table.error(

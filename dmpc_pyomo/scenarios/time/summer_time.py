@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from dmpc_pyomo.scenarios.table import Table, quoted
+from dmpc_pyomo.scenarios.table import CellTable, quoted
 
 # Between them these have the rules of Europe, North America and Oceania, which all change early on a Sunday.
 _ZONES = (
@@ -24,7 +24,7 @@ _SETTLE = (
 )
 
 
-def without_clock_changes(table: Table, dates: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
+def without_clock_changes(table: CellTable, dates: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
     """The dates on a clock that never changes. `series` has the positions of each tag's rows, or of all rows.
 
     A change is undone where the rows show it. Where they neither show it nor rule it out, there is a warning.
@@ -76,7 +76,9 @@ def _steps_evenly(times: np.ndarray, across: np.datetime64, extra: np.timedelta6
     return bool(usual <= _HOUR and abs(steps[at] - extra - usual) <= _EVEN * usual)
 
 
-def _after_fold(table: Table, dates: np.ndarray, series: list[np.ndarray], hour: np.datetime64) -> np.ndarray | None:
+def _after_fold(
+    table: CellTable, dates: np.ndarray, series: list[np.ndarray], hour: np.datetime64
+) -> np.ndarray | None:
     """Which rows come after the clocks went back to `hour`; None if the rows do not show that they did."""
     is_within = _within(dates, hour)
     later, shown, unplaced = dates >= hour + _HOUR, False, []
@@ -120,7 +122,7 @@ def _second_pass(dates: np.ndarray, rows: np.ndarray, is_within: np.ndarray, tie
     return after[is_within[after]]
 
 
-def _warn_of_doubt(table: Table, hour: np.datetime64) -> None:
+def _warn_of_doubt(table: CellTable, hour: np.datetime64) -> None:
     table.warn(
         f"summer time starts or ends in some countries on {_text(hour)[:10]}. The times are read as they stand, so "
         f"those after that night may be an hour off. {_SETTLE}"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo.scenarios.numbers import NumberReader
-from dmpc_pyomo.scenarios.table import Table, Target, quoted
+from dmpc_pyomo.scenarios.table import CellTable, Target, quoted
 from dmpc_pyomo.scenarios.time.dates import coded_dates, not_a_time, read_dates
 from dmpc_pyomo.scenarios.time.moments import clock
 from dmpc_pyomo.scenarios.time.summer_time import without_clock_changes
@@ -18,7 +18,7 @@ from dmpc_pyomo.scenarios.units import SECONDS, TIME_FORMAT, seconds_in
 _DAY = 86400.0
 
 
-def read_times(table: Table, numbers: NumberReader, target: Target, tags: list[str] | None = None) -> np.ndarray:
+def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: list[str] | None = None) -> np.ndarray:
     """The time of each row. `tags` says whose each row is in a long table, where the rows may have any order."""
     if not table.rows:
         raise table.error(table.header, "there is a header but no rows. Add a row for each change of a signal.")
@@ -51,7 +51,7 @@ def read_times(table: Table, numbers: NumberReader, target: Target, tags: list[s
     return np.round(seconds - seconds.min(), 6) / (own_unit or stated or 1.0)
 
 
-def check_order(table: Table, times: np.ndarray) -> None:
+def check_order(table: CellTable, times: np.ndarray) -> None:
     """Refuse rows that are neither oldest first nor newest first: one of them is likely mistyped."""
     signs = np.sign(np.diff(np.unique(times, return_inverse=True)[1]))
     # Two clock times in falling order may as well be on two days.
@@ -67,13 +67,13 @@ def check_order(table: Table, times: np.ndarray) -> None:
         )
 
 
-def _elapsed(table: Table, dates: np.ndarray, is_utc: bool, series: list[np.ndarray]) -> np.ndarray:
+def _elapsed(table: CellTable, dates: np.ndarray, is_utc: bool, series: list[np.ndarray]) -> np.ndarray:
     if not is_utc and not re.search("utc|gmt", str(table.header.cells[0]), re.IGNORECASE):
         dates = without_clock_changes(table, dates, series)
     return (dates - dates.min()) / np.timedelta64(1, "s")
 
 
-def _stated_unit(table: Table) -> float | None:
+def _stated_unit(table: CellTable) -> float | None:
     """The seconds in the unit that the header states."""
     label = str(table.header.cells[0]).casefold().strip()
     bracketed = re.findall(r"[\[(]\s*(.*?)\s*[\])]", label)
@@ -88,7 +88,7 @@ def _stated_unit(table: Table) -> float | None:
     )
 
 
-def _clock_seconds(table: Table, series: list[np.ndarray] | None) -> np.ndarray:
+def _clock_seconds(table: CellTable, series: list[np.ndarray] | None) -> np.ndarray:
     """A clock that goes back by more than 12 hours has passed midnight. The rows may be newest first."""
     seconds = np.empty(len(table.rows))
     for at, row in enumerate(table.rows):

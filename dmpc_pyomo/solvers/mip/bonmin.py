@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 # A process takes some tenths of a second to start, so it is kept for the next search. A fork must not share it.
-_idle: dict[int, list[_Process]] = defaultdict(list)
+_idle: dict[int, list[_BonminProcess]] = defaultdict(list)
 
 
 class Search(NamedTuple):
@@ -43,7 +43,7 @@ def search(program: ca.Function, options: dict[str, Any], arguments: dict[str, n
     return found
 
 
-class _Process:
+class _BonminProcess:
     def __init__(self) -> None:
         script = Path(__file__).with_name("bonmin_process.py")
         self._child: Any = subprocess.Popen(
@@ -73,12 +73,12 @@ class _Process:
         return self._child.wait()
 
 
-def _free_process() -> _Process:
+def _free_process() -> _BonminProcess:
     while True:
         try:
             process = _idle[os.getpid()].pop()
         except IndexError:
-            return _Process()
+            return _BonminProcess()
         if process.is_alive():
             return process
         process.end()

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.local_builder import LocalBuilder
-from dmpc_pyomo.compiler.part import Part
+from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.compiler.tapes.tape import Tape
-from dmpc_pyomo.compiler.templates.signature import Indescribable, Portrait
+from dmpc_pyomo.compiler.templates.signature import Indescribable, Signature
 from dmpc_pyomo.flowsheets import steam_park, tank_chain
 
 TIMES = 5  # time 0, and two samples of two points
@@ -51,7 +51,7 @@ def outcome(compile_it):
     return {
         "problem": plain(made.problem),
         "rows": rows,
-        "free": [family.name for unit in made.survey.units for family in unit.free],
+        "free": [family.name for unit in made.model_index.units for family in unit.free],
         "index": [{family.name: at for family, at in builder.index.items()} for builder in made.builders],
         "softenings": [plain(builder.softenings) for builder in made.builders],
         "data": [leaf.name for leaf in made.table.data],
@@ -61,7 +61,7 @@ def outcome(compile_it):
 
 def assert_compiles_as_each_alone(compile_it):
     together = outcome(compile_it)
-    with mock.patch.object(Portrait, "describe_families", side_effect=Indescribable):
+    with mock.patch.object(Signature, "describe_families", side_effect=Indescribable):
         assert together == outcome(compile_it)
     return together
 
@@ -329,7 +329,7 @@ def test_a_slack_is_told_from_a_forgotten_equation_by_its_own_bounds():
 @pytest.mark.parametrize("chosen", [[1, 2], [0, 1, 2, 3], [1, 3]])
 def test_a_part_of_a_plant_has_its_own_prototypes(chosen):
     fs = tank_chain.build(5, 2)
-    assert isinstance(assert_compiles_as_each_alone(lambda: Part(fs, [f"tank[{i}]" for i in chosen])), dict)
+    assert isinstance(assert_compiles_as_each_alone(lambda: OwnersPart(fs, [f"tank[{i}]" for i in chosen])), dict)
 
 
 @pytest.mark.parametrize("name", ["chillers", "cstr_cascade", "four_tank", "steam_park", "tank_chain", "vehicles"])
