@@ -103,7 +103,8 @@ def inputs_set_at_time_zero(model_index: ModelIndex) -> Iterator[Trap]:
     """Time 0 holds the input before the first move, so nothing reads its bounds or whether it is fixed."""
     if not model_index.dynamic or model_index.origin:
         return
-    for unit in model_index.units:
+    warned = {unit for unit, _ in model_index.warned}  # a rule that reads the input there has had the same advice
+    for unit in (unit for unit in model_index.units if unit not in warned):
         for family in unit.variables:
             if family.kind != "input" or not family.timed:
                 continue
