@@ -62,13 +62,15 @@ def _strategy(name: str) -> Any:
 def _first_solves(plant: str, settings: dict[str, Any]) -> dict[str, tuple[str, int, float]]:
     """The least time of three, in turns. It leaves out the compilation."""
     from dmpc_pyomo.compiler.formulation import Formulation
-    from dmpc_pyomo.planning.planner import Planner
+    from dmpc_pyomo.planning.planner import Planner, owner_view
+    from dmpc_pyomo.planning.registry import strategy_for
 
     problem, found = Formulation(_build(plant, settings)).problem, {}
     for name in STRATEGIES * 3:
-        planner = Planner(problem, _strategy(name))
+        strategy = strategy_for(_strategy(name))
+        planner = Planner(owner_view(problem, strategy), strategy)
         started = time.perf_counter()
-        outcome = planner.solve(problem.parameters, np.zeros(len(problem.subsystems), dtype=int), started)
+        outcome = planner.solve(planner.first_request())
         seconds = min(time.perf_counter() - started, found.get(name, (np.inf,))[-1])
         found[name] = f"{outcome.cost:.7g}" if outcome.converged else "failed", len(outcome.history), seconds
     return found

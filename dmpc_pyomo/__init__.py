@@ -15,7 +15,8 @@ from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions
 from dmpc_pyomo.analysis.steady import steady_state, steady_target
 from dmpc_pyomo.closed_loop.simulate import simulate
 from dmpc_pyomo.control.agent import Agent
-from dmpc_pyomo.control.controller import Controller, Move
+from dmpc_pyomo.control.controller import Controller
+from dmpc_pyomo.control.move import Move
 from dmpc_pyomo.control.solve import local_problems, solve
 from dmpc_pyomo.coordination.admm import ADMM
 from dmpc_pyomo.coordination.decentralized import Decentralized

@@ -63,6 +63,6 @@ class Game:
 def first_sample(fs, strategy):
     """The move, and each round's (cost, violation, error, step), converged or not."""
     controller = dmpc.Controller(fs, strategy)
-    problem = controller._problem
+    problem = controller._loop.problem
     move = controller.step(dict(zip(problem.state_names, problem.parameters[problem.slots.states], strict=True)))
-    return move, controller._outcome.history
+    return move, move._prediction.result.history

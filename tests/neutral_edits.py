@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 import random_plants
 from flowsheet_edits import EDITS, Editing
+from pyomo.core.expr.visitor import identify_variables
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -43,6 +44,7 @@ GENERATED = 300  # how many of the random plants are drawn from
 LEAST_SIZE = 0.1
 SAME = 2e-5  # of a size: so near to the optimum, an answer needs no further solve
 FEASIBLE = 1e-4  # of a size: the distance from the nearest feasible point
+SPARE = 100  # sizes: farther out, POUNCE could not hold a slack's value
 SAME_COST = 2e-4  # of the optimal cost
 SAME_PLAN = 1e-2  # of a size. A cost is flat at its optimum, so this is about the root of SAME_COST.
 ROUND_OFF = 1e-13  # of an objective that holds a large constant
@@ -165,6 +167,10 @@ class Reference:
                     self.positions.append(positions[id(family.at[point])])
                     kinds.append(family.kind)
         self.is_decision = np.isin(kinds, ["input"] if fs.horizon else ["input", "algebraic"])
+        # A slack may cost nothing inside a sample. Any value that meets its limits is then as good as another.
+        tied = [model.objective, *(row for row in model.component_data_objects(pyo.Constraint) if row.equality)]
+        is_tied = {id(variable) for one in tied for variable in identify_variables(one.expr)}
+        self.is_spare = np.array([id(one) not in is_tied for one in self.variables]) & ~self.is_decision
         self.everything = list(model.component_data_objects(pyo.Var))
         self.cost = model.objective.expr
         assert _pounce(model), f"POUNCE does not solve {plant}"
@@ -182,6 +188,7 @@ class Reference:
         """
         if not np.isfinite(answer).all():
             return "wrong", "it has values that are not finite", math.nan
+        answer = np.where(self.is_spare, np.minimum(answer, self.values + SPARE * self.sizes), answer)
         if (np.abs(answer - self.values) <= SAME * self.sizes).all():
             return "right", "", self.best
         bounds = [variable.bounds for variable in self.variables]

@@ -45,7 +45,11 @@ class Solving:
     def __init__(self, process, identity, stall):
         self._name = name = process.name
         self._agent = agent = SimulatedAgent(canal.BUILDERS[name](), name, process)
-        self.client, transport, ask = agent._client, agent._planner.transport, agent._planner.transport.ask
+        self.client, transport, ask = (
+            agent._loop.decider.client,
+            agent._loop.decider.planner.transport,
+            agent._loop.decider.planner.transport.ask,
+        )
         self._next = None
 
         def slowly(requests, until=None):
@@ -57,7 +61,7 @@ class Solving:
 
     def step(self, sample, levels, applied):
         for _ in range(sample - (self._next or sample)):
-            self._agent._skip(applied)
+            self._agent._loop.skip(applied)
         self._next, name = sample + 1, f"{self._name}.level"
         move = self._agent.step(
             {name: levels[name]}, {"middle.offtake": offtake(sample)} if "middle" in name else {}, applied

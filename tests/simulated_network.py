@@ -173,8 +173,9 @@ class AgentProcess(Process):
 class SimulatedAgent(dmpc.Agent):
     """An agent whose `broker` is an AgentProcess."""
 
-    def _port_to(self, broker, credentials):
-        return broker
+    def __init__(self, flowsheet, name, broker, **options):
+        with mock.patch("dmpc_pyomo.control.agent.agent_port", return_value=broker):
+            super().__init__(flowsheet, name, broker, **options)
 
 
 class CoordinatorProcess(Process):

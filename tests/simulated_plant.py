@@ -85,8 +85,8 @@ class Together:
         self._results, names = {}, [name for name in self.agents if name not in without]
         for name in names:
             agent, process = self.agents[name], self.processes[name]
-            known = {one.name for one in agent._problem.outline.quantities} | set(
-                getattr(agent._feedback, "sensors", ())
+            known = {one.name for one in agent._loop.problem.outline.quantities} | set(
+                getattr(agent._loop.estimator, "sensors", ())
             )
             own = [{k: v for k, v in (given or {}).items() if k in known} for given in (states, signals, applied)]
             process.task = lambda agent=agent, own=own: agent.step(*own, **options)

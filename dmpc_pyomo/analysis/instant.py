@@ -15,8 +15,7 @@ from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
-from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator, instant_outputs
-from dmpc_pyomo.solvers.quiet import quiet_numerics
+from dmpc_pyomo.simulator.simulator import PlantState, SimulationStep, Simulator, instant_outputs
 
 
 class Instant:
@@ -71,12 +70,9 @@ class Instant:
     def first_sample(self) -> tuple[Simulator, SimulationStep]:
         """Simulate one sample from the values, whose states and inputs have been as they are."""
         dynamics, parameters = self.dynamics, self.parameters.copy()
-        states, inputs = self.values[dynamics.states], self.values[dynamics.inputs]
         self.hold(parameters)
-        plant = Simulator(dynamics, self.sample_time, len(parameters))
-        plant.values = self.values
-        with quiet_numerics():
-            return plant, plant.advance(states, inputs, parameters)
+        simulator = Simulator(dynamics, self.sample_time, parameters)
+        return simulator, simulator.advance(PlantState(self.values), self.values[dynamics.inputs], parameters)
 
     def hold(self, parameters: np.ndarray) -> None:
         """Make the present states and inputs the past ones too."""

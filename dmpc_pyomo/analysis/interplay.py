@@ -135,7 +135,7 @@ def neighbourhoods(flowsheet: Any) -> Neighbourhoods:
         dmpc.neighbourhoods(flowsheet).neighbours
         ```
     """
-    problem = Formulation(flowsheet).problem.unbranched
+    problem = Formulation(flowsheet).problem.nominal
     with quiet_numerics():
         dependence = declared_model(CentralProblem(problem, backend_for(None, None))).dependence
     names = [problem.subsystems[agent].name for agent in dependence.agents]

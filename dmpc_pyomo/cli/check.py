@@ -34,7 +34,7 @@ def check(given: Namespace) -> int:
     part = config.coordination if config else None
     is_part = part is not None or has_remote(flowsheet)
     formulation = OwnersPart(flowsheet, part and part.subsystems) if is_part else Formulation(flowsheet)
-    problem = formulation.problem.unbranched
+    problem = formulation.problem.nominal
     scenario = flowsheet.scenario if given.scenario is None else given.scenario
     if scenario is not None:
         read_scenario(scenario, problem.signal_names)
@@ -48,8 +48,9 @@ def check(given: Namespace) -> int:
     span = "" if flowsheet.sample_time is None else " over the horizon"
     subject = "This part" if is_part else "The whole plant"
     screen.say(f"{subject} has {counted(variables, 'variable')} and {freedom:,} degrees of freedom{span}.")
-    if tree := formulation.problem.tree:
-        screen.say(f"Its uncertain parameters make {len(tree.branches):,} branches of that size.")
+    for rewrite in formulation.problem.rewrites:
+        if rewrite.summary():
+            screen.say(rewrite.summary())
     if config is not None:
         check_tags(formulation, config)
     screen.say("No faults found.", "green")

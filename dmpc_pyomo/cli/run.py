@@ -105,7 +105,7 @@ def _arguments(job: Job, strategy: Strategy, simulation: Simulation) -> dict[str
         "--solver": given.solver,
         "--solver-option": job.solving["solver_options"],
         **{f"--{name}": value for name, value in job.loop_options.items()},
-        OF_FLOWSHEET: exact_fingerprint(simulation.controller._problem),
+        OF_FLOWSHEET: exact_fingerprint(simulation.loop.problem),
         OF_PLANT: exact_fingerprint(simulation.process.real),
         "the scenario's values": signals.hexdigest(),
     }

@@ -21,16 +21,16 @@ from dmpc_pyomo.cli.status import DONE
 from dmpc_pyomo.closed_loop.process import process_of
 from dmpc_pyomo.compiler.dae.observer_model import declared_observers
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.agent import Agent
-from dmpc_pyomo.control.controller import Controller
+from dmpc_pyomo.control.assembly import agent_loop, controller_loop, runs_users_code
+from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.files.formats.manifest import as_path
 from dmpc_pyomo.live.config import Config, checked_url, read_config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, described
-from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.service import Service
 from dmpc_pyomo.live.simulated import SimulatedPlant
 from dmpc_pyomo.live.tags import TagNames, Tags
+from dmpc_pyomo.network.mqtt import agent_name, agent_port
 
 _log = logging.getLogger("dmpc_pyomo.live")
 _SAME_PERIOD = 0.01  # the share by which a period may differ from the flowsheet's sample time without remark
@@ -51,8 +51,8 @@ def serve(given: Namespace) -> int:
         config = _paced(config, flowsheet)
         folder = default_folder(flowsheet.name, "live") if given.out is None else as_path(given.out)
         started = time.perf_counter()
-        driver = Driver(stack.enter_context(_controller(given, flowsheet, config)))
-        service = stack.enter_context(Service(driver, config, folder, given.write, time.perf_counter() - started))
+        loop = stack.enter_context(_control_loop(given, flowsheet, config))
+        service = stack.enter_context(Service(loop, config, folder, given.write, time.perf_counter() - started))
         page = "" if given.page is None else f" The page is at {stack.enter_context(Page(service.board, *address)).url}"
         mode = "Closed loop: moves are written." if given.write else "Advisory: nothing is written."
         service.run(stop, steps, lambda: _announce(f"Connected to {config.url}, and waiting. {mode}{page}"))
@@ -115,17 +115,19 @@ def _paced(config: Config, flowsheet: Any) -> Config:
     return config
 
 
-def _controller(given: Namespace, flowsheet: Any, config: Config) -> Any:
+def _control_loop(given: Namespace, flowsheet: Any, config: Config) -> ControlLoop:
     options, part = control_options(given), config.coordination
     if part is None:
         (strategy,) = strategies_from([given.strategy], given.strategy_option)
-        return Controller(flowsheet, strategy, **options)
+        return controller_loop(flowsheet, strategy, follow_changes=runs_users_code(strategy), **options)
     flags = {"strategy": given.strategy != "price", "strategy-option": given.strategy_option}
     flags |= {flag: getattr(given, flag) for flag in ("rates", "workers", "scheduler")}
     for flag in filter(flags.get, flags):
         raise DmpcError(f"--{flag} does not apply with [coordination], where dmpc coordinate leads the rounds.")
     own = {key: options.get(key) for key in ("estimator", "solver", "solver_options")}
-    return Agent(flowsheet, part.name, part.broker, subsystems=part.subsystems, credentials=part.credentials, **own)
+    name = agent_name(part.name)
+    port = agent_port(part.broker, part.credentials, name)
+    return agent_loop(flowsheet, name, port, follow_changes=False, subsystems=part.subsystems, **own)
 
 
 def _announce(words: str) -> None:

@@ -41,14 +41,11 @@ def _agree(run: Run, again: Run) -> bool:
 
 def last_solution(simulation: Simulation) -> Solution:
     """That of the sample which has just ended. If it did not converge, that is where the rounds stopped."""
-    controller = simulation.controller
-    planner, outcome = controller._planner, controller._outcome
-    assert outcome is not None
-    # solution_of would raise, and a sample that went wrong is the one that people want to look into.
-    as_it_stands = replace(outcome, converged=True, is_infeasible=False, failures={})
-    solution = solution_of(controller._formulation, planner, as_it_stands)
+    last, loop = simulation.last, simulation.loop
+    assert last is not None
+    solution, _ = solution_of(loop.formulation, last.solve, last.parameters, loop.decider.label)
     return replace(
         solution,
-        converged=simulation.records[-1].status == "converged",
-        _export=functools.partial(solution._export, modes=outcome.modes.copy()),
+        converged=last.move.status == "converged",
+        _export=functools.partial(solution._export, modes=last.solve.modes.copy()),
     )

@@ -18,7 +18,7 @@ class HiddenForecasts:
     """Warns once: at the start if a declared signal changes within the first horizon, or else when one does."""
 
     def __init__(self, model: Formulation, schedule: Signals) -> None:
-        problem = model.problem.unbranched
+        problem = model.problem.nominal
         # A horizon of one sample has no future to hide, and a decomposed model's Params were not declared as signals.
         can_hide = problem.horizon > 1 and not model.model_index.origin
         declared = set(schedule.declared_alone() if can_hide else ())

@@ -94,7 +94,7 @@ class Journal:
             self._refuse_other(then, now)
             self.is_beside_a_result = header["is_beside_a_result"]
             if checkpoint is not None:
-                simulation.controller._restore(checkpoint["controller"], str(self._checkpoint))
+                simulation.loop.restore(checkpoint["controller"], str(self._checkpoint))
                 simulation.restore(checkpoint["simulation"], records)
             # The last line is written anew, since it may be torn.
             kept = "".join(f"{line}\n" for line in lines[:-1]).encode()
@@ -113,7 +113,7 @@ class Journal:
             os.fsync(file.fileno())
         content = {
             "journal": {"samples": len(simulation.records), "earlier_sha256": earlier, "last_line": line},
-            "controller": simulation.controller._snapshot(),
+            "controller": simulation.loop.snapshot(),
             "simulation": simulation.snapshot(),
         }
         write_checkpoint(self._checkpoint, content)

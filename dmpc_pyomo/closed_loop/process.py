@@ -17,14 +17,13 @@ from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, declared_obser
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop, refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.control.move import PlanTable
 from dmpc_pyomo.language.grid import clock
+from dmpc_pyomo.owner.prediction import PlanTable
 from dmpc_pyomo.scenarios.read import read_scenario
 from dmpc_pyomo.simulator.delay_buffer import DelayBuffer
 from dmpc_pyomo.simulator.free_variables import Planned, Slacks
 from dmpc_pyomo.simulator.rows import Rows
-from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator
-from dmpc_pyomo.solvers.quiet import quiet_numerics
+from dmpc_pyomo.simulator.simulator import PlantState, SimulationStep, Simulator
 
 _STORED_DELAYS = "edges values"
 
@@ -39,7 +38,7 @@ class SimulatedProcess:
         self, model: Formulation, observers: list[ObserverModel] | None, plant: Any, scenario: Any, seed: int
     ) -> None:
         real = model if plant is None else Formulation(plant, needs_cost=False)
-        self.model, self.real = model.problem.unbranched, real.problem.unbranched
+        self.model, self.real = model.problem.nominal, real.problem.nominal
         check_plant(self.model, self.real)
         self._sample_time = model.model_index.sample_time
         check_closed_loop(model, "data")
@@ -64,18 +63,23 @@ class SimulatedProcess:
         # The closed-loop cost is the controller's own, if the plant has everything that it is written in.
         judged = own if set(own.names) <= set(dynamics.names) else dynamics
         counts = [len(copy.parameters) for copy in self._copies]
-        judge = None if judged is dynamics else (own, counts[1])
+        judge = None if judged is dynamics else (own, counts[0])
         if slacks is not None:
             slacks.compile(dynamics, self._sample_time, counts[0])
-        self._plant = Simulator(dynamics, self._sample_time, counts[0] if judge else sum(counts), judge, slacks)
+        declared = np.concatenate([copy.parameters for copy in self._copies])
+        self._simulator = Simulator(dynamics, self._sample_time, declared, judge, slacks)
         self._planned, self._recent = Planned(model, dynamics), [dynamics.recent, own.recent]
         self.cost_periods = np.array([unit.period for unit in judged.units])
-        self._states = self.real.parameters[self.real.slots.states]
+        self._state = self._simulator.state_at(self.real.parameters[self.real.slots.states])
         self._own_signals = places(self.model.signal_names, self.schedule.names)
         if isinstance(self.sensors, NoisySensors):
             self.sensors.start(self._enter(0)[1])
         self.rows = Rows(self.real, dynamics, self.schedule.names, self._planned.timeless)
         self.last_row = np.empty(0)  # of the trajectories, as the plant stands
+
+    @property
+    def _states(self) -> np.ndarray:
+        return self._state.entries[self.dynamics.states]
 
     def readings(self, sample: int) -> dict[str, float]:
         return self.sensors.read(sample, self._states)
@@ -90,13 +94,12 @@ class SimulatedProcess:
     ) -> tuple[np.ndarray, SimulationStep]:
         """Let a sample pass, and return its row of the trajectories. The `plan` gives the free variables."""
         signals, parameters = self._enter(sample)
-        before = self._plant.values
+        start = self._state
         if self._planned.places and plan:
-            self._plant.values = self._planned.entered(plan, before)
-            before = before if sample else self._plant.values
+            start = replace(start, entries=self._planned.entered(plan, start.entries))
+        before = self._state.entries if sample else start.entries
         try:
-            with quiet_numerics():
-                simulated = self._plant.advance(self._states, inputs, parameters)
+            simulated = self._simulator.advance(start, inputs, parameters)
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"The plant cannot be simulated from time {clock(sample, self._sample_time):g}: {error}. Check its "
@@ -104,10 +107,11 @@ class SimulatedProcess:
             ) from error
         rows = self.rows.of(simulated, before, signals, self._copies[0].parameters)
         for copy, recent in zip(self._copies, self._recent, strict=False):
-            copy.leave(inputs, self._plant.recalled(recent))
+            copy.leave(inputs, self._simulator.recalled(simulated.state, recent))
         if isinstance(self.sensors, NoisySensors):
             self.sensors.follow(simulated.end, parameters)
-        self._states, self.last_row = simulated.end[self.dynamics.states], rows[1]
+        self._state = simulated.state
+        self.last_row = rows[1]
         return rows[0], simulated
 
     def _enter(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
@@ -126,27 +130,28 @@ class SimulatedProcess:
         return replace(model, quantities=model.quantities + unknown, details=details)
 
     def snapshot(self) -> dict[str, Any]:
-        sensors = self.sensors
-        return {
-            **({"readings": sensors.exact, "seed": sensors.seed} if isinstance(sensors, NoisySensors) else {}),
+        snapshot: dict[str, Any] = {
             "states": self._states,
-            "values": self._plant.values,
+            "values": self._state.entries,
             "last_row": self.last_row,
-            **({"trail": to_stored(self._plant.delay_buffer, _STORED_DELAYS)} if self._plant.delay_buffer else {}),
             "parameters": [copy.parameters.copy() for copy in self._copies],
         }
+        if isinstance(self.sensors, NoisySensors):
+            snapshot |= {"readings": self.sensors.exact, "seed": self.sensors.seed}
+        if self._state.delay_buffer:
+            snapshot["trail"] = to_stored(self._state.delay_buffer, _STORED_DELAYS)
+        return snapshot
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         if isinstance(self.sensors, NoisySensors):
             if snapshot["seed"] != self.sensors.seed:
                 raise DmpcError(f"The run was started with the seed {snapshot['seed']}. Go on with that one.")
             self.sensors.exact = snapshot["readings"]
-        self._states, self._plant.values, self.last_row = snapshot["states"], snapshot["values"], snapshot["last_row"]
+        past = from_stored(DelayBuffer, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
+        self._state = PlantState(self._simulator.state_at(snapshot["states"], snapshot["values"]).entries, past)
+        self.last_row = snapshot["last_row"]
         for copy, parameters in zip(self._copies, snapshot["parameters"], strict=True):
             copy.parameters = parameters.copy()
-        self._plant.delay_buffer = (
-            from_stored(DelayBuffer, _STORED_DELAYS, snapshot["trail"]) if "trail" in snapshot else None
-        )
 
 
 def process_of(flowsheet: Any, scenario: Any, seed: int) -> SimulatedProcess:

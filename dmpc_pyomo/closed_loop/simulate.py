@@ -14,7 +14,7 @@ from dmpc_pyomo import _arguments as check
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.closed_loop.export_sample import export_sample
 from dmpc_pyomo.closed_loop.simulation import Simulation
-from dmpc_pyomo.control.controller import Controller
+from dmpc_pyomo.control.assembly import controller_loop, runs_users_code
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.run import Run
 
@@ -99,11 +99,12 @@ def closed_loop(
     started = time.perf_counter()
     with ExitStack() as stack:
         with _each_warning_once():
-            controller = stack.enter_context(Controller(flowsheet, strategy, **options))
+            loop = controller_loop(flowsheet, strategy, follow_changes=runs_users_code(strategy), **options)
+            stack.enter_context(loop)
             scenario = flowsheet.scenario if scenario is None else scenario
             if preview is None and (flowsheet.preview or flowsheet._chose_preview):
                 preview = flowsheet.preview
-            simulation = Simulation(controller, time.perf_counter() - started, plant, scenario, preview, seed)
+            simulation = Simulation(loop, time.perf_counter() - started, plant, scenario, preview, seed)
         yield simulation
 
 

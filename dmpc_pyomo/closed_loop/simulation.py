@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.closed_loop.hidden_forecasts import HiddenForecasts
 from dmpc_pyomo.closed_loop.process import SimulatedProcess
 from dmpc_pyomo.compiler.dae.dynamics import warn_of_costs_left_out
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.control.controller import Controller
+from dmpc_pyomo.control.decider import SampleData
+from dmpc_pyomo.control.loop import ControlLoop
+from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.language.grid import clock
 from dmpc_pyomo.simulator.resource_log import ResourceLog
@@ -38,7 +39,7 @@ class RunSample:
 class Simulation:
     def __init__(
         self,
-        controller: Controller,
+        loop: ControlLoop,
         build_seconds: float,
         plant: Any,
         scenario: Any,
@@ -46,14 +47,14 @@ class Simulation:
         seed: int = 0,
     ) -> None:
         """A `preview` of None is no preview, where the user has not said so."""
-        self.controller, self.build_seconds, self._preview = controller, build_seconds, bool(preview)
-        feedback = controller._feedback
-        self._estimator = estimator = feedback if isinstance(feedback, OutputFeedback) else None
+        self.last: SampleResult | None = None
+        self.loop, self.build_seconds, self._preview = loop, build_seconds, bool(preview)
+        estimator = loop.estimator
         observers = estimator.observers if estimator else None
-        self.process = process = SimulatedProcess(controller._formulation, observers, plant, scenario, seed)
+        self.process = process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed)
         self.schedule, self.columns = process.schedule, list(process.rows.columns)
-        warn_of_costs_left_out(controller._formulation)
-        self._hidden = HiddenForecasts(controller._formulation, self.schedule) if preview is None else None
+        warn_of_costs_left_out(loop.formulation)
+        self._hidden = HiddenForecasts(loop.formulation, self.schedule) if preview is None else None
         self._shown_sensors: list[str] = []
         if estimator:
             shown = set(self.columns)
@@ -63,44 +64,49 @@ class Simulation:
         self.records: list[RunSample] = []
 
     def step(self) -> RunSample:
-        sample, controller, process = len(self.records), self.controller, self.process
+        sample, process = len(self.records), self.process
         if self._hidden:
             self._hidden.look_at(sample)
-        states, signals = process.readings(sample), process.signals(sample, self._preview)
+        readings = process.readings(sample)
+        data = SampleData(readings, process.signals(sample, self._preview))
+        self.last = None  # or the loop would save its plan from the next solve
         started = time.perf_counter()
-        move = controller.step(states, signals)
+        result = self.loop.run_sample(data)
         seconds = time.perf_counter() - started
+        move, self.last = result.move, result
         inputs = np.array([move.inputs[name] for name in process.real.input_names])
-        values, simulated = process.advance(sample, inputs, controller._prediction())
-        if self._estimator:
-            values = np.append(values, self._estimation_row(states, move.estimates))
-        cost = simulated.cost(sample, process.cost_periods)
-        residual = controller._outcome.residual if controller._outcome else np.nan
-        prices = np.array(list(move.prices.values()))
-        resources = self._resource_log.row(
-            simulated.terms_at_start,
-            controller._problem.over_branches(controller._outcome.prices) if controller._outcome else None,
+        values, simulated = process.advance(sample, inputs, result.plan)
+        if self.loop.estimator:
+            values = np.append(values, self._estimation_row(readings, move.estimates))
+        record = RunSample(
+            values=values,
+            prices=np.array(list(move.prices.values())),
+            status=move.status,
+            rounds=move.rounds,
+            seconds=seconds,
+            residual=result.solve.residual,
+            cost=simulated.cost(sample, process.cost_periods),
+            reason=move.reason,
+            resources=self._resource_log.row(simulated.terms_at_start, result.row_prices),
         )
-        self.records.append(
-            RunSample(values, prices, move.status, move.rounds, seconds, residual, cost, move.reason, resources)
-        )
-        return self.records[-1]
+        self.records.append(record)
+        return record
 
     def _estimation_row(self, readings: dict[str, float], estimates: dict[str, float]) -> list[float]:
         return [*(readings.get(name, np.nan) for name in self._shown_sensors), *estimates.values()]
 
     def result(self) -> Run:
         records, last_row, model = self.records, self.process.last_row, self.process.model
-        if self._estimator:
+        if self.loop.estimator:
             readings = self.process.readings(len(records))
-            estimates = self._estimator.preview(readings, self.controller._parameters)
+            estimates = self.loop.estimates_for(readings)
             last_row = np.append(last_row, self._estimation_row(readings, estimates))
         sample_time = model.outline.sample_time or 0.0
         times = pd.Index([clock(sample, sample_time) for sample in range(len(records) + 1)], name="time")
         fields = ("status", "rounds", "seconds", "residual", "cost", "reason")
         steps = pd.DataFrame({name: [getattr(record, name) for record in records] for name in fields}, times[:-1])
         return Run(
-            strategy=self.controller._planner.strategy._label(),
+            strategy=self.loop.decider.label,
             cost=float(steps["cost"].sum()),
             trajectories=pd.DataFrame(np.array([*(r.values for r in records), last_row]), times, self.columns),
             steps=steps,

@@ -20,9 +20,10 @@ from dmpc_pyomo.compiler.outlining import outline_of
 from dmpc_pyomo.compiler.penalties import Penalties
 from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.branches import Branches
-from dmpc_pyomo.compiler.rewrites.epigraph import replace_kinks
-from dmpc_pyomo.compiler.rewrites.kinks import extended_bounds
-from dmpc_pyomo.compiler.rewrites.scenario_tree import with_branches
+from dmpc_pyomo.compiler.rewrites.chain import rewritten, rewritten_bounds
+from dmpc_pyomo.compiler.rewrites.epigraph import Epigraphs
+from dmpc_pyomo.compiler.rewrites.integers import IntegerInputs
+from dmpc_pyomo.compiler.rewrites.scenario_tree import ScenarioTree
 from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
 from dmpc_pyomo.compiler.sizes.probe import SizeProbe
 from dmpc_pyomo.compiler.sizes.scaling import correct_sizes
@@ -97,9 +98,8 @@ class Formulation:
         self.check_data(self.problem.parameters)
         self.penalties = Penalties(self.problem, probe, [builder.softenings for builder in self.builders])
         self.penalties.declare(self.problem.parameters)
-        if needs_cost and (branches := self._branches()):
-            self.problem = with_branches(self.problem, branches, self.tapes)
-        replace_kinks(self.problem, self.tapes)
+        tree = ScenarioTree(self._branches() if needs_cost else None, self.tapes)
+        self.problem = rewritten(self.problem, [tree, Epigraphs(self.tapes), IntegerInputs()])
         if needs_cost and not any(unit.costs for unit in model_index.units) and _has_decisions(self.problem):
             _log.warning(
                 "'%s' has no cost, so any plan within its limits is as good as another. Add a %s.",
@@ -114,10 +114,7 @@ class Formulation:
 
     def read_bounds(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each subsystem's lower and upper bounds, as the flowsheet declares them now."""
-        bounds, tree = [builder.bounds() for builder in self.builders], self.problem.tree
-        if tree is not None:
-            bounds = [(lower[at], upper[at]) for (lower, upper), at in zip(bounds, tree.variable_origins, strict=True)]
-        return [extended_bounds(local, *own) for local, own in zip(self.problem.subsystems, bounds, strict=True)]
+        return rewritten_bounds(self.problem, [builder.bounds() for builder in self.builders])
 
     def _branches(self) -> Branches | None:
         flowsheet, problem = self.model_index.flowsheet, self.problem

@@ -10,18 +10,14 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.grid.parameters import ParameterTable, bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
-from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 
 MAX_STAGES = 100  # with min_on or min_off, each stage takes a binary variable a sample
 _ROUNDING = 1e-9  # a bound that is this near a whole number is that number
-_SOLVERS_ERROR = 1e-5
 
 
 def integer_bounds(lower: float, upper: float) -> tuple[float, float]:
@@ -30,24 +26,6 @@ def integer_bounds(lower: float, upper: float) -> tuple[float, float]:
         float(math.ceil(lower - _ROUNDING)) if math.isfinite(lower) else lower,
         float(math.floor(upper + _ROUNDING)) if math.isfinite(upper) else upper,
     )
-
-
-def with_exact_integers(local: LocalProblem, variables: np.ndarray) -> np.ndarray:
-    """An interior-point solver leaves a fixed variable a little off its value."""
-    exact, integers = variables.copy(), list(local.layout.integers)
-    whole = np.round(exact[integers]) + 0.0
-    exact[integers] = np.where(np.abs(exact[integers] - whole) < _SOLVERS_ERROR, whole, exact[integers])
-    return exact
-
-
-def integer_inputs(problem: Problem) -> list[str]:
-    """The names of the on/off and staged inputs."""
-    names = [
-        local.variable_names[name]
-        for local in problem.subsystems
-        for name in dict.fromkeys(local.layout.variables[at][0] for at in local.layout.integers)
-    ]
-    return [name for name in names if name in problem.input_names]
 
 
 def has_dwell(family: Family) -> bool:

@@ -107,7 +107,7 @@ class OwnersPart(Formulation):
             local.guess = np.clip([*builder.guess(), *local.guess[builder.size :]], local.lower, local.upper)
             local.scale[: len(builder.families)] = [self.guesses[family].scale for family in builder.families]
         problem.parameters = self.read_parameters()
-        if not any(local.kinks for local in problem.subsystems):  # the probe knows nothing of hidden variables
+        if not problem.rewrites:  # the probe knows only the declared variables
             self._correct_sizes(self._probe)
         super()._check_guesses()
         return True

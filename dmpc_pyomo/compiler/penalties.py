@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dmpc_pyomo.compiler.local_builder import Softening
-from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.problem import LocalSolution, Problem
+from dmpc_pyomo.compiler.rewrites.chain import copies_of
 from dmpc_pyomo.compiler.sizes.probe import ProbeSlopes, SizeProbe
 
 # A linear penalty is exact once it exceeds the constraint's multiplier, which is about the change of cost
@@ -13,6 +16,13 @@ from dmpc_pyomo.compiler.sizes.probe import ProbeSlopes, SizeProbe
 _MARGIN = 1e3
 _NUDGE = 0.1  # of a size: the change of cost is measured over this step
 _STEP = 10.0  # a penalty rises by whole powers of this, so that most samples leave the problem as it was
+
+
+class SlackUse(NamedTuple):
+    """What a plan makes of the limits with automatic penalties."""
+
+    violations: np.ndarray  # of each limit, added up over its times
+    largest_pull: float  # the largest multiplier of any of them, over its penalty
 
 
 class Penalties:
@@ -59,6 +69,36 @@ class Penalties:
         growth = self._cost_sizes(self._probe.slopes(values, parameters)) / self._declared_cost_sizes
         powers = np.floor(np.log(np.maximum(growth, 1.0)) / np.log(_STEP))
         self._write(parameters, self._declared_cost_sizes * _STEP**powers)
+
+    @property
+    def has_automatic(self) -> bool:
+        return bool(self._is_automatic.any())
+
+    def firmer(self, parameters: np.ndarray, factor: float) -> np.ndarray:
+        """A copy, with the automatic penalties multiplied."""
+        parameters = parameters.copy()
+        parameters[self._linear[self._is_automatic]] *= factor
+        parameters[self._quadratic[self._is_automatic]] *= factor
+        return parameters
+
+    def use(
+        self, problem: Problem, solutions: list[LocalSolution], parameters: np.ndarray, counts: np.ndarray
+    ) -> SlackUse:
+        """`problem` is the rewritten one, and `counts` marks the subsystems that were solved with their costs."""
+        violations = np.zeros(len(self._softenings))
+        largest_pull = 0.0
+        for at in np.flatnonzero(self._is_automatic).tolist():
+            softening, index = self._softenings[at], self._owners[at].index
+            if not counts[index]:
+                continue
+            solution, penalty = solutions[index], parameters[softening.linear]
+            places = copies_of(problem, index, list(softening.slacks.values()))
+            slacks = solution.variables[places]
+            # Of a slack and the multiplier of its bound, one is zero but for the solver's tolerance.
+            is_used = slacks / self._row_sizes[at] > np.abs(solution.bound_multipliers[places]) / penalty
+            violations[at] = slacks[is_used].sum()
+            largest_pull = max(largest_pull, solution.inequality_multipliers[softening.rows].max(initial=0.0) / penalty)
+        return SlackUse(violations, largest_pull)
 
     def _cost_sizes(self, slopes: ProbeSlopes) -> np.ndarray:
         """For each softening, the most that the cost changes when a variable that bears on it moves by its size."""

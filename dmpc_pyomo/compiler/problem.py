@@ -9,15 +9,18 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.compiler.rewrites.branches import Branches
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.protocol.grid import Label, Runs
 from dmpc_pyomo.protocol.rows import describe_row, describe_shortfall
+
+if TYPE_CHECKING:
+    from dmpc_pyomo.compiler.rewrites.chain import Rewrite
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,12 @@ class LocalProblem:
     contributions: np.ndarray  # positions among all subsystems' contributions
     inputs: np.ndarray  # positions in Problem.input_names
     states: np.ndarray
-    kinks: Kinks | None = None  # None if the subsystem has no abs, max, min or Expr_if
+    kinks: Kinks | None = None  # for `rewrites/` alone. It travels to a worker with the subsystem.
+
+    @property
+    def declared(self) -> LocalProblem:
+        """The subsystem without the hidden variables and inequalities that stand for its kinks."""
+        return self if self.kinks is None else self.kinks.declared
 
 
 @dataclass(eq=False)
@@ -125,18 +133,6 @@ class Couplings:
 
 
 @dataclass(eq=False)
-class Tree:
-    """How a problem was rewritten over the branches of its uncertain parameters."""
-
-    declared: Problem  # with the Params' own values, and no branches
-    branches: Branches
-    rows: np.ndarray  # the position of each declared coupling row, a row a branch
-    row_origins: np.ndarray  # the declared row that each is a copy of
-    variables: list[np.ndarray]  # the same two for each subsystem's variables
-    variable_origins: list[np.ndarray]
-
-
-@dataclass(eq=False)
 class Problem:
     outline: Outline
     times: list[float]
@@ -150,15 +146,15 @@ class Problem:
     input_names: list[str]
     signal_names: list[str]
     is_measured: np.ndarray  # of each state
-    tree: Tree | None = None
+    rewrites: tuple[Rewrite, ...] = ()  # that made it from the declared problem, in their order
 
     @property
-    def unbranched(self) -> Problem:
-        return self if self.tree is None else self.tree.declared
-
-    def over_branches(self, prices: np.ndarray) -> np.ndarray:
-        """The price of each declared row, which is the sum of those of its copies."""
-        return prices if self.tree is None else np.bincount(self.tree.row_origins, prices)
+    def nominal(self) -> Problem:
+        """The problem with one course of the plant, and the Params' own values."""
+        problem = self
+        for rewrite in reversed(self.rewrites):
+            problem = rewrite.nominal(problem)
+        return problem
 
     def describe_row(self, row: int) -> str:
         return describe_row(self.couplings, self.times, row)

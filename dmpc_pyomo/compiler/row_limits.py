@@ -33,7 +33,7 @@ class DomainTest:
     """
 
     def __init__(self, problem: Problem) -> None:
-        problem = problem.unbranched
+        problem = problem.nominal
         # Not SX, which would write out every subsystem's expressions once more.
         parameters = ca.MX.sym("p", len(problem.parameters))
         totals = ca.MX.zeros(len(problem.subsystems))

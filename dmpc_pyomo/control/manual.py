@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.rewrites.chain import copies_of
 
 
 class ManualInputs:
@@ -28,6 +29,5 @@ class ManualInputs:
                 self._declared[local.index] = local.lower, local.upper
                 local.lower, local.upper = local.lower.copy(), local.upper.copy()
             variables = list(local.layout.plan[place * horizon : (place + 1) * horizon])
-            if problem.tree is not None:
-                variables = problem.tree.variables[local.index][:, variables].ravel().tolist()
+            variables = copies_of(problem, local.index, variables)
             local.lower[variables] = local.upper[variables] = value

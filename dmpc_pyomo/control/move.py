@@ -2,81 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler import names as naming
-from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.problem import LocalSolution
-from dmpc_pyomo.compiler.rewrites.kinks import exact_contributions
-from dmpc_pyomo.compiler.row_limits import RowLimits
-
-# A subsystem's solution belongs to the plan if their inputs differ by no more than this share of their size.
-_SAME_INPUTS = 1e-4
-
-
-class PlanTable:
-    """One sample's plan in the solvers' terms, which becomes a table when somebody reads it."""
-
-    def __init__(
-        self,
-        formulation: Formulation,
-        parameters: np.ndarray,
-        inputs: np.ndarray,
-        plan: Any,
-        solutions: Callable[[], list[LocalSolution]] | None,
-        unsolved: list[int],
-    ) -> None:
-        """`inputs` are the move and `plan` is the planner's. `solutions` is None if the whole solve failed."""
-        self._formulation, self._parameters, self._inputs, self._plan = formulation, parameters, inputs, plan
-        self._fetch, self._unsolved = solutions, unsolved
-        self._solutions: list[LocalSolution] | None = None
-
-    def detach(self) -> None:
-        """Take the solutions from the planner, whose next solve overwrites them."""
-        fetch, self._fetch = self._fetch, None
-        try:
-            self._solutions = self._solutions if fetch is None else fetch()
-        except DmpcError:  # nobody was due, or a worker was lost
-            self._solutions = None
-
-    @functools.cached_property
-    def table(self) -> pd.DataFrame:
-        """The plan by time within the horizon, with a column for each name."""
-        formulation, problem = self._formulation, self._formulation.problem
-        none = np.empty(0)
-        solutions = [LocalSolution(self.variables(local), none, none, none) for local in problem.subsystems]
-        values = naming.values_by_name(formulation, solutions, self._parameters)
-        contributions = exact_contributions(problem, self._plan.contributions, solutions, self._parameters)
-        values |= naming.resources_by_name(problem, contributions, RowLimits(problem)(self._parameters)[1])
-        return pd.DataFrame(values, index=pd.Index(problem.times, name="time", dtype=float))
-
-    def solutions(self) -> dict[int, LocalSolution]:
-        """Those of the subsystems that were solved, by index."""
-        self.detach()
-        return {index: one for index, one in enumerate(self._solutions or ()) if index not in self._unsolved}
-
-    def variables(self, local: Any) -> np.ndarray:
-        """A subsystem's variables. Only its inputs are known if it has no solution that goes with them."""
-        self.detach()
-        planned = self._plan.inputs[local.inputs]
-        places = np.array(local.layout.plan[: planned.size], dtype=np.intp).reshape(planned.shape)
-        variables = np.full(len(local.guess), np.nan)
-        if self._solutions is not None and local.index not in self._unsolved:
-            solved = self._solutions[local.index].variables
-            sizes = np.abs(planned).max(axis=1, keepdims=True, initial=0.0)
-            sizes = sizes + local.scale[[local.layout.variables[place][0] for place in places[:, 0]], None]
-            if (np.abs(solved[places] - planned) <= _SAME_INPUTS * sizes).all():
-                variables = solved.copy()
-        variables[places] = planned
-        variables[places[:, 0]] = self._inputs[local.inputs]
-        return variables
+from dmpc_pyomo.owner.prediction import PlanTable
 
 
 class _Planned:

@@ -8,10 +8,9 @@ import logging
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.simulator.simulator import Simulator
-from dmpc_pyomo.solvers.quiet import quiet_numerics
+from dmpc_pyomo.simulator.free_variables import simulator_of
+from dmpc_pyomo.simulator.simulator import PlantState, Simulator
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -23,19 +22,16 @@ class OwnModel:
         self._formulation = formulation
 
     @functools.cached_property
-    def plant(self) -> Simulator:
-        dynamics = dynamics_of(self._formulation)
-        self._parameters = self._formulation.read_parameters()
-        return Simulator(dynamics, self._formulation.model_index.sample_time, len(self._parameters))
+    def simulator(self) -> Simulator:
+        return simulator_of(self._formulation, settles_slacks=False)
 
-    def next_states(self, inputs: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The states after a sample that starts with these parameters."""
-        plant = self.plant
-        self._parameters[: len(parameters)] = parameters
-        plant.values, plant.delay_buffer = plant.dynamics.guess, None
-        states = parameters[self._formulation.problem.slots.states]
-        with quiet_numerics():
-            return plant.advance(states, inputs, self._parameters).end[plant.dynamics.states]
+    def advance(self, inputs: np.ndarray, parameters: np.ndarray) -> PlantState:
+        """After a sample that starts with these parameters."""
+        start = self.simulator.state_at(parameters[self._formulation.problem.slots.states])
+        return self.simulator.advance(start, inputs, parameters).state
+
+    def states_of(self, state: PlantState) -> np.ndarray:
+        return state.entries[self.simulator.dynamics.states]
 
 
 class History:
@@ -64,8 +60,9 @@ class History:
                 parameters[earlier] = parameters[present]
         elif len(slots.recent):
             try:
-                expected = self._model.next_states(parameters[slots.last_inputs], passed)
-                course = self._model.plant.recalled(self._model.plant.dynamics.recent)
+                end = self._model.advance(parameters[slots.last_inputs], passed)
+                expected = self._model.states_of(end)
+                course = self._model.simulator.recalled(end, self._model.simulator.dynamics.recent)
             except DmpcError as error:
                 _log.warning("The delayed quantities could not be followed between the samples: %s", error)
                 expected, course = passed[slots.states], parameters[slots.recent]

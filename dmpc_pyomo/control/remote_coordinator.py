@@ -1,21 +1,22 @@
-"""Takes the place of the coordinator in an agent's planner."""
+"""The coordinator of independent agents, as one agent's planner sees it."""
 
 from __future__ import annotations
 
 import logging
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from dmpc_pyomo.coordination.coordinator import Coordinator
+from dmpc_pyomo.coordination.plant_view import CoordinationRequest
 from dmpc_pyomo.coordination.rounds import CoordinationResult
-from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.agent.client import AgentClient
 from dmpc_pyomo.network.agent.responder import Responder
 from dmpc_pyomo.owner.view import OwnerView
-from dmpc_pyomo.protocol.messages import Failure, Mode, WarmStartHeader
+from dmpc_pyomo.protocol.messages import Failure, Mode
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -23,77 +24,77 @@ _FOR_ROUNDS = 0.85  # of a step's own deadline; the rest is for planning alone i
 _UNKNOWN = Failure("the coordinator left it out")
 
 
-class RemoteCoordinator(Coordinator):
-    """It leaves each sample to the remote coordinator. If that gives no plan, it coordinates its own subsystems."""
+class RemoteCoordinator:
+    """It leaves each sample to that coordinator. If no plan comes of it, the agent's `own` one plans alone.
 
-    plant: OwnerView
+    The result's `remote` is the coordinator's verdict, or else the reason why there is none to follow.
+    """
 
-    def __init__(self, plant: OwnerView, strategy: Strategy, client: AgentClient) -> None:
-        super().__init__(plant.rows, plant.transport, strategy, plant)
+    def __init__(self, view: OwnerView, client: AgentClient) -> None:
+        self._view = view
         self._client = client
-        self.heard: dict[float, wire.Verdict | str] = {}  # by the start of the last solve: how its rounds ended
-        self._samples = 0
-        self._was_coordinated = self._has_sent_qps = False
+        self._sample = 0
+        self._was_coordinated = False
+        self._has_sent_qps = False
 
-    def solve(
-        self,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        modes: np.ndarray,
-        started: float,
-        deadline: float | None = None,
-        recovers: bool = False,
-    ) -> CoordinationResult:
-        plant, client, parameters = self.plant, self._client, self.plant.sample.parameters
-        may_extrapolate = self._was_coordinated and self._shifts == 1
-        header = WarmStartHeader(self._accepted, self._shifts, math.inf if may_extrapolate else 0.0)
-        responder = Responder(plant.problem, plant.transport, header, self.fallback_contributions)
-        seconds = math.inf if deadline is None else _FOR_ROUNDS * (started + deadline - time.perf_counter())
-        heard = client.take_part(
-            self._samples, parameters, modes, self.fallback_contributions, responder.answer, seconds
-        )
+    def solve(self, request: CoordinationRequest, own: Coordinator) -> CoordinationResult:
+        client, parameters = self._client, self._view.data.parameters
+        responder, verdict = self._take_part(request, own)
+        self._was_coordinated = isinstance(verdict, wire.Verdict) and verdict.plan_round in responder.contributions
+        if isinstance(verdict, wire.Verdict) and self._was_coordinated:
+            return self._adopted(verdict, responder, request, own)
+        if isinstance(verdict, wire.Verdict):
+            client.note_sources(verdict, parameters)
+            verdict = verdict.reason or "it had no part in the coordinator's last round"
+        observer = request.on_best
+        on_best = observer and (lambda best: observer(replace(best, remote=verdict)))
+        alone = own.solve(replace(request, limits=client.limits_alone(parameters), on_best=on_best))
+        return replace(alone, remote=verdict)
+
+    def _take_part(self, request: CoordinationRequest, own: Coordinator) -> tuple[Responder, wire.Verdict | str]:
+        view, fallback = self._view, request.fallback_contributions
+        header = own.header(0.0)
+        if self._was_coordinated and header.shifts == 1:
+            header.extrapolation = math.inf  # as far as the coordinator says
+        responder = Responder(view.problem, view.transport, header, fallback)
+        seconds = math.inf
+        if request.seconds is not None:
+            seconds = _FOR_ROUNDS * (request.started + request.seconds - time.perf_counter())
+        parameters = view.data.parameters
+        verdict = self._client.take_part(self._sample, parameters, request.modes, fallback, responder.answer, seconds)
         if responder.has_opened:
-            self._shifts, self._accepted = 0, np.zeros_like(self._accepted)
+            own.take_header(0.0)
         if responder.has_sent_qps and not self._has_sent_qps:
             self._has_sent_qps = True
             _log.warning("The coordinator's strategy asks for this agent's local QPs, which tell much of its model.")
-        if isinstance(heard, wire.Verdict) and heard.plan_round in responder.contributions:
-            self.heard, self._was_coordinated = {started: heard}, True
-            return self._adopted(heard, responder, (lower, upper), modes)
-        if isinstance(heard, wire.Verdict):
-            client.note_sources(heard, parameters)
-            heard = heard.reason or "it had no part in the coordinator's last round"
-        self.heard, self._was_coordinated = {started: heard}, False
-        return super().solve(*client.limits_alone(parameters), modes, started, deadline, recovers)
+        return responder, verdict
 
     def _adopted(
-        self, heard: wire.Verdict, responder: Responder, limits: tuple[np.ndarray, np.ndarray], modes: np.ndarray
+        self, verdict: wire.Verdict, responder: Responder, request: CoordinationRequest, own: Coordinator
     ) -> CoordinationResult:
-        plant, modes = self.plant, np.maximum(modes, heard.modes)
-        assert heard.plan_round is not None
-        plant.open(WarmStartHeader(self._accepted, 0, 0.0), limits, modes, self.fallback_contributions, None)
-        plant.unsent = None  # the remote coordinator has opened the sample
-        plant.freeze({index: responder.failures.get(index, _UNKNOWN) for index in heard.failed})
-        contributions = np.where(
-            plant.is_frozen, self.fallback_contributions, responder.contributions[heard.plan_round]
-        )
-        self._memory = {"prices": heard.prices, "targets": contributions}
-        self._accepted = (plant.modes != Mode.FROZEN) & heard.is_warm_start
+        view = self._view
+        assert verdict.plan_round is not None
+        view.open(None, replace(request, modes=np.maximum(request.modes, verdict.modes), seconds=None))
+        view.freeze({index: responder.failures.get(index, _UNKNOWN) for index in verdict.failed})
+        planned = responder.contributions[verdict.plan_round]
+        contributions = np.where(view.is_frozen, request.fallback_contributions, planned)
+        memory = {"prices": verdict.prices, "targets": contributions}
+        own.keep(memory, (view.modes != Mode.FROZEN) & verdict.is_warm_start)
         return CoordinationResult(
-            round=heard.plan_round,
+            round=verdict.plan_round,
             cost=math.nan,  # the plant's is no business of one owner
             contributions=contributions,
-            prices=heard.prices,
-            converged=heard.status != "early",
-            history=[(math.nan, heard.residual, 0.0, "stop")],
-            residual=heard.residual,
-            memory=self._memory,
-            reason=heard.reason,
-            modes=plant.modes.copy(),
-            failures=dict(plant.failures),
-            breaches={index: responder.failures.get(index, _UNKNOWN).reason for index in heard.breached},
+            prices=verdict.prices,
+            converged=verdict.status != "early",
+            history=[(math.nan, verdict.residual, 0.0, "stop")],
+            residual=verdict.residual,
+            memory=memory,
+            reason=verdict.reason,
+            modes=view.modes.copy(),
+            failures=dict(view.failures),
+            breaches={index: responder.failures.get(index, _UNKNOWN).reason for index in verdict.breached},
+            remote=verdict,
         )
 
     def advance(self) -> None:
-        super().advance()
-        self._samples += 1
+        self._sample += 1

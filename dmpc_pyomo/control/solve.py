@@ -12,20 +12,23 @@ import pandas as pd
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import ConvergenceError
-from dmpc_pyomo.compiler import names as naming
+from dmpc_pyomo.compiler import names
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem
-from dmpc_pyomo.compiler.rewrites.kinks import exact_contributions
+from dmpc_pyomo.compiler.rewrites.chain import PlantSolution, declared_solution
+from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.export.pyomo_models import local_model
 from dmpc_pyomo.export.solution import export_solution
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.importers import loading
-from dmpc_pyomo.owner.view import SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
 from dmpc_pyomo.planning.overshoot import OvershootWatch
-from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.registry import strategy_for
+from dmpc_pyomo.planning.request import PlanRequest, SolverOptions
 from dmpc_pyomo.planning.restarts import solve_with_restarts
+from dmpc_pyomo.planning.soft_limits import SoftLimits
 
 
 @dataclass(eq=False)
@@ -74,61 +77,90 @@ def solve(
     """
     formulation = Formulation(flowsheet)
     problem = formulation.problem
-    planner = KinkPlanner(problem, strategy, solver, solver_options, workers, client)
+    planner = KinkPlanner(problem, strategy_for(strategy), SolverOptions(solver, solver_options, workers, client))
+    label = planner.strategy._label()
     try:
-        finder, outcome = solve_with_restarts(planner)
-        solution = solution_of(formulation, finder, outcome)
-        OvershootWatch(problem).warn(outcome, problem.parameters)
+        result, parameters = _solved(planner, formulation)
+        _raise_unless_solved(problem, result, label)
+        solution, declared = solution_of(formulation, result, parameters, label)
+        OvershootWatch(problem).warn(result, parameters)
     finally:
         planner.close()
-    naming.load_values(formulation, solution._solved.subsystems, problem.parameters)
-    if origin := formulation.model_index.origin:
+    names.load_values(formulation, declared)
+    origin = formulation.model_index.origin
+    if origin:
         loading.load_values(origin)
         loading.load_duals(origin, solution.multipliers)
     return solution
 
 
-def solution_of(formulation: Formulation, planner: Planner, outcome: SolveResult) -> Solution:
-    """The planner's last outcome by the user's names, or the error that it amounts to."""
-    problem, plant = formulation.problem, planner.plant
-    for index, failure in sorted(outcome.failures.items()):
+def _solved(planner: KinkPlanner, formulation: Formulation) -> tuple[SolveResult, np.ndarray]:
+    """The result, and the parameters that it was solved with."""
+    finder, first = solve_with_restarts(planner)
+    unused = [first]  # the soft limits' own first solve is the one that has just been made
+
+    def solve(request: PlanRequest) -> SolveResult:
+        return unused.pop() if unused else finder.solve(request)
+
+    return SoftLimits(finder, formulation.penalties).solve(solve, finder.first_request())
+
+
+def _raise_unless_solved(problem: Problem, result: SolveResult, label: str) -> None:
+    for index, failure in sorted(result.failures.items()):
         raise ConvergenceError(f"The subsystem '{problem.subsystems[index].name}' cannot be solved: {failure.reason}.")
-    if not outcome.converged:
-        label = planner.strategy._label()
-        other = "give better initial values" if label == "price" else "use the default price strategy"
-        advice = f"allow more rounds or time, or {other}" if outcome.can_go_on else other
-        mend = "" if outcome.has_failed else f" {advice.capitalize()}."
-        raise ConvergenceError(f"'{label}' did not converge: {outcome.reason}.{mend}")
-    subsystems = outcome.solutions()
-    contributions = exact_contributions(problem, outcome.plan.contributions, subsystems, plant.sample.parameters)
-    values = naming.values_by_name(formulation, subsystems, plant.sample.parameters)
-    values |= naming.resources_by_name(problem, contributions, plant.upper)
+    if not result.converged:
+        advice = "give better initial values" if label == "price" else "use the default price strategy"
+        if result.can_go_on:
+            advice = f"allow more rounds or time, or {advice}"
+        sentence = "" if result.has_failed else f" {advice.capitalize()}."
+        raise ConvergenceError(f"'{label}' did not converge: {result.reason}.{sentence}")
+
+
+def solution_of(
+    formulation: Formulation, result: SolveResult, parameters: np.ndarray, label: str
+) -> tuple[Solution, PlantSolution]:
+    """The last solve's result by the user's names, and in the terms of the declared problem."""
+    problem = formulation.problem
+    subsystems = result.solutions()
+    found = PlantSolution(
+        problem=problem,
+        parameters=parameters,
+        variables=[one.variables for one in subsystems],
+        totals=problem.couplings.total(result.plan.contributions),
+        limits=RowLimits(problem)(parameters),
+        prices=result.prices,
+        multipliers=list(zip(problem.subsystems, subsystems, strict=True)),
+    )
+    declared = declared_solution(found)
+    values = names.values_by_name(formulation, declared)
     for name, series in values.items():
         if isinstance(series, pd.Series):
             series.name = name
-    rounds = pd.RangeIndex(1, len(outcome.history) + 1, name="round")
-    history = pd.DataFrame(outcome.history, rounds, ["objective", "residual", "gap", "step"])
-    multipliers = naming.multipliers_by_name(problem, subsystems)
-    prices = naming.by_coupling(problem.unbranched, problem.over_branches(outcome.prices))
-    objective = outcome.plan.cost
-    if origin := formulation.model_index.origin:
+    prices = names.by_coupling(declared.problem, declared.prices)
+    multipliers = names.multipliers_by_name(declared)
+    origin = formulation.model_index.origin
+    if origin:
         multipliers = loading.users_multipliers(origin, multipliers, prices)
-        objective, history["objective"] = origin.sign * objective, origin.sign * history["objective"]
-    return Solution(
-        strategy=planner.strategy._label(),
+    sign = origin.sign if origin else 1  # -1 if the user maximises
+    rounds = pd.RangeIndex(1, len(result.history) + 1, name="round")
+    history = pd.DataFrame(result.history, rounds, ["objective", "residual", "gap", "step"])
+    history["objective"] *= sign
+    solution = Solution(
+        strategy=label,
         converged=True,
         rounds=len(rounds),
-        objective=objective,
+        objective=sign * result.plan.cost,
         values=values,
         multipliers=multipliers,
         prices=prices,
-        residuals=naming.by_coupling(problem.unbranched, problem.over_branches(plant.violation(contributions))),
+        residuals=names.residuals_by_name(declared),
         history=history,
-        bound=outcome.bound,
+        bound=result.bound,
         _outline=problem.outline,
-        _solved=Solved(problem, plant.sample.parameters, subsystems, outcome.prices),
-        _export=functools.partial(export_solution, sign=origin.sign if origin else 1),
+        _solved=Solved(problem, parameters, subsystems, result.prices),
+        _export=functools.partial(export_solution, sign=sign),
     )
+    return solution, declared
 
 
 def local_problems(flowsheet: Any) -> dict[str, Any]:

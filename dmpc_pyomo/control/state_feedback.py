@@ -60,7 +60,7 @@ class StateFeedback:
         if not self._predicts:
             return states
         try:
-            return self._model.next_states(inputs, present)
+            return self._model.states_of(self._model.advance(inputs, present))
         except DmpcError as error:
             _log.warning("The states that are not measured could not be predicted, and are held: %s", error)
             return states

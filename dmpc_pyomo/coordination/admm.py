@@ -43,7 +43,7 @@ class ADMM(BuiltIn):
     """
 
     name = "admm"
-    _takes_branches = True
+    _takes = ("branches",)
     tol: float = 1e-5
     max_rounds: int = 500
     deadline: float | None = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,25 @@ class Deadline:
         return self.started + self.seconds - time.perf_counter()
 
 
+@dataclass(frozen=True, eq=False)
+class CoordinationRequest:
+    """All that one solve is told."""
+
+    limits: tuple[np.ndarray, np.ndarray]  # the lower and the upper ones of the coupling rows
+    modes: np.ndarray  # of each subsystem
+    fallback_contributions: np.ndarray  # those that a frozen subsystem is taken to make: the last good plan's
+    started: float  # by time.perf_counter
+    seconds: float | None = None  # from then to the deadline
+    may_relax: bool = False  # whether hard state limits give way when they cannot be met
+    on_best: Callable[[Any], None] | None = None  # is shown the result, should the rounds stop now
+
+    def within(self, seconds: float | None) -> CoordinationRequest:
+        """With the shorter of the two deadlines."""
+        if seconds is None or (self.seconds is not None and self.seconds < seconds):
+            return self
+        return replace(self, seconds=seconds)
+
+
 class PlantView:
     """It is opened for each solve. `lower` and `upper` are then the limits of the coupling rows."""
 
@@ -80,32 +99,27 @@ class PlantView:
         self.has_integers = False  # whether any subsystem has on/off or staged inputs
         self.cost_size = 0.0  # the largest among the subsystems, when they last answered
         self.workspace: dict[Any, Any] = {}  # for what a strategy works out once from the plant's structure
-        self.on_best: Callable[[Any], None] | None = None  # is shown the verdict, should the rounds stop now
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
         self._scales_key: bytes | None = None
         self.unsent: WarmStartHeader | None = None
         self.rounds: Any = None  # those of the solve in progress
 
-    def open(
-        self,
-        header: WarmStartHeader,
-        limits: tuple[np.ndarray, np.ndarray],
-        modes: np.ndarray,
-        fallback_contributions: np.ndarray,
-        deadline: Deadline | None,
-    ) -> None:
-        """Start a solve. A frozen subsystem stays at its part of the `fallback_contributions` contributions."""
-        if self.unsent is not None:  # a central strategy may never have asked
-            header.accepted, header.shifts = self.unsent.accepted, self.unsent.shifts + header.shifts
-        self.unsent, self.penalty, self.fallback_contributions, self.deadline = (
-            header,
-            header.penalty,
-            fallback_contributions,
-            deadline,
-        )
-        self.lower, self.upper, self.modes = limits[0].copy(), limits[1].copy(), modes.copy()
-        self.until = None if deadline is None else deadline.started + deadline.seconds
+    def open(self, header: WarmStartHeader | None, request: CoordinationRequest) -> None:
+        """Start a solve. The `header` goes out with the first request, unless the subsystems have had one."""
+        if header is not None and self.unsent is not None:  # a central strategy may never have asked
+            header.accepted = self.unsent.accepted
+            header.shifts += self.unsent.shifts
+        self.unsent = header
+        self.request = request
+        self.penalty = header.penalty if header else 0.0
+        self.fallback_contributions = request.fallback_contributions
+        self.lower = request.limits[0].copy()
+        self.upper = request.limits[1].copy()
+        self.modes = request.modes.copy()
+        self.on_best = request.on_best
+        self.deadline = None if request.seconds is None else Deadline(request.started, request.seconds)
+        self.until = None if request.seconds is None else request.started + request.seconds
         self.failures: dict[int, Failure] = {}
         self.round = self.best_round = 0
         self._leave_out_frozen()

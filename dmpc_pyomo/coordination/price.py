@@ -41,7 +41,7 @@ class Price(BuiltIn):
     """
 
     name = "price"
-    _takes_integers = _takes_branches = True
+    _takes = ("integers", "branches")
     update: str = "qp"
     tol: float = 1e-6
     max_rounds: int | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.protocol.messages import Failure
 from dmpc_pyomo.protocol.rows import describe_shortfall
+from dmpc_pyomo.protocol.status import Cause, Trouble
 
 # A first round has a small error just by staying near its warm start, so a later one wins within this factor.
 _NEAR_TIE = 5
@@ -41,6 +42,17 @@ class CoordinationResult:
     failures: dict[int, Failure] = field(default_factory=dict)  # of the subsystems that were frozen
     # If hard limits had to give way: why, by subsystem, or under None where a coupling was to blame.
     breaches: dict[int | None, str] = field(default_factory=dict)
+    remote: object = None  # in an agent: the verdict of the coordinator elsewhere, or why it planned alone
+
+    @property
+    def troubles(self) -> list[Trouble]:
+        """Those of the plant as a whole. Its owner, or the agents, know the subsystems' names."""
+        troubles = [Trouble(Cause.LIMITS_GAVE_WAY, self.breaches[None])] if None in self.breaches else []
+        if self.has_failed:
+            troubles.append(Trouble(Cause.NO_PLAN, self.reason))
+        elif not self.converged:
+            troubles.append(Trouble(Cause.STOPPED_EARLY, self.reason))
+        return troubles
 
 
 @dataclass(eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -46,8 +46,8 @@ class Strategy:
     _is_distributed: ClassVar[bool] = True  # whether it needs no model of the whole plant
     _uses_transport: ClassVar[bool] = True  # whether the subsystems solve anything at all
     _can_relax: ClassVar[bool] = True  # whether it can solve the problem in which hard limits give way
-    _takes_integers: ClassVar[bool] = False  # whether it finds whole values for on/off and staged inputs
-    _takes_branches: ClassVar[bool] = True  # whether it plans over a scenario tree
+    # The features of `compiler/rewrites` that it can solve with: scenario trees, and on/off or staged inputs.
+    _takes: ClassVar[tuple[str, ...]] = ("branches",)
 
     def coordinate(self, rounds: PriceRounds) -> None:
         """Run the rounds of one sample, by calling `rounds.ask` until `rounds.is_over`.
@@ -148,7 +148,7 @@ class PriceRounds:
 
 class _Checked(type):
     def __call__(cls: Any, *args: Any, **options: Any) -> Any:
-        check.refuse_unknown(cls.__name__, options, list(cls.__dataclass_fields__))
+        check.refuse_unknown(cls.__name__, options, [one.name for one in fields(cls)])
         return super().__call__(*args, **options)
 
 
@@ -156,7 +156,7 @@ class _Checked(type):
 class BuiltIn(Strategy, metaclass=_Checked):
     """Options only, checked when it is made: a strategy's state is the `Memory` that is passed to it."""
 
-    _takes_branches = False
+    _takes: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         self._check_options()

@@ -5,9 +5,8 @@ Prices do not always settle that: a subsystem may be indifferent to an interacti
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.coordination.plant_view import PlantView, RoundReplies
 from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.planner import Planner, owner_view
 from dmpc_pyomo.protocol.messages import Mode, Solve
 
 _RISES = 4
@@ -28,7 +27,7 @@ class _OneRound(Strategy):
     """Leaves no memory, so that every round starts cold."""
 
     name = "export"
-    _takes_integers = _takes_branches = True  # it only measures curvature
+    _takes = ("integers", "branches")  # it only measures curvature
     request: Solve
     answers: list[RoundReplies] = field(default_factory=list)
 
@@ -52,13 +51,13 @@ def proximal_weights(
         outputs = evaluate([local.bound_tape for local in group], variables, parameters)
         targets[np.array([local.contributions for local in group])] = np.nan_to_num(outputs["contributions"])
     probe = _OneRound(Solve(prices, targets, effort="solver"))
-    planner = Planner(problem, probe)
+    planner = Planner(owner_view(problem, probe), probe)
     modes = np.where(is_holding, Mode.HOLDING, Mode.FREE)
 
     def ask(weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The weights that were used, and the contributions of the subsystems that landed elsewhere."""
         probe.request.weights = weights
-        outcome = planner.solve(parameters, modes, time.perf_counter())
+        outcome = planner.solve(replace(planner.first_request(), parameters=parameters, modes=modes))
         answer = probe.answers.pop()
         is_off = ~(np.abs(answer.contributions - targets) <= _NEAR * answer.sizes)
         used = np.nan_to_num(answer.weights * answer.proximal_multiplier, posinf=0.0)

@@ -12,8 +12,8 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.names import without_branch
 from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.rewrites.chain import declared_name
 from dmpc_pyomo.export.proximal import proximal_weights
 from dmpc_pyomo.export.pyomo_models import central_model, local_model
 from dmpc_pyomo.files.formats.names import file_stems, printable
@@ -75,7 +75,7 @@ def _namer(solution: Solution, problem: Problem) -> Callable[[Any], str]:
         component = item.parent_component()
         name = component.doc or component.name  # the models keep the flowsheet's name there, as Pyomo would quote it
         if component.is_indexed():
-            is_held = without_branch(problem, name) in held
+            is_held = declared_name(problem, name) in held
             name += f"[{float(earlier[item.index()] if is_held else item.index())}]"
         return printable(name)
 

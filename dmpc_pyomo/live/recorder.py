@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.files.live_record import CHECKPOINT, LiveRecord
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost
-from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.run_rows import RunRows
 from dmpc_pyomo.live.sample_clock import SampleClock, Trigger
 from dmpc_pyomo.live.status import LiveSample
@@ -26,9 +26,11 @@ _BOOT_SECONDS = 300.0
 
 
 class LiveRecorder:
-    def __init__(self, folder: Path, driver: Driver, config: Config, sensors: list[str], build_seconds: float) -> None:
-        self._driver, self._config, self._build_seconds = driver, config, build_seconds
-        self.run_rows = RunRows(driver, sensors)
+    def __init__(
+        self, folder: Path, loop: ControlLoop, config: Config, sensors: list[str], build_seconds: float
+    ) -> None:
+        self._loop, self._config, self._build_seconds = loop, config, build_seconds
+        self.run_rows = RunRows(loop, sensors)
         self._record = LiveRecord(folder)
         self.trouble = ""  # why the last sample was not recorded
 
@@ -38,7 +40,7 @@ class LiveRecorder:
         try:
             if saved := self._record.read_checkpoint():
                 resumed = self._resume(saved, sample_clock)
-                _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._driver.sample)
+                _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._loop.sample)
         except ConnectionLost:
             raise
         except (DmpcError, OSError) as error:
@@ -52,14 +54,14 @@ class LiveRecorder:
         config, age = self._config, time.time() - saved["due"]
         limit = config.resume_within
         if limit is None:
-            limit = max(self._driver.problem.horizon * (config.period or 0.0), _BOOT_SECONDS)
+            limit = max(self._loop.problem.horizon * (config.period or 0.0), _BOOT_SECONDS)
         if not 0 <= age < limit:
             raise DmpcError(f"The checkpoint is {age:.0f} s old, and resume_within is {limit:g} s.")
         if saved["plant"] != config.url:
             raise DmpcError(f"The checkpoint is of the plant at {saved['plant']}.")
         if sample_clock.has_started_again(saved["service"]["pacing"]):
             raise DmpcError("The plant's trigger has gone back since the checkpoint.")
-        self._driver.restore(saved["controller"], str(self._record.folder / CHECKPOINT))
+        self._loop.restore(saved["controller"], str(self._record.folder / CHECKPOINT))
         return saved["service"], age
 
     def keep(
@@ -71,12 +73,12 @@ class LiveRecorder:
         state: dict[str, Any],
     ) -> dict[str, Any]:
         """Record a sample, and return its line. The plant had `applied` before it, and has `inputs` now."""
-        earlier = self.run_rows.settle(applied)
-        line = self.run_rows.enter(readings, sample.move, inputs) | {
+        earlier = self.run_rows.settle(sample.result, applied)
+        line = self.run_rows.enter(readings, sample.result, inputs) | {
             "status": sample.status,
-            "rounds": sample.move.rounds,
+            "rounds": sample.result.move.rounds,
             "seconds": sample.seconds,
-            "residual": self._driver.residual,
+            "residual": float(sample.result.solve.residual),
             "reason": sample.reason,
             "started": datetime.fromtimestamp(sample.due, UTC).isoformat(timespec="milliseconds"),
             "written": sample.written,
@@ -84,7 +86,7 @@ class LiveRecorder:
         checkpoint = {"due": sample.due, "plant": self._config.url, "service": state}
         with self._survived():
             self._record.add(*earlier, line)
-            self._record.save_checkpoint(checkpoint | {"controller": self._driver.snapshot()})
+            self._record.save_checkpoint(checkpoint | {"controller": self._loop.snapshot()})
         return line
 
     def close(self) -> None:

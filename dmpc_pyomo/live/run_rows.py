@@ -16,17 +16,16 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.compiler.dae.dynamics import dynamics_of, warn_of_costs_left_out
+from dmpc_pyomo.compiler.dae.dynamics import warn_of_costs_left_out
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.control.move import Move, PlanTable
+from dmpc_pyomo.control.loop import ControlLoop
+from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.files.formats.documents import outline_fields
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
-from dmpc_pyomo.live.driver import Driver
-from dmpc_pyomo.simulator.free_variables import Planned, Slacks
+from dmpc_pyomo.simulator.free_variables import Planned, simulator_of
 from dmpc_pyomo.simulator.resource_log import ResourceLog
 from dmpc_pyomo.simulator.rows import Rows
-from dmpc_pyomo.simulator.simulator import SimulationStep, Simulator
-from dmpc_pyomo.solvers.quiet import quiet_numerics
+from dmpc_pyomo.simulator.simulator import SimulationStep
 
 _log = logging.getLogger("dmpc_pyomo.live")
 
@@ -49,45 +48,36 @@ class _Model:
     """The controller's flowsheet as a plant, which starts each sample from what was measured."""
 
     def __init__(self, formulation: Formulation) -> None:
-        problem, sample_time = formulation.problem.unbranched, formulation.model_index.sample_time
-        dynamics = dynamics_of(formulation)
+        problem = formulation.problem.nominal
+        self.simulator = simulator_of(formulation, settles_slacks=True)
+        dynamics = self.simulator.dynamics
         warn_of_costs_left_out(formulation)
-        slacks = Slacks(formulation) if len(dynamics.free) else None
-        self._parameters = formulation.read_parameters()
-        if slacks is not None:
-            slacks.compile(dynamics, sample_time, len(self._parameters))
-        self.plant = Simulator(dynamics, sample_time, len(self._parameters), slacks=slacks)
         self.planned, self.log = Planned(formulation, dynamics), ResourceLog(problem, problem, dynamics)
         self.rows = Rows(problem, dynamics, problem.signal_names, self.planned.timeless)
 
     def advance(self, entry: _Entry, states: np.ndarray) -> SimulationStep | None:
         """None if the model cannot be simulated from there."""
-        plant = self.plant
-        plant.values, plant.delay_buffer = entry.start, None
-        # The model at one instant may have parameters that the controller's problem has not.
-        self._parameters[: len(entry.parameters)] = entry.parameters
         try:
-            with quiet_numerics():
-                return plant.advance(states, entry.inputs, self._parameters)
+            return self.simulator.advance(self.simulator.state_at(states, entry.start), entry.inputs, entry.parameters)
         except DmpcError:
-            plant.values = plant.dynamics.guess
             return None
 
 
 class RunRows:
     """Its methods return lines of a `LiveRecord`."""
 
-    def __init__(self, driver: Driver, sensors: list[str]) -> None:
-        self._driver, self._problem, self._sensors = driver, driver.problem, sensors
+    def __init__(self, loop: ControlLoop, sensors: list[str]) -> None:
+        self._label, self._problem, self._sensors = loop.decider.label, loop.problem.nominal, sensors
+        estimated = loop.estimator.names if loop.estimator else []
         problem = self._problem
         self._model: _Model | None = None
         try:
-            self._model = _Model(driver.formulation)
+            self._model = _Model(loop.formulation)
         except DmpcError as error:
             _log.warning("The record has no costs, and only what is read or written. %s", error)
         modelled, resources = (self._model.rows.columns, self._model.log.columns) if self._model else ([], [])
         own = [*problem.state_names, *problem.input_names, *problem.signal_names, *sensors]
-        own += [f"{name}.estimate" for name in driver.estimated] + [f"{name}.move" for name in problem.input_names]
+        own += [f"{name}.estimate" for name in estimated] + [f"{name}.move" for name in problem.input_names]
         self.columns = {
             "trajectories": list(dict.fromkeys(modelled + own)),
             "prices": list(problem.couplings.names),
@@ -100,41 +90,48 @@ class RunRows:
     def header(self) -> dict[str, Any]:
         outline = self._problem.outline
         recorded = replace(outline, quantities=tuple(one for one in outline.quantities if one.name in self._places))
-        return {"strategy": self._driver.strategy, "columns": self.columns, **outline_fields(recorded)}
+        return {"strategy": self._label, "columns": self.columns, **outline_fields(recorded)}
 
-    def settle(self, applied: Mapping[str, float]) -> list[dict[str, Any]]:
-        """Put the last sample right, just after the next has been stepped. That needs no gap between them."""
+    def settle(self, result: SampleResult, applied: Mapping[str, float]) -> list[dict[str, Any]]:
+        """Put the last sample right, from the `result` of the next. That needs no gap between them."""
         entry = self._last
-        if entry is None or entry.sample != self._driver.sample - 2:
+        if entry is None or entry.sample != result.sample - 1:
             return []
         line: dict[str, Any] = {"sample": entry.sample}
         if not np.array_equal(inputs := self._vector(applied), entry.inputs):
             entry.inputs = inputs
             line |= self._simulated(entry)
         if self._model is not None and entry.simulated is not None:
-            states = self._driver.parameters[self._problem.slots.states]
-            with quiet_numerics(), suppress(DmpcError):
-                arrived = replace(entry.simulated, stage_costs=self._model.plant.stage_costs_at(states))
+            states = result.parameters[self._problem.slots.states]
+            with suppress(DmpcError):
+                arrived = replace(
+                    entry.simulated, stage_costs=self._model.simulator.stage_costs_at(entry.simulated, states)
+                )
                 line["cost"] = arrived.cost(entry.sample, self._periods)
         return [line]
 
-    def enter(self, readings: Mapping[str, float], move: Move, inputs: Mapping[str, float]) -> dict[str, Any]:
+    def enter(self, readings: Mapping[str, float], result: SampleResult, inputs: Mapping[str, float]) -> dict[str, Any]:
         """The sample that has just been stepped, in which the plant is taken to have these `inputs`."""
-        driver, problem, parameters = self._driver, self._problem, self._driver.parameters
+        problem, parameters, move = self._problem, result.parameters, result.move
         known = dict(zip(problem.state_names, parameters[problem.slots.states].tolist(), strict=True))
         known |= zip(problem.signal_names, parameters[problem.slots.signals[:, 0]].tolist(), strict=True)
         known |= {name: readings.get(name, np.nan) for name in self._sensors}
         known |= {f"{name}.estimate": value for name, value in move.estimates.items()}
         known |= {f"{name}.move": value for name, value in move.inputs.items()}
-        before = start = self._model.plant.values if self._model else np.empty(0)
-        if self._model and self._model.planned.places and isinstance(move._prediction, PlanTable):
-            start = self._model.planned.entered(move._prediction, before)
+        before = start = self._model_entries()
+        if self._model and self._model.planned.places:
+            start = self._model.planned.entered(result.plan, before)
             before = before if self._last else start
-        self._last = entry = _Entry(
-            driver.sample - 1, parameters, self._vector(inputs), known, driver.row_prices, before, start
-        )
+        row_prices = np.full_like(result.row_prices, np.nan) if result.solve.has_failed else result.row_prices
+        self._last = entry = _Entry(result.sample, parameters, self._vector(inputs), known, row_prices, before, start)
         prices = entry.prices[problem.couplings.first_rows]
         return {"sample": entry.sample, "prices": prices, **self._simulated(entry)}
+
+    def _model_entries(self) -> np.ndarray:
+        """Where the model's last simulation ended."""
+        if self._last and self._last.simulated:
+            return self._last.simulated.end
+        return self._model.simulator.dynamics.guess if self._model else np.empty(0)
 
     def end(self) -> list[dict[str, Any]]:
         """Where the model expects the last sample to end, which nobody will measure."""

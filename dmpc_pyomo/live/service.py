@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 import threading
 import time
@@ -12,15 +13,18 @@ from pathlib import Path
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._text import counted
-from dmpc_pyomo.control.move import Move
+from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.control.decider import SampleData
+from dmpc_pyomo.control.loop import ControlLoop
+from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries, described
-from dmpc_pyomo.live.driver import Driver
 from dmpc_pyomo.live.gateway import Gateway, Observation
 from dmpc_pyomo.live.recorder import LiveRecorder
 from dmpc_pyomo.live.sample_clock import SampleClock, Tick, sample_clock_for
 from dmpc_pyomo.live.status import LiveSample, StatusBoard
-from dmpc_pyomo.live.tags import Tags, Use
+from dmpc_pyomo.live.tags import TagNames, Tags, Use
+from dmpc_pyomo.protocol.status import Cause, Trouble, by_subsystem, reason_of, status_of
 
 _log = logging.getLogger("dmpc_pyomo.live")
 
@@ -43,14 +47,17 @@ class _Delivery:
 class Service:
     """Use it in a `with`. It writes to the plant only if `writes` is true."""
 
-    def __init__(self, driver: Driver, config: Config, folder: Path, writes: bool, build_seconds: float) -> None:
-        self._driver, self._config, self._writes = driver, config, writes
-        self._tags = tags = Tags(config, driver.names)
-        self._gateway = Gateway(config, tags, driver.input_bounds())
+    def __init__(self, loop: ControlLoop, config: Config, folder: Path, writes: bool, build_seconds: float) -> None:
+        self._loop, self._config, self._writes = loop, config, writes
+        problem = loop.problem
+        self._names = TagNames.of(loop.formulation, loop.estimator.observers if loop.estimator else None)
+        self._tags = tags = Tags(config, self._names)
+        self._gateway = Gateway(config, tags, _input_bounds(problem.outline))
         self._sample_clock = sample_clock_for(config, self._gateway.connection, writes)
-        self._recorder = LiveRecorder(folder, driver, config, list(tags.sensors), build_seconds)
-        self.board = StatusBoard(driver, self._recorder.run_rows.columns, writes)
-        self._inputs = driver.declared_inputs()  # the best that is known of what the plant has
+        self._recorder = LiveRecorder(folder, loop, config, list(tags.sensors), build_seconds)
+        self.board = StatusBoard(problem, self._names.owners, self._recorder.run_rows.columns, writes)
+        declared = problem.parameters[problem.slots.last_inputs].tolist()
+        self._inputs = dict(zip(problem.input_names, declared, strict=True))  # the best that is known of the plant's
         # A move from a value that nobody has read would be a bump, so these are left alone until they are read.
         self._unread = {name for name, tag in tags.inputs.items() if tag.applied}
         self._unknown = set(tags.inputs)  # those that have been neither read nor written
@@ -123,22 +130,22 @@ class Service:
         if tick.is_repeated:
             self._beat(tick)
             return
-        driver, missed = self._driver, self._missed + tick.missed
+        loop, missed = self._loop, self._missed + tick.missed
         self._missed = missed + (not self._config.lockstep)  # in case the connection is lost now
-        seen = self._gateway.observe(self._sample_clock.period, driver.due(driver.sample + missed))
+        seen = self._gateway.observe(self._sample_clock.period, self._names.due(loop.sample + missed))
         applied = self._inputs | seen.applied
         held = self._held(seen, applied)
         if missed:
             _log.warning("%s passed with no move.", counted(missed, "sample").capitalize())
-            driver.skip(applied, missed)
+            loop.skip(applied, missed)
         self._missed, started = 0, time.monotonic()
         deadline = None if tick.period is None else max(tick.due + _SOLVING_SHARE * tick.period - started, 0.0)
-        move = driver.step(seen.sensors, seen.signals, applied, manual=held, deadline=deadline)
+        result = loop.run_sample(SampleData(seen.sensors, seen.signals, applied, held, deadline))
         seconds = time.monotonic() - started
-        delivery = self._deliver(move, held, tick) if self._writes else _Delivery()
+        delivery = self._deliver(result, held, tick) if self._writes else _Delivery()
         self._inputs = applied | delivery.taken
         self._unknown -= delivery.taken.keys()
-        sample = self._account(tick, seen, move, delivery, seconds, missed)
+        sample = self._account(tick, seen, result, delivery, seconds, missed)
         # The record comes first, so that a sample whose heartbeat the plant has seen survives a kill.
         state = {"inputs": self._inputs, "unknown": sorted(self._unknown), "pacing": self._sample_clock.snapshot()}
         line = self._recorder.keep(sample, seen.sensors, applied, self._inputs, state)
@@ -167,11 +174,12 @@ class Service:
         self._rejected = self._gateway.write({name: applied[name] for name in self._rejected if name not in held})[1]
         return held | self._rejected.keys()
 
-    def _deliver(self, move: Move, held: set[str], tick: Tick) -> _Delivery:
+    def _deliver(self, result: SampleResult, held: set[str], tick: Tick) -> _Delivery:
+        move = result.move
         if self._unknown and move.status == "fallback":
             # With no plan, a subsystem holds its inputs as declared, and the plant may have them anywhere.
-            standings = self._driver.standings(move)
-            held = held | {name for name in self._unknown if standings[self._driver.owners[name]][0] == "fallback"}
+            statuses = by_subsystem(result.troubles, self._loop.problem.outline.subsystems)
+            held = held | {name for name in self._unknown if statuses[str(self._names.owners[name])][0] == "fallback"}
         try:
             taken_over = sorted(self._gateway.manual_now() - held)
             if self._sample_clock.has_moved_on(tick):
@@ -191,25 +199,26 @@ class Service:
         self.board.no_heartbeat = trouble
 
     def _account(
-        self, tick: Tick, seen: Observation, move: Move, delivery: _Delivery, seconds: float, missed: int
+        self, tick: Tick, seen: Observation, result: SampleResult, delivery: _Delivery, seconds: float, missed: int
     ) -> LiveSample:
         """The sample's status is the move's, unless the plant's inputs may not be what the plan takes them for."""
-        troubles = seen.faults + [
-            (name, f"the write of '{name}' was rejected ({why})") for name, why in delivery.rejected.items()
+        faults = list(seen.faults)
+        faults += [(name, f"the write of '{name}' was rejected ({why})") for name, why in delivery.rejected.items()]
+        faults += [(name, f"'{name}' is not moved until its value has been read") for name in sorted(self._unread)]
+        of_tags = [
+            Trouble(Cause.INPUT_TAG if name in self._tags.inputs else Cause.READING_TAG, text, quantity=name)
+            for name, text in faults
         ]
-        troubles += [(name, f"'{name}' is not moved until its value has been read") for name in sorted(self._unread)]
-        clauses = [clause for _, clause in troubles[:_CLAUSES_SHOWN]]
-        if len(troubles) > _CLAUSES_SHOWN:
-            clauses.append(f"and {counted(len(troubles) - _CLAUSES_SHOWN, 'more fault')} of tags")
         withheld = delivery.withheld and f"the move was not written, since {delivery.withheld}"
-        is_spoiled = withheld or any(name in self._tags.inputs for name, _ in troubles)
+        troubles = [Trouble(Cause.NOT_WRITTEN, withheld)] if withheld else []
+        troubles += [*of_tags, *result.troubles]
         due = time.time() - (time.monotonic() - tick.due)
         return LiveSample(
-            move=move,
-            status="fallback" if is_spoiled else move.status,
-            reason="; ".join(filter(None, [withheld, *clauses, move.reason])),
+            result=result,
+            status=status_of(troubles),
+            reason=reason_of(troubles),
             withheld=withheld,
-            troubles=troubles,
+            tag_troubles=of_tags,
             manual=seen.manual,
             due=due,
             seconds=seconds,
@@ -227,6 +236,14 @@ class Service:
             _log.log(logging.WARNING if sample.reason else logging.INFO, "Sample %d is %s", number, words)
         self._said = gist
         if not self._writes:
-            moves = [f"{name} = {value:.6g}" for name, value in sample.move.inputs.items()]
+            moves = [f"{name} = {value:.6g}" for name, value in sample.result.move.inputs.items()]
             more = f", and {len(moves) - _CLAUSES_SHOWN:,} more" if len(moves) > _CLAUSES_SHOWN else ""
             _log.info("Sample %d advises %s%s.", number, ", ".join(moves[:_CLAUSES_SHOWN]), more)
+
+
+def _input_bounds(outline: Outline) -> dict[str, tuple[float, float]]:
+    return {
+        one.name: (-math.inf if one.lower is None else one.lower, math.inf if one.upper is None else one.upper)
+        for one in outline.quantities
+        if one.kind == "input"
+    }

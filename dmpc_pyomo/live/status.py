@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.control.move import Move
+from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
-from dmpc_pyomo.live.driver import Driver
+from dmpc_pyomo.protocol.status import Status, Trouble, by_subsystem
 
 _HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave the plan no room
 
@@ -23,11 +24,11 @@ _HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave
 class LiveSample:
     """How one sample went."""
 
-    move: Move
-    status: str
+    result: SampleResult
+    status: Status
     reason: str
     withheld: str  # why the move was not written, if it was meant to be
-    troubles: list[tuple[str, str]]  # with tags: a quantity's name, and what is wrong
+    tag_troubles: list[Trouble]
     manual: set[str]
     due: float  # in Unix time
     seconds: float
@@ -45,15 +46,17 @@ class Picture:
     period: float | None
     line: dict[str, Any]  # as it was recorded
     history: tuple[dict[str, Any], ...]
-    standings: dict[str, tuple[str, str]]  # each subsystem's status in the solve, and the reason
+    statuses: dict[str, tuple[Status, str]]  # each subsystem's status in the solve, and the reason
     plan: dict[str, np.ndarray]  # by name, at the problem's times
     constraints: dict[str, float]  # those that bind, each with the first time at which it does
 
 
 class StatusBoard:
-    def __init__(self, driver: Driver, columns: dict[str, list[str]], writes: bool) -> None:
-        self._driver, self.writes = driver, writes
-        self.outline, self.owners, self.times = driver.outline, driver.owners, np.array(driver.problem.times)
+    def __init__(
+        self, problem: Problem, owners: dict[str, str | None], columns: dict[str, list[str]], writes: bool
+    ) -> None:
+        self.writes = writes
+        self.outline, self.owners, self.times = problem.outline, owners, np.array(problem.times)
         self.quantities = {one.name: one for one in self.outline.quantities}
         self.places = {table: {name: at for at, name in enumerate(names)} for table, names in columns.items()}
         self.is_watched = False  # plans take time to tabulate, so they are left out unless there is a page
@@ -61,7 +64,7 @@ class StatusBoard:
         self.counts = Counter(dict.fromkeys(("converged", "early", "fallback"), 0))
         self.no_connection = "there has been no connection yet"
         self.no_heartbeat = self.no_record = ""
-        self._history: deque[dict[str, Any]] = deque(maxlen=min(_HORIZONS_KEPT * driver.problem.horizon, _MOST_KEPT))
+        self._history: deque[dict[str, Any]] = deque(maxlen=min(_HORIZONS_KEPT * problem.horizon, _MOST_KEPT))
         self._has_lost = False
 
     def connected(self) -> None:
@@ -82,12 +85,13 @@ class StatusBoard:
         )
         if self.is_watched:
             self._history.append({key: line[key] for key in ("sample", "trajectories", "prices")})
-            table = sample.move.plan
+            table = sample.result.plan.table
             values = table.where(table.abs() < NO_LIMITS["capacity"]).to_numpy(dtype=float)  # as for a REMOTE one
             plan = dict(zip(table.columns, values.T, strict=True))
-            constraints, standings = self._driver.active_constraints(sample.move), self._driver.standings(sample.move)
+            constraints = sample.result.plan.active_constraints()
+            statuses = by_subsystem(sample.result.troubles, self.outline.subsystems)
             history = tuple(self._history)
-            self.picture = Picture(sample, time.monotonic(), period, line, history, standings, plan, constraints)
+            self.picture = Picture(sample, time.monotonic(), period, line, history, statuses, plan, constraints)
 
     def latest(self, picture: Picture, table: str, name: str) -> float:
         """A column's value in the last sample, or NaN if there is no such column."""

@@ -34,6 +34,7 @@ class TagNames:
     optional: Sequence[str]  # states that are predicted unless they are given
     foreign: Collection[str]  # of subsystems that another agent runs, whose tags are left alone
     readers: dict[str, LocalProblem]  # the subsystem of each sensor, and of each optional state
+    owners: dict[str, str | None]  # the name of the subsystem of each of those, and of each other quantity
 
     @classmethod
     def of(cls, formulation: Formulation, observers: list[ObserverModel] | None) -> TagNames:
@@ -47,7 +48,13 @@ class TagNames:
         readers = {name: local for local, own in zip(problem.subsystems, read, strict=True) for name in own}
         foreign = formulation.foreign_names if isinstance(formulation, OwnersPart) else set()
         sensors = [name for name in readers if name not in optional]
-        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers)
+        owners = {one.name: one.subsystem for one in problem.outline.quantities}
+        owners |= {name: local.name for name, local in readers.items()}
+        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners)
+
+    def due(self, sample: int) -> dict[str, int]:
+        """The sensors that are read in a sample, each with the samples between two of its readings."""
+        return {name: local.period for name, local in self.readers.items() if sample % local.period == 0}
 
 
 class Tags:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import queue
 import re
 import threading
@@ -156,3 +157,8 @@ def _number(payload: bytes, side: str) -> float:
         if math.isfinite(value := float(payload)):
             return value
     raise codec.Malformed(f"a {side} is one finite number, such as 1.5")
+
+
+def agent_port(broker: str, credentials: str | os.PathLike[str] | None, name: str) -> AgentPort:
+    """From the arguments of `Agent`."""
+    return AgentPort(BrokerAddress.parse(broker), Credentials.read(credentials), name)

@@ -17,6 +17,7 @@ from typing import Literal
 import numpy as np
 
 from dmpc_pyomo.protocol import messages
+from dmpc_pyomo.protocol.status import Status
 
 Side = Literal["minimum", "capacity"]
 SIDES: tuple[Side, ...] = ("minimum", "capacity")
@@ -87,7 +88,6 @@ class Share:
     ceiling: float
 
 
-Status = Literal["converged", "early", "fallback"]
 Shares = dict[str, Share]
 Uses = dict[str, float]  # of each resource, over the sample that starts now
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.coordination.plant_view import PlantView
 from dmpc_pyomo.coordination.rounds import CoordinationResult
 from dmpc_pyomo.owner.central import CentralProblem, Situation
+from dmpc_pyomo.owner.plan import Plan, SolveResult
 from dmpc_pyomo.protocol.messages import Failure, Mode, OwnBarrier, OwnQp, Plans, Proposals, Propose, ReadPlans, Request
 from dmpc_pyomo.protocol.rows import CouplingRows
 from dmpc_pyomo.solvers.nlp.problem import Backend
@@ -24,29 +24,10 @@ from dmpc_pyomo.workers.pool import Workers
 _READING_SECONDS = 0.01  # past the deadline, for the plans of a round that has ended
 
 
-@dataclass(eq=False)
-class Plan:
-    """What the subsystems intend."""
-
-    inputs: np.ndarray  # a row an input, a column a sample
-    next_states: np.ndarray
-    contributions: np.ndarray
-    cost: float
-
-
-@dataclass(eq=False, kw_only=True)
-class SolveResult(CoordinationResult):
-    """A verdict with its plan. `solutions` reads the subsystems' variables, until the next solve."""
-
-    plan: Plan
-    solutions: Callable[[], list[LocalSolution]]
-
-
 class OwnerView(PlantView):
-    """Only the plant-wide strategies use more of it than a `PlantView` has. The owner sets `sample` and `fallback`."""
+    """Only the plant-wide strategies use more of it than a `PlantView` has. It is loaded before each solve."""
 
-    sample: OwnerData
-    fallback: Plan  # what a frozen subsystem follows
+    transport: InProcess | Workers
 
     def __init__(self, problem: Problem, rows: CouplingRows, transport: InProcess | Workers, backend: Backend) -> None:
         super().__init__(rows, transport)
@@ -56,13 +37,19 @@ class OwnerView(PlantView):
         self._inputs = [np.array([local.inputs for local in batch], dtype=np.intp) for batch in batches]
         self._states = [np.array([local.states for local in batch], dtype=np.intp) for batch in batches]
 
+    def load(self, data: OwnerData, fallback: Plan) -> None:
+        """Hand a sample's data to the subsystems. The `fallback` is what a frozen one follows."""
+        self.data = data
+        self.fallback = fallback
+        self.transport.load(data)
+
     @functools.cached_property
     def central(self) -> CentralProblem:
         return CentralProblem(self.problem, self._backend)
 
     def situation(self) -> Situation:
         return Situation(
-            self.sample.parameters, self.modes, self.fallback_contributions, self.lower, self.upper, self.sample.kept
+            self.data.parameters, self.modes, self.fallback_contributions, self.lower, self.upper, self.data.kept
         )
 
     def solutions(self) -> list[LocalSolution]:
@@ -97,7 +84,7 @@ class OwnerView(PlantView):
         }
         return [steps.get(agent) for agent in agents]
 
-    def outcome_of(self, verdict: CoordinationResult) -> SolveResult:
+    def with_plan(self, verdict: CoordinationResult) -> SolveResult:
         if isinstance(verdict, SolveResult):
             return verdict
         if verdict.has_failed:

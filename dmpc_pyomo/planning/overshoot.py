@@ -20,7 +20,7 @@ from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.tapes.tape import incidence
 from dmpc_pyomo.language.collocation import radau
-from dmpc_pyomo.owner.view import SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.protocol.messages import Mode
 
 _log = logging.getLogger("dmpc_pyomo")

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import itertools
 import re
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -19,23 +18,14 @@ import numpy as np
 from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.tapes.tape import evaluate
-from dmpc_pyomo.owner.view import SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
-from dmpc_pyomo.planning.kinks.smooth_solve import is_solved
 from dmpc_pyomo.planning.overshoot import crossed_by_polynomial
 from dmpc_pyomo.planning.proofs import has_convex_limits, is_out_of_range
-from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.planning.request import PlanRequest
 
-_REACHES = (
-    1.0,
-    -1.0,
-    1.0,
-    -1.0,
-    3.0,
-    -3.0,
-    10.0,
-    -10.0,
-)  # of each start, in sizes. Each pair is a step and its opposite
+# Of each start, in sizes. Each pair is a step and its opposite.
+_REACHES = 1.0, -1.0, 1.0, -1.0, 3.0, -3.0, 10.0, -10.0
 _AFTER_FAILURE = 2  # the starts after a failure that blames no limit, which more often has another cause
 _RIPPLE = 0.3  # of the step: how much it varies along the horizon, which breaks a symmetry in time
 _HALVINGS = 10  # of a step that leaves the equations' domain
@@ -50,32 +40,32 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, SolveResult]
 
     The other starts are solved in this process.
     """
-    problem, started = planner.problem, time.perf_counter()
+    problem, request = planner.problem, planner.first_request()
 
     def solve(one: KinkPlanner) -> SolveResult:
-        return one.solve(problem.parameters, np.full(len(problem.subsystems), Mode.FREE), started)
+        return one.solve(replace(request, fallback=one.plan))
 
     first = solve(planner)
-    shortfall = _shortfall(planner, first)
+    shortfall = _shortfall(first)
     if shortfall is None:
         has_failed = (first.has_failed or first.failures) and not first.can_go_on
         if has_failed and not has_convex_limits(problem, problem.subsystems, with_couplings=True):
-            for other, outcome in itertools.islice(_restarted(planner, solve, started), _AFTER_FAILURE):
-                if is_solved(outcome):
+            for other, outcome in itertools.islice(_restarted(planner, solve, request), _AFTER_FAILURE):
+                if outcome.is_solved:
                     return other, replace(outcome, history=first.history + outcome.history)
         return planner, first
     _refuse_overshoot(planner, shortfall, solve)
     infeasible = InfeasibleError if _infeasible(first) else NoPlanError
     if _is_proved(planner, first):
         raise infeasible(_sentence(planner, first, "No plan meets the constraints", "cannot be solved"))
-    limits, is_smooth, count = [_names(shortfall)], _is_smooth(planner), 1
-    for other, outcome in _restarted(planner, solve, started):
-        if is_solved(outcome):
+    limits, is_smooth, count = [_names(shortfall)], _is_smooth(planner, first), 1
+    for other, outcome in _restarted(planner, solve, request):
+        if outcome.is_solved:
             return other, replace(outcome, history=first.history + outcome.history)
         count += 1
-        if reason := _shortfall(other, outcome):
+        if reason := _shortfall(outcome):
             limits.append(_names(reason))
-            is_smooth &= _is_smooth(other)
+            is_smooth &= _is_smooth(other, outcome)
     # Of two limits in conflict, the sizes decide which takes the blame, and they depend on the start.
     agree = 2 * max(map(limits.count, limits)) > len(limits)
     is_likely = is_smooth and agree and count > len(_REACHES)
@@ -94,17 +84,17 @@ def _infeasible(outcome: SolveResult) -> tuple[int | None, str] | None:
     return (None, outcome.reason) if outcome.is_infeasible else None
 
 
-def _evidence(planner: KinkPlanner, outcome: SolveResult) -> tuple[int | None, str] | None:
-    return _infeasible(outcome) or (_infeasible(planner.relaxed) if planner.relaxed else None)
+def _evidence(outcome: SolveResult) -> tuple[int | None, str] | None:
+    return _infeasible(outcome) or (_infeasible(outcome.relaxed) if outcome.relaxed else None)
 
 
-def _shortfall(planner: KinkPlanner, outcome: SolveResult) -> str | None:
-    found = None if is_solved(outcome) else _evidence(planner, outcome)
+def _shortfall(outcome: SolveResult) -> str | None:
+    found = None if outcome.is_solved else _evidence(outcome)
     return None if found is None else found[1]
 
 
 def _sentence(planner: KinkPlanner, outcome: SolveResult, of_plant: str, of_subsystem: str) -> str:
-    index, reason = _evidence(planner, outcome) or (None, outcome.reason)
+    index, reason = _evidence(outcome) or (None, outcome.reason)
     subject = of_plant if index is None else f"The subsystem '{planner.problem.subsystems[index].name}' {of_subsystem}"
     return f"{subject}: {reason}."
 
@@ -114,17 +104,17 @@ def _names(reason: str) -> tuple[str, ...]:
     return tuple(re.sub(r"\[.*?\]", "", name) for name in re.findall("'(.*?)'", reason)[:1])
 
 
-def _is_smooth(planner: KinkPlanner) -> bool:
+def _is_smooth(planner: KinkPlanner, outcome: SolveResult) -> bool:
     """Whether the search that missed the limit had derivatives everywhere."""
     if any(own.has_jumps for own in planner.corners.values()):
         return False
-    return planner.relaxed is None or _infeasible(planner.relaxed) is not None or not planner.has_kinks
+    return outcome.relaxed is None or _infeasible(outcome.relaxed) is not None or not planner.has_kinks
 
 
 def _is_proved(planner: KinkPlanner, outcome: SolveResult) -> bool:
     searches = [(planner.problem, outcome)]
-    if planner.smooth is not None and planner.relaxed is not None:
-        searches.append((planner.smooth.planner.problem, planner.relaxed))
+    if planner.smooth is not None and outcome.relaxed is not None:
+        searches.append((planner.smooth.planner.problem, outcome.relaxed))
     for problem, own in searches:
         if found := _infeasible(own):
             involved = problem.subsystems if found[0] is None else [problem.subsystems[found[0]]]
@@ -144,16 +134,16 @@ def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPl
         lower, upper = np.where(is_free, -np.inf, local.lower), np.where(is_free, np.inf, local.upper)
         freed.append(replace(local, lower=lower, upper=upper))
     outcome = solve(planner.alike(replace(problem, subsystems=freed)))
-    if is_solved(outcome) and (overshoot := crossed_by_polynomial(problem, outcome.solutions())):
+    if outcome.is_solved and (overshoot := crossed_by_polynomial(problem, outcome.solutions())):
         raise ConvergenceError(f"No plan was found: {overshoot}.")
 
 
 def _restarted(
-    planner: KinkPlanner, solve: Callable[[KinkPlanner], SolveResult], started: float
+    planner: KinkPlanner, solve: Callable[[KinkPlanner], SolveResult], request: PlanRequest
 ) -> Iterator[tuple[KinkPlanner, SolveResult]]:
     problem = planner.problem
     for number, reach in enumerate(_REACHES):
-        if planner.seconds_left(started) <= 0:
+        if planner.seconds_left(request) <= 0:
             return
         random = np.random.default_rng(number // 2)
         moved = [replace(local, guess=_moved(local, problem, reach, random)) for local in problem.subsystems]

@@ -13,7 +13,8 @@ from dmpc_pyomo.coordination.rounds import Memory, Rounds
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.owner.central import CentralProblem, Situation
-from dmpc_pyomo.owner.view import OwnerView, SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.plantwide.centralized import central_outcome
 from dmpc_pyomo.plantwide.expansion import FEASIBLE, Expansion
 from dmpc_pyomo.plantwide.plant_model import PlantModel, PlantPoint

@@ -11,7 +11,8 @@ from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.owner.central import PARTS, CentralProblem
-from dmpc_pyomo.owner.view import OwnerView, Plan, SolveResult
+from dmpc_pyomo.owner.plan import Plan, SolveResult
+from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.protocol.messages import Mode, Solve
 from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
 from dmpc_pyomo.solvers.nlp.problem import Instance, Result
@@ -43,7 +44,7 @@ class Centralized(BuiltIn):
     _is_distributed = False
     _uses_transport = False
     _can_relax = False
-    _takes_integers = _takes_branches = True
+    _takes = ("integers", "branches")
 
     def _check(self, plant: OwnerView) -> None:
         _ = plant.central.solver, plant.central.check  # compiled now, so that they count as build time

@@ -8,22 +8,32 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, Dynamics, InstantRecorder
+from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, Dynamics, InstantRecorder, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
 from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
-from dmpc_pyomo.control.move import PlanTable
 from dmpc_pyomo.language.index.couplings import at_point
 from dmpc_pyomo.language.index.equations import Row
 from dmpc_pyomo.language.index.model_index import Family, Unit
-from dmpc_pyomo.simulator.simulator import instant_outputs
+from dmpc_pyomo.owner.prediction import PlanTable
+from dmpc_pyomo.simulator.simulator import Simulator, instant_outputs
 from dmpc_pyomo.solvers.buffered import column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
 
 _RELUCTANCE = 1e-9  # to leave the planned value, which decides only among values that cost the same
+
+
+def simulator_of(formulation: Formulation, settles_slacks: bool) -> Simulator:
+    """A flowsheet as its own plant."""
+    dynamics, sample_time = dynamics_of(formulation), formulation.model_index.sample_time
+    slacks = Slacks(formulation) if settles_slacks and len(dynamics.free) else None
+    declared = formulation.read_parameters()
+    if slacks is not None:
+        slacks.compile(dynamics, sample_time, len(declared))
+    return Simulator(dynamics, sample_time, declared, slacks=slacks)
 
 
 class Planned:

@@ -19,6 +19,7 @@ from dmpc_pyomo.simulator.sizes import ORDINARY, SimulatorSizes
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
+from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _TOLERANCE = 1e-10
 _QUIET = {"show_eval_warnings": False}
@@ -31,17 +32,30 @@ _LENIENCE = 1e4  # on the tolerances, where the integrator cannot meet them, as 
 Completion = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from entries and parameters to entries
 
 
+@dataclass(frozen=True, eq=False)
+class PlantState:
+    """All that a simulated plant carries from one sample to the next."""
+
+    entries: np.ndarray  # as `Dynamics` names them. The states count, and the rest is where a solver starts.
+    delay_buffer: DelayBuffer | None = None  # None: recalled from the history in the parameters
+
+
 @dataclass(eq=False)
 class SimulationStep:
     """One sample of the plant. `start` and `end` hold every entry of the instant."""
 
     start: np.ndarray  # with the new inputs applied
-    end: np.ndarray
+    state: PlantState  # at the end
+    parameters_at_end: np.ndarray
     use_at_start: np.ndarray  # the sum of each coupling's terms
     use_at_end: np.ndarray
     stage_costs: np.ndarray  # of each subsystem, at the end
     other_costs: float  # moves and integrals
     terms_at_start: np.ndarray  # each subsystem's terms of the couplings, in the order of `Dynamics.units`
+
+    @property
+    def end(self) -> np.ndarray:
+        return self.state.entries
 
     def cost(self, sample: int, periods: np.ndarray) -> float:
         """Its share of the closed-loop cost. A subsystem's stage cost counts at the end of its own samples."""
@@ -64,17 +78,20 @@ def instant_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[s
 
 
 class Simulator:
-    """A sample is integrated in segments, on each of which every delayed quantity is a known polynomial."""
+    """It keeps nothing between samples: `advance` takes a state and returns one.
+
+    A sample is integrated in segments, on each of which every delayed quantity is a known polynomial."""
 
     def __init__(
         self,
         dynamics: Dynamics,
         sample_time: float,
-        parameter_count: int,
+        declared: np.ndarray,
         judge: tuple[Dynamics, int] | None = None,
         slacks: Completion | None = None,
     ) -> None:
-        """The costs are those of `judge`, if given: another flowsheet, whose parameters follow the plant's.
+        """`declared` are the parameters. The costs are those of `judge`, if given: another flowsheet, with the
+        position at which its parameters begin among those.
 
         `slacks` gives the free variables their values at an instant.
         """
@@ -82,11 +99,12 @@ class Simulator:
         kinds = np.array(dynamics.kinds)
         self._place = {name: position for position, name in enumerate(dynamics.names)}
         entries = ca.SX.sym("w", len(kinds))
-        parameters = ca.SX.sym("p", parameter_count + (judge[1] if judge else 0))
+        parameters = ca.SX.sym("p", len(declared))
+        self._declared = declared
         outputs = costs = instant_outputs(dynamics, entries, parameters)
         instant, delays, self._lags = list(dynamics.instant), list(dynamics.delays), list(dynamics.lags)
         if judge is not None:
-            other, offset = judge[0], parameter_count
+            other, offset = judge
             seen = pick(entries, np.array([self._place[name] for name in other.names], dtype=np.intp))
             costs = instant_outputs(other, seen, parameters[offset:, 0])
             instant, delays = instant + [offset + slot for slot in other.instant], delays + other.delays
@@ -112,8 +130,6 @@ class Simulator:
         )
         self._integrates_cost = self._has_integral and not self._sums_at_nodes
         self._stops = np.append(NODES if self._lags or self._sums_at_nodes else [], 1.0)
-        self.values, self._at_end = dynamics.guess.copy(), np.empty(0)  # at the end of the last sample
-        self.delay_buffer: DelayBuffer | None = None  # recalled from the parameters if there is none
 
     @functools.cached_property
     def _cost_rate(self) -> Buffered:
@@ -228,50 +244,67 @@ class Simulator:
             raise ConvergenceError(f"its equations have no solution at its states ({result.message})")
         return self._with_unknowns(entries, result.variables, sizes)
 
-    def advance(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray) -> SimulationStep:
-        """Let a sample pass. The free variables keep what `values` has for them, unless `slacks` decides."""
-        entries, integral = self.values.copy(), 0.0
-        entries[self.dynamics.states], entries[self.dynamics.inputs] = states, inputs
-        delay_buffer = (self.delay_buffer or DelayBuffer.recalled(self._lags, parameters)) if self._lags else None
+    def state_at(self, states: np.ndarray, near: np.ndarray | None = None) -> PlantState:
+        """A plant at these states, with no past but that in the parameters. Its other entries start from `near`."""
+        entries = (self.dynamics.guess if near is None else near).copy()
+        entries[self.dynamics.states] = states
+        return PlantState(entries)
+
+    @quiet_numerics()
+    def advance(self, state: PlantState, inputs: np.ndarray, parameters: np.ndarray) -> SimulationStep:
+        """Let a sample pass. The free variables keep their entries, unless `slacks` decides.
+
+        A model at one instant may have more parameters than a controller's problem. Those stay as declared.
+        """
+        parameters = np.concatenate([parameters, self._declared[len(parameters) :]])
+        entries = state.entries.copy()
+        entries[self.dynamics.inputs] = inputs
+        past = (state.delay_buffer or DelayBuffer.recalled(self._lags, parameters)) if self._lags else None
+        integral = 0.0
         for first, last in self._segments:
-            powers = np.empty((len(NODES), 0))
-            if delay_buffer is not None:
-                times = first + (last - first) * NODES[:, None] - [lag.delay for lag in self._lags]
-                powers = TO_POWERS @ delay_buffer.at(times, np.arange(len(self._lags)))
+            powers = self._delayed_polynomials(past, first, last)
             at = functools.partial(self._parameters_at, parameters, first, last, powers)
             entries = self._settled(entries, at(0.0))
             if not first:
                 start, at_start = entries, at(0.0)
             course, cost = self._segment(entries, at, first, last, powers)
-            entries, integral = course[-1], integral + self._sample_time * cost
-            delay_buffer = delay_buffer and delay_buffer.extended(last, course[:-1, self._lag_entries])
-        self._at_end = at_end = at(1.0)
-        self.delay_buffer = delay_buffer and delay_buffer.shifted(max(len(lag.history) for lag in self._lags))
+            entries = course[-1]
+            integral += self._sample_time * cost
+            past = past and past.extended(last, course[:-1, self._lag_entries])
+        at_end = at(1.0)
+        past = past and past.shifted(max(len(lag.history) for lag in self._lags))
         if self._slacks is not None:
-            start, entries = self._slacks(start, at_start), self._slacks(entries, at_end)
-        self.values = entries
+            start = self._slacks(start, at_start)
+            entries = self._slacks(entries, at_end)
         use_at_end, _, stage, moves = self._observe(entries, at_end)
         use_at_start, terms, *_ = self._observe(start, at_start)
-        return SimulationStep(start, entries, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
+        end = PlantState(entries, past)
+        return SimulationStep(start, end, at_end, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
 
-    def stage_costs_at(self, states: np.ndarray) -> np.ndarray:
-        """What the stage costs of the last sample would have been, had it ended at these states."""
-        entries = self.values.copy()
-        entries[self.dynamics.states] = states
-        entries = self._settled(entries, self._at_end)
+    def _delayed_polynomials(self, past: DelayBuffer | None, first: float, last: float) -> np.ndarray:
+        """The coefficients of each delayed quantity over a segment, a column each."""
+        if past is None:
+            return np.empty((len(NODES), 0))
+        times = first + (last - first) * NODES[:, None] - [lag.delay for lag in self._lags]
+        return TO_POWERS @ past.at(times, np.arange(len(self._lags)))
+
+    @quiet_numerics()
+    def stage_costs_at(self, step: SimulationStep, states: np.ndarray) -> np.ndarray:
+        """What the stage costs of a sample would have been, had it ended at these states."""
+        entries = self._settled(self.state_at(states, step.end).entries, step.parameters_at_end)
         if self._slacks is not None:
-            entries = self._slacks(entries, self._at_end)
-        return self._observe(entries, self._at_end)[2]
+            entries = self._slacks(entries, step.parameters_at_end)
+        return self._observe(entries, step.parameters_at_end)[2]
 
-    def recalled(self, wanted: list[tuple[str, float]]) -> np.ndarray:
+    def recalled(self, state: PlantState, wanted: list[tuple[str, float]]) -> np.ndarray:
         """Delayed quantities at phases of the sample that has just passed. NaN for one that it does not follow."""
         columns = {lag.name: position for position, lag in enumerate(self._lags)}
         values = np.full(len(wanted), np.nan)
         for position, (name, phase) in enumerate(wanted):
-            if phase < 1 and self.delay_buffer is not None and name in columns:
-                values[position] = self.delay_buffer.at(np.array([phase - 1]), np.array([columns[name]]))[0]
+            if phase < 1 and state.delay_buffer is not None and name in columns:
+                values[position] = state.delay_buffer.at(np.array([phase - 1]), np.array([columns[name]]))[0]
             elif name in self._place:
-                values[position] = self.values[self._place[name]]
+                values[position] = state.entries[self._place[name]]
         return values
 
     def _parameters_at(

@@ -40,9 +40,3 @@ def _one_blas_thread() -> Iterator[None]:
     finally:
         for library, count in threads:
             library.set_num_threads(count)
-
-
-def keep_freed_memory() -> None:
-    """Once glibc has freed a block this large, it keeps twice as much for reuse, in place of giving it back after
-    every round and faulting it in again. The block is never touched, so it takes no memory."""
-    np.empty(31 << 20, dtype=np.uint8)

@@ -10,7 +10,7 @@ from dmpc_pyomo.agent.host import Host, Memories
 from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
-from dmpc_pyomo.solvers.quiet import keep_freed_memory, quiet_numerics
+from dmpc_pyomo.solvers.quiet import quiet_numerics
 from dmpc_pyomo.workers.prefetch import Foreseen, likely_next
 
 
@@ -23,7 +23,6 @@ class Worker:
 
     def start(self, backend: Backend, times: list[float], sizes: dict[str, int]) -> None:
         self._host, self._sizes = Host(backend, times), sizes
-        keep_freed_memory()
 
     def adopt(self, batches: dict[int, Any], places: dict[str, np.ndarray]) -> dict[int, bool]:
         self._places = places

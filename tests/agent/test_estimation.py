@@ -191,7 +191,7 @@ def test_one_cooperative_iterate_meets_the_terminal_constraint_from_each_new_est
     for _ in range(20):
         move = controller.step({f"unit[{i}].gauge": x[i] + 0.01 * random.normal() for i in range(2)})
         end = np.array(list(move.estimates.values()))
-        for inputs in controller._outcome.plan.inputs.T:
+        for inputs in move._prediction.result.plan.inputs.T:
             end = a @ end + b @ inputs
         assert (move.status != "fallback", move.rounds) == (True, 1)
         assert end == pytest.approx(0, abs=1e-7)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from dmpc_pyomo import Price
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
-from dmpc_pyomo.planning.planner import Planner
-from dmpc_pyomo.protocol.messages import Differentiate, Mode, Solve
+from dmpc_pyomo.planning.planner import Planner, owner_view
+from dmpc_pyomo.protocol.messages import Differentiate, Solve
 from dmpc_pyomo.solvers.active_set import Qps, solve_qps
 from dmpc_pyomo.solvers.kkt.choice import kkt_for
 
@@ -25,9 +26,9 @@ class Solved:
 
     def __init__(self, plant):
         problem = Formulation(off_target(plant)).problem
-        planner = Planner(problem, "price")
-        outcome = planner.solve(problem.parameters, np.full(len(problem.subsystems), Mode.FREE), 0.0)
-        self.plant, self.targets = planner.plant, outcome.plan.contributions
+        planner = Planner(owner_view(problem, Price()), Price())
+        outcome = planner.solve(planner.first_request())
+        self.plant, self.targets = planner.view, outcome.plan.contributions
         self.prices, self.weights = outcome.prices[problem.couplings.row], None
         self.weights = self.ask(0).weights
         self.direction = np.random.default_rng(0).normal(size=len(self.prices)) * self.weights * self.ask(0).sizes

@@ -1,4 +1,4 @@
-"""The garbage collector skips a large new model, and loses nothing by that."""
+"""The garbage collector is held back while a large model is made, and loses nothing by that."""
 
 import gc
 import weakref
@@ -15,8 +15,7 @@ class Cycle:
 
 @pytest.fixture(autouse=True)
 def any_model_is_large(monkeypatch):
-    for name in ("_MANY_OBJECTS", "_LARGE_MODEL"):
-        monkeypatch.setattr(_collector, name, 0)
+    monkeypatch.setattr(_collector, "_MANY_OBJECTS", 0)
     gc.collect()
 
 
@@ -26,12 +25,10 @@ def dropped_model():
     return cycles[0]
 
 
-def test_one_dropped_model_waits_for_a_full_collection_and_the_next_does_not():
+def test_dropped_models_do_not_pile_up():
     first, second = dropped_model(), dropped_model()
-    assert first() is not None
-    assert second() is None
-    gc.collect()
     assert first() is None
+    assert second() is None
 
 
 def test_what_the_user_froze_stays_frozen():

@@ -1,4 +1,4 @@
-"""A snapshot reads slots by their addresses, and must see just what Python's own attribute access sees."""
+"""A snapshot must see just what Python's own attribute access sees."""
 
 import copy
 import pickle
@@ -73,13 +73,13 @@ def large():
 
 
 @pytest.mark.parametrize("position", [0, 8191, 8192, 30_000, 49_999])
-def test_a_change_anywhere_in_a_large_model_is_seen_by_one_thread_or_two(large, position):
+def test_a_change_anywhere_in_a_large_model_is_seen(large, position):
     x, snapshot = large
-    assert not snapshot.has_changed() and not snapshot.start_looking()()
+    assert not snapshot.has_changed()
     x[position].setlb(1)
     try:
         assert snapshot.changes() == [(x[position], None, 1)]
-        assert all(snapshot.start_looking()() for _ in range(20))
+        assert snapshot.has_changed()
     finally:
         x[position].setlb(None)
 

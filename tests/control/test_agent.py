@@ -119,7 +119,7 @@ def test_estimators_follow_the_plant_with_what_the_sources_planned():
     run = dmpc.simulate(flowsheet, 6, "centralized", preview=False)
     plant, applied = Together(split(flowsheet)), None
     for row, (_, signals, best) in zip(run.trajectories.to_dict("records"), replay(run), strict=False):
-        sensors = [name for agent in plant.agents.values() for name in agent._feedback.sensors]
+        sensors = [name for agent in plant.agents.values() for name in agent._loop.estimator.sensors]
         moves, applied = plant.step({name: row[name] for name in sensors}, signals, applied), best
     estimates = joined(moves, "estimates")
     assert len(estimates) == 4

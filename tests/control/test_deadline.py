@@ -39,8 +39,8 @@ def test_a_round_that_ends_too_late_gives_the_plan_for_the_next_sample(monkeypat
     controller, turns, run = dmpc.Controller(tanks()), threading.Semaphore(0), LocalSolve.run
     monkeypatch.setattr(LocalSolve, "run", lambda self: turns.acquire(timeout=60) and run(self))
     standing = controller.step(LEVELS, deadline=0.05)
-    turns.release(len(controller._planner.transport.batches))
-    assert controller._planner._watchdog.is_free(None)
+    turns.release(len(controller._loop.decider.planner.transport.batches))
+    assert controller._loop.decider.planner._watchdog.is_free(None)
     later = controller.step(LEVELS, deadline=0.05)
     turns.release(100)
     assert (standing.status, later.status) == ("fallback", "fallback")

@@ -28,10 +28,10 @@ class Loop:
     def __init__(self, build, seed, monkeypatch):
         self.random, self.monkeypatch = np.random.default_rng(seed), monkeypatch
         self.controller, self.judge = dmpc.Controller(build()), dmpc.Controller(build(), "centralized")
-        formulation = self.controller._formulation
+        formulation = self.controller._loop.formulation
         self.problem = problem = formulation.problem
         dynamics, self.parameters = dynamics_of(formulation), formulation.read_parameters()
-        self.plant = Simulator(dynamics, problem.outline.sample_time, len(self.parameters))
+        self.plant = Simulator(dynamics, problem.outline.sample_time, self.parameters)
         self.states, self.inputs = (
             problem.parameters[problem.slots.states],
             problem.parameters[problem.slots.last_inputs],
@@ -61,7 +61,7 @@ class Loop:
             if fault == "failed solve":
                 self.break_solver(patch, victim.index)
             if fault == "one round":
-                patch.setattr(self.controller._planner, "strategy", dmpc.Price(max_rounds=1))
+                patch.setattr(self.controller._loop.decider.planner.coordinator, "strategy", dmpc.Price(max_rounds=1))
             if fault == "taken out":
                 self.controller.take_out(victim.name)
             move = self.controller.step(measured, self.signals)
@@ -96,7 +96,7 @@ class Loop:
         assert (np.abs(inputs - list(best.inputs.values())) / (self.upper - self.lower)).max() < 1e-4
 
     def apply(self, inputs):
-        simulated = self.plant.advance(self.states, inputs, self.parameters)
+        simulated = self.plant.advance(self.plant.state_at(self.states), inputs, self.parameters)
         self.states, self.inputs = simulated.end[self.plant.dynamics.states], inputs
 
 

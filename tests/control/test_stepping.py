@@ -156,6 +156,6 @@ def test_a_controller_of_a_decomposed_model_can_be_pickled():
     m = plain_models.four_tank(False)
     flowsheet = dmpc.decompose(m, [m.side], time=m.t, inputs=[m.side[:].pump], sample_time=90)
     controller = dmpc.Controller(flowsheet)
-    states = dict.fromkeys(controller._problem.state_names, 0.7)
+    states = dict.fromkeys(controller._loop.problem.state_names, 0.7)
     controller.step(states)
     assert DUPLICATES["pickle"](controller).step(states).inputs == pytest.approx(controller.step(states).inputs)

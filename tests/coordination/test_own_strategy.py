@@ -62,6 +62,7 @@ sys.modules["dmpc_pyomo"] = package = types.ModuleType("dmpc_pyomo")
 package.__path__ = [sys.argv[1]]
 sys.modules["pyomo"] = sys.modules["casadi"] = None
 from dmpc_pyomo.coordination.coordinator import Coordinator
+from dmpc_pyomo.coordination.plant_view import CoordinationRequest, PlantView
 from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.protocol.rows import CouplingRows
 
@@ -75,9 +76,10 @@ class Pipe:
         return pickle.load(sys.stdin.buffer)
 
 descriptions, Pipe.batches, times, points, limits = pickle.load(sys.stdin.buffer)
-coordinator = Coordinator(CouplingRows(descriptions, times, points), Pipe(), Price("newton"))
+rows = CouplingRows(descriptions, times, points)
+coordinator = Coordinator(PlantView(rows, Pipe()), Price("newton"))
 with np.errstate(all="ignore"):
-    verdict = coordinator.solve(*limits, np.zeros(len(descriptions), dtype=int), 0.0)
+    verdict = coordinator.solve(CoordinationRequest(limits, np.zeros(len(descriptions), int), 0.0 * rows.row, 0.0))
 send((verdict.converged, verdict.cost))
 """
 

@@ -78,7 +78,7 @@ def test_one_iterate_stabilises_an_unstable_plant(seed):
     for _ in range(30):
         move = controller.step(dict(zip(["unit[0].x[0]", "unit[0].x[1]", "unit[1].x[2]"], state, strict=True)))
         assert move.status != "fallback" and move.rounds == 1
-        inputs, planned = np.array(list(move.inputs.values())), controller._outcome.plan.cost
+        inputs, planned = np.array(list(move.inputs.values())), move._prediction.result.plan.cost
         assert planned <= allowed + 1e-9  # Stewart's Lyapunov inequality
         allowed = planned - state @ state - inputs @ inputs
         state = a @ state + b @ inputs

@@ -103,7 +103,7 @@ def test_a_paused_worker_costs_one_sample(where):
 def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other():
     with dmpc.Controller(tanks(), workers=2) as controller:
         controller.step(LEVELS)
-        transport = controller._planner.transport
+        transport = controller._loop.decider.planner.transport
         os.kill(process_ids({})[0], signal.SIGSTOP)
         long = {station: ({-1: np.zeros(1_000_000)},) for station in transport._stations}
         assert len(transport._call("recall", long, time.perf_counter() + 2)) == 1
@@ -114,7 +114,7 @@ def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer
     fs = steam_park.build(units=150)
     with closed_loop(fs, "price", None, False, None, {"workers": 1}) as loop:
         loop.step()
-        (station,) = loop.controller._planner.transport._stations
+        (station,) = loop.loop.decider.planner.transport._stations
         station.line.send("memories")
         station.is_overdue = True
         select.select([station.line._pipe.socket], [], [], 60)
@@ -127,7 +127,7 @@ def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer
 def test_an_error_in_a_worker_is_raised_in_its_owner(where):
     with dmpc.Controller(tanks(), **where) as controller:
         with pytest.raises(ValueError, match="Aim came before"):
-            controller._planner.transport.ask({0: Aim(np.zeros(1)), 1: Aim(np.zeros(1))})
+            controller._loop.decider.planner.transport.ask({0: Aim(np.zeros(1)), 1: Aim(np.zeros(1))})
         assert controller.step(LEVELS).status == "converged"
 
 
@@ -181,7 +181,7 @@ def test_a_run_survives_a_killed_worker(expendable):
                 os.kill(process_ids(expendable)[0], signal.SIGKILL)
             loop.step()
         run = loop.result()
-        assert len(loop.controller._planner.transport._stations) == 2 or "client" in expendable
+        assert len(loop.loop.decider.planner.transport._stations) == 2 or "client" in expendable
     assert list(run.steps.status) == ["converged"] * 11 + ["fallback"] + ["converged"] * 4
     assert run.steps.reason.iloc[11].count("its worker was lost") == 2
     steam, feed = (run.trajectories.filter(regex=rf"unit\[\d\]\.{name}").to_numpy() for name in ("steam", "feed"))

@@ -16,12 +16,8 @@ def compliance_of(local: LocalProblem) -> np.ndarray:
     layout = local.layout
     is_decided = layout.of_kind("input", "slack")
     bounds = np.where(layout.of_kind("state"), 1.0, _OF_OTHER_LIMITS * ~is_decided)
-    uses = incidence(local.bound_tape.tape, "inequalities")
-    rows = _OF_OTHER_LIMITS * np.array([not is_decided[list(used)].all() for used in uses], dtype=float)
-    if local.kinks is not None:
-        # The hidden variables stand for expressions, and the hidden rows define them.
-        declared = local.kinks.declared
-        uses = incidence(declared.bound_tape.tape, "inequalities")
-        rows[:] = 0.0
-        rows[: len(uses)] = [_OF_OTHER_LIMITS * (not is_decided[list(used)].all()) for used in uses]
+    # Hidden variables stand for expressions, and the hidden rows that define them come last.
+    uses = incidence(local.declared.bound_tape.tape, "inequalities")
+    rows = np.zeros(len(layout.inequalities))
+    rows[: len(uses)] = [0.0 if is_decided[list(used)].all() else _OF_OTHER_LIMITS for used in uses]
     return np.concatenate([bounds, rows])

@@ -53,8 +53,13 @@ class Safety:
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         """The nearest safe move, and what it still violates if there is none. Bounds come first, then rates."""
+        return self._secure_in(self._reach(parameters), wanted, parameters, is_reluctant)
+
+    def _secure_in(
+        self, box: tuple[np.ndarray, np.ndarray], wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
+    ) -> tuple[np.ndarray, str]:
         last = parameters[self._problem.slots.last_inputs]
-        lower, upper = self._reach(parameters)
+        lower, upper = box
         move = np.minimum(np.maximum(np.where(np.isfinite(wanted), wanted, last), lower), upper)
         if not self._names:
             return move, ""

@@ -26,7 +26,6 @@ class IntegerSafety(Safety):
         self._dwell = ca.Function(
             "dwell", [self._box_data.data], [self._box_data.outputs[side] for side in ("held above", "held below")]
         )
-        self._box_now = np.empty(0), np.empty(0)
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         last, is_integer = parameters[self._problem.slots.last_inputs], self._is_integer.copy()
@@ -36,16 +35,13 @@ class IntegerSafety(Safety):
 
         def around(move: np.ndarray) -> tuple[np.ndarray, str]:
             whole = np.clip(np.round(move), *box) + 0.0
-            self._box_now = np.where(is_integer, whole, box[0]), np.where(is_integer, whole, box[1])
-            return Safety.secure(self, wanted, parameters, is_reluctant)
+            fixed = np.where(is_integer, whole, box[0]), np.where(is_integer, whole, box[1])
+            return self._secure_in(fixed, wanted, parameters, is_reluctant)
 
         move, unmet = around(wanted)
         if unmet and (nearest := self._nearest(move, parameters, box, is_integer, is_reluctant)) is not None:
             return around(nearest)
         return move, unmet
-
-    def _reach(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._box_now
 
     def _integer_box(self, parameters: np.ndarray, is_integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data, last = self._box_data.data_for(parameters)[0], parameters[self._problem.slots.last_inputs]
@@ -62,7 +58,7 @@ class IntegerSafety(Safety):
         )
         lower, upper = (
             np.where(is_integer, np.minimum(np.maximum(edge, low), high), other)
-            for edge, other in zip(edges, super()._reach(parameters), strict=True)
+            for edge, other in zip(edges, self._reach(parameters), strict=True)
         )
         return lower, upper
 

@@ -56,18 +56,17 @@ class ChangeDetector:
             return values
         return [leaf for value in values for leaf in (value.values() if isinstance(value, dict) else (value,))]
 
-    def has_changed(self, has_spare_core: bool = False) -> bool:
+    def has_changed(self) -> bool:
         """Whether `apply` has work to do. Raises DmpcError if the flowsheet now states another problem."""
         if origin := self._formulation.model_index.origin:
             origin.follow()
-        have_variables_changed = self._variables.start_looking() if has_spare_core else self._variables.has_changed
         if change := self._statements.change():
             raise _structure_changed(change)
         return (
             self._signals.has_changed()
             or self._values.has_changed()
             or not are_identical(self._read_arguments(), self._arguments)
-            or have_variables_changed()
+            or self._variables.has_changed()
         )
 
     def apply(self, parameters: np.ndarray) -> None:

@@ -18,23 +18,64 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.compiler.problem import Kinks, Layout, LocalProblem, Problem, alike
-from dmpc_pyomo.compiler.rewrites.kinks import bound_signs, extended_bounds, values_of
+from dmpc_pyomo.compiler.rewrites import chain
+from dmpc_pyomo.compiler.rewrites.chain import PlantSolution, Rewrite
+from dmpc_pyomo.compiler.rewrites.kinks import bound_signs, extended_bounds, tightened, values_of
 from dmpc_pyomo.compiler.rewrites.monotonicity import HARMS, HELPS, SENSE, Bounds, Effect, Factor, Monotonicity
-from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, incidence, operands, with_operands
+from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, evaluate, incidence, operands, with_operands
 from dmpc_pyomo.protocol.grid import Label
 
 # The constants that every rewritten tape gains, before the sizes of its hidden variables.
 _ZERO, _ONE = 0, 1
 
 
-def replace_kinks(problem: Problem, tapes: Interned[Tape]) -> None:
+class Epigraphs(Rewrite):
+    """max(a, b) becomes a variable h with h >= a and h >= b, where the optimum can only press h down onto them."""
+
+    def __init__(self, tapes: Interned[Tape]) -> None:
+        self._tapes = tapes
+
+    def accepts(self, problem: Problem) -> bool:
+        return any(_has_kinks(group[0].bound_tape.tape) for group in alike(problem.subsystems))
+
+    def apply(self, problem: Problem) -> Problem:
+        _replace_kinks(problem, self._tapes)
+        return problem
+
+    def invert(self, solution: PlantSolution) -> PlantSolution:
+        """A hidden variable may have been left above its arms, and so may a resource's use."""
+        couplings, parameters = solution.problem.couplings, solution.parameters
+        variables = []
+        changes = np.zeros(len(couplings.row))
+        for local, found in zip(solution.problem.subsystems, solution.variables, strict=True):
+            exact = tightened(local, found, parameters)
+            variables.append(exact[: len(local.declared.guess)])
+            if exact is not found and np.isfinite(exact).all():
+                both = evaluate([local.bound_tape] * 2, np.array([found, exact]), parameters)["contributions"]
+                changes[local.contributions] = both[1] - both[0]
+        return replace(
+            solution,
+            variables=variables,
+            totals=solution.totals + couplings.total(changes),
+            multipliers=[(local.declared, found) for local, found in solution.multipliers],
+        )
+
+    def bounds(self, problem: Problem, bounds: chain.Bounds) -> chain.Bounds:
+        return [extended_bounds(local, *own) for local, own in zip(problem.subsystems, bounds, strict=True)]
+
+
+def _has_kinks(tape: Tape) -> bool:
+    return any(node[0] in SENSE or node[0] == "if" for node in tape.nodes)
+
+
+def _replace_kinks(problem: Problem, tapes: Interned[Tape]) -> None:
     """Rewrite the subsystems that have kinks, and give them their `kinks`. The others are left untouched."""
     # While a subsystem holds its inputs its slacks are zero and its inequalities lifted, which only a cost can bear.
     costs_only = any(local.period > 1 for local in problem.subsystems)
     effects = _effects_of_rows(problem)
     layouts: Interned[Layout] = Interned()
     for group in alike(problem.subsystems):
-        if not any(node[0] in SENSE or node[0] == "if" for node in group[0].bound_tape.tape.nodes):
+        if not _has_kinks(group[0].bound_tape.tape):
             continue
         plain = np.flatnonzero(group[0].layout.of_kind("algebraic"))
         rewrites: dict[Any, _EpigraphTape] = {}

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, Problem
-from dmpc_pyomo.compiler.tapes.tape import NUMPY, BoundTape, Tape, evaluate, incidence, pruned, replay
+from dmpc_pyomo.compiler.problem import LocalProblem
+from dmpc_pyomo.compiler.tapes.tape import NUMPY, BoundTape, Tape, incidence, pruned, replay
 from dmpc_pyomo.protocol.grid import when
 
 _WORDS = {"abs": "an abs", "max": "a maximum or a Table's corner", "min": "a minimum", "if": "an Expr_if"}
@@ -97,18 +97,6 @@ def _is_shut(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray)
         gates = values_of(local.bound_tape, list(kinks.gates.values()), variables, parameters)[0]
         is_shut[np.isin(kinks.replaced, list(kinks.gates))] = ~(gates > 0)
     return is_shut
-
-
-def exact_contributions(
-    problem: Problem, contributions: np.ndarray, solutions: Sequence[LocalSolution], parameters: np.ndarray
-) -> np.ndarray:
-    """The contributions to the couplings as the user wrote them, from the solver's and each subsystem's solution."""
-    exact = contributions.copy()
-    for local, own in zip(problem.subsystems, solutions, strict=True):
-        if local.kinks is not None and local.kinks.replaced and np.isfinite(own.variables).all():
-            point = tightened(local, own.variables, parameters)[None]
-            exact[local.contributions] = evaluate([local.bound_tape], point, parameters)["contributions"][0]
-    return exact
 
 
 def explain(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, times: list[float]) -> str:

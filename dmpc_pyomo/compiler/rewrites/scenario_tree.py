@@ -2,7 +2,7 @@
 
 It accepts a problem whose kinks are as declared. The result has the same subsystems, with the first branch's
 variables, constraints and coupling rows in their old positions. The other branches' follow, under names such as
-"tank.level@2". `Tree` is the way back.
+"tank.level@2". `ScenarioTree.invert` is the way back.
 
 Everything has a depth: the number of samples whose parameters it depends on. Branches that agree for that long share
 it. So the first move is one variable in all of them, and no constraint has to say so.
@@ -10,24 +10,109 @@ it. So the first move is one variable in all of them, and no constraint has to s
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dmpc_pyomo._arguments import MAX_VARIABLES
-from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.checks import check_size
-from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem, Tree
+from dmpc_pyomo.compiler.problem import Couplings, Layout, LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.branches import Branches
+from dmpc_pyomo.compiler.rewrites.chain import Bounds, PlantSolution, Rewrite
 from dmpc_pyomo.compiler.tapes.tape import BoundTape, Interned, Tape, incidence, operands, with_operands
 from dmpc_pyomo.protocol.grid import Label
 
 _TIMELESS = -1  # the sample of a node that has no variable over time
 
 
-def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -> Problem:
+@dataclass(frozen=True, eq=False)
+class _Positions:
+    """Where the branches' copies are."""
+
+    rows: np.ndarray  # of each declared coupling row, a row a branch
+    row_origins: np.ndarray  # the declared row that each is a copy of
+    variables: list[np.ndarray]  # the same two for each subsystem's variables
+    variable_origins: list[np.ndarray]
+
+
+class ScenarioTree(Rewrite):
+    feature = "branches"
+
+    def __init__(self, branches: Branches | None, tapes: Interned[Tape]) -> None:
+        self._given = branches
+        self._tapes = tapes
+
+    def accepts(self, problem: Problem) -> bool:
+        return self._given is not None
+
+    def apply(self, problem: Problem) -> Problem:
+        assert self._given is not None
+        self._branches = self._given
+        self._nominal = problem
+        branched, self._positions = _with_branches(problem, self._branches, self._tapes)
+        return branched
+
+    def invert(self, solution: PlantSolution) -> PlantSolution:
+        """The first branch, with all of them beside it. The multipliers keep their branches' names."""
+        prices = self.invert_prices(solution.prices)
+        branches = {}
+        for branch, rows in enumerate(self._positions.rows):
+            pairs = zip(solution.variables, self._positions.variables, strict=True)
+            branches[f"@{branch}"] = PlantSolution(
+                problem=self._nominal,
+                parameters=solution.parameters,
+                variables=[variables[positions[branch]] for variables, positions in pairs],
+                totals=solution.totals[rows],
+                limits=(solution.limits[0][rows], solution.limits[1][rows]),
+                prices=prices,
+            )
+        return replace(branches["@0"], multipliers=solution.multipliers, branches=branches, added=self._courses())
+
+    def _courses(self) -> dict[str, dict[Any, float]]:
+        """Each branch's weight, and the value that each uncertain parameter has in it, sample by sample."""
+        problem = self._nominal
+        ends: list[int | None] = [(sample + 1) * problem.points_per_sample for sample in range(problem.horizon)]
+        points = ends if problem.outline.horizon else [None]
+        courses: dict[str, dict[Any, float]] = {}
+        for branch, values in enumerate(self._branches.values):
+            courses[f"weight@{branch}"] = {None: self._branches.weights[branch]}
+            for name, forks in zip(self._branches.names, values.T, strict=True):
+                course = np.pad(forks, (0, len(ends) - len(forks)), mode="edge")
+                courses[f"{name}@{branch}"] = dict(zip(points, course, strict=True))
+        return courses
+
+    def invert_prices(self, prices: np.ndarray) -> np.ndarray:
+        """The price of a declared row is the sum of those of its copies."""
+        return np.bincount(self._positions.row_origins, prices)
+
+    def invert_name(self, name: str) -> str:
+        return re.sub(r"@\d+$", "", name)
+
+    def nominal(self, problem: Problem) -> Problem:
+        return self._nominal
+
+    def bounds(self, problem: Problem, bounds: Bounds) -> Bounds:
+        pairs = zip(bounds, self._positions.variable_origins, strict=True)
+        return [(lower[origins], upper[origins]) for (lower, upper), origins in pairs]
+
+    def copies(self, subsystem: int, variables: list[int]) -> list[int]:
+        return np.unique(self._positions.variables[subsystem][:, variables]).tolist()
+
+    def refusal(self, strategy: str) -> str:
+        return (
+            f"'{strategy}' cannot plan for the several values of {listing(self._branches.names)}. Use the strategy "
+            "'price', 'admm' or 'centralized'."
+        )
+
+    def summary(self) -> str:
+        return f"Its uncertain parameters make {len(self._branches):,} branches of that size."
+
+
+def _with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -> tuple[Problem, _Positions]:
     couplings, readings, known = problem.couplings, [], {}
     for local in problem.subsystems:
         key = (
@@ -82,8 +167,8 @@ def with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -
         minimum_rows=limited["minimum"],
         capacity_rows=limited["capacity"],
     )
-    tree = Tree(problem, branches, rows, origin, [one.variables for one in used], [one.origin for one in used])
-    return replace(problem, subsystems=subsystems, couplings=branched, tree=tree)
+    positions = _Positions(rows, origin, [one.variables for one in used], [one.origin for one in used])
+    return replace(problem, subsystems=subsystems, couplings=branched), positions
 
 
 def _check_sizes(problem: Problem, branches: Branches, readings: list[_Depths]) -> None:

@@ -230,14 +230,16 @@ class IntegerSearch:
 
     def _keep_situation(self) -> None:
         plant = self._plant
-        self._situation = (plant.lower, plant.upper), plant.modes.copy(), plant.fallback_contributions, plant.deadline
+        self._request = replace(
+            plant.request, limits=(plant.lower, plant.upper), modes=plant.modes.copy(), on_best=None
+        )
         self._failures = dict(plant.failures)
 
     def _reopen(self) -> None:
         """The subsystems that a node's bounds made fail take part again."""
         plant = self._plant
-        accepted = (self._situation[1] != Mode.FROZEN) & bool(self._last and self._last.converged)
-        plant.open(WarmStartHeader(accepted, 0, 0.0, plant.penalty), *self._situation)
+        accepted = (self._request.modes != Mode.FROZEN) & bool(self._last and self._last.converged)
+        plant.open(WarmStartHeader(accepted, 0, 0.0, plant.penalty), self._request)
         plant.failures = dict(self._failures)
 
     def _confine(self, box: Box | None) -> dict[int, Integers]:

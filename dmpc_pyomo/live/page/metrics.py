@@ -36,8 +36,8 @@ class BoardCollector:
         sample = picture.sample
         yield GaugeMetricFamily("dmpc_last_sample_timestamp_seconds", "When the last sample was due.", sample.due)
         yield GaugeMetricFamily("dmpc_step_seconds", "The time that the last move took to compute.", sample.seconds)
-        yield GaugeMetricFamily("dmpc_rounds", "Rounds of coordination in the last sample.", sample.move.rounds)
-        yield GaugeMetricFamily("dmpc_tag_faults", "Faults of tags in the last sample.", len(sample.troubles))
+        yield GaugeMetricFamily("dmpc_rounds", "Rounds of coordination in the last sample.", sample.result.move.rounds)
+        yield GaugeMetricFamily("dmpc_tag_faults", "Faults of tags in the last sample.", len(sample.tag_troubles))
         yield GaugeMetricFamily("dmpc_manual_inputs", "Inputs that the operator has.", len(sample.manual))
         sound = [(row["name"], row["status"] in ("converged", "manual")) for row in views.subsystems(board, picture)]
         yield _gauges("dmpc_subsystem_ok", "1 if its solve converged and its tags are sound.", "subsystem", sound)

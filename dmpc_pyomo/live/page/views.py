@@ -41,9 +41,8 @@ def overview(board: StatusBoard) -> dict[str, Any]:
         waiting = [{"name": name, "status": "waiting", "reason": ""} for name in board.outline.subsystems]
         return state | {"sample": None, "subsystems": waiting}
     sample, period = picture.sample, picture.period
-    alarms += [f"A fault: {clause}." for name, clause in sample.troubles if board.owners.get(name) is None][
-        :_MOST_ALARMS
-    ]
+    ownerless = [one for one in sample.tag_troubles if board.owners.get(one.quantity or "") is None]
+    alarms += [f"A fault: {trouble.text}." for trouble in ownerless[:_MOST_ALARMS]]
     limits = sorted(
         _limits(board, picture), key=lambda row: (not row["broken"], row["kind"] != "resource", row["time"])
     )
@@ -55,7 +54,7 @@ def overview(board: StatusBoard) -> dict[str, Any]:
         "oldAfter": max(_OLD_PERIODS * period, _OLD_SECONDS) if period else _OLD_WITH_NO_PERIOD,
         "status": sample.status,
         "reason": sample.reason,
-        "effort": f"{counted(sample.move.rounds, 'round')} in {figure(sample.seconds, 2)} s",
+        "effort": f"{counted(sample.result.move.rounds, 'round')} in {figure(sample.seconds, 2)} s",
         "subsystems": subsystems(board, picture),
         "resources": [_resource(board, picture, name, users) for name, users in resources(board).items()][:_MOST_ROWS],
         "prices": prices[:_MOST_ROWS],
@@ -69,14 +68,14 @@ def subsystems(board: StatusBoard, picture: Picture) -> list[dict[str, str]]:
     """Each one's status and reason. Where its solve converged, a "fault" of a tag or "manual" is shown instead."""
     sample = picture.sample
     faults: dict[str | None, list[str]] = defaultdict(list)
-    for name, clause in sample.troubles:
-        faults[board.owners.get(name)].append(clause)
+    for trouble in sample.tag_troubles:
+        faults[board.owners.get(trouble.quantity or "")].append(trouble.text)
     manual: dict[str | None, list[str]] = defaultdict(list)
     for name in sorted(sample.manual):
         manual[board.owners[name]].append(f"the operator has '{name}'")
     rows = []
-    for name, fallback_contributions in picture.standings.items():
-        status, reason = ("fallback", sample.withheld) if sample.withheld else fallback_contributions
+    for name, own in picture.statuses.items():
+        status, reason = ("fallback", sample.withheld) if sample.withheld else own
         if status == "converged" and (faults[name] or manual[name]):
             status = "fault" if faults[name] else "manual"
         rows.append(
@@ -117,7 +116,7 @@ def _limits(board: StatusBoard, picture: Picture) -> Iterator[dict[str, Any]]:
         when = "now" if is_now else f"in {time_text(float(f'{time:.3g}'), board.outline)}"
         return {"name": name, "kind": kind, "limit": limit, "time": time, "when": when, "broken": is_broken}
 
-    sides = [
+    sides: list[tuple[str, str, str, int, Any]] = [
         (one.name, one.kind, word, sign, _bound(board, picture, one, word))
         for one in board.outline.quantities
         if one.name in picture.plan and one.name not in picture.sample.manual
@@ -227,7 +226,7 @@ def _quantity_chart(board: StatusBoard, picture: Picture, past: _Past, quantity:
     if name in picture.sample.manual:
         now += ", manual"
     elif is_held and not board.writes:
-        now += f" → {_value(board, name, picture.sample.move.inputs[name])}"
+        now += f" → {_value(board, name, picture.sample.result.move.inputs[name])}"
     return {"name": name, "now": now, "lines": lines}
 
 

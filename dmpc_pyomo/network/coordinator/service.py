@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.coordination.coordinator import Coordinator
+from dmpc_pyomo.coordination.multirate import solve_while_holding, stale_prices
+from dmpc_pyomo.coordination.plant_view import CoordinationRequest, PlantView
 from dmpc_pyomo.coordination.rounds import CoordinationResult
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.joined_plant import JoinedPlant, label, structure
 from dmpc_pyomo.network.coordinator.scheduler import GatheredSample, RoundScheduler
 from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.protocol.status import Cause, Status, Trouble, reason_of, status_of
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 
@@ -22,7 +25,7 @@ from dmpc_pyomo.solvers.quiet import quiet_numerics
 class CoordinatedSample:
     """What the coordinator knows of a sample that has ended."""
 
-    status: wire.Status
+    status: Status
     reason: str
     rounds: int
     seconds: float  # from when the agents had gathered
@@ -52,7 +55,8 @@ class CoordinatorService:
             plant.fallback_contributions = verdict.contributions.copy()
         # One that is late only for the last round still has the plan of the best.
         slow = [agent for agent in sorted(sample.slow) if (verdict.modes[plant.members[agent]] == Mode.FROZEN).all()]
-        status, reason = self._judged(verdict, sample, slow)
+        troubles = self._troubles(verdict, sample, slow)
+        status, reason = status_of(troubles), reason_of(troubles)
         prices = plant.prices_by_sample(verdict.prices)
         verdicts = {}
         for agent in sample.readies:
@@ -83,7 +87,7 @@ class CoordinatorService:
             return
         if self._couplings is None or structure(membership) != self._plant.structure:
             self._plant, self._steps = JoinedPlant(self._scheduler), {}
-            self._coordinator = Coordinator(self._plant.rows, self._plant, self._strategy)
+            self._coordinator = self._new_coordinator()
             self._modes = np.full(len(self._plant.rows.descriptions), Mode.FROZEN)
         self._coordinator.plant.workspace.clear()  # an agent may have come back with another model
         self._couplings = membership.couplings
@@ -99,48 +103,45 @@ class CoordinatorService:
         sessions = {member.join.session for member in members.values()}
         self._steps = {one: step + passed for one, step in self._steps.items() if one in sessions} | steps
 
+    def _new_coordinator(self) -> Coordinator:
+        return Coordinator(PlantView(self._plant.rows, self._plant), self._strategy)
+
     def _solve(
         self, lower: np.ndarray, upper: np.ndarray, sample: GatheredSample, started: float
     ) -> CoordinationResult:
-        plant, rows, modes = self._plant, self._plant.rows, self._plant.modes(sample)
-        is_holding = modes == Mode.HOLDING
-        # The last prices were balanced by a subsystem's own cost, which it does not have while it holds.
-        if (has_just_moved := is_holding & (self._modes == Mode.FREE)).any():
-            self._coordinator.forget_prices(rows.is_link & (rows.total(has_just_moved[rows.owner]) > 0))
+        plant, coordinator = self._plant, self._coordinator
+        modes = plant.modes(sample)
+        has_just_moved = (modes == Mode.HOLDING) & (self._modes == Mode.FREE)
+        if has_just_moved.any():
+            coordinator.forget_prices(stale_prices(plant.rows, has_just_moved))
         self._modes = modes
+        seconds = sample.rounds_end - started
+        request = CoordinationRequest((lower, upper), modes, plant.fallback_contributions, started, seconds)
 
-        def attempt(modes: np.ndarray, recovers: bool) -> CoordinationResult:
-            self._coordinator.fallback_contributions = plant.fallback_contributions
-            with quiet_numerics():
-                return self._coordinator.solve(lower, upper, modes, started, sample.rounds_end - started, recovers)
+        def solve(modes: np.ndarray, may_relax: bool) -> CoordinationResult:
+            return coordinator.solve(replace(request, modes=modes, may_relax=may_relax))
 
         try:
-            if is_holding.any() and not ((verdict := attempt(modes, False)).has_failed or verdict.failures):
-                return verdict
-            # Inputs that are held to the end of the horizon may leave no room, so their last plans are assumed.
-            return attempt(np.where(is_holding, Mode.FROZEN, modes), True)
+            with quiet_numerics():
+                return solve_while_holding(solve, modes)[0]
         except Exception as error:  # absurd numbers from one agent, or a user's strategy, must not stop the plant
-            verdict = self._coordinator.after_error(error, modes)
-            self._coordinator = Coordinator(rows, plant, self._strategy)
-            return verdict
+            self._coordinator = self._new_coordinator()
+            return coordinator.after_error(error, request)
 
-    def _judged(self, verdict: CoordinationResult, sample: GatheredSample, slow: list[str]) -> tuple[wire.Status, str]:
+    def _troubles(self, result: CoordinationResult, sample: GatheredSample, slow: list[str]) -> list[Trouble]:
         """Only a sample in which every subsystem took part to the end can be said to have converged."""
-        members, present = self._plant.members, [agent for agent in sample.readies if agent not in slow]
+        members = self._plant.members
+        present = [agent for agent in sample.readies if agent not in slow]
+        absent = [agent for agent in self._scheduler.membership.names if agent not in sample.readies]
         is_stuck = self._modes == Mode.FROZEN
-        is_stuck[list(verdict.failures)] = True
+        is_stuck[list(result.failures)] = True
+        stuck = [agent for agent in present if is_stuck[members[agent]].any()]
+        breached = [agent for agent in present if not result.breaches.keys().isdisjoint(members[agent])]
         conducts = {
-            "{} did not step in time": [
-                agent for agent in self._scheduler.membership.names if agent not in sample.readies
-            ],
+            "{} did not step in time": absent,
             "{} did not answer in time": slow,
-            "a subsystem of {} follows its last plan": [agent for agent in present if is_stuck[members[agent]].any()],
-            "a subsystem of {} cannot keep to its limits": [
-                agent for agent in present if not verdict.breaches.keys().isdisjoint(members[agent])
-            ],
+            "a subsystem of {} follows its last plan": stuck,
+            "a subsystem of {} cannot keep to its limits": breached,
         }
-        troubles = [conduct.format(listing(agents)) for conduct, agents in conducts.items() if agents]
-        if None in verdict.breaches:
-            troubles.append(f"the plant takes the plan that violates its limits least: {verdict.breaches[None]}")
-        reason = "; ".join(troubles + ([] if verdict.converged else [verdict.reason]))
-        return "fallback" if troubles or verdict.has_failed else "converged" if verdict.converged else "early", reason
+        clauses = [conduct.format(listing(agents)) for conduct, agents in conducts.items() if agents]
+        return [Trouble(Cause.OTHER_AGENT, clause) for clause in clauses] + result.troubles

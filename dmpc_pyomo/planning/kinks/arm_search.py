@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.owner.view import SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 
 Place = tuple[int, int]  # a subsystem, and a kink of it
 Pins = dict[Place, int]  # the arm of each pinned kink

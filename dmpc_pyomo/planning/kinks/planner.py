@@ -7,9 +7,7 @@ Both are solved by the user's strategy.
 
 from __future__ import annotations
 
-import functools
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +19,15 @@ from dmpc_pyomo.compiler.rewrites.smooth_form import Corners, corners_of, may_ha
 from dmpc_pyomo.compiler.tapes.tape import Tape, incidence, operands
 from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
-from dmpc_pyomo.owner.view import SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.planning.kinks.corner_watch import CornerWatch
-from dmpc_pyomo.planning.kinks.smooth_solve import SmoothForm, Task, is_solved
-from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.kinks.smooth_solve import SmoothForm, Task
+from dmpc_pyomo.planning.planner import Planner, owner_view
+from dmpc_pyomo.planning.request import IN_PROCESS, PlanRequest, SolverOptions
 from dmpc_pyomo.plantwide.centralized import Centralized
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.quiet import quiet_numerics
+from dmpc_pyomo.workers.pool import Workers
 
 _BUILDS = 4.0  # the smooth form is built under a deadline only if this many builds of the problem would fit
 _STUCK = 100  # rounds: a solve that stops after fewer may only have been given too few
@@ -36,61 +36,42 @@ _LOWER = 1e-6  # of the cost: by less, the smooth form has only confirmed a plan
 
 
 class KinkPlanner(Planner):
-    """`relaxed` is the last outcome with every kink open, or None if the last solve had no need of one."""
+    """A result that needed the smooth form has the one with every kink open as its `relaxed`."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        strategy: str | Strategy,
-        solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
-        workers: int | None = None,
-        client: Any = None,
-    ) -> None:
+    def __init__(self, problem: Problem, strategy: Strategy, options: SolverOptions = IN_PROCESS) -> None:
         started = time.perf_counter()
-        super().__init__(problem, strategy, solver, solver_options, workers, client)
+        super().__init__(owner_view(problem, strategy, options), strategy)
         self._build_seconds = time.perf_counter() - started
-        self._arguments = solver, solver_options, workers, client
+        self._options = options
         self.corners = _corners(problem)
-        self._watch = CornerWatch(problem, self.corners)
         self.smooth: SmoothForm | None = None
-        self.relaxed: SolveResult | None = None
+        self._watch = CornerWatch(problem, self.corners)
         self._is_on_corner = False
         self._has_signed_input = any(_has_signed_input(problem.subsystems[at], own) for at, own in self.corners.items())
-        if (self.strategy.deadline or self._has_signed_input) and self._can_smooth:
-            self._smooth_form(None)
-
-    @functools.cached_property
-    def _can_smooth(self) -> bool:
         has_corners = any(own.kinks or own.roots for own in self.corners.values())
-        return has_corners and isinstance(self.strategy, Price | Centralized) and self.strategy.deadline != 0
+        self._can_smooth = has_corners and isinstance(strategy, Price | Centralized) and strategy.deadline != 0
+        if self._can_smooth and (strategy.deadline or self._has_signed_input):
+            self._smooth_form()
 
-    def solve(
-        self,
-        parameters: np.ndarray,
-        modes: np.ndarray,
-        started: float,
-        kept: dict[int, np.ndarray] | None = None,
-        may_relax: bool = True,
-    ) -> SolveResult:
-        self.relaxed = None
-        as_it_stands = functools.partial(super().solve, parameters, modes, started, kept, may_relax)
+    def solve(self, request: PlanRequest) -> SolveResult:
         # A subsystem that holds its inputs has its bounds lifted, and the smooth form rests on bounds.
-        if not self._can_smooth or (modes == Mode.HOLDING).any():
-            return as_it_stands()
-        task = Task(parameters.copy(), modes.copy(), started, self.plan, lambda: self.seconds_left(started) <= 0)
+        if not self._can_smooth or (request.modes == Mode.HOLDING).any():
+            return super().solve(request)
+        # The smooth form's own planner lets no limit give way, and raises its errors.
+        hard = replace(request, parameters=request.parameters.copy(), may_relax=False, must_return=False)
+        task = Task(hard, lambda: self.seconds_left(request) <= 0)
         if self._is_on_corner or self._has_signed_input:
-            found = self._by_smooth_form(task)
-            return self._adopt(found, task) if found else as_it_stands()
-        first = as_it_stands()
+            found, relaxed = self._by_smooth_form(task)
+            return replace(self._adopted(found, task) if found else super().solve(request), relaxed=relaxed)
+        first = super().solve(request)
         if not (_has_stumbled(first) or self._touches(first, task)):
             return first
-        self._is_on_corner = not is_solved(first) and task.is_late()
+        self._is_on_corner = not first.is_solved and task.is_late()
         task.history += first.history
-        found = self._by_smooth_form(task)
-        if found is None or (is_solved(first) and found.cost > first.cost + _LOWER * abs(first.cost)):
-            return first
-        return self._adopt(found, task)
+        found, relaxed = self._by_smooth_form(task)
+        if found is None or (first.is_solved and found.cost > first.cost + _LOWER * abs(first.cost)):
+            return replace(first, relaxed=relaxed)
+        return replace(self._adopted(found, task), relaxed=relaxed)
 
     @property
     def has_kinks(self) -> bool:
@@ -98,49 +79,37 @@ class KinkPlanner(Planner):
 
     def alike(self, problem: Problem) -> KinkPlanner:
         """A planner for another problem, with the same strategy and solver, in this process."""
-        return KinkPlanner(problem, self.strategy, *self._arguments[:2])
+        return KinkPlanner(problem, self.strategy, replace(self._options, workers=None, client=None))
 
-    def seconds_left(self, started: float) -> float:
-        deadlines = [one for one in (self.deadline, self.strategy.deadline) if one is not None]
-        return started + min(deadlines, default=np.inf) - time.perf_counter()
-
-    def _touches(self, outcome: SolveResult, task: Task) -> bool:
-        if task.is_late() and self.has_workers:  # one of them may still be busy
-            return not outcome.converged
+    def _touches(self, result: SolveResult, task: Task) -> bool:
+        if task.is_late() and isinstance(self.transport, Workers):  # one of them may still be busy
+            return not result.converged
         try:
-            return self._watch.is_touched(outcome.solutions(), task.parameters, task.modes)
+            return self._watch.is_touched(result.solutions(), task.parameters, task.modes)
         except DmpcError:  # the solve overran, or a worker was lost
             return False
 
-    def _smooth_form(self, started: float | None) -> SmoothForm | None:
-        has_time = started is None or self.seconds_left(started) > _BUILDS * self._build_seconds
-        if self.smooth is None and has_time:
+    def _smooth_form(self) -> SmoothForm:
+        if self.smooth is None:
             self.smooth = SmoothForm(self.problem, self.corners, self._planner_for)
         return self.smooth
 
     def _planner_for(self, problem: Problem) -> Planner:
-        return Planner(problem, self.strategy, *self._arguments)
+        return Planner(owner_view(problem, self.strategy, self._options), self.strategy)
 
-    def _by_smooth_form(self, task: Task) -> SolveResult | None:
-        smooth = None if task.is_late() else self._smooth_form(task.started)
-        if smooth is None:
-            return None
-        smooth.planner.deadline, smooth.planner.strategy = self.deadline, self.strategy
+    def _by_smooth_form(self, task: Task) -> tuple[SolveResult | None, SolveResult | None]:
+        """A plan if one was found, and the result with every kink open."""
+        needed = 0.0 if self.smooth else _BUILDS * self._build_seconds
+        if self.seconds_left(task.request) <= needed:
+            return None, None
+        self._is_on_corner = False
         try:
             with quiet_numerics():
-                found, self.relaxed = smooth.solve(task)
+                return self._smooth_form().solve(task)
         except DmpcError:  # a worker was lost
-            found = None
-        self._is_on_corner = False
-        return found
+            return None, None
 
-    def _adopt(self, found: SolveResult, task: Task) -> SolveResult:
-        """Leave this planner as if it had found the plan itself."""
-        assert self.smooth is not None
-        theirs, plant = self.smooth.planner.plant, self.plant
-        plant.sample, plant.has_ranges = replace(theirs.sample, bounds={}), theirs.has_ranges
-        plant.lower, plant.upper = theirs.lower, theirs.upper
-        self.plan = found.plan
+    def _adopted(self, found: SolveResult, task: Task) -> SolveResult:
         self._is_on_corner = self._watch.is_touched(found.solutions(), task.parameters, task.modes)
         return found
 
@@ -163,9 +132,9 @@ class KinkPlanner(Planner):
             self.smooth.planner.close()
             self.smooth = None
         if (stored or self.strategy.deadline or self._has_signed_input) and self._can_smooth:
-            smooth = self._smooth_form(None)
-            if smooth and stored and _fits(stored["planner"], smooth.planner.problem):
-                smooth.planner.restore(stored["planner"])
+            planner = self._smooth_form().planner
+            if stored and _fits(stored["planner"], planner.problem):
+                planner.restore(stored["planner"])
 
     def close(self) -> None:
         super().close()

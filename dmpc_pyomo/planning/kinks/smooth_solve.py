@@ -11,10 +11,11 @@ from dmpc_pyomo.compiler.problem import Layout, LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.rewrites.smooth_form import Corners, arm_values, split
 from dmpc_pyomo.compiler.tapes.tape import Interned, Tape
-from dmpc_pyomo.owner.view import Plan, SolveResult
+from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.planning.kinks.arm_search import ArmSearch, OutOfSolvesError, Pins, Place, Trial
 from dmpc_pyomo.planning.kinks.floors import Floors, without_dips
 from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.request import PlanRequest
 from dmpc_pyomo.protocol.messages import Mode
 
 _SAME_VALUE = 1e-7  # of a kink's values: an Expr_if that differs more from its maximum or minimum is neither
@@ -24,19 +25,20 @@ _SAME_VALUE = 1e-7  # of a kink's values: an Expr_if that differs more from its 
 class Task:
     """One sample, and what its solves have shown so far."""
 
-    parameters: np.ndarray
-    modes: np.ndarray
-    started: float
-    fallback: Plan
+    request: PlanRequest
     is_late: Callable[[], bool]
     is_limit: dict[int, np.ndarray] = field(default_factory=dict)  # by subsystem, the levels that must not dip
     widest_gaps: dict[int, np.ndarray] = field(default_factory=dict)
     gap_sizes: dict[tuple[int, int], float] = field(default_factory=dict)  # by subsystem and name, the largest yet
     history: list[tuple[float, float, float, str]] = field(default_factory=list)
 
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.request.parameters
 
-def is_solved(outcome: SolveResult) -> bool:
-    return outcome.converged and not (outcome.failures or outcome.breaches)
+    @property
+    def modes(self) -> np.ndarray:
+        return self.request.modes
 
 
 class SmoothForm:
@@ -108,10 +110,9 @@ class SmoothForm:
         floors = {index: self._floors[index] for index in self._live(task)}
         while True:
             self._set_bounds(task, pins, keeps_side)
-            self.planner.plan = task.fallback
-            outcome = self.planner.solve(task.parameters, task.modes.copy(), task.started)
+            outcome = self.planner.solve(task.request)
             task.history += outcome.history
-            if not is_solved(outcome):
+            if not outcome.is_solved:
                 return Trial(pins, outcome, {}, {}, False)
             smooth = outcome.solutions()
             solutions = [self._splits[at].way_back(one) if at in self._splits else one for at, one in enumerate(smooth)]

@@ -1,0 +1,301 @@
+"""One sample after another: from measurements to a move that is always safe, and says how it came about."""
+
+from __future__ import annotations
+
+import logging
+import time
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._arguments import positive
+from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
+from dmpc_pyomo.agent.feed import Feed, Gauges
+from dmpc_pyomo.compiler.changes.detector import ChangeDetector
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.rewrites.chain import declared_prices
+from dmpc_pyomo.control.decider import Decider, Decision, SampleData
+from dmpc_pyomo.control.manual import ManualInputs
+from dmpc_pyomo.control.move import Move
+from dmpc_pyomo.control.own_model import History
+from dmpc_pyomo.control.result import SampleResult
+from dmpc_pyomo.control.state_feedback import StateFeedback
+from dmpc_pyomo.files.checkpoint import fingerprint
+from dmpc_pyomo.owner.plan import SolveResult
+from dmpc_pyomo.owner.prediction import PlanTable
+from dmpc_pyomo.planning.overshoot import OvershootWatch
+from dmpc_pyomo.planning.request import PlanRequest
+from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.protocol.status import Cause, Trouble, reason_of, status_of
+
+_log = logging.getLogger("dmpc_pyomo")
+_UNMOVED = 1e-6, 1e-12  # the relative and the absolute change of a held input that is only roundoff
+# Of a long gap, only this many samples are simulated: an estimator has then forgotten what it knew.
+_MOST_SKIPS_FOLLOWED = 200
+
+Feedback = StateFeedback | OutputFeedback
+
+
+class ControlLoop:
+    """What a `Controller`, an `Agent`, a simulation and the live service all run. `run_sample` is the place to start.
+
+    Args:
+        formulation: The compiled flowsheet.
+        feedback: Turns readings into the states that a plan starts from.
+        decider: Makes the plan, and its first move safe.
+        follows_changes: Whether to look for changes to the flowsheet before each sample.
+    """
+
+    def __init__(self, formulation: Formulation, feedback: Feedback, decider: Decider, follows_changes: bool) -> None:
+        self.formulation = formulation
+        self.problem = problem = formulation.problem
+        self.decider = decider
+        self.estimator = feedback if isinstance(feedback, OutputFeedback) else None
+        self.sample = 0  # the number of the next one
+        self._feedback = feedback
+        self._feed = Feed(formulation)
+        self._parameters = self._feed.parameters
+        self._passed: np.ndarray | None = None  # the parameters of the sample that has just passed
+        self._history = History(formulation)
+        self._changes = ChangeDetector(formulation) if follows_changes else None
+        self._overshoots = OvershootWatch(problem)
+        self._inputs = Gauges("input", problem.input_names)
+        self._manual = ManualInputs(problem)
+        self._periods = np.array([local.period for local in problem.subsystems])
+        self._input_owner = np.repeat(np.arange(len(self._periods)), [len(one.inputs) for one in problem.subsystems])
+        self._is_out = np.zeros(len(self._periods), dtype=bool)
+        self._has_planned = np.zeros(len(self._periods), dtype=bool)
+        self._last_plan: Callable[[], PlanTable | None] = lambda: None  # the last move's, while anyone has that
+
+    def __enter__(self) -> ControlLoop:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def run_sample(self, data: SampleData) -> SampleResult:
+        """Raises DmpcError if the data have a mistake, and is then left as it was."""
+        started = time.perf_counter()
+        parameters = self._parameters
+        if data.deadline is not None:
+            positive("deadline", data.deadline, or_zero=True)
+        data = self.decider.admit(data, parameters, self.sample)
+        if data.deadline is None:
+            started = time.perf_counter()  # an agent may have waited to join
+        waits = -self.sample % self._periods
+        troubles, frozen = self._take_in(data, is_due=waits == 0)
+
+        modes = np.where(waits == 0, Mode.FREE, Mode.HOLDING)
+        modes[list(frozen)] = Mode.FROZEN
+        planner = self.decider.planner
+        request = PlanRequest(parameters, modes, planner.plan, started, data.deadline, may_relax=True, must_return=True)
+        decision = self.decider.decide(request, waits, self.sample, self._passed)
+        result = decision.result
+        if not result.has_failed:
+            planner.adopt(result.plan)
+            self._has_planned |= result.modes != Mode.FROZEN
+        if planner.seconds_left(request) > time.perf_counter() - started:  # a look may take as long as a solve
+            self._overshoots.warn(result, decision.parameters)
+
+        frozen |= {index: failure.reason for index, failure in result.failures.items()}
+        inputs, unsafe = self._safe_inputs(result, is_due=waits == 0)
+        troubles = [*decision.troubles, *troubles, *self._of_subsystems(frozen, result), *unsafe, *result.troubles]
+        return self._finish(decision, inputs, troubles, list(frozen))
+
+    def _take_in(self, data: SampleData, is_due: np.ndarray) -> tuple[list[Trouble], dict[int, str]]:
+        """Enter the data. It returns what was wrong with them, and why some subsystems cannot be solved."""
+        parameters = self._parameters
+        measured, is_given = self._feedback.read(data.states)
+        forecasts = self._feed.read(data.signals)
+        applied = None if data.applied is None else self._inputs.read(data.applied)
+        manual = dict.fromkeys([data.manual] if isinstance(data.manual, str) else data.manual, 0.0)
+        held = self._inputs.positions(manual).tolist() if manual else []
+        self.follow_flowsheet()
+
+        # Nothing above has changed the loop, and nothing below raises.
+        self._keep_last_plan()
+        self.decider.planner.adopt_late_plan()
+        faults = [*self._feed.take(forecasts), self.formulation.conditions.breach(parameters)]
+        if applied is not None:
+            faults.append(self._take_applied(*applied))
+        if held or self._manual.values:
+            self._hold(sorted(held))
+        frozen = self._feedback.take(measured, is_given, is_due, parameters)
+        self._history.record(self._passed, parameters)
+        self.formulation.penalties.follow(parameters)
+        frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
+        return [Trouble(Cause.BAD_DATA, fault) for fault in faults if fault], frozen
+
+    def _of_subsystems(self, frozen: dict[int, str], result: SolveResult) -> list[Trouble]:
+        names = self.problem.outline.subsystems
+        troubles = [Trouble(Cause.FROZEN, frozen[index], names[index]) for index in sorted(frozen)]
+        for index in sorted(index for index in result.breaches if index is not None):
+            troubles.append(Trouble(Cause.LIMITS_GAVE_WAY, result.breaches[index], names[index]))
+        return troubles
+
+    def _safe_inputs(self, result: SolveResult, is_due: np.ndarray) -> tuple[np.ndarray, list[Trouble]]:
+        """The plan's first inputs made safe, and what is wrong with them all the same."""
+        is_held = ~is_due[self._input_owner]
+        wanted = np.where(is_held, self._last_inputs(), result.plan.inputs[:, 0])
+        is_reluctant = result.modes[self._input_owner] != Mode.FREE
+        with np.errstate(all="ignore"):
+            inputs, unmet = self.decider.secure(result, wanted, self._parameters, is_reluctant)
+        faults = [unmet] if unmet else []
+        forced = np.flatnonzero(is_held & ~np.isclose(inputs, wanted, *_UNMOVED)) if is_held.any() else ()
+        if len(forced):
+            names = listing(self.problem.input_names[at] for at in forced)
+            faults.append(f"a limit forces {names} to move between samples")
+        return inputs, [Trouble(Cause.UNSAFE_MOVE, fault) for fault in faults]
+
+    def _finish(
+        self, decision: Decision, inputs: np.ndarray, troubles: list[Trouble], unsolved: list[int]
+    ) -> SampleResult:
+        """Put the result together, and let the sample pass."""
+        problem, result, sample = self.problem, decision.result, self.sample
+        status, reason = status_of(troubles), reason_of(troubles)
+        if reason:
+            _log.warning("Sample %d, %s: %s.", sample, status, reason, extra={"sample": sample})
+        couplings = problem.nominal.couplings
+        row_prices = declared_prices(problem, result.prices)
+        move = Move(
+            inputs=dict(zip(problem.input_names, inputs.tolist(), strict=True)),
+            status=status,
+            rounds=decision.rounds,
+            reason=reason,
+            prices=dict(zip(couplings.names, row_prices[couplings.first_rows].tolist(), strict=True)),
+            estimates=self._feedback.estimates(),
+            bound=result.bound,
+        )
+        parameters = decision.parameters.copy()
+        self._pass_sample(inputs, result.plan.next_states if status == "converged" else None)
+        plan = PlanTable(self.formulation, parameters, inputs, result, unsolved)
+        self._last_plan = weakref.ref(plan)
+        return SampleResult(
+            sample, move._with_plan(plan), inputs, tuple(troubles), parameters, row_prices, result, plan
+        )
+
+    def _pass_sample(self, inputs: np.ndarray, next_states: np.ndarray | None) -> None:
+        self._passed = self._parameters.copy()
+        self._feedback.pass_sample(inputs, next_states, self._parameters)
+        self._feed.advance(inputs)
+        self.decider.advance(self._parameters)
+        self.sample += 1
+
+    def skip(self, applied: Mapping[str, float], samples: int = 1) -> None:
+        """Let samples pass in which nothing was read or moved, so that plans, delays and estimates keep time."""
+        self._keep_last_plan()
+        self._take_applied(*self._inputs.read(applied))
+        inputs = self._last_inputs()
+        nobody = np.zeros(len(self._periods), dtype=bool)
+        for _ in range(samples - _MOST_SKIPS_FOLLOWED):
+            self._feed.advance(inputs)
+            self.sample += 1
+        for _ in range(min(samples, _MOST_SKIPS_FOLLOWED)):
+            self._feedback.take(*self._feedback.read({}), nobody, self._parameters)
+            self._history.record(self._passed, self._parameters)
+            self._pass_sample(inputs, None)
+
+    def estimates_for(self, readings: Mapping[str, float]) -> dict[str, float]:
+        """Those that the next sample would have with these readings. Nothing is changed."""
+        return self.estimator.preview(readings, self._parameters) if self.estimator else {}
+
+    def set_taken_out(self, subsystem: Any, is_out: bool) -> None:
+        names, name = self.problem.outline.subsystems, getattr(subsystem, "name", subsystem)
+        if name not in names:
+            raise DmpcError(f"There is no subsystem {name!r}. {suggestion(name, names)}")
+        self._is_out[names.index(name)] = is_out
+
+    def follow_flowsheet(self) -> None:
+        """Take over the numbers that the user has changed. Raises DmpcError if the structure has changed."""
+        if self._changes is None or not self._changes.has_changed():
+            return
+        held = self._manual.values
+        self._manual.hold({})
+        try:
+            self._changes.apply(self._parameters)
+        finally:
+            self._manual.hold(held)
+        self._bounds_changed()
+
+    def _bounds_changed(self) -> None:
+        self.decider.safety.read_bounds(list(self._manual.values))
+        self.decider.planner.bounds_changed()
+
+    def _last_inputs(self) -> np.ndarray:
+        return self._parameters[self.problem.slots.last_inputs]
+
+    def _keep_last_plan(self) -> None:
+        """The next solve overwrites the subsystems' solutions, which the last move may still be asked for."""
+        plan = self._last_plan()
+        if plan is not None:
+            _ = plan.solutions
+
+    def _take_applied(self, values: np.ndarray, is_given: np.ndarray) -> str:
+        """Correct the record of the last sample, and return what was wrong with the values."""
+        asked = self._last_inputs()
+        is_usable = np.isfinite(values)
+        inputs = np.where(is_usable, values, asked)
+        is_other = inputs != asked
+        if is_other.any():
+            self._parameters[self.problem.slots.last_inputs] = inputs
+            if self._passed is not None:
+                self._feedback.pass_sample(inputs, None, self._passed)
+            # A subsystem that cannot make its first plan stays where the plant is, and not at its declared inputs.
+            self._plan_to_stay(is_other & ~self._has_planned[self._input_owner])
+        bad = [self.problem.input_names[at] for at in np.flatnonzero(is_given & ~is_usable)]
+        return f"the applied value of {listing(bad)} is not a finite number, so the last move is assumed" if bad else ""
+
+    def _hold(self, positions: list[int]) -> None:
+        last = self._last_inputs()
+        values = {position: float(last[position]) for position in positions}
+        if values != self._manual.values:
+            # One that is handed back stays too, if its subsystem cannot be solved in this sample.
+            self._plan_to_stay(np.isin(np.arange(len(last)), [*values, *self._manual.values]))
+            self._manual.hold(values)
+            self._bounds_changed()
+
+    def _plan_to_stay(self, is_staying: np.ndarray) -> None:
+        """Make the plan that a subsystem falls back on keep these inputs at their last values."""
+        planner = self.decider.planner
+        inputs = np.where(is_staying[:, None], self._last_inputs()[:, None], planner.plan.inputs)
+        planner.adopt(replace(planner.plan, inputs=inputs))
+
+    def close(self) -> None:
+        self._keep_last_plan()
+        self.decider.close()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "flowsheet": fingerprint(self.problem),
+            "strategy": self.decider.planner.strategy._label(),
+            "sample": self.sample,
+            **self._feed.snapshot(),
+            "feedback": self._feedback.snapshot(),
+            "is_out": self._is_out.copy(),
+            "has_planned": self._has_planned.copy(),
+            "passed": self._passed,
+            **self.decider.snapshot(self._parameters),
+        }
+
+    def restore(self, snapshot: dict[str, Any], source: str) -> None:
+        if snapshot["flowsheet"] != fingerprint(self.problem):
+            raise DmpcError(
+                f"The checkpoint '{source}' is of another flowsheet: its names, horizon or equations differ. "
+                "Build the flowsheet as it was when the checkpoint was saved."
+            )
+        if snapshot["strategy"] != self.decider.planner.strategy._label():
+            raise DmpcError(f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one.")
+        self._keep_last_plan()
+        self._feedback.restore(snapshot["feedback"], source)
+        self._feed.restore(snapshot)
+        self.sample = snapshot["sample"]
+        self._is_out = snapshot["is_out"].copy()
+        # The first checkpoints have neither entry. An estimator's part of them has the parameters.
+        self._has_planned = snapshot.get("has_planned", np.full(len(self._periods), self.sample > 0)).copy()
+        passed = snapshot.get("passed", snapshot["feedback"].get("last", {}).get("parameters"))
+        self._passed = passed if passed is not None and len(passed) == len(self._parameters) else None
+        self.decider.restore(snapshot, self._parameters)
