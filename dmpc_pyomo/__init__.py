@@ -6,6 +6,7 @@ The names in `__all__`, `dmpc_pyomo.models` and `dmpc_pyomo.flowsheets` are publ
 from pathlib import Path as _Path
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError
+from dmpc_pyomo._old_pickles import accept_old_pickles as _accept_old_pickles
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.analysis.continuous_lq import LQSolution, coordinate_lq, lq_threshold
 from dmpc_pyomo.analysis.interplay import C1Check, Neighbourhoods, condition_c1, neighbourhoods
@@ -45,6 +46,8 @@ from dmpc_pyomo.report.notebook import flowsheet_html as _flowsheet_html
 
 # Attached here, since the language imports no other package.
 Flowsheet._repr_html_ = _flowsheet_html
+
+_accept_old_pickles()
 
 # In a checkout, models/ and flowsheets/ lie beside the package.
 if not (_Path(__file__).parent / "models").is_dir():

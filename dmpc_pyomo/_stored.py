@@ -9,6 +9,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from dmpc_pyomo._errors import DmpcError
+
 _Record = TypeVar("_Record")
 
 
@@ -27,3 +29,11 @@ def from_stored(kind: type[_Record], stored_names: str, entries: Mapping[str, An
     """A field that an earlier release did not store keeps its default."""
     names = field_names(kind, stored_names)
     return kind(**{names[stored]: value for stored, value in entries.items()})
+
+
+def refuse_later_version(path: object, version: int, known: int) -> None:
+    if version > known:
+        raise DmpcError(
+            f"'{path}' is from a later version of dmpc-pyomo: its format_version is {version}, and this one reads up "
+            f"to {known}. Upgrade dmpc-pyomo."
+        )

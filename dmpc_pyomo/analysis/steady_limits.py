@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.compiler.dae.dynamics import AnotherTime
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
@@ -52,7 +53,7 @@ def steady_limits(instant: Instant) -> SteadyLimits:
     box = np.tile([-np.inf, np.inf], (len(instant.kinds), 1))
     for family, entry in instant_recorder.entry.items():
         member, soft = family.at.get(now, next(iter(family.at.values()))), getattr(family.component, "_soft", False)
-        for side, (declared, bound) in enumerate(zip((member._lb, member._ub), bounds_of(member), strict=True)):
+        for side, (declared, bound) in enumerate(zip(_pyomo.declared_bounds(member), bounds_of(member), strict=True)):
             if member.fixed:
                 box[entry, side] = member.value
             elif follows_signal(model_index, declared) or (soft and math.isfinite(bound)):

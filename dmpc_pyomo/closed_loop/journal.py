@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,9 +18,10 @@ from typing import IO, Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo._stored import from_stored, to_stored
+from dmpc_pyomo._stored import from_stored, refuse_later_version, to_stored
 from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
+from dmpc_pyomo.files.formats.append_log import try_lock
 from dmpc_pyomo.files.formats.manifest import CHECKPOINT, JOURNAL, MANIFEST
 
 FORMAT_VERSION = 1
@@ -131,15 +131,8 @@ class Journal:
     def _open(self) -> IO[bytes]:
         self._folder.mkdir(parents=True, exist_ok=True)
         self._file = file = self._path.open("ab")
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise DmpcError(f"Another run is writing to '{self._folder}'. Wait, or use another --out.") from None
-            except OSError:  # some network drives have no locks
-                pass
+        if not try_lock(file.fileno()):
+            raise DmpcError(f"Another run is writing to '{self._folder}'. Wait, or use another --out.")
         return file
 
     def _append(self, line: str) -> IO[bytes]:
@@ -175,8 +168,7 @@ def read_unfinished(path: Path, checkpoint_path: Path) -> tuple[dict[str, Any], 
         header = json.loads(lines[0])
         if header["kind"] != _KIND:
             raise _damaged(path)
-        if header["format_version"] > FORMAT_VERSION:
-            raise DmpcError(f"'{path}' is from a later version of dmpc-pyomo. Upgrade dmpc-pyomo.")
+        refuse_later_version(path, header["format_version"], FORMAT_VERSION)
         if not checkpoint_path.exists():
             return header, lines[:1], None
         checkpoint = read_checkpoint(checkpoint_path)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dmpc_pyomo.closed_loop.hidden_forecasts import HiddenForecasts
 from dmpc_pyomo.closed_loop.process import SimulatedProcess
@@ -17,7 +16,7 @@ from dmpc_pyomo.control.decider import SampleData
 from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.files.run import Run
-from dmpc_pyomo.language.grid import clock
+from dmpc_pyomo.files.run_tables import run_from_rows
 from dmpc_pyomo.simulator.resource_log import ResourceLog
 
 
@@ -101,19 +100,14 @@ class Simulation:
             readings = self.process.readings(len(records))
             estimates = self.loop.estimates_for(readings)
             last_row = np.append(last_row, self._estimation_row(readings, estimates))
-        sample_time = model.outline.sample_time or 0.0
-        times = pd.Index([clock(sample, sample_time) for sample in range(len(records) + 1)], name="time")
-        fields = ("status", "rounds", "seconds", "residual", "cost", "reason")
-        steps = pd.DataFrame({name: [getattr(record, name) for record in records] for name in fields}, times[:-1])
-        return Run(
+        rows = [vars(record) | {"sample": at, "trajectories": record.values} for at, record in enumerate(records)]
+        return run_from_rows(
+            rows,
+            last_row,
+            {"trajectories": self.columns, "prices": model.couplings.names, "resources": self._resource_log.columns},
             strategy=self.loop.decider.label,
-            cost=float(steps["cost"].sum()),
-            trajectories=pd.DataFrame(np.array([*(r.values for r in records), last_row]), times, self.columns),
-            steps=steps,
-            prices=pd.DataFrame(np.array([record.prices for record in records]), times[:-1], model.couplings.names),
+            outline=self._outline(),
             build_seconds=self.build_seconds,
-            _outline=self._outline(),
-            resources=self._resource_log.table([record.resources for record in records], times[:-1]),
         )
 
     def _outline(self) -> Outline:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.grid import delays
 from dmpc_pyomo.compiler.grid.parameters import ParameterTable, along, bounds_of
@@ -149,7 +150,7 @@ class LocalBuilder:
             members = [family.at[point] for point in points]
             for point, member, (low, high) in zip(points, members, along(members, bounds_of), strict=True):
                 index = indices[point]
-                if member._fixed:
+                if member.fixed:
                     low = high = member.value
                 if as_rows:
                     floor, ceiling = _hard_domain(member)
@@ -344,7 +345,7 @@ class LocalBuilder:
             member = family.at[point]
             if point == 0 or self._is_past_horizon(point) or member.fixed:
                 continue
-            for side, declared in enumerate((member._lb, member._ub)):
+            for side, declared in enumerate(_pyomo.declared_bounds(member)):
                 if follows_signal(self._model_index, declared):
                     limit = recorder.record((member.lower, member.upper)[side] if is_soft else declared, family.name)
                 elif is_soft and math.isfinite(bounds_of(member)[side]):

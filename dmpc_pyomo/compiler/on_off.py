@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.grid.parameters import ParameterTable, bounds_of
 from dmpc_pyomo.compiler.grid.samples import follows_signal
@@ -112,8 +113,8 @@ def _widest_range(model_index: ModelIndex, member: Any) -> tuple[float, float]:
     if member.is_binary():
         return 0.0, 1.0
     (lower, upper), (least, most) = bounds_of(member), member.domain.bounds()
-    if follows_signal(model_index, member._lb):
+    if follows_signal(model_index, _pyomo.declared_lower(member)):
         lower = -math.inf if least is None else least
-    if follows_signal(model_index, member._ub):
+    if follows_signal(model_index, _pyomo.declared_upper(member)):
         upper = math.inf if most is None else most
     return integer_bounds(lower, upper)

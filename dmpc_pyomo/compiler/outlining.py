@@ -10,9 +10,10 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numeric_expr import PowExpression
 from pyomo.repn import generate_standard_repn
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
 from dmpc_pyomo.compiler.outline import CouplingOutline, Details, Outline, QuantityOutline
-from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.expressions import leaves, walk
 from dmpc_pyomo.language.index.couplings import Coupling, at_point, limit_series
 from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 from dmpc_pyomo.language.index.units import carries_units
@@ -40,7 +41,7 @@ def outline_of(model_index: ModelIndex, couplings: list[Coupling], variables: li
         {coupling.name: units for coupling in couplings if (units := _coupling_units(model_index, coupling))}
     )
     names = tuple(unit.name for unit in model_index.units)
-    title = flowsheet._name  # as typed: Pyomo's `name` puts quotes around one with a point or a bracket
+    title = _pyomo.typed_name(flowsheet)
     return Outline(title, flowsheet.sample_time, flowsheet.horizon, names, tuple(quantities), tuple(outlines), details)
 
 
@@ -73,19 +74,14 @@ def _coupling_units(model_index: ModelIndex, coupling: Coupling) -> str | None:
 def _setpoints(model_index: ModelIndex) -> dict[Family, str | float]:
     """A cost that squares a variable less a signal or a number gives that variable a set-point."""
     setpoints: dict[Family, str | float] = {}
-    stack = [
+    costs = [
         cost.at[model_index.first_end]
         for unit in model_index.units
         for cost in unit.costs
         if model_index.first_end in cost.at
     ]
-    while stack:
-        node = stack.pop()
-        if not getattr(node, "is_expression_type", bool)():
-            continue
-        if not (isinstance(node, PowExpression) and isinstance(node.arg(1), int | float) and node.arg(1) == 2):
-            stack.extend(node.args)
-            continue
+    nodes = (node for cost in reversed(costs) for node in walk(cost, lambda node: not _is_square(node)))
+    for node in filter(_is_square, nodes):
         places = [(family, point) for family, point in map(model_index.place, leaves(node)) if family is not None]
         signals = [family for family, _ in places if family.kind == "signal"]
         if len(places) - len(signals) != 1 or len(signals) > 1:
@@ -103,3 +99,7 @@ def _setpoints(model_index: ModelIndex) -> dict[Family, str | float]:
             if math.isclose(target, pyo.value(signals[0].at[point]), abs_tol=1e-12):
                 setpoints[family.parent or family] = signals[0].name
     return setpoints
+
+
+def _is_square(node: Any) -> bool:
+    return isinstance(node, PowExpression) and isinstance(node.arg(1), int | float) and node.arg(1) == 2

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._stored import refuse_later_version
 from dmpc_pyomo.compiler.problem import Problem
 
 FORMAT_VERSION = 1
@@ -103,11 +104,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         fields = json.loads(Path(path).read_bytes())
         if fields["kind"] != _KIND:
             raise damaged
-        if fields["format_version"] > FORMAT_VERSION:
-            raise DmpcError(
-                f"The checkpoint '{path}' has format version {fields['format_version']}, from a later release; "
-                f"this one reads up to {FORMAT_VERSION}. Upgrade dmpc-pyomo."
-            )
+        refuse_later_version(path, fields["format_version"], FORMAT_VERSION)
         body = json.dumps(fields["content"])
         if _digest(body) != fields["sha256"]:
             raise damaged

@@ -17,23 +17,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._stored import refuse_later_version
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
+from dmpc_pyomo.files.formats.append_log import append_lines, try_lock
 from dmpc_pyomo.files.formats.documents import damaged, outline_from
 from dmpc_pyomo.files.formats.folders import REPORT, atomic_folder, check_destination
 from dmpc_pyomo.files.formats.manifest import JOURNAL, MANIFEST, read_manifest
 from dmpc_pyomo.files.run import Run
-from dmpc_pyomo.language.grid import clock
+from dmpc_pyomo.files.run_tables import STEP_FIELDS, run_from_rows
 
 FORMAT_VERSION = 1
 KIND, RECORD, CHECKPOINT = "live", "live.jsonl", "live-checkpoint.json"
-TABLES = ("trajectories", "prices", "resources")
-_STEP_FIELDS = {
-    **{"status": str, "rounds": int, "seconds": float, "residual": float, "cost": float, "reason": str},
-    **{"started": str, "written": int},
-}
+_STEP_FIELDS = STEP_FIELDS | {"started": str, "written": int}
 _MOST_BYTES_TO_CONVERT = 20 << 20  # a longer record would hold up a stop, and take the memory that control never did
 _NO_REPORT = "<!DOCTYPE html><title>No report yet</title><p>Run <code>dmpc report</code> on this folder.</p>\n"
 
@@ -51,7 +48,7 @@ class LiveRecord:
                 raise DmpcError(f"'{folder}' holds a result that is not of dmpc serve. Choose another with --out.")
         self._header: dict[str, Any] = {}
         self._lock: int | None = None
-        self._goes_on = self._is_open = self._is_torn = False
+        self._goes_on = self._is_open = False
         with suppress(OSError):
             self._claim()
 
@@ -59,18 +56,14 @@ class LiveRecord:
         return read_checkpoint(self.folder / CHECKPOINT) if (self.folder / CHECKPOINT).exists() else None
 
     def begin(self, header: dict[str, Any], goes_on: bool) -> None:
-        """`header` has the strategy, the outline's fields, and the columns of each of the `TABLES`."""
+        """`header` has the strategy, the outline's fields, and the columns of each table."""
         self._header = json.loads(json.dumps({"kind": "dmpc-live", "format_version": FORMAT_VERSION, **header}))
         self._goes_on = goes_on
         self._open()
 
     def add(self, *lines: dict[str, Any]) -> None:
         self._open()
-        content = "\n" * self._is_torn + "".join(json.dumps(line, default=encode) + "\n" for line in lines)
-        self._is_torn = True
-        with self._path.open("ab") as file:
-            file.write(content.encode())
-        self._is_torn = False
+        append_lines(self._path, "".join(json.dumps(line, default=encode) + "\n" for line in lines))
 
     def save_checkpoint(self, content: dict[str, Any]) -> None:
         self._open()
@@ -90,17 +83,11 @@ class LiveRecord:
 
     def _claim(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        if self._lock is None and sys.platform != "win32":
-            import fcntl
-
+        if self._lock is None and sys.platform != "win32":  # where a folder cannot be opened
             self._lock = os.open(self.folder, os.O_RDONLY)
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            if not try_lock(self._lock):
                 self.close()
-                raise DmpcError(f"Another service is writing to '{self.folder}'. Stop it, or use --out.") from None
-            except OSError:  # some network drives have no locks
-                pass
+                raise DmpcError(f"Another service is writing to '{self.folder}'. Stop it, or use --out.")
 
     def _open(self) -> None:
         """A disk that is full at the start may have room later, so every write comes by here."""
@@ -110,9 +97,7 @@ class LiveRecord:
         _mark_as_live(self.folder)
         if self._path.exists() and not (self._goes_on and self._has_same_columns()):
             self._set_aside()
-        if self._path.exists():
-            self._is_torn = True
-        else:
+        if not self._path.exists():
             self._path.write_text(json.dumps(self._header) + "\n", encoding="utf-8")
         self._is_open = True
 
@@ -153,30 +138,20 @@ def read_live(folder: Path) -> Run:
             header = json.loads(file.readline())
         except ValueError:
             raise damaged(path) from None
-        if header["format_version"] > FORMAT_VERSION:
-            raise DmpcError(f"'{path}' is from a later version of dmpc-pyomo. Upgrade dmpc-pyomo.")
+        refuse_later_version(path, header["format_version"], FORMAT_VERSION)
         for line in file:
             with suppress(ValueError):
                 fields = json.loads(line, object_hook=decode)
                 samples.setdefault(fields["sample"], {}).update(fields)
     rows = [samples[number] for number in sorted(samples) if "status" in samples[number]]
-    outline, columns = outline_from(header), header["columns"]
-    numbers = [row["sample"] for row in rows] + [rows[-1]["sample"] + 1 if rows else 0]
-    times = pd.Index([clock(number, outline.sample_time or 0) for number in numbers], name="time", dtype=float)
-    tables = {name: [row[name] for row in rows] for name in TABLES}
-    tables["trajectories"].append((rows[-1] if rows else {}).get("end", np.full(len(columns["trajectories"]), np.nan)))
-    frames = {
-        name: pd.DataFrame(np.reshape(table, (len(table), len(columns[name]))), times[: len(table)], columns[name])
-        for name, table in tables.items()
-    }
-    steps = pd.DataFrame({name: [row[name] for row in rows] for name in _STEP_FIELDS}, times[:-1]).astype(_STEP_FIELDS)
-    return Run(
+    columns = header["columns"]
+    end = (rows[-1] if rows else {}).get("end", np.full(len(columns["trajectories"]), np.nan))
+    return run_from_rows(
+        rows,
+        end,
+        columns,
         strategy=header["strategy"],
-        cost=float(steps["cost"].sum()),
-        trajectories=frames["trajectories"],
-        steps=steps,
-        prices=frames["prices"],
+        outline=outline_from(header),
         build_seconds=header["build_seconds"],
-        _outline=outline,
-        resources=frames["resources"] if columns["resources"] else pd.DataFrame(),
+        step_fields=_STEP_FIELDS,
     )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._old_pickles import Discarded
 from dmpc_pyomo.files.equality import same_fields
 from dmpc_pyomo.files.model_files import checked_formats
 from dmpc_pyomo.files.solution_files import save_solution
@@ -73,6 +74,10 @@ class Solution(SolutionRecord):
         from dmpc_pyomo.report.figures.plot import plot_solution
 
         return plot_solution(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_old = isinstance(getattr(state["_solved"], "problem", None), Discarded)
+        vars(self).update(state | {"_solved": None, "_export": None} if is_old else state)
 
     def __eq__(self, other: object) -> bool:
         return same_fields(self, other) if isinstance(other, Solution) else NotImplemented

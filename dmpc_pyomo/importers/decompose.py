@@ -7,6 +7,7 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.importers.dynamic.sampling import sampling_of, time_set
 from dmpc_pyomo.importers.origin import Origin
@@ -93,7 +94,7 @@ def _check_model(model: Any) -> None:
         raise DmpcError(f"'{model.name}' is a Flowsheet already. Pass it to solve or simulate as it is.")
     if not isinstance(model, BlockData):
         raise DmpcError(f"decompose takes a Pyomo ConcreteModel or a block of one, not {type(model).__name__}.")
-    if not model.parent_component()._constructed:
+    if not _pyomo.is_constructed(model.parent_component()):
         raise DmpcError("The model is abstract. Pass what its create_instance() returns.")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot
 from dmpc_pyomo.compiler.changes.structure import StructureCheck
@@ -72,9 +73,9 @@ class Origin:
         # A derivative's bounds became constraints, as did the values of variables that are fixed at some times.
         derivatives = [member for one in inventory.quantities.values() if one.state for member in one.at.values()]
         self._structure = [
-            AttributeSnapshot(variables, "_fixed"),
-            AttributeSnapshot(inventory.pinned, "_value"),
-            AttributeSnapshot(derivatives, "_lb", "_ub", "_domain"),
+            AttributeSnapshot(variables, _pyomo.FIXED),
+            AttributeSnapshot(inventory.pinned, _pyomo.VALUE),
+            AttributeSnapshot(derivatives, _pyomo.LOWER, _pyomo.UPPER, _pyomo.DOMAIN),
         ]
         self._copy_numbers()
 
@@ -121,7 +122,7 @@ class Origin:
         for relation in self.assignment.constant:
             _check_constant(relation)
             data += [leaf for sides in relation.at.values() for side in sides for leaf in leaves(side)]
-        self._constants = AttributeSnapshot([leaf for leaf in data if hasattr(leaf, "_value")], "_value")
+        self._constants = AttributeSnapshot([leaf for leaf in data if hasattr(leaf, _pyomo.VALUE)], _pyomo.VALUE)
 
     def _copy_numbers(self) -> None:
         self._check_constants()

@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from dmpc_pyomo.importers.dynamic.sequence import Sequence
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity
 from dmpc_pyomo.importers.read.pairing import pair
+from dmpc_pyomo.language.expressions import walk
 
 
 class Presolve:
@@ -35,16 +36,8 @@ class Presolve:
 
 def _live_variables(expression: Any) -> list[Any]:
     """The leaves, less those multiplied by zero, as a solvent's part in a reaction is."""
-    found, seen, stack = [], set(), [expression]
-    while stack:
-        node = stack.pop()
-        if not hasattr(node, "is_expression_type") or id(node) in seen:
-            continue
-        seen.add(id(node))
-        if not node.is_expression_type():
-            found.append(node)
-        elif not (
-            isinstance(node, MonomialTermExpression) and isinstance(node.arg(0), int | float) and not node.arg(0)
-        ):
-            stack.extend(node.args)
-    return found
+    return [node for node in walk(expression, lambda node: not _is_times_zero(node)) if not node.is_expression_type()]
+
+
+def _is_times_zero(node: Any) -> bool:
+    return isinstance(node, MonomialTermExpression) and isinstance(node.arg(0), int | float) and not node.arg(0)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot
 from dmpc_pyomo.compiler.sizes.guesses import scaling_factor
 from dmpc_pyomo.importers.read.inventory import Quantity
@@ -71,14 +72,14 @@ class ValueSync:
                 lower, upper = (
                     variable_map.rewrite(one, Place(None, at, quantity.name)) for one in self._limits(quantity, at)
                 )
-                if _differs(member._lb, lower):
+                if _differs(_pyomo.declared_lower(member), lower):
                     member.setlb(lower)
-                if _differs(member._ub, upper):
+                if _differs(_pyomo.declared_upper(member), upper):
                     member.setub(upper)
         members = [member for quantity in variable_map.originals for member in quantity.at.values()]
         for member in members:
             check_domain(member)
-        self._bounds = AttributeSnapshot(members, "_lb", "_ub", "_domain")
+        self._bounds = AttributeSnapshot(members, _pyomo.LOWER, _pyomo.UPPER, _pyomo.DOMAIN)
 
     def _limits(self, quantity: Quantity, point: Any) -> tuple[Any, Any]:
         """What is declared at the model's last time alone holds at the horizon's end alone."""
@@ -112,7 +113,7 @@ class ValueSync:
             if any(pyo.value(one, exception=False) != value for one in beyond):
                 self._notes.warn(f"'{quantity.name}' changes after the first horizon, unseen. Give that as a scenario.")
         self._signals = AttributeSnapshot(
-            [member for one in self._variable_map.signals for member in one.at.values()], "_value"
+            [member for one in self._variable_map.signals for member in one.at.values()], _pyomo.VALUE
         )
 
 

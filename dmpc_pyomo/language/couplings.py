@@ -13,6 +13,7 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.strays import noted
@@ -98,7 +99,7 @@ class Link(pyo.Block):
         pyo.Block.__init__(self, *sets, dense=False, doc=doc)
         self._ends_rule = Initializer(rule)
         if not sets:
-            self._data[None] = self
+            _pyomo.members_of(self)[None] = self
             self._index = UnindexedComponent_index
         if ends:
             self._join(*ends)

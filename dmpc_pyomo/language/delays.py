@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.indexed_component import IndexedComponent
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.grid import ROUND_OFF, flowsheet_of
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, declare_beside
@@ -81,7 +82,7 @@ def _companion(component: Any, samples: float, times: Any, index: tuple[Any, ...
             companion = pyo.Var(*sets, dense=False, units=units)
         component._delayed[samples] = declare_beside(component, f"delayed({samples!r} samples)", companion)
     companion = component._delayed[samples]
-    if ((0, *index) if index else 0) not in companion._data:
+    if ((0, *index) if index else 0) not in _pyomo.members_of(companion):
         for time in times:
             companion[time, *index] = component[0, *index].value
     return companion

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
@@ -32,6 +33,21 @@ def leaves(expression: Any) -> list[Any]:
             visited.add(key)
             stack += node.args[::-1]
     return list(found.values())
+
+
+def walk(expression: Any, enters: Callable[[Any], bool] = lambda node: True) -> Iterator[Any]:
+    """Each operation and leaf that is no plain number, once, and the outer ones first.
+
+    The arguments of an operation are left out unless it `enters` that.
+    """
+    waiting, seen = [expression], set()
+    while waiting:
+        node = waiting.pop()
+        if hasattr(node, "is_expression_type") and id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            if node.is_expression_type() and enters(node):
+                waiting += node.args
 
 
 def _kind_of(node: Any) -> int:

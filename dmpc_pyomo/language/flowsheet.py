@@ -10,6 +10,7 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.var import IndexedVar
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.language.grid import SAMPLES, SECONDS, Clock, clock, time_symbol
@@ -193,7 +194,7 @@ class SubsystemData(GuardedBlock, BlockData):
 
     def add_component(self, name: str, val: Any) -> None:
         # The language's own variables count themselves, in whichever block they are.
-        if type(val) is IndexedVar and val._dense and not val.is_constructed():
+        if type(val) is IndexedVar and _pyomo.is_dense(val) and not val.is_constructed():
             count_variables(val, self)
         add_with_hints(self, name, val)
 
@@ -241,7 +242,7 @@ class Subsystem(pyo.Block):
         self._rates = (sample_time, horizon, control_horizon)
         self._tally = Tally(members)
         if not sets:
-            self._data[None] = self
+            _pyomo.members_of(self)[None] = self
             self._index = UnindexedComponent_index
 
 

@@ -11,6 +11,7 @@ from pyomo.core.base.param import IndexedParam, ParamData
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.numeric_expr import NPV_SumExpression
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._arguments import is_number, positive
 from dmpc_pyomo._errors import DmpcError, suggestion
 
@@ -116,11 +117,11 @@ class Clock(IndexedParam):
     def construct(self, data: Any = None) -> None:
         super().construct(data)
         # A Param always makes its members of Pyomo's own class.
-        for member in self._data.values():
+        for member in _pyomo.members_of(self).values():
             member.__class__ = _Reading
 
     def __getitem__(self, index: Any) -> Any:
         # A signal's rule is asked about times past the first horizon too.
-        if self._constructed and is_number(index) and index > self.index_set().last():
+        if self.is_constructed() and is_number(index) and index > self.index_set().last():
             return _LaterReading([super().__getitem__(0), index])
         return super().__getitem__(index)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -10,6 +10,7 @@ from pyomo.core.base.param import IndexedParam, ScalarParam
 from pyomo.core.base.var import IndexedVar, ScalarVar
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.grid import end_of, flowsheet_of, sample_of
 from dmpc_pyomo.language.initializers import bounds_initializer, course_of, initializer
@@ -37,14 +38,14 @@ class _Variable(pyo.Var):
         base.__init__(self, *sets, initialize=self._initial, bounds=bounds_initializer(bounds, sets), **options)
 
     def construct(self, data: Any = None) -> None:
-        if not self._constructed:
+        if not self.is_constructed():
             count_variables(self, self.parent_block())
         super().construct(data)
 
     def __getitem__(self, index: Any) -> Any:
         """Rules spend much of their time here, and Pyomo's own way to a member that exists is two calls longer."""
         try:
-            return self._data[index]
+            return _pyomo.members_of(self)[index]
         except (KeyError, TypeError):
             pass
         return super().__getitem__(index)
@@ -105,9 +106,13 @@ class State(_Variable, IndexedVar):
         self._companions: dict[str, Any] = {}
 
     def construct(self, data: Any = None) -> None:
-        if not self._constructed:
+        if not self.is_constructed():
             self._require_time()
         super().construct(data)
+
+    def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
+        """The options that shape its subsystem's problem, or None if that is to be like no other subsystem's."""
+        return bool(self._soft), bool(self._discrete)
 
     def _companion(self, suffix: str, initial: Any, units: Any) -> Any:
         if suffix not in self._companions:
@@ -191,6 +196,10 @@ class Input(_Variable):
             0 if samples is None else check.whole_number(name, samples, check.MAX_HORIZON, least=0)
             for name, samples in declared.items()
         )
+
+    def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
+        """The rows of a minimum time depend on the input's bounds, which are numbers."""
+        return None if max(self._dwell(index)) > 1 else ()
 
     def past(self, time: float, samples: int, *index: Any) -> Any:
         """The input that was applied so many samples before the sample of `time`."""
@@ -318,7 +327,7 @@ class Signal(pyo.Param):
         base.__init__(self, *sets, initialize=initial, mutable=True, within=pyo.Any, units=units, doc=doc)
 
     def construct(self, data: Any = None) -> None:
-        if not self._constructed:
+        if not self.is_constructed():
             count_variables(self, self.parent_block())
         super().construct(data)
 
@@ -328,7 +337,7 @@ class _IndexedSignal(Signal, IndexedParam):
         """A sample's value is read at its end, so a value for a time inside the sample is put there too."""
         super().__setitem__(index, value)
         time, *rest = index if isinstance(index, tuple) else (index,)
-        flowsheet = flowsheet_of(next(iter(self.index_set().subsets()))) if self._constructed else None
+        flowsheet = flowsheet_of(next(iter(self.index_set().subsets()))) if self.is_constructed() else None
         if flowsheet is not None and check.is_number(time) and time:
             super().__setitem__((end_of(flowsheet, sample_of(flowsheet, time)), *rest), value)
 

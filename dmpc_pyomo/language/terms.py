@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import pyomo.environ as pyo
@@ -53,6 +54,10 @@ class Cost(pyo.Expression):
         base.__init__(self, *sets, doc=doc, **_definition("Cost", rule, expr))
         self._integral, self._terminal = integral, terminal
 
+    def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
+        """As for a `State`."""
+        return bool(self._integral), bool(self._terminal)
+
 
 class _IndexedCost(Cost, IndexedExpression):
     pass
@@ -97,6 +102,10 @@ class Constraint(pyo.Constraint):
         base = IndexedConstraint if sets else ScalarConstraint
         base.__init__(self, *sets, doc=doc, **_definition("Constraint", rule, expr))
         self._soft = soft_option(soft)
+
+    def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
+        """As for a `State`."""
+        return bool(self._soft)
 
 
 class _IndexedConstraint(Constraint, IndexedConstraint):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import os
 import re
@@ -15,6 +14,7 @@ from urllib.parse import urlsplit
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._text import decoded
 from dmpc_pyomo.network.mqtt import agent_name
 from dmpc_pyomo.network.mqtt_access import BrokerAddress
 
@@ -166,15 +166,9 @@ def _mistake(path: Path, key: str, what: str) -> DmpcError:
 
 def _text_of(path: Path) -> str:
     try:
-        content = path.read_bytes()
-        # Windows' editors and PowerShell write a byte order mark, or UTF-16.
-        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if is_wide else "utf-8-sig")
-        return text.replace("\r\n", "\n").replace("\r", "\n")
+        return decoded(path.read_bytes())
     except OSError as error:
         raise DmpcError(f"Cannot read the config file '{path}': {error.strerror}.") from None
-    except UnicodeError:
-        raise DmpcError(f"The config file '{path}' is not in UTF-8. Save it in that encoding.") from None
 
 
 def _parsed(text: str, path: Path) -> dict[str, Any]:

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import os
+import socket
 import ssl
 import tomllib
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._errors import DmpcError, require, suggestion
+from dmpc_pyomo._text import decoded
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}  # as registered with IANA
 _VARIABLE = "DMPC_MQTT_"
+
+_LASTING_REFUSALS = (
+    "Bad user name or password",
+    "Bad authentication method",
+    "Not authorized",
+    "Banned",
+    "Unsupported protocol version",
+)
 
 
 @dataclass(frozen=True)
@@ -97,15 +108,37 @@ class Credentials:
 def _read_file(path: Path, keys: list[str]) -> dict[str, str]:
     subject = f"The file of credentials '{path}'"
     try:
-        entries = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        entries = tomllib.loads(decoded(path.read_bytes()))
     except OSError as error:
         raise DmpcError(f"{subject} cannot be read: {error.strerror}.") from None
     except ValueError:
         # The parser's own message may quote the password.
-        raise DmpcError(f'{subject} is not TOML in UTF-8. Its lines are like: username = "upper"') from None
+        raise DmpcError(f'{subject} is not TOML. Its lines are like: username = "upper"') from None
     for key, value in entries.items():
         if key not in keys:
             raise DmpcError(f"{subject} has a key that is not known. {suggestion(key, keys)}")
         if not isinstance(value, str):
             raise DmpcError(f"{subject} gives '{key}' without quotes. Put it in quotes.")
     return {key: str(path.parent / value) if key.endswith("_file") else value for key, value in entries.items()}
+
+
+def new_client(address: BrokerAddress, credentials: Credentials, **options: Any) -> Any:
+    """A paho client of MQTT 5, set up for the broker but not connected."""
+    mqtt = require("paho.mqtt.client", "mqtt", "MQTT")
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5, **options)
+    if address.is_encrypted:
+        client.tls_set_context(credentials.tls_context())
+    if credentials.username is not None:
+        client.username_pw_set(credentials.username, credentials.password)
+    client.on_socket_open = _send_at_once
+    return client
+
+
+def is_lasting(refusal: Any) -> bool:
+    """Whether trying again cannot mend a broker's refusal of a connection. One that is not known may pass."""
+    return str(refusal) in _LASTING_REFUSALS
+
+
+def _send_at_once(client: Any, userdata: Any, opened: socket.socket) -> None:
+    """Without this, Nagle's algorithm holds a small message back for some 40 ms."""
+    opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, require
-from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials, is_lasting, new_client
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -20,7 +20,6 @@ _KEEPALIVE = 10  # seconds; the broker gives a silent client up after one and a 
 _RETRY_SECONDS = (0.1, 1.0)  # the first and the longest pause between attempts to connect
 _FIRST_ATTEMPT_SECONDS = 6.0  # a little more than paho's own limit on opening a socket
 _HEADER_BYTES = 1 << 10  # room in a packet for its topic
-_PASSING_REFUSALS = ("Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded")
 
 
 class BrokerConnection:
@@ -41,22 +40,17 @@ class BrokerConnection:
         on_online: Callable[[], None] = lambda: None,
         will: tuple[str, bytes] | None = None,
     ) -> None:
-        self._mqtt = mqtt = require("paho.mqtt.client", "mqtt", "MQTT")
+        self._mqtt = require("paho.mqtt.client", "mqtt", "MQTT")
         self._address, self._topics, self._most_bytes = address, topics, most_bytes
         self._on_message, self._on_online = on_message, on_online
         self.trouble = f"the broker at {address} has not answered yet"  # empty while it is online
         self.refusal = ""  # a trouble that trying again does not mend
         self._has_tried = threading.Event()
         self._is_closing = False
-        self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5)
-        if address.is_encrypted:
-            client.tls_set_context(credentials.tls_context())
-        if credentials.username is not None:
-            client.username_pw_set(credentials.username, credentials.password)
+        self._client = client = new_client(address, credentials)
         if will is not None:
             client.will_set(*will)
         client.reconnect_delay_set(*_RETRY_SECONDS)
-        client.on_socket_open = _send_at_once
         client.on_connect, client.on_connect_fail = self._connected, self._failed
         client.on_subscribe, client.on_disconnect = self._subscribed, self._disconnected
         client.on_message = self._received
@@ -85,7 +79,7 @@ class BrokerConnection:
     def _connected(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         if not reason.is_failure:
             client.subscribe([(topic, self._mqtt.SubscribeOptions(qos=0)) for topic in self._topics])
-        elif str(reason) in _PASSING_REFUSALS:
+        elif not is_lasting(reason):
             self._note(f"cannot take a client now ({reason})")
         else:
             mend = "It must speak MQTT 5" if "version" in str(reason) else "Check the user name and the password"
@@ -133,11 +127,6 @@ class BrokerConnection:
             self._on_message(message.topic, message.payload)
         except Exception:  # it would end paho's thread, and with it the connection for good
             _log.exception("A message from the broker could not be handled, and is dropped.")
-
-
-def _send_at_once(client: Any, userdata: Any, opened: socket.socket) -> None:
-    """Without this, Nagle's algorithm holds a small message back for some 40 ms."""
-    opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _acknowledge_at_once(opened: socket.socket | None) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.outlining import outline_of
@@ -41,7 +42,7 @@ def flowsheet_html(flowsheet: Any) -> str:
         variables = [family for unit in model_index.units for family in unit.variables]
         outline = outline_of(model_index, find_couplings(model_index), variables)
     except DmpcError as error:
-        return f"<div><p><strong>Flowsheet {text(flowsheet._name)}</strong></p><p>{text(error, 1000)}</p></div>"
+        return f"<div><p><strong>Flowsheet {text(_pyomo.typed_name(flowsheet))}</strong></p><p>{text(error, 1000)}</p></div>"
     counts: Counter[tuple[str | None, str]] = Counter((one.subsystem, one.kind) for one in outline.quantities)
     columns = {title: [counts[name, kind] for name in outline.subsystems] for kind, title in _KINDS.items()}
     sizes = pd.DataFrame(columns, pd.Index(outline.subsystems, name="subsystem"))

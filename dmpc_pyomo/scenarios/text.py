@@ -1,30 +1,23 @@
-"""Delimited text: its encoding, its separator and its rows."""
+"""Delimited text: its separator and its rows."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 from collections.abc import Iterator
 from itertools import islice
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._text import decoded
 from dmpc_pyomo.scenarios.header import HEADER_SEARCH_ROWS, SignalNames, header_score, rejoined
 from dmpc_pyomo.scenarios.layout import trimmed
 from dmpc_pyomo.scenarios.table import MAX_CELLS, CellTable, FileRow, check_shape, tidy
 
 _DELIMITERS = ",;\t| "
-_ZEROS_IN_UTF16 = 0.1  # the least share of its bytes, since every digit and comma has one; fewer are damage
-_MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def text_table(content: bytes, origin: str, names: SignalNames) -> CellTable:
-    text = _decoded(content, origin).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = _text_of(content, origin)
     check_shape(origin, text.count("\n"), max(map(text.count, ",;\t|")))
     lines = io.StringIO(text)
     filled = (FileRow(number, [line]) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + "\n"))
@@ -59,25 +52,15 @@ def _runs_of_spaces(text: str) -> int:
     return text.count(" ") - text.count("\n ") - text.count(" \n")
 
 
-def _decoded(content: bytes, origin: str) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and content.count(0) > _ZEROS_IN_UTF16 * len(content):
-        little_endian = content[1:200:2].count(0) > content[0:200:2].count(0)
-        encodings = ["utf-16-le" if little_endian else "utf-16-be"]
-    # A wrong code page cannot change a number, and the names are checked against the flowsheet's.
-    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-        if text.count("\0") == 1:
-            line = text.count("\n", 0, text.index("\0")) + 1
-            raise DmpcError(
-                f"{origin} is damaged: line {line} has a NUL character. Remove it, or export the file again."
-            )
-    raise DmpcError(f"{origin} is damaged or is not text. Save it as CSV (UTF-8) or as .xlsx.")
+def _text_of(content: bytes, origin: str) -> str:
+    """A wrong code page cannot change a number, and the names are checked against the flowsheet's."""
+    text = decoded(content).rstrip("\x1a")
+    if text.count("\0") > 1:
+        raise DmpcError(f"{origin} is damaged or is not text. Save it as CSV (UTF-8) or as .xlsx.")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DmpcError(f"{origin} is damaged: line {line} has a NUL character. Remove it, or export the file again.")
+    return text
 
 
 def _as_header(line: FileRow, delimiter: str, names: SignalNames) -> FileRow:

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, Dynamics, InstantRecorder, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
@@ -84,7 +85,9 @@ class Slacks:
                     outputs["inequalities"].append(recorder.record(less - more, row.family.name))
         for place, family in enumerate(families):
             member = family.at[model_index.first_end]
-            for side, (bound, sign) in enumerate(((member._lb, -1), (member._ub, 1))):
+            for side, (bound, sign) in enumerate(
+                ((_pyomo.declared_lower(member), -1), (_pyomo.declared_upper(member), 1))
+            ):
                 if follows_signal(model_index, bound):
                     outputs["inequalities"].append(recorder.record(sign * (member - bound), family.name))
                     self._bounds[side, place] = sign * math.inf

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
-import pandas as pd
 
 from dmpc_pyomo.compiler.dae.dynamics import Dynamics
 from dmpc_pyomo.compiler.problem import Problem
@@ -31,10 +28,3 @@ class ResourceLog:
         """From the plant's terms of the couplings, and the prices of the sample's plan if it has one."""
         first = np.full(len(self._rows), np.nan) if prices is None else prices[self._rows]
         return np.concatenate([terms[self._uses], np.bincount(self._resource_of_row, first)])
-
-    def table(self, rows: Sequence[np.ndarray], times: pd.Index) -> pd.DataFrame:
-        """A sample that was resumed from the first release's journal has an empty row, which becomes NaN."""
-        if not self.columns:
-            return pd.DataFrame()
-        unknown = np.full(len(self.columns), np.nan)
-        return pd.DataFrame(np.array([row if len(row) else unknown for row in rows]), times, self.columns)

@@ -298,7 +298,7 @@ def test_the_clock_is_exact_after_years_and_across_a_checkpoint(sample_time, per
         return dmpc.Controller(with_event(sample_time, lambda time: time % 24 == sample_time))
 
     old, new = controller(), controller()
-    old._parameters[old._problem.slots.clock] = 10_000 * per_day - 2
+    old._loop._parameters[old._loop.problem.slots.clock] = 10_000 * per_day - 2
     old.step({"unit.count": 0})
     old.save(tmp_path / "checkpoint")
     new.restore(tmp_path / "checkpoint")

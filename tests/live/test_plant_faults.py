@@ -20,6 +20,7 @@ from plc import TAGS, TRIGGER
 from stores import RATE, SUPPLY
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.live.connections import connection
 
 BOTH = {"a.SP", "b.SP"}
@@ -28,16 +29,16 @@ BOTH = {"a.SP", "b.SP"}
 @pytest.fixture
 def held_solve(monkeypatch):
     """A solve waits for as long as this file is there, and tells of that by another."""
-    hold, step = Path("hold"), dmpc.Controller.step
+    hold, step = Path("hold"), ControlLoop.run_sample
 
     def waiting(self, *arguments, **options):
         while hold.exists():
             Path("solving").touch()
             time.sleep(0.01)
-        Path("deadline").write_text(str(options.get("deadline")))
+        Path("deadline").write_text(str(arguments[0].deadline))
         return step(self, *arguments, **options)
 
-    monkeypatch.setattr(dmpc.Controller, "step", waiting)
+    monkeypatch.setattr(ControlLoop, "run_sample", waiting)
     return hold
 
 
@@ -283,16 +284,16 @@ def test_a_full_disk_does_not_stop_the_control(plc, serve):
 
 
 def test_memory_stays_flat(start, serve, mosquitto, monkeypatch):
-    step = dmpc.Controller.step
+    step = ControlLoop.run_sample
 
     def counting(self, *arguments, **options):
-        if self._sample in (30, 90):
+        if self.sample in (30, 90):
             gc.collect()
             sys._clear_type_cache()  # it keeps up to 4,096 names alive, whichever were looked up last
             print(sys.getallocatedblocks())
         return step(self, *arguments, **options)
 
-    monkeypatch.setattr(dmpc.Controller, "step", counting)
+    monkeypatch.setattr(ControlLoop, "run_sample", counting)
     start(f"plant stores.py --url {mosquitto.url} --config plant.toml").ready()
     service = serve("--write --steps 91 --page 0")
     assert service.ended() == 0

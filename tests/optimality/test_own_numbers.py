@@ -294,3 +294,29 @@ def test_an_input_that_is_set_at_time_zero_alone_gets_a_warning(edit, caplog):
     edit(fs.lake.release[0])
     dmpc.solve(fs)
     assert "'lake.release' is fixed or bounded at time 0 alone" in caplog.text
+
+
+def heated_room(watts_per_degree, power, most=None):
+    """A tenth of a degree leaks away for each degree, so 2 degrees' worth of heat hold it at its soft limit of 20."""
+    fs = dmpc.Flowsheet(1, 6)
+    b = fs.room = dmpc.Subsystem()
+    b.T = dmpc.State(fs.time, initial=20, bounds=(20, None), soft=True)
+    b.heat = dmpc.Input(fs.time, initial=0, bounds=(0, most))
+    b.balance = pyo.Constraint(fs.time, rule=lambda b, k: b.T.dot[k] == b.heat[k] / watts_per_degree - 0.1 * b.T[k])
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: b.heat[k] ** power)
+    return fs
+
+
+@pytest.mark.parametrize("strategy", ["price", "centralized"])
+@pytest.mark.parametrize(("unit", "power"), [(1, 2), (1e3, 1), (1e3, 2), (10, 3)])
+def test_a_soft_limit_holds_whenever_it_can(unit, power, strategy):
+    assert dmpc.solve(heated_room(unit, power), strategy).values["room.heat"].iloc[0] == pytest.approx(2 * unit, 1e-4)
+    run = dmpc.simulate(heated_room(unit, power), 4, strategy)
+    assert set(run.steps["status"]) == {"converged"}
+    assert run.trajectories["room.T"].to_numpy() == pytest.approx(20, abs=1e-3)
+
+
+def test_a_soft_limit_that_cannot_hold_gives_way_as_little_as_it_can():
+    run = dmpc.simulate(heated_room(1e3, 2, most=1500), 4)
+    assert set(run.steps["status"]) == {"converged"}
+    assert run.trajectories["room.heat"].dropna().to_numpy() == pytest.approx(1500)

@@ -1,5 +1,6 @@
 """Checkpoints and unfinished runs of the release go on as they did in it, whatever the plant's features are."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -63,3 +64,14 @@ def test_a_run_of_the_release_does_not_resume_with_other_equations():
     changed = source.replace("2 * b.level.dot[k]", "2.1 * b.level.dot[k]")
     assert changed != source
     assert "differs in the flowsheet's equations" in call(unfinished_run_of("qp", changed), status=2)
+
+
+def test_results_that_the_release_pickled_open():
+    """The file holds `solve`, `simulate` and a first `step` of `basins.build("kinks+uncertain")`."""
+    solution, run, move = pickle.loads((STORED / "results.pickle").read_bytes())
+    today = dmpc.solve(basins.build("kinks+uncertain"))
+    assert solution.objective == pytest.approx(today.objective, rel=TOLERANCE)
+    assert list(solution.values) == list(today.values)
+    assert run.trajectories["upper.pump"].iloc[0] == pytest.approx(move.inputs["upper.pump"])
+    assert move.plan["upper.pump"].iloc[0] == move.inputs["upper.pump"]
+    assert dmpc.load(run.save("saved")) == run

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, InfeasibleError
 from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot, are_identical
@@ -20,7 +21,12 @@ from dmpc_pyomo.compiler.grid.samples import follows_signal
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.guards.accepted import check_domain
 
-_DECLARED = ("_lb", "_ub", "_domain", "_fixed")  # the raw slots of a variable, so that a sample runs no Pyomo code
+_DECLARED = (
+    _pyomo.LOWER,
+    _pyomo.UPPER,
+    _pyomo.DOMAIN,
+    _pyomo.FIXED,
+)  # the raw slots of a variable, so that a sample runs no Pyomo code
 _INPUT_ARGUMENTS = attrgetter("move_weight", "rate_limit")
 
 
@@ -34,7 +40,9 @@ class ChangeDetector:
         self._variables = AttributeSnapshot(chain(*variables, outsiders), *_DECLARED)
         self._fixed_data = {id(leaf) for leaf in fixed_data}
         self._statements = StructureCheck(model_index.flowsheet)
-        self._signals = AttributeSnapshot((m for family in model_index.signals for m in family.at.values()), "_value")
+        self._signals = AttributeSnapshot(
+            (m for family in model_index.signals for m in family.at.values()), _pyomo.VALUE
+        )
         self._inputs = list({id(family.component): family.component for family in formulation.table.inputs}.values())
         self._resources = model_index.resources
         self._arguments = self._read_arguments()
@@ -44,10 +52,12 @@ class ChangeDetector:
     def _value_watch(self) -> AttributeSnapshot:
         """Params, fixed variables, and the Params that bounds are written in."""
         variables = self._variables
-        bounds = {id(one): one for one in variables.values("_lb", "_ub") if one.__class__ not in native_types}
-        in_bounds = [leaf for bound in bounds.values() for leaf in leaves(bound) if hasattr(leaf, "_value")]
-        fixed = filter(attrgetter("_fixed"), variables.objects) if any(variables.values("_fixed")) else ()
-        return AttributeSnapshot([*self._formulation.table.data, *fixed, *in_bounds], "_value")
+        bounds = {
+            id(one): one for one in variables.values(_pyomo.LOWER, _pyomo.UPPER) if one.__class__ not in native_types
+        }
+        in_bounds = [leaf for bound in bounds.values() for leaf in leaves(bound) if hasattr(leaf, _pyomo.VALUE)]
+        fixed = filter(attrgetter(_pyomo.FIXED), variables.objects) if any(variables.values(_pyomo.FIXED)) else ()
+        return AttributeSnapshot([*self._formulation.table.data, *fixed, *in_bounds], _pyomo.VALUE)
 
     def _read_arguments(self) -> list[Any]:
         values = list(chain.from_iterable(map(_INPUT_ARGUMENTS, self._inputs)))
@@ -88,21 +98,21 @@ class ChangeDetector:
         self._declared, self._arguments = declared, self._read_arguments()
         if self._variables.has_changed():
             self._variables = AttributeSnapshot(self._variables.objects, *_DECLARED)
-        self._signals, self._values = AttributeSnapshot(self._signals.objects, "_value"), self._value_watch()
+        self._signals, self._values = AttributeSnapshot(self._signals.objects, _pyomo.VALUE), self._value_watch()
 
     def _refuse_changes_of_structure(self) -> None:
         model_index, changes = self._formulation.model_index, self._variables.changes
-        causes = [f"'{one.name}' was unfixed" for one, _, _ in changes("_fixed") if id(one) in self._fixed_data]
+        causes = [f"'{one.name}' was unfixed" for one, _, _ in changes(_pyomo.FIXED) if id(one) in self._fixed_data]
         for holder, _, _ in changes():
             check_domain(holder)
             if (family := model_index.place(holder)[0]) and family.parent:
                 causes.append(f"'{holder.name}' has another bound or domain, or was fixed or freed")
             elif family and getattr(family.component, "_soft", False) and self._has_new_soft_bound(holder):
                 causes.append(f"'{holder.name}' has a new kind of bound")
-        for holder, before, after in changes("_domain"):
+        for holder, before, after in changes(_pyomo.DOMAIN):
             if before.isdiscrete() != after.isdiscrete() and not (holder.fixed and id(holder) in self._fixed_data):
                 causes.append(f"'{holder.name}' has changed between whole and real numbers")
-        for holder, before, after in changes("_lb", "_ub"):
+        for holder, before, after in changes(_pyomo.LOWER, _pyomo.UPPER):
             if follows_signal(model_index, before) or follows_signal(model_index, after):
                 causes.append(f"'{holder.name}' has a new kind of bound")
         for holder, before, after in self._values.changes():
@@ -131,7 +141,7 @@ class ChangeDetector:
             and not table.has_setting((family, point, side))
             and not follows_signal(model_index, declared)
             for side, (bound, declared) in enumerate(
-                zip(bounds_of(variable), (variable._lb, variable._ub), strict=True)
+                zip(bounds_of(variable), _pyomo.declared_bounds(variable), strict=True)
             )
         )
 

@@ -15,11 +15,10 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.network import Port
 from pyomo.network.port import PortData
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot, Lengths, are_identical
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.guards.accepted import check_attributes, check_reference, components_of, is_passive
-
-_DEFINITION = "_arg" if hasattr(ExpressionData, "_arg") else "_args_"  # the slot was renamed in Pyomo 6.10
 
 
 class _Declaration(NamedTuple):
@@ -90,7 +89,7 @@ class StructureCheck:
             if isinstance(component, pyo.Block):
                 blocks += members
             elif component.ctype is pyo.Constraint:
-                constraints += (rows := [one for one in members if hasattr(one, "_expr")])
+                constraints += (rows := [one for one in members if hasattr(one, _pyomo.RELATION)])
                 # Otherwise its rows show it, since they are switched off with it.
                 is_switch = len(rows) < len(members) or not component.active
             elif isinstance(component, pyo.Expression | pyo.Objective):
@@ -98,16 +97,16 @@ class StructureCheck:
             elif component.ctype is Port:
                 others += members
             if not passive or isinstance(component, pyo.Block):
-                tables += [vars(component), getattr(component, "_data", ())]
+                tables += [vars(component), getattr(component, _pyomo.MEMBERS, ())]
                 switches += [component] * is_switch
             if not passive and component.ctype not in (pyo.Block, pyo.Constraint, pyo.Expression, pyo.Var):
                 others += members
-        self._tables = Lengths(tables + [table for block in blocks for table in (block._decl, block._decl_order)])
+        self._tables = Lengths(tables + [table for block in blocks for table in _pyomo.declarations_of(block)])
         self._switches = AttributeSnapshot(
-            (one for one in (*blocks, *switches, *others) if hasattr(one, "_active")), "_active"
+            (one for one in (*blocks, *switches, *others) if hasattr(one, _pyomo.ACTIVE)), _pyomo.ACTIVE
         )
-        self._constraints = AttributeSnapshot(constraints, "_active", "_expr", "_component")
-        self._named = AttributeSnapshot(named, _DEFINITION)
+        self._constraints = AttributeSnapshot(constraints, _pyomo.ACTIVE, _pyomo.RELATION, _pyomo.COMPONENT)
+        self._named = AttributeSnapshot(named, _pyomo.DEFINITION)
         self._others = [(one, _content(one)) for one in others]
 
     def _may_have_changed(self) -> bool:
@@ -122,9 +121,11 @@ class StructureCheck:
 
 def _members(component: Any) -> list[Any]:
     is_data = component.ctype in (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Suffix)
-    if is_data or not hasattr(component, "_data"):
+    if is_data or not hasattr(component, _pyomo.MEMBERS):
         return []
-    return list(component._data.values() if component._data.__class__ is dict else component.values())
+    return list(
+        _pyomo.members_of(component).values() if _pyomo.members_of(component).__class__ is dict else component.values()
+    )
 
 
 def _speakers(component: Any) -> list[Any]:
@@ -133,27 +134,27 @@ def _speakers(component: Any) -> list[Any]:
         return [] if is_passive(component) else [component]
     if is_passive(component) and not isinstance(component, pyo.Expression | Port):
         return []
-    members = _members(component) if isinstance(getattr(component, "_data", None), dict) else [component]
+    members = _members(component) if isinstance(getattr(component, _pyomo.MEMBERS, None), dict) else [component]
     return members if isinstance(component, pyo.Expression) else [member for member in members if member.active]
 
 
 def _content(member: Any) -> tuple[Any, ...]:
     """What a member says, beyond being there."""
     if isinstance(member, PortData):
-        return (*member.vars, *member.vars.values(), *member._rules.values())
+        return (*member.vars, *member.vars.values(), *_pyomo.rules_of(member).values())
     if isinstance(member, ObjectiveData):
-        return getattr(member, _DEFINITION), member.sense
+        return getattr(member, _pyomo.DEFINITION), member.sense
     if isinstance(member, ExpressionData):
-        return (getattr(member, _DEFINITION),)
-    return (getattr(member, "_expr", None),)
+        return (getattr(member, _pyomo.DEFINITION),)
+    return (getattr(member, _pyomo.RELATION, None),)
 
 
 def _contents(component: Any, members: list[Any]) -> list[Any]:
     """The `_content` of each member. Those that there are very many of have one object each, which is kept bare."""
     if isinstance(component, pyo.Expression):
-        return list(map(attrgetter(_DEFINITION), members))
+        return list(map(attrgetter(_pyomo.DEFINITION), members))
     if component.ctype is pyo.Constraint:
-        return [getattr(member, "_expr", None) for member in members]
+        return [getattr(member, _pyomo.RELATION, None) for member in members]
     return list(map(_content, members))
 
 

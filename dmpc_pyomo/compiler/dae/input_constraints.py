@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.samples import follows_signal
@@ -149,8 +150,8 @@ def _box(formulation: Formulation, recorder: Recorder) -> BoundTape:
         rate = input_setting(model_index, formulation.table, recorder, family, "rate_limit", now)
         outputs["rate"].append(recorder.constant(_NONE) if rate is None else rate)
         for side, bound, none in (
-            ("lower", family.at[now]._lb, -_NONE),
-            ("upper", family.at[now]._ub, _NONE),
+            ("lower", _pyomo.declared_lower(family.at[now]), -_NONE),
+            ("upper", _pyomo.declared_upper(family.at[now]), _NONE),
         ):
             outputs[side].append(recorder.record(bound if follows_signal(model_index, bound) else none, family.name))
     return recorder.finish(outputs, formulation.tapes)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.language.checks.deadlines import sliding_times
@@ -110,7 +111,7 @@ def _in_unit(formulation: Formulation, unit: Unit) -> Iterator[Variation]:
     for family in unit.measurements:
         yield from _in_equation(model_index, family.name, family.at)
     for family in unit.variables:
-        for side in ("_lb", "_ub"):
+        for side in (_pyomo.LOWER, _pyomo.UPPER):
             bounds = {point: getattr(member, side) for point, member in family.at.items()}
             if len(set(map(id, bounds.values()))) > 1 and (
                 found := list(_in_term(model_index, f"{family.name}.bounds", bounds, unit.horizon))

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyomo.environ as pyo
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.grid.delays import cells, support
@@ -140,7 +141,7 @@ class ParameterTable:
 
 
 def _value_of(leaf: Any, title: str = "") -> float:
-    value = getattr(leaf, "_value", None)
+    value = getattr(leaf, _pyomo.VALUE, None)
     if value.__class__ is float and math.isfinite(value):
         return value
     return finite(pyo.value(leaf, exception=False), lambda: f"{title}'{leaf.name}'")
@@ -176,8 +177,12 @@ def along(variables: Iterable[Any], read: Callable[[Any], _Value]) -> Iterator[_
     """What `read` makes of each variable's bounds. Pyomo is slow to work them out, and most neighbours share theirs."""
     lower = upper = domain = None
     for one in variables:
-        if one._lb is not lower or one._ub is not upper or one._domain is not domain:
-            lower, upper, domain, value = one._lb, one._ub, one._domain, read(one)
+        if (
+            _pyomo.declared_lower(one) is not lower
+            or _pyomo.declared_upper(one) is not upper
+            or one.domain is not domain
+        ):
+            lower, upper, domain, value = _pyomo.declared_lower(one), _pyomo.declared_upper(one), one.domain, read(one)
         yield value
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_logical_types, native_numeric_types
-from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr import numeric_expr as numeric
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.tapes.tape import LONG_SUM, BoundTape, Interned, Tape
 from dmpc_pyomo.language.expressions import leaves
@@ -125,7 +125,7 @@ class Recorder:
             return self._operate(node)
         elif node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
             shared = self._leaf(node)
-        elif node.is_constant() or node.__class__ is _PyomoUnit:
+        elif node.is_constant() or node.__class__ is _pyomo.PyomoUnit:
             self.written.append((len(self._constants), node()))
             return self.constant(node())
         else:

@@ -12,10 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_pyomo.compiler.templates.signature import Level, Signature
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.templates.signature import Indescribable, Level, Signature
 from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm
 from dmpc_pyomo.language.index.equations import Row
 from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
+
+# Beside our own errors, those of Pyomo when a value is missing or an expression cannot be evaluated.
+_NOT_COMPARED = Indescribable, DmpcError, ValueError, TypeError, ArithmeticError
 
 
 class Prototype:
@@ -104,7 +108,7 @@ class StructureGroups:
             for signature in group if len(group) > 1 else ():
                 try:
                     key = describe(signature)
-                except Exception:  # It is compiled in full, and refused there by name if it has a mistake.
+                except _NOT_COMPARED:  # It is compiled in full, and refused there by name if it has a mistake.
                     continue
                 by_key.setdefault(key, []).append(signature)
             groups += [alike for alike in by_key.values() if len(alike) > 1]

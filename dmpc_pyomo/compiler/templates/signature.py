@@ -2,7 +2,7 @@
 
 Each `describe_...` method returns a key. If two subsystems' keys are equal so far, then their `objects` correspond one
 to one, and so do their `numbers`, and whatever the compiler makes of the one it would make of the other with those
-exchanged. So whatever `language.equations` or `LocalBuilder` comes to depend on must be entered here.
+exchanged. So an option that `LocalBuilder` comes to depend on must be in its component's `_structure`.
 """
 
 from __future__ import annotations
@@ -18,23 +18,21 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.param import ParamData
-from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericConstant
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.grid.parameters import along, bounds_of
 from dmpc_pyomo.compiler.grid.settings import INPUT_OPTIONS, option_series
-from dmpc_pyomo.compiler.on_off import has_dwell
 from dmpc_pyomo.language.guards.accepted import condition_of, operation_of
 from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm
 from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 
 _NUMBERS = (int, float, np.int64, np.float64)  # those whose sums are the sums of floats
-_OBJECTS = (VarData, ParamData, ExpressionData, NumericConstant, _PyomoUnit)
+_OBJECTS = (VarData, ParamData, ExpressionData, NumericConstant, _pyomo.PyomoUnit)
 # Pyomo and the recorder write 0 and 1 of their own accord, and an infinite limit is no limit.
 _SPECIAL_NUMBERS = (0, 1, math.inf)
 _NAME_SUFFIXES = ("", ".bounds", ".rate_limit", ".slack")
-_COMPONENT_OPTIONS = ("_soft", "_discrete", "_integral", "_terminal")
 
 
 class Indescribable(Exception):
@@ -74,8 +72,6 @@ class Signature:
     def describe_families(self) -> Hashable:
         """What is declared, and at which times. This is quick, and tells most unlike subsystems apart."""
         unit, position = self.unit, dict(zip(self.families, count()))
-        if any(map(has_dwell, unit.variables)):
-            raise Indescribable
         families = tuple(
             (
                 family.kind,
@@ -84,7 +80,7 @@ class Signature:
                 family.parent and position[family.parent],
                 tuple(family.at),
                 family.component.is_indexed(),
-                *(bool(getattr(family.component, option, False)) for option in _COMPONENT_OPTIONS),
+                _structure_of(family),
             )
             for family in self.families
         )
@@ -122,10 +118,10 @@ class Signature:
         """Those of its bounds and options that are no plain numbers are added to `expressions`."""
         members = family.at.values()
         key: list[Hashable] = [
-            tuple(map(attrgetter("_fixed"), members)),
-            tuple(map(id, map(attrgetter("_domain"), members))),
+            tuple(map(attrgetter(_pyomo.FIXED), members)),
+            tuple(map(id, map(attrgetter(_pyomo.DOMAIN), members))),
         ]
-        bounds = [*map(attrgetter("_lb"), members), *map(attrgetter("_ub"), members)]
+        bounds = [*map(attrgetter(_pyomo.LOWER), members), *map(attrgetter(_pyomo.UPPER), members)]
         if not native_types.issuperset(map(type, bounds)):
             key.append(is_expression := tuple(bound.__class__ not in native_types for bound in bounds))
             expressions += compress(bounds, is_expression)
@@ -150,9 +146,9 @@ class Signature:
             level = self._level_of(tuple(map(type, nodes)))
             binary, arguments = level.binary(nodes), list(map(attrgetter("args"), level.others(nodes)))
             deeper = [
-                *map(attrgetter("_arg"), level.unary(nodes)),
-                *map(attrgetter("_l_arg"), binary),
-                *map(attrgetter("_r_arg"), binary),
+                *map(attrgetter(_pyomo.ONLY_ARGUMENT), level.unary(nodes)),
+                *map(attrgetter(_pyomo.LEFT_ARGUMENT), binary),
+                *map(attrgetter(_pyomo.RIGHT_ARGUMENT), binary),
                 *chain.from_iterable(arguments),
             ]
             places = list(map(position.get, map(id, objects := level.objects(nodes))))
@@ -189,6 +185,15 @@ class Signature:
         return tuple(map(known.__getitem__, numbers))
 
 
+def _structure_of(family: Family) -> Hashable:
+    """Each of our components declares its own. Pyomo's have no options that shape a local problem."""
+    declare = getattr(family.component, "_structure", None)
+    structure = declare(family.index) if declare else ()
+    if structure is None:
+        raise Indescribable
+    return structure
+
+
 def _members(families: list[Family]) -> Iterable[Any]:
     return chain.from_iterable(family.at.values() for family in families)
 
@@ -206,8 +211,13 @@ def _role_of(node_class: type) -> str:
         return "object"
     if not (operation_of(node_class) or condition_of(node_class)):
         raise Indescribable
-    # Since Pyomo 6.10 most nodes have a slot for each argument, which is much quicker to read than `args`.
-    return "binary" if hasattr(node_class, "_l_arg") else "unary" if hasattr(node_class, "_arg") else "other"
+    return (
+        "binary"
+        if hasattr(node_class, _pyomo.LEFT_ARGUMENT)
+        else "unary"
+        if hasattr(node_class, _pyomo.ONLY_ARGUMENT)
+        else "other"
+    )
 
 
 @functools.cache

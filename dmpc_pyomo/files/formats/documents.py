@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo._stored import from_stored, to_stored
+from dmpc_pyomo._stored import from_stored, refuse_later_version, to_stored
 from dmpc_pyomo.compiler.outline import CouplingOutline, Details, Outline, QuantityOutline
 from dmpc_pyomo.report.records import FORMAT_VERSION
 
@@ -32,14 +32,10 @@ def write_document(path: Path, fields: dict[str, Any]) -> None:
 def parse_document(content: bytes, path: Path) -> dict[str, Any]:
     try:
         document = json.loads(content, object_hook=_non_finite)
-        is_later = document["format_version"] > FORMAT_VERSION
+        version = int(document["format_version"])
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path) from error
-    if is_later:
-        raise DmpcError(
-            f"'{path}' is from a later version of dmpc-pyomo: its format_version is "
-            f"{document['format_version']}, and this one reads up to {FORMAT_VERSION}. Upgrade dmpc-pyomo."
-        )
+    refuse_later_version(path, version, FORMAT_VERSION)
     return document
 
 

@@ -85,7 +85,7 @@ def _fixed_members(model_index: ModelIndex, unit: Unit) -> Iterator[Trap]:
         if family.kind not in ("state", "input"):
             continue
         last = (unit.control_horizon if family.kind == "input" else unit.horizon) - 1
-        fixed = [_Dated(family.name, point, last, False) for point, member in family.at.items() if member._fixed]
+        fixed = [_Dated(family.name, point, last, False) for point, member in family.at.items() if member.fixed]
         if fixed and _slides(model_index, unit, fixed):
             point = next(one.point for one in fixed if model_index.sample(one.point) >= unit.period)
             yield Trap(family.name, unit, _text(model_index, "is fixed at", point))

@@ -12,7 +12,7 @@ from pyomo.core.expr.numeric_expr import SumExpression
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.language.checks.readings import differences, reading
-from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.expressions import leaves, walk
 from dmpc_pyomo.language.index.couplings import Coupling, limit_series
 from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
 
@@ -160,13 +160,7 @@ def _is_compound(node: Any) -> bool:
 
 def _nodes(expression: Any) -> Iterator[Any]:
     """The operations and named Expressions within an expression, each once and the outer ones first."""
-    waiting, seen = [expression], set()
-    while waiting:
-        node = waiting.pop()
-        if _is_compound(node) and id(node) not in seen:
-            seen.add(id(node))
-            yield node
-            waiting += node.args
+    return (node for node in walk(expression) if node.is_expression_type())
 
 
 def _named_around(rule: Rule, part: Any) -> Any:

@@ -19,6 +19,7 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Arc, Port
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.measurements import Measurement
@@ -127,8 +128,8 @@ def check_flowsheet(flowsheet: Any) -> None:
 
 def _is_all_real(variable: Any) -> bool:
     """One member of each domain is asked."""
-    members = variable._data.values()
-    by_domain = dict(zip(map(id, map(attrgetter("_domain"), members)), members, strict=True))
+    members = _pyomo.members_of(variable).values()
+    by_domain = dict(zip(map(id, map(attrgetter(_pyomo.DOMAIN), members)), members, strict=True))
     return all(member.is_continuous() for member in by_domain.values())
 
 
@@ -200,16 +201,16 @@ def _untranslatable(component: Any, kind: str) -> DmpcError:
 
 def _has_plain_rows(constraint: Any) -> bool:
     """Whether all are Pyomo's own equations and inequalities, which need no closer look."""
-    members = constraint._data.values()
+    members = _pyomo.members_of(constraint).values()
     return set(map(type, members)) == {ConstraintData} and _PLAIN_ROWS.issuperset(
-        map(type, map(attrgetter("_expr"), members))
+        map(type, map(attrgetter(_pyomo.RELATION), members))
     )
 
 
 def _check_constraint(member: Any) -> None:
     if not member.active:
         return
-    if not isinstance(member, ConstraintData) or getattr(member, "_expr", None) is None:
+    if not isinstance(member, ConstraintData) or getattr(member, _pyomo.RELATION, None) is None:
         raise _untranslatable(member.parent_component(), type(member.parent_component()).__name__)
     if isinstance(member.expr, relational.RangedExpression):
         try:

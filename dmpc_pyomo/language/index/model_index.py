@@ -11,6 +11,7 @@ from pyomo.core.base.component_namer import index_repr, name_repr
 from pyomo.core.base.constraint import ConstraintData
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
@@ -168,8 +169,12 @@ class ModelIndex:
 
     def by_time(self, component: Any) -> dict[tuple[Any, ...], dict[Any, Any]]:
         """A component's members, by their index without time and then by point."""
-        if component.index_set() is self._time and not component.is_reference() and list(component._data) == self.times:
-            return {(): dict(enumerate(component._data.values()))}
+        if (
+            component.index_set() is self._time
+            and not component.is_reference()
+            and list(_pyomo.members_of(component)) == self.times
+        ):
+            return {(): dict(enumerate(_pyomo.members_of(component).values()))}
         groups: dict[tuple[Any, ...], dict[Any, Any]] = {}
         for rest, point, member in self._members(component):
             groups.setdefault(rest, {})[point] = member
@@ -273,7 +278,7 @@ class ModelIndex:
             if block_point is not None and None in members:
                 members = {block_point: members[None]}
             if kind == "constraint":
-                members = {point: member for point, member in members.items() if member._active}
+                members = {point: member for point, member in members.items() if member.active}
             if not members:
                 continue
             if kind in VARIABLE_KINDS and not self._is_own_variable(indexed(name, rest), members, unit):
@@ -329,7 +334,7 @@ class ModelIndex:
         component: Any = leaf.parent_component() if hasattr(leaf.__class__, "parent_component") else None
         if (home := self._homes.get(id(component))) is None:
             return None, None
-        index = leaf._index
+        index = leaf.index()
         rest = index if index.__class__ is tuple else (index,) if component.is_indexed() else ()
         time = None
         if (position := home.position) is not None:
@@ -383,11 +388,15 @@ def _limits_of(companion: Family) -> list[Family]:
     """A companion is no variable of the problem, so its bounds and fixed values become constraints."""
     rows: dict[str, dict[Any, Any]] = {"bounds": {}, "fixed": {}}
     for point, member in companion.at.items():
-        if member._fixed:
+        if member.fixed:
             if member.value is None:
                 raise DmpcError(f"'{member.name}' is fixed, but has no value. Give it one.")
             rows["fixed"][point] = ConstraintData(member == member.value)
-        elif member._lb is not None or member._ub is not None or member._domain is not pyo.Reals:
+        elif (
+            _pyomo.declared_lower(member) is not None
+            or _pyomo.declared_upper(member) is not None
+            or member.domain is not pyo.Reals
+        ):
             lower, upper = member.lower, member.upper
             if lower is not None or upper is not None:
                 rows["bounds"][point] = ConstraintData((lower, member, upper))

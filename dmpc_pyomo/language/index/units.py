@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.units_container import UnitsError, _PyomoUnit
+from pyomo.core.base.units_container import UnitsError
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.expressions import leaves
 
 
 def carries_units(expression: Any) -> bool:
     return any(
-        isinstance(leaf, _PyomoUnit) or (hasattr(leaf, "get_units") and leaf.get_units() is not None)
+        isinstance(leaf, _pyomo.PyomoUnit) or (hasattr(leaf, "get_units") and leaf.get_units() is not None)
         for leaf in leaves(expression)
     )
 

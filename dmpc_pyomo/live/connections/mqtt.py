@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import socket
 import ssl
 import threading
 import time
@@ -14,7 +13,6 @@ from datetime import datetime
 from typing import Any
 
 import paho.mqtt.client as mqtt
-from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
@@ -24,12 +22,11 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.config import Config, Point
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Reading, TagFault
 from dmpc_pyomo.live.tags import Use
-from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
+from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials, is_lasting, new_client
 
 _KEEPALIVE = 30  # seconds
 _MOST_BYTES = 1 << 20  # the broker drops a larger message in place of sending it
 _UNUSED_TOPIC = "dmpc/unused"
-_REFUSALS = ("Bad user name or password", "Not authorized", "Banned", "Unsupported protocol version")
 _MILLISECONDS_FROM = 1e11  # as seconds since 1970 this is the year 5138, and as milliseconds it is 1973
 
 
@@ -54,14 +51,8 @@ class MqttConnection:
 
     def open(self) -> None:
         self._messages, self._answers, self._trouble = {}, {}, ""
-        self._client = client = mqtt.Client(
-            CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5, reconnect_on_failure=False
-        )
+        self._client = client = new_client(self._address, self._credentials, reconnect_on_failure=False)
         client.connect_timeout = self._config.timeout
-        if self._address.is_encrypted:
-            client.tls_set_context(self._credentials.tls_context())
-        if self._credentials.username is not None:
-            client.username_pw_set(self._credentials.username, self._credentials.password)
         client.on_connect = lambda client, user, flags, reason, more: self._answered(0, [reason])
         client.on_publish = lambda client, user, packet, reason, more: self._answered(packet, [reason])
         client.on_subscribe = client.on_unsubscribe = lambda client, user, packet, reasons, more: self._answered(
@@ -87,10 +78,9 @@ class MqttConnection:
             ) from None
         except OSError as error:
             raise self._lost(str(error)) from None
-        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client.loop_start()
         (reason,) = self._answer(0)
-        if str(reason) in _REFUSALS:
+        if is_lasting(reason):
             raise DmpcError(
                 f"The broker at {self._address} refused the connection ({reason}). Check the user name and the "
                 "password, and that it speaks MQTT 5."

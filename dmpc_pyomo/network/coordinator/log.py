@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import csv
+import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.files.formats.append_log import append_lines
 from dmpc_pyomo.files.formats.names import inert
 
 FORMAT_VERSION = 1
@@ -23,19 +25,17 @@ class CsvLog:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("a+b") as file:
-                size = file.tell()
                 file.seek(0)
-                if size and file.readline(len(header) + 1).replace(b"\r", b"") != header.encode():
-                    raise DmpcError(f"'{path}' is not a coordinator's record of this version. Choose another folder.")
-                file.seek(max(size - 1, 0))
-                # A line that a crash cut short must not swallow the next.
-                file.write(header.encode() if not size else b"" if file.read(1) == b"\n" else b"\n")
+                first = file.readline(len(header) + 1).replace(b"\r", b"")
+            if first and first != header.encode():
+                raise DmpcError(f"'{path}' is not a coordinator's record of this version. Choose another folder.")
+            append_lines(path, "" if first else header)
         except OSError as error:
             raise DmpcError(f"Cannot write '{path}': {error.strerror}. Choose another folder.") from error
 
     def add(self, rows: Iterable[Sequence[Any]]) -> None:
-        with self._path.open("a", encoding="utf-8", newline="") as file:
-            cells = (
-                [*(inert(cell) if isinstance(cell, str) else cell for cell in row), FORMAT_VERSION] for row in rows
-            )
-            csv.writer(file, lineterminator="\n").writerows(cells)
+        text = io.StringIO()
+        for row in rows:
+            cells = [inert(cell) if isinstance(cell, str) else cell for cell in row]
+            csv.writer(text, lineterminator="\n").writerow([*cells, FORMAT_VERSION])
+        append_lines(self._path, text.getvalue())
