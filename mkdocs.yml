@@ -40,20 +40,24 @@ nav:
       - index.md
       - tutorial.md
       - plants.md
-  - How-to:
-      - scenarios.md
-      - results.md
-      - troubleshooting.md
+  - Modelling:
       - existing-models.md
       - linear.md
-      - estimation.md
       - multirate.md
       - on-off.md
       - uncertainty.md
-      - agents.md
+  - Running:
+      - running.md
+      - estimation.md
+      - scenarios.md
+      - results.md
+      - export.md
+  - Deploying:
       - commissioning.md
       - workers.md
-      - export.md
+      - agents.md
+      - security.md
+  - Analysis:
       - robustness.md
       - continuous-lq.md
   - Explanation:
@@ -61,12 +65,14 @@ nav:
       - strategies.md
       - architecture.md
       - performance.md
+      - validation.md
       - published-figures.md
   - Reference:
       - language.md
       - expressions.md
       - command-line.md
       - solvers.md
+      - protocol.md
       - api.md
       - glossary.md
       - references.md

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/agents.md: `faults`, `cost` and `rounds`. The last needs Mosquitto, and Linux."""
+"""The manual's tables on agents: `faults`, `cost` and `rounds`. The last needs Mosquitto, and Linux."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ import pandas as pd
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import steam_park
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 
 import canal  # noqa: E402
 from mosquitto import Mosquitto  # noqa: E402

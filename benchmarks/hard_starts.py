@@ -48,7 +48,7 @@ def _build(plant: str, settings: dict[str, Any]) -> Any:
 
     for name in ("dmpc_pyomo", "pyomo"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
     package = "dmpc_pyomo.flowsheets" if plant in flowsheets.__all__ else "hard_plants"
     return importlib.import_module(f"{package}.{plant}").build(**settings)
 

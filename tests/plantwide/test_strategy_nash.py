@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
 import unusual_plants
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from linear_games import Game, first_sample
 
 import dmpc_pyomo as dmpc
@@ -17,15 +15,17 @@ def equilibrium(game):
     return np.linalg.solve(own.T @ game.forced + game.weight * np.eye(len(own)), -own.T @ game.free)
 
 
-@settings(max_examples=10)
-@given(st.integers(0, 10_000))
-def test_it_finds_the_equilibrium_or_says_that_it_did_not(seed):
-    game = Game.random(seed)
-    move, _ = first_sample(game.flowsheet(), "nash")
-    if move.status == "converged":
-        assert list(move.inputs.values()) == pytest.approx(equilibrium(game)[:3], abs=1e-3)
-    else:
-        assert "best responses" in move.reason or "limit of 500 rounds" in move.reason
+def test_it_finds_the_equilibrium_or_says_that_it_did_not():
+    settled = 0
+    for seed in range(10):
+        game = Game.random(seed)
+        move, _ = first_sample(game.flowsheet(), "nash")
+        if move.status == "converged":
+            assert list(move.inputs.values()) == pytest.approx(equilibrium(game)[:3], abs=1e-3)
+            settled += 1
+        else:
+            assert "best responses" in move.reason or "limit of 500 rounds" in move.reason
+    assert settled >= 7
 
 
 @pytest.mark.parametrize("strategy", ["nash", dmpc.Nash(damping=0.2)])

@@ -1,7 +1,7 @@
 """Writes tests/data/1caf033 with the code of that release. The files are never written again for a failing test.
 
     git archive 1caf033 | tar -x -C FOLDER
-    PYTHONPATH=FOLDER:tests python tests/releases/record_release.py [PART ...]
+    PYTHONPATH=FOLDER:tests/support python tests/releases/record_release.py [PART ...]
 
 It uses private names of the release. Only the configs in UTF-8 and credentials.toml are typed, not recorded.
 """

@@ -22,7 +22,7 @@ from dmpc_pyomo.cli import main
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
 from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
-MANUAL = (canal.FOLDER.parents[1] / "docs" / "agents.md").read_text(encoding="utf-8")
+MANUAL = (canal.FOLDER.parents[1] / "docs" / "security.md").read_text(encoding="utf-8")
 LEVELS = canal.whole.LEVELS
 PROCESSES = multiprocessing.get_context("forkserver")  # which imports the package only once
 PROCESSES.set_forkserver_preload(["dmpc_pyomo.cli"])

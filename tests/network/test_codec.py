@@ -151,6 +151,6 @@ def names_in(hint):
 
 
 def test_the_manual_lists_every_field_on_the_wire():
-    manual = (Path(__file__).parents[2] / "docs" / "agents.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
     assert len(names_in(ANY)) > 100
     assert sorted(name for name in names_in(ANY) if f"`{name}`" not in manual) == []

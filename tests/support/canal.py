@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-FOLDER = Path(__file__).parent.parent / "examples" / "canal"
+FOLDER = Path(__file__).parents[2] / "examples" / "canal"
 sys.path.append(str(FOLDER))
 
 import lower  # noqa: E402
