@@ -24,6 +24,6 @@ def counted(number: int, noun: str) -> str:
 
 
 def decoded(content: bytes) -> str:
-    """A file as people save it: in UTF-8, 16 or 32 with or without a mark, or in Windows' code page. Lines end in \\n."""
+    """A file as people save it: in UTF-8, 16 or 32, marked or not, or in Windows' code page. Lines end in \\n."""
     text = UnicodeDammit(content, user_encodings=[json.detect_encoding(content), "cp1252", "latin-1"]).unicode_markup
     return (text or "").replace("\r\n", "\n").replace("\r", "\n")

@@ -78,21 +78,32 @@ def linearize(
         period, system = 0.0, tangent.continuous(seen)
     else:
         period = instant.sample_time if sample_time is None else positive("sample_time", sample_time)
-        if not tangent.is_continuous and not math.isclose(period, instant.sample_time):
-            raise DmpcError(
-                f"'{flowsheet.name}' has discrete parts, which hold only at its own sample_time, "
-                f"{instant.sample_time:g}. Leave sample_time out."
-            )
-        discrete = {unit for unit in model_index.units if any(family.discrete for family in unit.variables)}
-        parts = {family.name: [family] for family in instant.instant_recorder.families if family.kind == "algebraic"}
-        parts |= {name: [family for family, _ in model_index.variables_in(expressions[name], name)] for name in extra}
-        at_end = [any(family.owner in discrete for family in parts.get(name, ())) for name in outputs]
+        _check_period(instant, tangent, period, flowsheet.name)
+        at_end = _read_at_end(instant, outputs, {name: expressions[name] for name in extra})
         system = tangent.sampled(period, seen, outputs, at_end)
     labels = {"inputs": _labels(inputs), "outputs": _labels(outputs), "states": _labels(system.states)}
     matrices = [matrix + 0.0 for matrix in (system.a, system.b, system.c, system.d)]  # no -0
     if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise DmpcError("The equations have no finite slope in a signal or a past value here. Choose another point.")
     return control.ss(*matrices, period, name=_labels([flowsheet.name])[0], **labels)
+
+
+def _check_period(instant: Instant, tangent: Tangent, period: float, name: str) -> None:
+    if not tangent.is_continuous and not math.isclose(period, instant.sample_time):
+        raise DmpcError(
+            f"'{name}' has discrete parts, which hold only at its own sample_time, "
+            f"{instant.sample_time:g}. Leave sample_time out."
+        )
+
+
+def _read_at_end(instant: Instant, outputs: list[str], expressions: dict[str, Any]) -> list[bool]:
+    """Whether each output is worked out in a discrete subsystem, and so exists only at the end of a sample."""
+    model_index = instant.formulation.model_index
+    discrete = {unit for unit in model_index.units if any(family.discrete for family in unit.variables)}
+    parts = {family.name: [family] for family in instant.instant_recorder.families if family.kind == "algebraic"}
+    for name, expression in expressions.items():
+        parts[name] = [family for family, _ in model_index.variables_in(expression, name)]
+    return [any(family.owner in discrete for family in parts.get(name, ())) for name in outputs]
 
 
 def _labels(names: list[str]) -> list[str]:

@@ -28,6 +28,30 @@ def compare(given: Namespace) -> int:
     strategies = {strategy._label(): strategy for strategy in strategies_from(names, given.strategy_option)}
     job = Job(given)
     folder = job.folder("comparison")
+    results, errors = _run_each(job, strategies)
+    unreached = [label for label in strategies if label not in results and label not in errors]
+    left_out = {label: str(error) for label, error in errors.items()} | dict.fromkeys(unreached, "Interrupted.")
+    if results:
+        save_comparison(results, folder, excel=given.excel, left_out=left_out)
+        figures.show_results(results)
+    for label, reason in left_out.items():
+        screen.say(f"{label} is left out: {reason}", "yellow")
+    if results:
+        figures.show_folder(folder)
+    if unreached:
+        return INTERRUPTED
+    outcomes: dict[str, Run | Solution | DmpcError] = {**errors, **results}
+    statuses = {label: status_of(outcome) for label, outcome in outcomes.items()}
+    if is_named:
+        return max(statuses.values())
+    if not results:
+        return min(statuses.values())
+    counted = (status for label, status in statuses.items() if strategies[label].name in _REFERENCES)
+    return FAILED if FAILED in counted else DONE
+
+
+def _run_each(job: Job, strategies: dict[str, Strategy]) -> tuple[dict[str, Run | Solution], dict[str, DmpcError]]:
+    """Ctrl-C keeps the results so far. An error that all the strategies have is the flowsheet's, and is raised."""
     results: dict[str, Run | Solution] = {}
     errors: dict[str, DmpcError] = {}
     try:
@@ -41,24 +65,7 @@ def compare(given: Namespace) -> int:
             raise
     if not results and len({str(error) for error in errors.values()}) == 1:
         raise next(iter(errors.values()))
-    unreached = [label for label in strategies if label not in results and label not in errors]
-    left_out = {label: str(error) for label, error in errors.items()} | dict.fromkeys(unreached, "Interrupted.")
-    if results:
-        save_comparison(results, folder, excel=given.excel, left_out=left_out)
-        figures.show_results(results)
-    for label, reason in left_out.items():
-        screen.say(f"{label} is left out: {reason}", "yellow")
-    if results:
-        figures.show_folder(folder)
-    if unreached:
-        return INTERRUPTED
-    statuses = {label: status_of(results[label] if label in results else errors[label]) for label in strategies}
-    if is_named:
-        return max(statuses.values())
-    if not results:
-        return min(statuses.values())
-    counted = (status for label, status in statuses.items() if strategies[label].name in _REFERENCES)
-    return FAILED if FAILED in counted else DONE
+    return results, errors
 
 
 def _simulate(job: Job, strategy: Strategy) -> Run:

@@ -61,13 +61,7 @@ class Formulation:
         self.rows = _imposed_rows(model_index, structure_groups)
         self.couplings = self._find_couplings()
         check_time_use(model_index, self.couplings)
-        self.terms: dict[Unit, list[tuple[Coupling, CouplingTerm]]] = {unit: [] for unit in model_index.units}
-        # Ordered by role, so that like subsystems have like tapes wherever they stand in the plant.
-        for role in _ROLES:
-            for coupling in self.couplings:
-                for term in coupling.terms:
-                    if term.role == role:
-                        self.terms[term.unit].append((coupling, term))
+        self.terms = self._terms_by_subsystem()
         structure_groups.compare_couplings(self.terms, self._coordinated_terms)
         self.plant_rows = self._plant_rows(structure_groups)
         equations = self.plant_rows if model_index.dynamic else self.rows
@@ -100,10 +94,25 @@ class Formulation:
         self.penalties.declare(self.problem.parameters)
         tree = ScenarioTree(self._branches() if needs_cost else None, self.tapes)
         self.problem = rewritten(self.problem, [tree, Epigraphs(self.tapes), IntegerInputs()])
-        if needs_cost and not any(unit.costs for unit in model_index.units) and _has_decisions(self.problem):
+        if needs_cost:
+            self._warn_without_cost()
+
+    def _terms_by_subsystem(self) -> dict[Unit, list[tuple[Coupling, CouplingTerm]]]:
+        """Ordered by role, so that like subsystems have like tapes wherever they stand in the plant."""
+        terms: dict[Unit, list[tuple[Coupling, CouplingTerm]]] = {unit: [] for unit in self.model_index.units}
+        every = [(coupling, term) for coupling in self.couplings for term in coupling.terms]
+        for role in _ROLES:
+            for coupling, term in every:
+                if term.role == role:
+                    terms[term.unit].append((coupling, term))
+        return terms
+
+    def _warn_without_cost(self) -> None:
+        model_index = self.model_index
+        if not any(unit.costs for unit in model_index.units) and _has_decisions(self.problem):
             _log.warning(
                 "'%s' has no cost, so any plan within its limits is as good as another. Add a %s.",
-                flowsheet.name,
+                model_index.flowsheet.name,
                 "Pyomo Objective to the model" if model_index.origin else "dmpc.Cost to a subsystem",
             )
 

@@ -178,8 +178,8 @@ class LocalBuilder:
         least, most = integer_bounds(lower, upper)
         if lower <= upper and least > most:
             raise DmpcError(
-                f"{self._model_index.label(family.name, point)} must be a whole number, and there is none from {lower:g} "
-                f"to {upper:g}. Correct its bounds, or the value at which it is fixed."
+                f"{self._model_index.label(family.name, point)} must be a whole number, and there is none from "
+                f"{lower:g} to {upper:g}. Correct its bounds, or the value at which it is fixed."
             )
         if family in self.dwells:
             self.dwells[family].check_bounds(least, most)

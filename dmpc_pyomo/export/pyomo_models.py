@@ -114,12 +114,34 @@ def _fill(
 
     One that `is_holding` is not due to move: it predicts with its inputs as at `start`, and has no limits or cost.
     """
-    layout, bound_tape, prefix = local.layout, local.bound_tape, f"{local.name}."
+    variables = _declare_variables(block, problem, local, stand_ins)
+    _set_limits(variables, local, start, is_holding)
+    outputs = _replayed(local.bound_tape, variables, parameters, stand_ins)
+    rows = _declare_constraints(block, problem, local)
+    bodies = outputs["equalities"] + outputs["inequalities"]
+    for position, ((constraint, at), body) in enumerate(zip(rows, bodies, strict=True)):
+        if isinstance(body, int | float):
+            continue
+        if position < len(local.layout.equalities):
+            constraint[at] = body == 0
+        elif not is_holding:
+            constraint[at] = body <= 0
+    return outputs | {"cost": [0.0]} if is_holding else outputs
+
+
+def _declare_variables(block: Any, problem: Problem, local: LocalProblem, stand_ins: StandIns) -> list[Any]:
+    layout = local.layout
+    prefix = f"{local.name}."
     variables: list[Any] = [stand_ins.variables.get((local.index, at)) for at in range(len(layout.variables))]
     missing = [at for at, variable in enumerate(variables) if variable is None]
     declared = _declare(block, problem, local.variable_names, [layout.variables[at] for at in missing], prefix, pyo.Var)
     for at, (component, index) in zip(missing, declared, strict=True):
         variables[at] = component[index]
+    return variables
+
+
+def _set_limits(variables: list[Any], local: LocalProblem, start: np.ndarray, is_holding: bool) -> None:
+    layout = local.layout
     lowers, uppers = local.lower, local.upper
     if is_holding:
         lowers, uppers = (np.where(layout.of_kind("input", "slack"), start, none) for none in (-np.inf, np.inf))
@@ -129,25 +151,19 @@ def _fill(
     for at in layout.integers:
         if lowers[at] < uppers[at] or lowers[at] % 1 == 0:  # an operator may hold one between two stages
             variables[at].domain = pyo.Binary if lowers[at] >= 0 and uppers[at] <= 1 else pyo.Integers
-    outputs = _replayed(bound_tape, variables, parameters, stand_ins)
-    # A constraint with two sides becomes two.
-    two_sided = {name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if low} & {
-        name for (name, _), low in zip(layout.inequalities, layout.is_lower, strict=True) if not low
-    }
-    count = len(local.constraint_names)
+
+
+def _declare_constraints(block: Any, problem: Problem, local: LocalProblem) -> list[tuple[Any, Any]]:
+    """The component and index of each equality and then inequality. A constraint with two sides becomes two."""
+    layout = local.layout
+    inequalities = list(zip(layout.inequalities, layout.is_lower, strict=True))
+    has_upper = {name for (name, _), is_lower in inequalities if not is_lower}
     names = [*local.constraint_names, *(f"{name}.lower" for name in local.constraint_names)]
-    sides = [
-        (name + count * (low and name in two_sided), point)
-        for (name, point), low in zip(layout.inequalities, layout.is_lower, strict=True)
-    ]
-    rows = _declare(block, problem, names, [*layout.equalities, *sides], prefix, pyo.Constraint)
-    for position, ((constraint, at), body) in enumerate(
-        zip(rows, outputs["equalities"] + outputs["inequalities"], strict=True)
-    ):
-        is_equality = position < len(layout.equalities)
-        if not isinstance(body, int | float) and (is_equality or not is_holding):
-            constraint[at] = body == 0 if is_equality else body <= 0
-    return outputs | {"cost": [0.0]} if is_holding else outputs
+    labels = list(layout.equalities)
+    for (name, point), is_lower in inequalities:
+        is_second = is_lower and name in has_upper
+        labels.append((name + len(local.constraint_names) * is_second, point))
+    return _declare(block, problem, names, labels, f"{local.name}.", pyo.Constraint)
 
 
 def _price_keys(problem: Problem) -> dict[int, Any]:

@@ -17,6 +17,16 @@ def describe(
     if partition is not None:
         lines.append(f"Proposed {len(partition.subsystems)} subsystems, with {partition.couplings} couplings.")
         lines += [f"'{name}' has {listing(own, most=12)}." for name, own in partition.subsystems.items()]
+    lines += _couplings(assignment, variable_map)
+    lines += _roles(assignment, variable_map)
+    if inventory.objective is not None:
+        sense = "maximised" if sign_of(inventory.objective) < 0 else "minimised"
+        lines.append(f"The objective '{inventory.objective.name}' is {sense}, split by subsystem.")
+    return lines
+
+
+def _couplings(assignment: Assignment, variable_map: VariableMap) -> list[str]:
+    lines = []
     for target, stream in assignment.streams.items():
         lines.append(f"Link '{stream.relation.name}', from an Arc: '{stream.origin}' sets '{target.name}'.")
     for (quantity, subsystem), copy in variable_map.copies.items():
@@ -28,6 +38,11 @@ def describe(
     for relation in assignment.priced:
         users = dict.fromkeys(home for variable in relation.variables if (home := variable.root.home))
         lines.append(f"Priced coupling '{relation.name}' ({_sense(relation)}) of {listing(users)}.")
+    return lines
+
+
+def _roles(assignment: Assignment, variable_map: VariableMap) -> list[str]:
+    lines = []
     for name in variable_map.blocks:
         taken = [one.name for one, host in assignment.local if host == name and one.owner != name]
         taken += [one.name for one in variable_map.originals if one.home == name and one.owner != name]
@@ -38,9 +53,6 @@ def describe(
             lines.append(f"{kind.capitalize()}s: {listing(names, most=30)}.")
     if variable_map.signals:
         lines.append(f"Signals: {listing((one.name for one in variable_map.signals), most=30)}.")
-    if inventory.objective is not None:
-        sense = "maximised" if sign_of(inventory.objective) < 0 else "minimised"
-        lines.append(f"The objective '{inventory.objective.name}' is {sense}, split by subsystem.")
     return lines
 
 

@@ -42,7 +42,8 @@ def flowsheet_html(flowsheet: Any) -> str:
         variables = [family for unit in model_index.units for family in unit.variables]
         outline = outline_of(model_index, find_couplings(model_index), variables)
     except DmpcError as error:
-        return f"<div><p><strong>Flowsheet {text(_pyomo.typed_name(flowsheet))}</strong></p><p>{text(error, 1000)}</p></div>"
+        name = text(_pyomo.typed_name(flowsheet))
+        return f"<div><p><strong>Flowsheet {name}</strong></p><p>{text(error, 1000)}</p></div>"
     counts: Counter[tuple[str | None, str]] = Counter((one.subsystem, one.kind) for one in outline.quantities)
     columns = {title: [counts[name, kind] for name in outline.subsystems] for kind, title in _KINDS.items()}
     sizes = pd.DataFrame(columns, pd.Index(outline.subsystems, name="subsystem"))

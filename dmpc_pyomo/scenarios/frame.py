@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -20,27 +21,43 @@ def frame_table(frame: pd.DataFrame, names: SignalNames) -> CellTable:
     columns = [_cells(frame.iloc[:, at]) for at in range(len(labels))]
     # A signal may well be called T.
     has_time = any(names_time(label) and label not in names.exact for label in labels)
-    timed = [at for at, label in enumerate(labels) if not names.matches(label) and holds_moments(columns[at])]
-    index = frame.index
-    if not has_time and timed and index.name is None and index.dtype.kind in "iu":
-        order = [timed[0], *(at for at in range(len(labels)) if at != timed[0])]
-        header: list[Any] = [labels[at] for at in order]
-        cells = [columns[at] for at in order]
+    order = list(range(len(labels)))
+    levels = []
+    dated = [at for at in order if not names.matches(labels[at]) and holds_moments(columns[at])]
+    if dated and not has_time and _numbers_rows(frame.index):
+        order.insert(0, order.pop(dated[0]))
     else:
-        order = list(range(len(labels)))
-        levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        if has_time:  # keep what completes the columns: tags, or the dates of clock times
-            levels = [level for level in levels if level.name not in (None, *labels) and level.dtype.kind not in "iuf"]
-        time_names = [None if level.name in names.exact else level.name for level in levels]
-        header, cells = [*time_names, *labels], [*map(_cells, levels), *columns]
-    rows = [FileRow(number, row) for number, row in enumerate(zip(*cells, strict=True), 1)]
-    # A second level of column names is a row of units. pandas calls an empty one "Unnamed".
-    for level in range(1, frame.columns.nlevels):
-        stated = [str(frame.columns[at][level]) for at in order]
-        units = [None if unit.startswith("Unnamed:") or unit == "nan" else tidy(unit) for unit in stated]
-        rows.insert(level - 1, FileRow(0, [None] * (len(header) - len(units)) + units))
-    header = [tidy(label) if label not in names.exact else label for label in header]
-    return CellTable(_ORIGIN, FileRow(0, header), [row for row in rows if any(c is not None for c in row.cells)], "row")
+        levels = _index_levels(frame.index, labels, has_time)
+    header: list[Any] = [None if level.name in names.exact else level.name for level in levels]
+    header += [labels[at] for at in order]
+    header = [label if label in names.exact else tidy(label) for label in header]
+    cells = [*map(_cells, levels), *(columns[at] for at in order)]
+    rows = [FileRow(0, [None] * len(levels) + units) for units in _units(frame.columns, order)]
+    rows += [FileRow(number, row) for number, row in enumerate(zip(*cells, strict=True), 1)]
+    return CellTable(_ORIGIN, FileRow(0, header), [row for row in rows if not _is_empty(row)], "row")
+
+
+def _numbers_rows(index: pd.Index) -> bool:
+    return index.name is None and index.dtype.kind in "iu"
+
+
+def _index_levels(index: pd.Index, labels: list[Any], has_time: bool) -> list[pd.Index]:
+    """Beside a column of time, only those that complete the columns: tags, or the dates of clock times."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    if not has_time:
+        return levels
+    return [level for level in levels if level.name not in (None, *labels) and level.dtype.kind not in "iuf"]
+
+
+def _units(columns: pd.Index, order: list[int]) -> Iterator[list[Any]]:
+    """A second level of column names is a row of units. pandas calls an empty one "Unnamed"."""
+    for level in range(1, columns.nlevels):
+        stated = [str(columns[at][level]) for at in order]
+        yield [None if unit.startswith("Unnamed:") or unit == "nan" else tidy(unit) for unit in stated]
+
+
+def _is_empty(row: FileRow) -> bool:
+    return all(cell is None for cell in row.cells)
 
 
 def _cells(column: pd.Series | pd.Index) -> list[Any]:

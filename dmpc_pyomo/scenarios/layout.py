@@ -20,17 +20,12 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
     for row in [*above, header]:
         if is_data(row):
             raise table.error(row, "numbers come before any header. Put 'time' and the signal names above.")
-    named = [column for column, cell in enumerate(header.cells) if cell is not None]
-    timed = [at for at in named if names_time(header.cells[at]) and not names.matches(header.cells[at])]
-    first = header.cells[named[0]]
-    if not timed and named[0] > 0 and names.matches(first) and not names_time(first):
-        named.insert(0, named[0] - 1)  # the corner cell is often left empty
-    time_column = (timed or named)[0]
+    named, time_column, is_time_named = _named_columns(header, names)
     # Exports that were joined end to end repeat their header.
     rows = [row for row in table.rows if not _is_blank(row, time_column) and row.cells != header.cells]
     check_shape(table.origin, len(rows), len(rows) * len(named))
     # pandas writes its row numbers in a first column with no name.
-    expected = {*named, *([0] if named[0] == 1 and timed else [])}
+    expected = {*named, *([0] if named[0] == 1 and is_time_named else [])}
     ends_in_remarks = names_remarks(header.cells[named[-1]]) and not names.matches(header.cells[named[-1]])
 
     def cut(row: FileRow) -> FileRow:
@@ -44,11 +39,31 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
                     f"{quoted(cell)} is in column {column + 1}, which has no header. Name the column or "
                     "remove the cell. With decimal commas, separate the cells by semicolons.",
                 )
-        return FileRow(row.number, [cells[column] if column < len(cells) else None for column in named])
+        return _with_columns(FileRow(row.number, cells), named)
 
-    over = [row for row in above[-1:] if len(row.cells) > time_column and labels_units(row.cells[time_column])]
-    units = [FileRow(row.number, [row.cells[at] if at < len(row.cells) else None for at in named]) for row in over]
-    return replace(table, header=cut(header), rows=units + [cut(row) for row in rows])
+    header = cut(header)
+    units = [_with_columns(row, named) for row in above[-1:] if _states_units(row, time_column)]
+    return replace(table, header=header, rows=units + [cut(row) for row in rows])
+
+
+def _named_columns(header: FileRow, names: SignalNames) -> tuple[list[int], int, bool]:
+    """The columns to keep, that of the time, and whether the header says that it is the time."""
+    named = [column for column, cell in enumerate(header.cells) if cell is not None]
+    for column in named:
+        if names_time(header.cells[column]) and not names.matches(header.cells[column]):
+            return named, column, True
+    first = header.cells[named[0]]
+    if named[0] > 0 and names.matches(first) and not names_time(first):
+        named.insert(0, named[0] - 1)  # the corner cell is often left empty
+    return named, named[0], False
+
+
+def _with_columns(row: FileRow, columns: list[int]) -> FileRow:
+    return FileRow(row.number, [row.cells[column] if column < len(row.cells) else None for column in columns])
+
+
+def _states_units(row: FileRow, time_column: int) -> bool:
+    return len(row.cells) > time_column and labels_units(row.cells[time_column])
 
 
 def _is_blank(row: FileRow, time_column: int) -> bool:

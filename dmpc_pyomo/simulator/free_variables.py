@@ -127,19 +127,32 @@ class Slacks:
         return settled
 
 
+def _planned(formulation: Formulation, unit: Unit) -> set[Family]:
+    """The variables of the couplings and of the costs that are no stage costs. Only the plan can decide those."""
+    model_index = formulation.model_index
+    now = model_index.first_end
+    leaves = []
+    for _, term in formulation.terms[unit]:
+        leaves += model_index.variables_in(at_point(term.at, now), unit.name)
+    for cost in unit.costs:
+        if now not in cost.at or cost.component._terminal:
+            for member in cost.at.values():
+                leaves += model_index.variables_in(member, cost.name)
+    return {variable for variable, _ in leaves}
+
+
 def _instantaneous(
     formulation: Formulation, instant_recorder: InstantRecorder, unit: Unit
 ) -> tuple[list[Family], list[Row]]:
     """The slacks that are bound by hard constraints of one instant alone, and those constraints."""
-    model_index, now = formulation.model_index, formulation.model_index.first_end
+    now = formulation.model_index.first_end
     free = {family for family in unit.free if family.timed and family in instant_recorder.entry}
-    uses = [at_point(term.at, now) for _, term in formulation.terms[unit]]
-    planned = {variable for use in uses for variable, _ in model_index.variables_in(use, unit.name)}
-    for cost in unit.costs:
-        if now not in cost.at or cost.component._terminal:
-            planned |= {v for member in cost.at.values() for v, _ in model_index.variables_in(member, cost.name)}
-    rows = [(row, own) for row in formulation.rows[unit] if (own := {v for v, _ in row.variables} & free)]
-    rows = [(row, own) for row, own in rows if row.point in (None, now)]
+    planned = _planned(formulation, unit)
+    rows = []
+    for row in formulation.rows[unit]:
+        own = free.intersection(variable for variable, _ in row.variables)
+        if own and row.point in (None, now):
+            rows.append((row, own))
     for row, own in rows:
         try:
             instant_recorder.recorder().record(row.data.to_bounded_expression()[1], row.family.name)

@@ -179,7 +179,7 @@ class BatchState:
         )
 
     def _shift(self, samples: int, extrapolation: float) -> None:
-        """A shifted plan needs much the same correction sample after sample, so `extrapolation` applies the last in advance."""
+        """A shifted plan needs much the same correction sample after sample, so the last is applied in advance."""
         structure, solved, before = self.structure, self.iterate, self.start
         start = solved
         for _ in range(samples):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import chain
 from operator import attrgetter
 from typing import Any
@@ -101,36 +102,45 @@ class ChangeDetector:
         self._signals, self._values = AttributeSnapshot(self._signals.objects, _pyomo.VALUE), self._value_watch()
 
     def _refuse_changes_of_structure(self) -> None:
-        model_index, changes = self._formulation.model_index, self._variables.changes
-        causes = [f"'{one.name}' was unfixed" for one, _, _ in changes(_pyomo.FIXED) if id(one) in self._fixed_data]
-        for holder, _, _ in changes():
-            check_domain(holder)
-            if (family := model_index.place(holder)[0]) and family.parent:
-                causes.append(f"'{holder.name}' has another bound or domain, or was fixed or freed")
-            elif family and getattr(family.component, "_soft", False) and self._has_new_soft_bound(holder):
-                causes.append(f"'{holder.name}' has a new kind of bound")
-        for holder, before, after in changes(_pyomo.DOMAIN):
-            if before.isdiscrete() != after.isdiscrete() and not (holder.fixed and id(holder) in self._fixed_data):
-                causes.append(f"'{holder.name}' has changed between whole and real numbers")
-        for holder, before, after in changes(_pyomo.LOWER, _pyomo.UPPER):
-            if follows_signal(model_index, before) or follows_signal(model_index, after):
-                causes.append(f"'{holder.name}' has a new kind of bound")
-        for holder, before, after in self._values.changes():
-            if (
-                before != after
-                and (family := model_index.place(holder)[0])
-                and family.parent
-                and holder.is_variable_type()
-            ):
-                causes.append(f"'{holder.name}' was fixed at another value")
-        arguments = self._read_arguments()
-        pairs = zip(arguments, self._arguments, strict=False)
-        if len(arguments) != len(self._arguments) or any(
-            after is not before and not (is_number(after) and is_number(before)) for after, before in pairs
-        ):
-            causes.append("a move_weight, rate_limit or capacity changed other than from one number to another")
+        causes = [*self._changed_kinds(), *self._changed_limits(), *self._changed_data()]
         if causes:
             raise _structure_changed(causes[0])
+
+    def _changed_kinds(self) -> Iterator[str]:
+        for variable, _, _ in self._variables.changes(_pyomo.FIXED):
+            if id(variable) in self._fixed_data:
+                yield f"'{variable.name}' was unfixed"
+        for variable, _, _ in self._variables.changes():
+            check_domain(variable)
+            family, _ = self._formulation.model_index.place(variable)
+            if family is None:
+                continue
+            if family.parent:
+                yield f"'{variable.name}' has another bound or domain, or was fixed or freed"
+            elif getattr(family.component, "_soft", False) and self._has_new_soft_bound(variable):
+                yield f"'{variable.name}' has a new kind of bound"
+
+    def _changed_limits(self) -> Iterator[str]:
+        model_index = self._formulation.model_index
+        for variable, before, after in self._variables.changes(_pyomo.DOMAIN):
+            is_datum = variable.fixed and id(variable) in self._fixed_data
+            if before.isdiscrete() != after.isdiscrete() and not is_datum:
+                yield f"'{variable.name}' has changed between whole and real numbers"
+        for variable, before, after in self._variables.changes(_pyomo.LOWER, _pyomo.UPPER):
+            if follows_signal(model_index, before) or follows_signal(model_index, after):
+                yield f"'{variable.name}' has a new kind of bound"
+
+    def _changed_data(self) -> Iterator[str]:
+        for holder, before, after in self._values.changes():
+            if before != after and holder.is_variable_type():
+                family, _ = self._formulation.model_index.place(holder)
+                if family and family.parent:
+                    yield f"'{holder.name}' was fixed at another value"
+        arguments = self._read_arguments()
+        pairs = zip(arguments, self._arguments, strict=False)
+        are_alike = all(after is before or (is_number(after) and is_number(before)) for after, before in pairs)
+        if len(arguments) != len(self._arguments) or not are_alike:
+            yield "a move_weight, rate_limit or capacity changed other than from one number to another"
 
     def _has_new_soft_bound(self, variable: Any) -> bool:
         """A soft bound is an inequality with a slack, so a side that had no bound cannot gain one."""

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -77,10 +77,7 @@ class InstantRecorder:
                 return recorder.parameter(table.of(family.source))
             is_now = point in (None, model_index.first_end) or (family.held and in_first_sample)
             if family.kind == "clock":
-                if is_now and self._past != "rest":
-                    return clock_node(model_index, table, recorder, recorder.parameter(table.instant[0]))
-                ahead = 0.0 if is_now else in_samples(model_index, point)
-                return clock_node(model_index, table, recorder, recorder.constant(ahead))
+                return clock_node(model_index, table, recorder, self._samples_ahead(recorder, point, is_now))
             if family.kind == "signal" and (is_now or self._past != "lagged"):
                 return recorder.parameter(table.of_data(node))
             if is_now and family.kind == "delayed":
@@ -94,6 +91,13 @@ class InstantRecorder:
 
         recorder = Recorder(leaf)
         return recorder
+
+    def _samples_ahead(self, recorder: Recorder, point: Any, is_now: bool) -> int:
+        if not is_now:
+            return recorder.constant(in_samples(self.formulation.model_index, point))
+        if self._past == "rest":
+            return recorder.constant(0.0)
+        return recorder.parameter(self.formulation.table.instant[0])
 
     def _delayed(self, recorder: Recorder, delayed: Family) -> int:
         model_index, table, quantity = self.formulation.model_index, self.formulation.table, delayed.source
@@ -192,17 +196,18 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
     units = [_unit_dynamics(instant_recorder, unit, position_of) for unit in model_index.units]
     families, moving = instant_recorder.families, list(instant_recorder.dot_entry)
     position = {unit: index for index, unit in enumerate(model_index.units)}
+    entry = instant_recorder.entry
+    scales = [guesses[family].scale for family in families]
+    scales += [guesses[family].scale / model_index.sample_time for family in moving]
+    free = [family for unit in model_index.units for family in unit.free if family in entry]
     return Dynamics(
         names=[family.name for family in families] + [f"{family.name}.dot" for family in moving],
         kinds=["discrete" if family.discrete else family.kind for family in families] + ["dot"] * len(moving),
         owners=np.array([position[family.owner] for family in families + moving if family.owner], dtype=np.intp),
         guess=np.array([guesses[family].value for family in families] + [0.0] * len(moving)),
-        scale=np.array(
-            [guesses[family].scale for family in families]
-            + [guesses[family].scale / model_index.sample_time for family in moving]
-        ),
-        states=np.array([instant_recorder.entry[family] for family in table.states], dtype=np.intp),
-        inputs=np.array([instant_recorder.entry[family] for family in table.inputs], dtype=np.intp),
+        scale=np.array(scales),
+        states=_entries(entry, table.states),
+        inputs=_entries(entry, table.inputs),
         dots=np.array(list(instant_recorder.dot_entry.values()), dtype=np.intp),
         units=units,
         is_link=np.array([coupling.kind == "link" for coupling in formulation.couplings], dtype=bool),
@@ -212,16 +217,12 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
         recent=[
             (quantity.name, model_index.times[point] / model_index.sample_time) for quantity, point, _ in table.recent
         ],
-        free=np.array(
-            [
-                instant_recorder.entry[one]
-                for unit in model_index.units
-                for one in unit.free
-                if one in instant_recorder.entry
-            ],
-            dtype=np.intp,
-        ),
+        free=_entries(entry, free),
     )
+
+
+def _entries(entry: dict[Family, int], families: Iterable[Family]) -> np.ndarray:
+    return np.array([entry[family] for family in families], dtype=np.intp)
 
 
 def _lag(formulation: Formulation, delayed: Family) -> Lag:

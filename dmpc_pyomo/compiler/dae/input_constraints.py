@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.language.index.couplings import Coupling, at_point
+from dmpc_pyomo.language.index.equations import Row
 from dmpc_pyomo.language.index.model_index import Family
 
 _NONE = 1e300
@@ -38,46 +40,76 @@ class InputLimits:
     is_integer: np.ndarray  # of each input
 
 
+class _SharedRows:
+    """Records the limits in which nothing stands but the inputs of the first sample, and what follows from them."""
+
+    def __init__(self, formulation: Formulation, recorder: Recorder, definitions: dict[Family, Any]) -> None:
+        self._model_index = formulation.model_index
+        self._table = formulation.table
+        self._recorder = recorder
+        self._definitions = definitions
+        self.rows: list[tuple[str, int, int]] = []  # a name, and the nodes of what is used and what is available
+        self.variables: list[Family] = []  # that stand in them
+
+    def add_resource(self, resource: Coupling) -> None:
+        now = self._model_index.first_end
+        used = self._record_if_decided([at_point(term.at, now) for term in resource.terms], resource.name)
+        if used is None:
+            return
+        minimum = resource_limit(self._model_index, self._table, self._recorder, resource, "minimum", [now])
+        capacity = resource_limit(self._model_index, self._table, self._recorder, resource, "capacity", [now])
+        self._add(resource.name, used, minimum, capacity)
+
+    def add_constraint(self, row: Row) -> None:
+        if row.point is None or row.point > self._model_index.per_sample:
+            return
+        if getattr(row.family.component, "_soft", False):
+            return
+        if row.is_equation and any(family.kind != "input" for family, _ in row.variables):
+            return
+        name = row.family.name
+        lower, body, upper = row.data.to_bounded_expression()
+        used = self._record_if_decided([body], name)
+        if used is not None:
+            self._add(name, used, self._record_limit(lower, name), self._record_limit(upper, name))
+
+    def _record_limit(self, limit: Any, name: str) -> list[int]:
+        return [] if limit is None else [self._recorder.record(limit, name)]
+
+    def _record_if_decided(self, terms: list[Any], name: str) -> int | None:
+        """The node of their sum, or None if the next move alone does not decide it."""
+        leaves = [leaf for term in terms for leaf in self._model_index.variables_in(term, name)]
+        if not all(self._is_decided(family, point) for family, point in leaves):
+            return None
+        self.variables += [family for family, _ in leaves]
+        return self._recorder.total([self._recorder.record(term, name) for term in terms])
+
+    def _is_decided(self, family: Family, point: int | None) -> bool:
+        if family not in self._definitions or not point or self._model_index.sample(point):
+            return False
+        return point == self._model_index.first_end or family.held
+
+    def _add(self, name: str, body: int, lower: list[int], upper: list[int]) -> None:
+        self.rows += [(name, limit, body) for limit in lower]
+        self.rows += [(name, body, limit) for limit in upper]
+
+
 def input_limits(formulation: Formulation) -> InputLimits:
     instant_recorder = InstantRecorder(formulation)
-    model_index, table, now = formulation.model_index, formulation.table, formulation.model_index.first_end
+    table = formulation.table
+    now = formulation.model_index.first_end
     definitions = _definitions(formulation)
     recorder = instant_recorder.recorder()
-    for family in table.inputs:
+    for family in table.inputs:  # they are the tape's first variables
         recorder.variable(instant_recorder.entry[family])
-    rows: list[tuple[str, int, int]] = []
-    needed: list[Family] = []
-
-    def record_if_decided(expressions: list[Any], name: str) -> int | None:
-        variables = [leaf for expression in expressions for leaf in model_index.variables_in(expression, name)]
-        if not all(family in definitions and point and not model_index.sample(point) for family, point in variables):
-            return None
-        if any(point != now and not family.held for family, point in variables):
-            return None
-        needed.extend(family for family, _ in variables)
-        return recorder.total([recorder.record(expression, name) for expression in expressions])
-
-    def add_rows(name: str, body: int, lower: list[int], upper: list[int]) -> None:
-        rows.extend((name, limit, body) for limit in lower)
-        rows.extend((name, body, limit) for limit in upper)
-
+    found = _SharedRows(formulation, recorder, definitions)
     for coupling in formulation.couplings:
-        uses = [at_point(term.at, now) for term in coupling.terms]
-        if coupling.kind == "resource" and (used := record_if_decided(uses, coupling.name)) is not None:
-            sides = [
-                resource_limit(model_index, table, recorder, coupling, side, [now]) for side in ("minimum", "capacity")
-            ]
-            add_rows(coupling.name, used, *sides)
-    for own in formulation.rows.values():
-        for row in own:
-            if row.point is None or row.point > model_index.per_sample or getattr(row.family.component, "_soft", False):
-                continue
-            if not row.is_equation or all(family.kind == "input" for family, _ in row.variables):
-                lower, body, upper = row.data.to_bounded_expression()
-                name = row.family.name
-                if (used := record_if_decided([body], name)) is not None:
-                    add_rows(name, used, *([] if x is None else [recorder.record(x, name)] for x in (lower, upper)))
-    followers = _followers(definitions, needed)
+        if coupling.kind == "resource":
+            found.add_resource(coupling)
+    for row in itertools.chain.from_iterable(formulation.rows.values()):
+        found.add_constraint(row)
+    rows = found.rows
+    followers = _followers(definitions, found.variables)
     outputs = {
         "followers": [recorder.variable(instant_recorder.entry[family]) for family in followers],
         "equations": [_equation(recorder, definitions[family][0], now) for family in followers],

@@ -119,13 +119,11 @@ def evaluate(bound_tapes: Sequence[BoundTape], variables: np.ndarray, parameters
 
 def operands(node: tuple[Any, ...]) -> tuple[int, ...]:
     kind = node[0]
-    return (
-        ()
-        if kind in ("z", "p", "c")
-        else node[2:]
-        if kind in ("dot", "if")
-        else node[1 : 2 if kind == "power" else None]
-    )
+    if kind in ("z", "p", "c"):
+        return ()
+    if kind in ("dot", "if"):
+        return node[2:]
+    return node[1:2] if kind == "power" else node[1:]
 
 
 def with_operands(node: tuple[Any, ...], new: Sequence[int]) -> tuple[Any, ...]:

@@ -85,6 +85,12 @@ def check_determined(inventory: Inventory) -> None:
     determined = {relation.determines for relation in inventory.relations}
     missing = [one for one in inventory.used_after_start() if is_unknown(one) and one not in determined]
     on_states = [rivals for rivals in _surplus(inventory) if all(one.kind == "state" for one in _given(rivals))]
+    _refuse_surplus(on_states)
+    if len(missing) > len(on_states):
+        _refuse_missing(inventory, missing, len(on_states))
+
+
+def _refuse_surplus(on_states: list[list[Relation]]) -> None:
     for rivals in on_states:
         if not _given(rivals):
             raise DmpcError(
@@ -97,8 +103,10 @@ def check_determined(inventory: Inventory) -> None:
                 f"{listing(one.name for one in _given(rivals))} together. Eliminate one of those states, or free "
                 "what holds them, such as a fixed volume."
             )
-    if len(missing) <= len(on_states):
-        return
+
+
+def _refuse_missing(inventory: Inventory, missing: list[Quantity], spare: int) -> None:
+    """Unless they are slacks, or the `spare` equations in states can stand in for theirs."""
     users: dict[Quantity, list[Quantity]] = {}
     for relation in inventory.relations:
         if relation.determines:
@@ -106,7 +114,7 @@ def check_determined(inventory: Inventory) -> None:
                 users.setdefault(variable, []).append(relation.determines)
     reach = {one: reachable([one], lambda variable: users.get(variable, [])) for one in missing}
     missing = [one for one in missing if not _may_be_slack(inventory, reach[one])]
-    if len(missing) <= len(on_states):
+    if len(missing) <= spare:
         return
     loose = sorted({one: None for own in missing for one in reach[own]}, key=lambda one: one.state is not None)
     for variable in loose:
@@ -116,7 +124,7 @@ def check_determined(inventory: Inventory) -> None:
                 "every time, after discretising, or name it in inputs."
             )
     raise DmpcError(
-        f"The model has too few equations at each time: {len(missing) - len(on_states)} more must determine "
+        f"The model has too few equations at each time: {len(missing) - spare} more must determine "
         f"{listing((one.name for one in loose), most=12)}. Name in inputs those that the controller decides, and fix "
         "those that are data."
     )

@@ -349,8 +349,8 @@ def _check_one_link_each(model_index: ModelIndex, couplings: list[Coupling]) -> 
     for coupling in couplings:
         if coupling.target is not None and linked.setdefault(coupling.target, coupling.name) != coupling.name:
             raise DmpcError(
-                f"The interaction '{coupling.target.name}' has two links, '{linked[coupling.target]}' and '{coupling.name}'. "
-                "Remove one, or give each its own Interaction."
+                f"The interaction '{coupling.target.name}' has two links, '{linked[coupling.target]}' and "
+                f"'{coupling.name}'. Remove one, or give each its own Interaction."
             )
     for unit in model_index.units:
         for family in unit.variables:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,33 +39,39 @@ def own_variables(model_index: ModelIndex, family: Family, expression: Any) -> l
 
 def imposed_rows(model_index: ModelIndex, unit: Unit) -> list[Row]:
     """A subsystem's constraints, less those at time 0 and the repeats of a held one within a sample."""
+    last_point = unit.horizon * model_index.per_sample
+    held_shapes: set[tuple[Any, Any]] = set()
     rows = []
-    shapes = set()
     for family in unit.constraints:
-        soft = getattr(family.component, "_soft", False)
         for point, data in family.at.items():
-            if point == 0:
+            row = None if point == 0 else _row(model_index, family, point, data, held_shapes)
+            if row is None or not row.variables:
                 continue
-            variables = own_variables(model_index, family, data.expr)
-            timed = [leaf for leaf in variables if leaf[1] is not None]
-            is_held = bool(timed) and all(variable.held for variable, _ in timed)
-            if point is None and len({at for _, at in timed}) == 1:
-                point = timed[0][1]
-            if point == 0 and not is_held:
-                _refuse_initial_condition(family, timed)
-                continue
-            if is_held and point is not None:
-                shape = shape_of(model_index, data.expr)
-                if (soft, shape) in shapes:
-                    continue
-                shapes.add((soft, shape))
-            is_equation = data.equality and not soft
-            if is_held and point is not None and (is_equation or _repeats(model_index, family, point, shape)):
-                point = model_index.sample_end(point)
-            beyond_horizon = point is not None and point > unit.horizon * model_index.per_sample
-            if variables and (is_equation or not beyond_horizon):
-                rows.append(Row(family, data, point, variables, is_equation))
+            if row.is_equation or row.point is None or row.point <= last_point:
+                rows.append(row)
     return rows
+
+
+def _row(model_index: ModelIndex, family: Family, point: Any, data: Any, held_shapes: set[Any]) -> Row | None:
+    """None if it is not imposed. `held_shapes` gathers the constraints on held variables, to leave out repeats."""
+    soft = getattr(family.component, "_soft", False)
+    is_equation = data.equality and not soft
+    variables = own_variables(model_index, family, data.expr)
+    timed = [leaf for leaf in variables if leaf[1] is not None]
+    if point is None and len({at for _, at in timed}) == 1:
+        point = timed[0][1]
+    is_held = bool(timed) and all(variable.held for variable, _ in timed)
+    if point == 0 and not is_held:
+        _refuse_initial_condition(family, timed)
+        return None
+    if is_held and point is not None:
+        shape = shape_of(model_index, data.expr)
+        if (soft, shape) in held_shapes:
+            return None
+        held_shapes.add((soft, shape))
+        if is_equation or _repeats(model_index, family, point, shape):
+            point = model_index.sample_end(point)
+    return Row(family, data, point, variables, is_equation)
 
 
 def _repeats(model_index: ModelIndex, family: Family, point: int, shape: Any) -> bool:
@@ -87,69 +94,122 @@ def unknown_of(variable: Family) -> Family | None:
     return variable if variable.kind == "algebraic" or variable.discrete else None
 
 
+@dataclass(frozen=True)
+class _Instant:
+    """The equations at one time, each matched with the unknown that it determines."""
+
+    point: int
+    equations: list[Row]
+    incidence: tuple[tuple[int, ...], ...]  # the unknowns of each equation
+    partners: tuple[int, ...]  # the one that it determines, or -1
+
+    def reach(self, unknown: int) -> set[int]:
+        return _reach({unknown}, self.incidence, self.partners)
+
+    def on_states(self) -> list[Row]:
+        """Equations in states alone make a higher-index model, which collocation can still solve."""
+        without_unknowns = [row for row, own in zip(self.equations, self.incidence, strict=True) if not own]
+        return [row for row in without_unknowns if all(variable.kind == "state" for variable, _ in row.variables)]
+
+
 def plant_equations(model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm]) -> list[Row]:
-    """Check that the equations at each time determine the derivatives and algebraic variables, and
-    return the ones that do so at the end of the first sample."""
+    """Check that the equations at each time determine the derivatives and algebraic variables.
+
+    It returns those that do so at the end of the first sample, and lists in `unit.free` the slacks that they leave.
+    """
     if not model_index.dynamic:
         return []
-    used = {variable for row in rows for variable, _ in row.variables}
-    costed = [
-        leaf for cost in unit.costs for one in cost.at.values() for leaf in own_variables(model_index, cost, one.expr)
-    ]
-    used.update(variable for variable, _ in costed)
+    costed = _costed_variables(model_index, unit)
+    used = _used_variables(model_index, unit, rows, terms, costed)
+    unknowns = [variable for variable in unit.variables if _needs_equation(variable, used)]
+    slacks = _Slacks(model_index, unit, rows, terms, costed)
+    chosen: list[Row] = []
+    free: set[int] = set()
+    surplus = []
+    for instant in _instants(model_index, rows, unknowns):
+        decided, stand_ins = _check_instant(model_index, unit, instant, unknowns, slacks)
+        surplus.append([instant.equations[row] for row in competing(instant.incidence, instant.partners)])
+        if instant.point == model_index.first_end:
+            free = decided | _following_peaks(instant, unknowns, slacks)
+            pairs = zip(instant.equations, instant.partners, strict=True)
+            chosen = [row for row, partner in pairs if partner >= 0 and partner not in free] + stand_ins
+    # A surplus at some times only is a condition on the plan, such as a terminal one.
+    if len(surplus) > 1 and all(surplus):
+        raise too_many_equations(unit.name, [row.family.name for row in surplus[-1]])
+    outside_plant = used - {variable for row in chosen for variable, _ in row.variables}
+    unit.free = [unknowns[column] for column in sorted(free)]
+    unit.free += [variable for variable in unit.variables if not variable.timed and variable in outside_plant]
+    return chosen
+
+
+def _costed_variables(model_index: ModelIndex, unit: Unit) -> list[Leaf]:
+    costed = []
+    for cost in unit.costs:
+        for member in cost.at.values():
+            costed += own_variables(model_index, cost, member.expr)
+    return costed
+
+
+def _used_variables(
+    model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm], costed: list[Leaf]
+) -> set[Family]:
+    leaves = costed + [leaf for row in rows for leaf in row.variables]
     for term in terms:
-        used.update(v for v, _ in model_index.variables_in(at_point(term.at, model_index.first_end), unit.name))
-    unknowns = [v for v in unit.variables if v.timed and (v.kind == "state" or v.kind == "algebraic" and v in used)]
-    column = {family: position for position, family in enumerate(unknowns)}
+        leaves += model_index.variables_in(at_point(term.at, model_index.first_end), unit.name)
+    return {variable for variable, _ in leaves}
+
+
+def _needs_equation(variable: Family, used: set[Family]) -> bool:
+    return variable.timed and (variable.kind == "state" or (variable.kind == "algebraic" and variable in used))
+
+
+def _instants(model_index: ModelIndex, rows: list[Row], unknowns: list[Family]) -> Iterator[_Instant]:
+    column: dict[Family | None, int] = {family: position for position, family in enumerate(unknowns)}
     by_point: dict[Any, list[Row]] = {}
     for row in rows:
         if row.is_equation:
             by_point.setdefault(row.point, []).append(row)
-    surplus_everywhere: list[Row] | None = None
-    chosen: list[Row] = []
-    slacks = _Slacks(model_index, unit, rows, terms, costed)
-    free: set[int] = set()
+
+    def columns_of(row: Row) -> tuple[int, ...]:
+        present = [unknown_of(variable) for variable, point in row.variables if point == row.point]
+        return tuple(column[unknown] for unknown in present if unknown in column)
+
     for point in model_index.points:
-        here = by_point.get(point, [])
-        incidence = tuple(
-            tuple(column[u] for v, at in row.variables if at == point and (u := unknown_of(v)) in column and u)
-            for row in here
-        )
-        partners = matching(incidence, len(unknowns))
-        matched = [partner for partner in partners if partner >= 0]
-        # Equations in states alone make a higher-index model, which collocation can still solve.
-        on_states = [
-            row
-            for row, columns in zip(here, incidence, strict=True)
-            if not columns and all(v.kind == "state" for v, _ in row.variables)
-        ]
-        if len(matched) < len(unknowns):
-            missing = _undetermined(unknowns, partners, point)
-            reaches = {column: _reach({column}, incidence, partners) for column in missing}
-            decided = [c for c in missing if slacks.accepts([unknowns[one] for one in reaches[c]], point)]
-            missing = [column for column in missing if column not in decided]
-            _check_enough(model_index, unit, point, unknowns, incidence, missing, len(on_states))
-            if point == model_index.first_end:
-                free = set().union(*(reaches[column] for column in decided))
-            if len(matched) + len(decided) >= len(unknowns):
-                on_states = []
+        equations = by_point.get(point, [])
+        incidence = tuple(map(columns_of, equations))
+        yield _Instant(point, equations, incidence, matching(incidence, len(unknowns)))
+
+
+def _check_instant(
+    model_index: ModelIndex, unit: Unit, instant: _Instant, unknowns: list[Family], slacks: _Slacks
+) -> tuple[set[int], list[Row]]:
+    """The unknowns that the plan decides, and the equations in states that stand in for those that nothing gives."""
+    unmatched = len(unknowns) - sum(partner >= 0 for partner in instant.partners)
+    if not unmatched:
+        return set(), []
+    decided: set[int] = set()
+    missing = []
+    for column in _undetermined(unknowns, instant.partners, instant.point):
+        reach = instant.reach(column)
+        if slacks.accepts([unknowns[one] for one in reach], instant.point):
+            decided |= reach
+            unmatched -= 1
         else:
-            on_states = []
-        if point == model_index.first_end:
-            for row, partner in zip(here, partners, strict=True):
-                if partner >= 0 and any(variable in slacks.timeless for variable, _ in row.variables):
-                    reach = _reach({partner}, incidence, partners)
-                    free |= set() if slacks.moves_plant([unknowns[one] for one in reach]) else reach
-            chosen = [row for row, partner in zip(here, partners, strict=True) if partner >= 0 and partner not in free]
-            chosen += on_states
-        if surplus_everywhere is None or surplus_everywhere:
-            surplus_everywhere = [here[row] for row in competing(incidence, partners)]
-    if surplus_everywhere and len(model_index.points) > 1:
-        raise too_many_equations(unit.name, [row.family.name for row in surplus_everywhere])
-    in_plant = {variable for row in chosen for variable, _ in row.variables}
-    unit.free = [unknowns[column] for column in sorted(free)]
-    unit.free += [variable for variable in unit.variables if not variable.timed and variable in used - in_plant]
-    return chosen
+            missing.append(column)
+    on_states = instant.on_states()
+    _check_enough(model_index, unit, instant.point, unknowns, instant.incidence, missing, len(on_states))
+    return decided, on_states if unmatched else []
+
+
+def _following_peaks(instant: _Instant, unknowns: list[Family], slacks: _Slacks) -> set[int]:
+    """The unknowns that follow from a decision with no time, and that only costs and limits see."""
+    following: set[int] = set()
+    for row, partner in zip(instant.equations, instant.partners, strict=True):
+        if partner >= 0 and any(variable in slacks.timeless for variable, _ in row.variables):
+            reach = instant.reach(partner)
+            if not slacks.moves_plant([unknowns[one] for one in reach]):
+                following |= reach
+    return following
 
 
 def _seen_outside(model_index: ModelIndex, unit: Unit, terms: list[CouplingTerm]) -> set[Family]:

@@ -123,24 +123,32 @@ def _check_nothing_is_open(couplings: list[Coupling], limits: Limits) -> None:
             f"A link has one end: {'; '.join(ends)}. Declare the other end under the same name in another agent."
         )
     for resource in resources:
-        ends_here = resource.ends.values()
-        for side in "capacity", "minimum":
-            is_given = resource.name in limits[side] or any(side in end.gives for end in ends_here)
-            # A local problem is built for the limits that it declares: abs(x) is relaxed only under a capacity.
-            unaware = [agent for agent, end in resource.ends.items() if side not in end.needs + end.gives]
-            if is_given and unaware:
-                raise DmpcError(
-                    f"The resource '{resource.name}' has a {side}, but not in the flowsheet of {listing(unaware)}. "
-                    f"Declare it there with {side}=dmpc.REMOTE."
-                )
-            if not is_given and len(unaware) < len(ends_here):
-                raise DmpcError(
-                    f"The resource '{resource.name}' of {listing(resource.ends)} has no {side}. Start the "
-                    f"coordinator with --{side} {resource.name}=NUMBER."
-                )
-        count, run = max(end.user_count for end in ends_here), sum(len(end.users) for end in ends_here)
-        if run < count:
-            raise DmpcError(
-                f"The agents run only {run} of the {count} subsystems that use '{resource.name}'. Give each "
-                "subsystem to an agent."
-            )
+        _check_limit(resource, "capacity", limits)
+        _check_limit(resource, "minimum", limits)
+        _check_users(resource)
+
+
+def _check_limit(resource: Coupling, side: str, limits: Limits) -> None:
+    is_given = resource.name in limits[side] or any(side in end.gives for end in resource.ends.values())
+    # A local problem is built for the limits that it declares: abs(x) is relaxed only under a capacity.
+    unaware = [agent for agent, end in resource.ends.items() if side not in end.needs + end.gives]
+    if is_given and unaware:
+        raise DmpcError(
+            f"The resource '{resource.name}' has a {side}, but not in the flowsheet of {listing(unaware)}. "
+            f"Declare it there with {side}=dmpc.REMOTE."
+        )
+    if not is_given and len(unaware) < len(resource.ends):
+        raise DmpcError(
+            f"The resource '{resource.name}' of {listing(resource.ends)} has no {side}. Start the "
+            f"coordinator with --{side} {resource.name}=NUMBER."
+        )
+
+
+def _check_users(resource: Coupling) -> None:
+    count = max(end.user_count for end in resource.ends.values())
+    run = sum(len(end.users) for end in resource.ends.values())
+    if run < count:
+        raise DmpcError(
+            f"The agents run only {run} of the {count} subsystems that use '{resource.name}'. Give each "
+            "subsystem to an agent."
+        )

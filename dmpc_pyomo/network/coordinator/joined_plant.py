@@ -36,7 +36,7 @@ def _taken_on_trust(request: messages.Check | messages.Resize) -> messages.Reply
 
 
 class JoinedPlant:
-    """It carries a strategy's requests to the agents. `fallback_contributions` are the contributions if no one answers."""
+    """It carries a strategy's requests to the agents. `fallback_contributions` hold if no one answers."""
 
     def __init__(self, scheduler: RoundScheduler) -> None:
         self._scheduler, self._membership = scheduler, scheduler.membership
