@@ -22,9 +22,11 @@ def _reactor(b: Any, t: Any, is_first: bool) -> None:
     b.T = dmpc.State(t, initial=324.5, bounds=(280, 400))
     b.jacket = dmpc.Input(t, initial=300, bounds=(250, 350), move_weight=0.01)
     if is_first:
-        b.c_feed, b.T_feed = pyo.Param(t, initialize=1), pyo.Param(t, initialize=350)
+        b.c_feed = pyo.Param(t, initialize=1)
+        b.T_feed = pyo.Param(t, initialize=350)
     else:
-        b.c_in, b.T_in = dmpc.Interaction(t), dmpc.Interaction(t)
+        b.c_in = dmpc.Interaction(t)
+        b.T_in = dmpc.Interaction(t)
         b.c_feed = pyo.Expression(t, rule=lambda b, k: 0.5 * b.c_in[k] + 0.75)
         b.T_feed = pyo.Expression(t, rule=lambda b, k: 0.5 * b.T_in[k] + 175)
     b.rate = pyo.Expression(t, rule=lambda b, k: 7.2e10 * pyo.exp(-8750 / b.T[k]) * b.c[k])

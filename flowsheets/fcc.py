@@ -65,7 +65,8 @@ _WITHOUT_LOOP = {(5, 5), (6, 5)}
 
 def build(horizon: int = 50, control_horizon: int = 5, coefficients: int = 110) -> dmpc.Flowsheet:
     """y1 is to rise by 0.5. Variables are deviations, and time is in minutes."""
-    inputs, outputs = [f"u{j}" for j in range(1, 7)], [f"y{i}" for i in range(1, 8)]
+    inputs = [f"u{j}" for j in range(1, 7)]
+    outputs = [f"y{i}" for i in range(1, 8)]
     entries = [[_entry(i, j) for j in range(1, 7)] for i in range(1, 8)]
     return partition(
         TransferMatrix(entries, inputs=inputs, outputs=outputs).step_response(1, coefficients),

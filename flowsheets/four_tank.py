@@ -55,7 +55,8 @@ def _side(
     b.pump = dmpc.Input(t, initial=nominal_flow, bounds=(0, most_flow), move_weight=move_weight)
     b.other_pump = dmpc.Interaction(t)
     b.target = dmpc.Signal(t, initial=0.65)
-    b.upper, b.lower = pyo.Block(), pyo.Block()
+    b.upper = pyo.Block()
+    b.lower = pyo.Block()
 
     def into_upper(k: float) -> Any:
         return other_share * b.other_pump[k]

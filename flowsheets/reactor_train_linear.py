@@ -84,5 +84,6 @@ def _vessel(state: np.ndarray, mass_per_level: float, heat: float, streams: list
 
 def _reaction(state: np.ndarray) -> np.ndarray:
     _, a, b, temperature = state
-    first, second = 0.02 * np.exp(100 / temperature) * a, 0.018 * np.exp(150 / temperature) * b
+    first = 0.02 * np.exp(100 / temperature) * a
+    second = 0.018 * np.exp(150 / temperature) * b
     return np.array([0, -first, first - second, (40 * first + 50 * second) / _HEAT_CAPACITY])

@@ -20,7 +20,8 @@ _CHANNELS = [
 
 def build(horizon: int = 30) -> dmpc.Flowsheet:
     """The outputs start at (1, 1, 0.1), and are to return to zero. Variables are deviations."""
-    inputs, outputs = ["u1", "u2", "u3"], ["y1", "y2", "y3"]
+    inputs = ["u1", "u2", "u3"]
+    outputs = ["y1", "y2", "y3"]
     entries = [[(gain, [lag, 1], delay) for gain, lag, delay in row] for row in _CHANNELS]
     return partition(
         TransferMatrix(entries, inputs=inputs, outputs=outputs),

@@ -38,7 +38,8 @@ def build(vehicles: int = 4) -> dmpc.Flowsheet:
     for i, b in car.items():
         _vehicle(b, t, 2 * math.pi * i / vehicles + 0.15 * math.sin(3 * i + 1), 2.5 + 0.2 * math.cos(2 * i))
         if i:
-            b.other_x, b.other_y = dmpc.Interaction(t, range(i)), dmpc.Interaction(t, range(i))
+            b.other_x = dmpc.Interaction(t, range(i))
+            b.other_y = dmpc.Interaction(t, range(i))
             b.apart = pyo.Constraint(
                 t,
                 range(i),

@@ -44,17 +44,21 @@ def distributed_model(model: Any, subsystems: Any, *, sample_time: float | None 
     """
     plant, period = sampled_state_space("distributed_model", model, sample_time)
     parts = parts_of(plant, subsystems, [])
-    blocks, owned = [], {}
+    blocks = []
+    owned = {}
     names: list[str] = []
     for i, shown in parts.items():
         first = len(names)
         for j, moved in parts.items():
             a, b, c = _minimal(plant.a, plant.b[0][:, moved.inputs], plant.c[shown.outputs])
-            wide_b, wide_c = np.zeros((len(a), len(plant.inputs))), np.zeros((len(plant.outputs), len(a)))
-            wide_b[:, moved.inputs], wide_c[shown.outputs] = b, c
+            wide_b = np.zeros((len(a), len(plant.inputs)))
+            wide_c = np.zeros((len(plant.outputs), len(a)))
+            wide_b[:, moved.inputs] = b
+            wide_c[shown.outputs] = c
             blocks.append((a, wide_b, wide_c))
             names += [f"x_{i}_{j}_{mode}" for mode in range(len(a))]
-        inputs, outputs = [plant.inputs.keys[j] for j in shown.inputs], [plant.outputs.keys[j] for j in shown.outputs]
+        inputs = [plant.inputs.keys[j] for j in shown.inputs]
+        outputs = [plant.outputs.keys[j] for j in shown.outputs]
         owned[i] = inputs, outputs, names[first:]
     if not names:
         raise DmpcError("No input of the model reaches an output by way of a state. Check its matrices b and c.")
@@ -82,7 +86,9 @@ def sampled_state_space(caller: str, model: Any, sample_time: float | None) -> t
 def reachable(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
     """An orthonormal basis of the states that inputs reach in so many steps."""
     norms = np.linalg.norm(b, axis=0)
-    basis, newest, size = np.zeros((len(a), 0)), b / np.where(norms > 0, norms, 1.0), np.linalg.norm(a) or 1.0
+    basis = np.zeros((len(a), 0))
+    newest = b / np.where(norms > 0, norms, 1.0)
+    size = np.linalg.norm(a) or 1.0
     for _ in range(min(steps, len(a))):
         for _ in range(2):  # one pass leaves roundoff of the size of what it removed
             newest = newest - basis @ (basis.T @ newest)
@@ -95,7 +101,8 @@ def reachable(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
 def _minimal(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The part that is both controllable and observable."""
     a, (sizes, _) = matrix_balance(a, permute=False, separate=True)
-    b, c = b / sizes[:, None], c * sizes
+    b = b / sizes[:, None]
+    c = c * sizes
     basis = reachable(a, b, len(a))
     # Roundoff of the projection must not pass for an output that sees the states.
     is_seen = np.linalg.norm(c @ basis, axis=1) > _NEGLIGIBLE * np.linalg.norm(c, axis=1)

@@ -36,7 +36,8 @@ def weighted(terms: Iterable[tuple[float, Any]], constant: float = 0.0) -> Any:
 
 
 def declare_disturbances(block: Any, time: Any, model: Sampled, tuning: Tuning) -> Any:
-    if initial := by_key(model.inputs, tuning.disturbances, tuning.nominal_input):
+    initial = by_key(model.inputs, tuning.disturbances, tuning.nominal_input)
+    if initial:
         block.d = dmpc.Signal(time, list(initial), initial=initial)
     return block.component("d")
 
@@ -48,7 +49,11 @@ class LinearBlock:
     """
 
     def __init__(self, block: Any, time: Any, model: Sampled, tuning: Tuning, part: LinearPart, signal: Any) -> None:
-        self.block, self.time, self.model, self.tuning, self.part = block, time, model, tuning, part
+        self.block = block
+        self.time = time
+        self.model = model
+        self.tuning = tuning
+        self.part = part
         self._aliases = model.state_of_output()
         # What the equations are written in, each as a dict by time.
         self.input: dict[tuple[int, int], Any] = {}  # by position and lag
@@ -72,7 +77,9 @@ class LinearBlock:
             self.block.scaling_factor[member] = 1 / float(sizes[tuple(index) if index[1:] else index[0]])
 
     def _declare_inputs(self) -> None:
-        names, own, tuning = self.model.inputs, self.part.inputs, self.tuning
+        names = self.model.inputs
+        own = self.part.inputs
+        tuning = self.tuning
         if not own:
             return
         self.block.u = u = dmpc.Input(
@@ -90,8 +97,11 @@ class LinearBlock:
                 self.input[j, lag] = {k: u.past(k, lag, names.keys[j]) for k in self.time}
 
     def _declare_outside_inputs(self, signal: Any) -> None:
-        block, names, nominal = self.block, self.model.inputs, self.tuning.nominal_input
-        if initial := by_key(names, self.part.interactions, nominal):
+        block = self.block
+        names = self.model.inputs
+        nominal = self.tuning.nominal_input
+        initial = by_key(names, self.part.interactions, nominal)
+        if initial:
             uncoordinated = self.tuning.uncoordinated
             block.v = dmpc.Interaction(self.time, list(initial), initial=initial, uncoordinated=uncoordinated)
         depths = {j: self._depth(j) for j in self.part.disturbances + self.part.interactions}
@@ -115,7 +125,8 @@ class LinearBlock:
         return max(int(np.flatnonzero(weights.any(axis=1)).max(initial=0)) for weights in used)
 
     def _declare_states(self) -> None:
-        names, tuning = self.model.states, self.tuning
+        names = self.model.states
+        tuning = self.tuning
         for name, is_measured in (("x", True), ("hidden", False)):
             own = [i for i in self.part.states if tuning.is_measured[i] == is_measured]
             if not own:
@@ -136,12 +147,15 @@ class LinearBlock:
                 self.previous[i] = self.series(state.previous, names.keys[i])
 
     def _declare_outputs(self) -> None:
-        block, names, tuning = self.block, self.model.outputs, self.tuning
+        block = self.block
+        names = self.model.outputs
+        tuning = self.tuning
         self.output = {i: self.state[self._aliases[i]] for i in self.part.outputs if i in self._aliases}
         own = [i for i in self.part.outputs if i not in self._aliases]
         if not own:
             return
-        initial, bounds = by_key(names, own, tuning.initial_output), by_key(names, own, tuning.output_bounds)
+        initial = by_key(names, own, tuning.initial_output)
+        bounds = by_key(names, own, tuning.output_bounds)
         keys = list(initial)
         # Only a subsystem with a discrete state has its outputs read at the end of a sample.
         if self.model.incremental or not self.part.states:
@@ -176,13 +190,16 @@ class LinearBlock:
         self._write_costs()
 
     def _state_terms(self, row: int) -> tuple[list[tuple[float, Any]], float]:
-        a, nominal = self.model.a[row], self.tuning.nominal_state
+        a = self.model.a[row]
+        nominal = self.tuning.nominal_state
         terms, at_nominal = self.input_terms(self.model.b[:, row], range(len(self.model.inputs)))
         terms += [(a[i], self.previous[i]) for i in np.flatnonzero(a).tolist()]
         return terms, nominal[row] - a @ nominal - at_nominal
 
     def _output_terms(self, row: int) -> tuple[list[tuple[float, Any]], float]:
-        model, part, c = self.model, self.part, self.model.c[row]
+        model = self.model
+        part = self.part
+        c = self.model.c[row]
         columns = [*part.inputs, *part.disturbances, *part.interactions]
         terms, at_nominal = self.input_terms(model.d[:, row], columns if model.incremental else range(model.d.shape[2]))
         read = np.flatnonzero(c).tolist()
@@ -205,7 +222,9 @@ class LinearBlock:
             self.block.add_component(name, pyo.Constraint(self.time, list(rows), rule=equation))
 
     def _write_costs(self) -> None:
-        block, model, tuning = self.block, self.model, self.tuning
+        block = self.block
+        model = self.model
+        tuning = self.tuning
         tracked = {model.outputs.keys[i]: i for i in self.part.outputs}
         if tracked:
             keys = list(tracked)

@@ -32,7 +32,8 @@ def _copy(links: Any, unit: LinearBlock, name: str, sources: dict[Any, _Source],
     """Link each source to an Interaction of the unit, and return those as series."""
     if not sources:
         return {}
-    time, indices = unit.time, list(sources)
+    time = unit.time
+    indices = list(sources)
     initial = {index: float(source.nominal) for index, source in sources.items()}
     target = dmpc.Interaction(time, indices, initial=initial, uncoordinated=assumption)
     unit.block.add_component(f"neighbour_{name}", target)
@@ -44,7 +45,9 @@ def _copy(links: Any, unit: LinearBlock, name: str, sources: dict[Any, _Source],
 
 
 def _link_states(links: Any, unit: LinearBlock, owner: dict[int, LinearBlock]) -> None:
-    model, tuning, keys = unit.model, unit.tuning, unit.model.states.keys
+    model = unit.model
+    tuning = unit.tuning
+    keys = unit.model.states.keys
     for name, rows, table in (
         ("x", model.a[unit.part.states], lambda one: one.previous),
         ("x_end", model.c[unit.part.outputs], lambda one: one.state),
@@ -77,7 +80,8 @@ def _link_inputs(links: Any, unit: LinearBlock, owner: dict[int, LinearBlock]) -
 
 def _link_effects(links: Any, unit: LinearBlock, others: dict[Any, LinearBlock]) -> None:
     """A long history stays with its owner, who sends what it adds to each output's change."""
-    sources, rows = {}, {}
+    sources = {}
+    rows = {}
     for row in unit.part.outputs:
         for name, other in others.items():
             terms, at_nominal = other.input_terms(unit.model.d[:, row], other.part.inputs)
@@ -85,6 +89,7 @@ def _link_effects(links: Any, unit: LinearBlock, others: dict[Any, LinearBlock])
                 index = unit.model.outputs.keys[row], name
                 effect = {k: weighted(((w, series[k]) for w, series in terms), -at_nominal) for k in unit.time}
                 sizes = np.abs(unit.model.d[:, row]).max(axis=0) * unit.tuning.sizes.inputs
-                sources[index], rows[index] = _Source(effect, 0.0, sizes[other.part.inputs].sum()), row
+                sources[index] = _Source(effect, 0.0, sizes[other.part.inputs].sum())
+                rows[index] = row
     for index, copy in _copy(links, unit, "effect", sources, "hold").items():
         unit.effects.setdefault(rows[index], []).append(copy)

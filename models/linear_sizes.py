@@ -42,9 +42,12 @@ def within(changes: np.ndarray, values: np.ndarray, bounds: list[Bounds]) -> np.
 def _peak_gains(model: Sampled) -> tuple[np.ndarray, np.ndarray]:
     """The largest step responses of the states and the outputs, with unstable growth taken out."""
     a = model.a / max(np.abs(np.linalg.eigvals(model.a)).max(initial=0.0), 1.0)
-    b, d = model.b.cumsum(axis=0), model.d.cumsum(axis=0)
+    b = model.b.cumsum(axis=0)
+    d = model.d.cumsum(axis=0)
     d = d.cumsum(axis=0) if model.incremental else d
-    state, to_states, to_outputs = np.zeros_like(b[0]), np.zeros_like(b[0]), np.zeros_like(d[0])
+    state = np.zeros_like(b[0])
+    to_states = np.zeros_like(b[0])
+    to_outputs = np.zeros_like(d[0])
     for sample in range(max(len(b) + _RESPONSE_SAMPLES, len(d))):
         state = a @ state + b[min(sample, len(b) - 1)]
         to_states = np.maximum(to_states, np.abs(state))

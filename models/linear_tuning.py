@@ -43,7 +43,9 @@ class Tuning:
     """The options checked, with a value for each input, output or state."""
 
     def __init__(self, model: Sampled, options: Options) -> None:
-        inputs, outputs, states = model.inputs, model.outputs, model.states
+        inputs = model.inputs
+        outputs = model.outputs
+        states = model.states
         aliases = model.state_of_output()
         self.output_weight = outputs.weights("output_weight", options.output_weight, Options.output_weight)
         self.move_weight = inputs.weights("move_weight", options.move_weight)

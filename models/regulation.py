@@ -61,11 +61,13 @@ def regulator(
     point = {"nominal_input": nominal_input, "nominal_state": nominal_state, "initial_state": initial_state}
     tuning = Tuning(plant, Options(input_bounds=input_bounds, **weights, **point))
     _check_inputs(plant, tuning)
-    state_weights, parts = plant.states.weights("state_weight", state_weight), parts_of(plant, subsystems, [])
+    state_weights = plant.states.weights("state_weight", state_weight)
+    parts = parts_of(plant, subsystems, [])
     fs = dmpc.Flowsheet(period, horizon, 1, name=name, steps=steps)
     modes = unstable_modes(plant.a)
     _check_steerable(plant, modes, int(horizon))
-    fs.unit, fs.into = dmpc.Subsystem(list(parts)), pyo.Block(list(parts))
+    fs.unit = dmpc.Subsystem(list(parts))
+    fs.into = pyo.Block(list(parts))
     units = [_Unit(fs.unit[key], fs.into[key], plant, tuning, part) for key, part in parts.items()]
     for unit in units:
         unit.write(units, state_weights)
@@ -89,7 +91,8 @@ def _check_inputs(plant: Sampled, tuning: Tuning) -> None:
 
 
 def _check_steerable(plant: Sampled, modes: np.ndarray, horizon: int) -> None:
-    a, b = modes @ plant.a @ modes.T, modes @ plant.b[0]
+    a = modes @ plant.a @ modes.T
+    b = modes @ plant.b[0]
     b[np.abs(b) <= 1e-12 * np.abs(plant.b[0]).max(axis=0)] = 0.0
     if reachable(a, b, len(a)).shape[1] < len(a):
         raise DmpcError(
@@ -104,7 +107,11 @@ def _check_steerable(plant: Sampled, modes: np.ndarray, horizon: int) -> None:
 
 class _Unit:
     def __init__(self, block: Any, links: Any, plant: Sampled, tuning: Tuning, part: Any) -> None:
-        self.block, self.part, self._links, self._plant, self._tuning = block, part, links, plant, tuning
+        self.block = block
+        self.part = part
+        self._links = links
+        self._plant = plant
+        self._tuning = tuning
         self._time = time = block.model().time
         self.own: dict[str, _Deviations] = {"u": {}, "x": {}, "x_end": {}}
         if part.inputs:
@@ -125,9 +132,11 @@ class _Unit:
 
     def _known(self, kind: str, matrix: np.ndarray, units: list[_Unit]) -> _Deviations:
         """Its own quantities of a kind, and linked copies of those of the others that `matrix` multiplies."""
-        names, nominal = self._plant.states, self._tuning.nominal_state
+        names = self._plant.states
+        nominal = self._tuning.nominal_state
         if kind == "u":
-            names, nominal = self._plant.inputs, self._tuning.nominal_input
+            names = self._plant.inputs
+            nominal = self._tuning.nominal_input
         others = {i: series for unit in units if unit is not self for i, series in unit.own[kind].items()}
         keys = {names.keys[i]: i for i in others if matrix[:, i].any()}
         if not keys:
@@ -141,8 +150,15 @@ class _Unit:
         return self.own[kind] | self._deviations(copy, keys, nominal)
 
     def write(self, units: list[_Unit], state_weights: np.ndarray) -> None:
-        block, part, plant, tuning, time = self.block, self.part, self._plant, self._tuning, self._time
-        a, b, c, last = plant.a, plant.b[0], plant.c[part.outputs], time.last()
+        block = self.block
+        part = self.part
+        plant = self._plant
+        tuning = self._tuning
+        time = self._time
+        a = plant.a
+        b = plant.b[0]
+        c = plant.c[part.outputs]
+        last = time.last()
         weight = c.T @ (tuning.output_weight[part.outputs, None] * c)
         weight[part.states, part.states] += state_weights[part.states]
         penalty = terminal_penalty(a, weight)
@@ -150,7 +166,8 @@ class _Unit:
         u = self._known("u", b[part.states], units)
         start = self._known("x", np.vstack([a[part.states], weight]), units)
         end = self._known("x_end", np.vstack([plant.c[list(shown.values())], penalty]), units)
-        if rows := {plant.states.keys[i]: i for i in part.states}:
+        rows = {plant.states.keys[i]: i for i in part.states}
+        if rows:
 
             @block.Constraint(time, list(rows))
             def motion(_: Any, k: float, key: Any) -> Any:

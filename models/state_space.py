@@ -51,13 +51,15 @@ class StateSpace:
         count = len(given)
         if given.size != count**2:
             raise DmpcError(f"The matrix a has the shape {given.shape}. Make it square.")
-        self._a, self._b = matrix("The matrix a", a, count, count), matrix("The matrix b", b, count, None)
+        self._a = matrix("The matrix a", a, count, count)
+        self._b = matrix("The matrix b", b, count, None)
         self._c = np.eye(count) if c is None else matrix("The matrix c", c, None, count)
         shape = len(self._c), self._b.shape[1]
         is_zero = d is None or not array("The matrix d", d).any()
         self._d = np.zeros(shape) if is_zero else matrix("The matrix d", d, *shape)
         self.sample_time = None if sample_time is None else positive("sample_time", sample_time)
-        self._inputs, self._outputs = Names("input", shape[1], inputs), Names("output", shape[0], outputs)
+        self._inputs = Names("input", shape[1], inputs)
+        self._outputs = Names("output", shape[0], outputs)
         self._states = Names("state", count, states)
         if np.array_equal(self._c, np.eye(count)) and is_zero:
             if self._states.are_named and not self._outputs.are_named:

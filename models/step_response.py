@@ -57,5 +57,7 @@ class StepResponse:
     def _sampled(self, sample_time: float) -> Sampled:
         d = differenced(np.diff(self.coefficients, axis=0, prepend=0.0))
         d[-1, self._integrating] = 0.0
-        a, b, c = np.zeros((0, 0)), np.zeros((1, 0, len(self._inputs))), np.zeros((len(self._outputs), 0))
+        a = np.zeros((0, 0))
+        b = np.zeros((1, 0, len(self._inputs)))
+        c = np.zeros((len(self._outputs), 0))
         return Sampled(a, b, c, d, self._inputs, self._outputs, Names("state", 0), True)

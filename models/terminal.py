@@ -29,7 +29,8 @@ def terminal_penalty(a: np.ndarray, weight: np.ndarray) -> np.ndarray:
     counts = weight.any(axis=0)
     while (wider := counts | a[counts].any(axis=0)).sum() > counts.sum():
         counts = wider
-    penalty, block = np.zeros_like(a), np.ix_(counts, counts)
+    penalty = np.zeros_like(a)
+    block = np.ix_(counts, counts)
     if counts.any() and (stable := _split(a[block])[0]).size:
         to_go = solve_discrete_lyapunov(stable.T @ a[block].T @ stable, stable.T @ weight[block] @ stable)
         penalty[block] = stable @ (to_go + to_go.T) / 2 @ stable.T

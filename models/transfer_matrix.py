@@ -78,7 +78,8 @@ class TransferMatrix:
         if not rows or not rows[0] or any(len(row) != len(rows[0]) for row in rows):
             raise DmpcError("A TransferMatrix needs a row for each output, each with an entry for each input.")
         self.sample_time = _common_sample_time(systems, sample_time)
-        self._inputs, self._outputs = Names("input", len(rows[0]), inputs), Names("output", len(rows), outputs)
+        self._inputs = Names("input", len(rows[0]), inputs)
+        self._outputs = Names("output", len(rows), outputs)
         shape = len(rows), len(rows[0])
         extra = array("delays", 0.0 if delays is None else delays)
         extra = matrix("delays", extra, *shape) if extra.ndim else np.full(shape, extra)
@@ -91,7 +92,8 @@ class TransferMatrix:
         if self.sample_time and not math.isclose(positive("sample_time", sample_time), self.sample_time):
             raise DmpcError(f"The transfer matrix has the sample time {self.sample_time:g}. Ask for that one.")
         model = self._realized(positive("sample_time", sample_time))
-        state, responses = np.zeros(model.b.shape[1:]), []
+        state = np.zeros(model.b.shape[1:])
+        responses = []
         for sample in range(whole_number("samples", samples, MAX_HORIZON)):
             state = model.a @ state + model.b[: sample + 1].sum(axis=0)
             responses.append(model.c @ state + model.d[: sample + 1].sum(axis=0))
@@ -115,7 +117,8 @@ class TransferMatrix:
         lags = {place: self._lags(place, sample_time) for place in self._channels}
         depth = max((whole for whole, _ in lags.values()), default=0) + 2
         count = sum(len(channel.denominator) - 1 for channel in self._channels.values())
-        b, c = np.zeros((depth, count, len(self._inputs))), np.zeros((len(self._outputs), count))
+        b = np.zeros((depth, count, len(self._inputs)))
+        c = np.zeros((len(self._outputs), count))
         d = np.zeros((depth, len(self._outputs), len(self._inputs)))
         blocks = [np.zeros((0, 0))]
         names: list[str] = []
@@ -131,7 +134,9 @@ class TransferMatrix:
             else:
                 # The older input acts for `fraction` of the sample, and the newer one for the rest.
                 (first, older), (rest, newer) = (zero_order_hold(a, drive, part) for part in (fraction, 1 - fraction))
-                a, b[whole, own, column], b[whole + 1, own, column] = rest @ first, newer[:, 0], rest @ older[:, 0]
+                a = rest @ first
+                b[whole, own, column] = newer[:, 0]
+                b[whole + 1, own, column] = rest @ older[:, 0]
             if np.abs(np.linalg.eigvals(a)).max() > 1 + _POLE_ROUNDING:
                 raise DmpcError(
                     f"{self._describe(row, column)} is unstable, so its hidden states would drift from the plant's. "

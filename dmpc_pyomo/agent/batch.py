@@ -31,7 +31,9 @@ class Batch:
         members = self.members
         if request.header is not None:
             members.open(request.header)
-            self._plans, self._sensitivity, self._barrier = {}, None, None
+            self._plans = {}
+            self._sensitivity = None
+            self._barrier = None
             self._proposer = Proposer(members)
         elif self._unchecked and isinstance(request, messages.Solve | messages.Differentiate):
             members.iterate = self._unchecked  # the rounds go on as if there had been no check
@@ -78,7 +80,8 @@ class Batch:
         return reply
 
     def _solve(self, request: messages.Solve) -> Response:
-        members, sensitivity = self.members, self._sensitivity
+        members = self.members
+        sensitivity = self._sensitivity
         predicted = None
         if sensitivity and request.step is not None and request.multipliers is not None:
             members.iterate = sensitivity.moved(request.step, request.multipliers)
@@ -88,10 +91,12 @@ class Batch:
                 predicted = None
         self._sensitivity = self._barrier = None
         self._solved = solved = LocalSolve(members, request, predicted)
-        failures, point = solved.run(), solved.point
+        failures = solved.run()
+        point = solved.point
         self._responds = members.is_live.copy()
         for position, failure in failures.items():
-            self._responds[position], members.is_live[position] = False, not failure.is_final
+            self._responds[position] = False
+            members.is_live[position] = not failure.is_final
         if not self._plans:
             members.note_sizes(point)
         return Response(
@@ -109,10 +114,13 @@ class Batch:
 
     def _present(self) -> Response:
         """The contributions if every variable stayed where it is now."""
-        members, structure = self.members, self.members.structure
-        values, kinds = members.last_solution[:, structure.after_one_sample], np.array(structure.layout.kinds)
+        members = self.members
+        structure = self.members.structure
+        values = members.last_solution[:, structure.after_one_sample]
+        kinds = np.array(structure.layout.kinds)
         values[:, kinds == "state"] = members.sample.states[members.states]
         values[:, kinds == "input"] = members.sample.last_inputs[members.inputs]
         contributions = members.unpriced(values[:, structure.variable_runs.name]).values[:, structure.contributions]
-        ones, zeros = np.ones_like(contributions), np.zeros(len(values))
+        ones = np.ones_like(contributions)
+        zeros = np.zeros(len(values))
         return Response(contributions, contributions, ones, ones, zeros + 1, ones, zeros, zeros)

@@ -18,7 +18,8 @@ def descriptions_of(problem: Problem, quadratic: Collection[int] = ()) -> list[D
     @functools.cache
     def term(first_row: int, count: int, is_target: bool) -> Term:
         rows = slice(first_row, first_row + count)
-        name, points = couplings.names[couplings.labels[first_row][0]], tuple(at for _, at in couplings.labels[rows])
+        name = couplings.names[couplings.labels[first_row][0]]
+        points = tuple(at for _, at in couplings.labels[rows])
         if is_target:
             return Term(name, "target", points, tuple(couplings.nominal[rows].tolist()))
         return Term(name, "source" if couplings.is_link[first_row] else "use", points)

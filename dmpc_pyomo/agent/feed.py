@@ -36,10 +36,12 @@ class Feed:
 
     def __init__(self, formulation: Formulation) -> None:
         self._problem = problem = formulation.problem
-        self._model_index, self._slots = formulation.model_index, problem.slots
+        self._model_index = formulation.model_index
+        self._slots = problem.slots
         self.parameters = problem.parameters.copy()
         self._signals = Gauges("signal", problem.signal_names)
-        self._samples, self._sample = np.arange(problem.horizon), 0
+        self._samples = np.arange(problem.horizon)
+        self._sample = 0
         courses = continuations(formulation.model_index)
         self._courses = {at: courses[name] for at, name in enumerate(problem.signal_names) if name in courses}
         self._going_on = set(self._courses)  # the signals that still follow their declared rule or sequence
@@ -51,7 +53,8 @@ class Feed:
         if isinstance(signals, pd.DataFrame) and "time" in signals and "time" not in self._problem.signal_names:
             signals = signals.set_index("time")
         positions = self._signals.positions(signals)
-        if (values := _plain_floats(signals)) is not None:
+        values = _plain_floats(signals)
+        if values is not None:
             return Forecasts(positions, values, {})
         given = {at: self._forecast(*named) for at, named in zip(positions.tolist(), signals.items(), strict=True)}
         varying = {position: one for position, one in given.items() if isinstance(one, Forecast)}
@@ -74,7 +77,9 @@ class Feed:
         steady, values, varying = forecasts
         bad = []
         if not all_of(is_finite := np.isfinite(values)):
-            bad, steady, values = steady[~is_finite].tolist(), steady[is_finite], values[is_finite]
+            bad = steady[~is_finite].tolist()
+            steady = steady[is_finite]
+            values = values[is_finite]
         self.parameters[self._slots.signals.take(steady, 0)] = values[:, None]
         for position, given in varying.items():
             slots = self._slots.signals[position]
@@ -95,7 +100,8 @@ class Feed:
         advance_parameters(self.parameters, self._slots, inputs)
         last = self._sample + self._problem.horizon - 1
         for position in list(self._going_on):
-            slot, course = self._slots.signals[position, -1], self._courses[position]
+            slot = self._slots.signals[position, -1]
+            course = self._courses[position]
             if self.parameters[slot] == course(last):
                 self.parameters[slot] = course(last + 1)
             else:  # it was assigned on the flowsheet, or is estimated
@@ -111,7 +117,8 @@ class Feed:
         return {"parameters": self.parameters[self._moving_slots()], "going_on": sorted(self._going_on)}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.parameters[self._moving_slots()], self._sample = snapshot["parameters"], snapshot["sample"]
+        self.parameters[self._moving_slots()] = snapshot["parameters"]
+        self._sample = snapshot["sample"]
         self._going_on = self._courses.keys() & snapshot.get("going_on", ())
 
 
@@ -142,14 +149,17 @@ class Gauges:
     """Reads the dicts that a controller is given."""
 
     def __init__(self, kind: str, names: list[str]) -> None:
-        self._kind, self._known = kind, {name: position for position, name in enumerate(names)}
+        self._kind = kind
+        self._known = {name: position for position, name in enumerate(names)}
         self._last: tuple[list[str], np.ndarray] = [], np.empty(0, dtype=np.intp)  # the names seldom change
 
     def positions(self, given: Any) -> np.ndarray:
-        kind, known = self._kind, self._known
+        kind = self._kind
+        known = self._known
         if not hasattr(given, "keys"):
             raise DmpcError(f"The {kind}s must be a dict by name, not {type(given).__name__}.")
-        if (names := list(given.keys())) != self._last[0]:
+        names = list(given.keys())
+        if names != self._last[0]:
             try:
                 self._last = names, np.array([known[name] for name in names], dtype=np.intp)
             except KeyError as error:
@@ -159,8 +169,10 @@ class Gauges:
 
     def read(self, given: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which were given."""
-        positions, numbers = self.positions(given), _plain_floats(given)
-        values, is_given = np.empty(len(self._known)), np.zeros(len(self._known), dtype=bool)
+        positions = self.positions(given)
+        numbers = _plain_floats(given)
+        values = np.empty(len(self._known))
+        is_given = np.zeros(len(self._known), dtype=bool)
         values.fill(np.nan)
         values[positions] = [as_number(value) for _, value in given.items()] if numbers is None else numbers
         is_given[positions] = True

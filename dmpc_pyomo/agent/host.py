@@ -19,7 +19,8 @@ class Host:
     """Holds some batches, by number. Like subsystems are compiled once, whichever batches they are in."""
 
     def __init__(self, backend: Backend, times: list[float]) -> None:
-        self._backend, self._times = backend, times
+        self._backend = backend
+        self._times = times
         self._batches: dict[int, Batch] = {}
         self._structures: list[tuple[CompiledNlp, list[tuple[BatchState, slice]]]] = []
 
@@ -31,7 +32,8 @@ class Host:
                 structure = CompiledNlp(group, self._backend)
             places = []
             for start, local in enumerate(group):
-                if (number := numbers.get(id(local))) is not None:
+                number = numbers.get(id(local))
+                if number is not None:
                     self._batches[number] = Batch(BatchState(structure, batches[number], self._times))
                     places.append((self._batches[number].members, slice(start, start + len(batches[number]))))
             self._structures.append((structure, places))

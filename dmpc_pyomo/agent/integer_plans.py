@@ -21,12 +21,14 @@ _LIKE_SQUARE_AT = 0.02  # the relative violation of a limit at which its linear 
 
 def confine(members: BatchState, request: Confine) -> Integers:
     """Narrow the bounds of the integer variables, and tell where these are."""
-    layout, limits = members.structure.layout, members.sample_limits
+    layout = members.structure.layout
+    limits = members.sample_limits
     integers = list(layout.integers)
     members.limits = limits
     if request.lower is not None:
         members.limits = lower, upper = limits[0].copy(), limits[1].copy()
-        lower[:, integers], upper[:, integers] = request.lower, request.upper
+        lower[:, integers] = request.lower
+        upper[:, integers] = request.upper
         members.iterate = replace(members.iterate, variables=members.within_hard_bounds(members.iterate.variables))
     freedom = len(layout.variables) - len(layout.equalities) - len(integers)
     is_slack = members.structure.is_slack.copy()
@@ -48,7 +50,8 @@ class Proposer:
         self._programs: dict[int, _Program] = {}
 
     def propose(self, request: PlanIntegers) -> IntegerPlans:
-        members, count = self._members, len(self._members.problems)
+        members = self._members
+        count = len(self._members.problems)
         reply = IntegerPlans(
             contributions=np.zeros_like(request.prices),
             integers=np.zeros((count, len(members.structure.layout.integers))),
@@ -66,8 +69,10 @@ class _Program:
     less what is under. A limit that may give way has such variables too."""
 
     def __init__(self, members: BatchState, at: int, coupling_rows: np.ndarray) -> None:
-        structure, self._at = members.structure, at
-        model, self._count = structure.model, structure.variables.stop
+        structure = members.structure
+        self._at = at
+        model = structure.model
+        self._count = structure.variables.stop
         every = ca.vertcat(model.variables, model.rows)
         lower, upper = (limits[at].copy() for limits in members.sample_limits)
         start = members.clipped(members.iterate.variables)[at]
@@ -79,15 +84,18 @@ class _Program:
         within, over, under = (ca.SX.sym(name, len(self._firsts)) for name in ("within", "over", "under"))
         softness = np.zeros(len(lower)) if members.softness is None else members.softness[at]
         soft = np.flatnonzero((softness > 0) & (np.isfinite(lower) | np.isfinite(upper)))
-        above, below = ca.SX.sym("above", len(soft)), ca.SX.sym("below", len(soft))
+        above = ca.SX.sym("above", len(soft))
+        below = ca.SX.sym("below", len(soft))
         cost = model.cost + ca.dot(ca.DM(_LIKE_SQUARE_AT * sizes[soft] / softness[soft] / 2), above + below)
         softened = every[soft.tolist(), 0] - above + below if len(soft) else ca.SX(0, 1)
         variables = ca.vertcat(model.variables, within, over, under, above, below)
         rows = ca.vertcat(model.rows, softened, totals - within - over + under)
-        added, zeros = variables.numel() - self._count, np.zeros(len(self._firsts))
+        added = variables.numel() - self._count
+        zeros = np.zeros(len(self._firsts))
         limits = []
         for side, none, of_added in (lower, -np.inf, 0.0), (upper, np.inf, np.inf):
-            of_soft, side[soft] = side[soft], none
+            of_soft = side[soft]
+            side[soft] = none
             limits.append(np.r_[side[: self._count], np.full(added, of_added), side[self._count :], of_soft, zeros])
         self._instance = Instance(np.append(start, np.zeros(added)), members.data[at], *limits)
         self._integers = list(structure.layout.integers)
@@ -98,7 +106,10 @@ class _Program:
         self._read = ca.Function("read", [variables, model.parameters], [ca.densify(cost), ca.densify(contributions)])
 
     def solve(self, request: PlanIntegers, reply: IntegerPlans) -> None:
-        at, instance, count, reach = self._at, self._instance, len(self._firsts), _REACH * self._total_sizes
+        at = self._at
+        instance = self._instance
+        count = len(self._firsts)
+        reach = _REACH * self._total_sizes
         prices, floor, ceiling, penalties = (
             values[at, self._firsts] for values in (request.prices, request.floor, request.ceiling, request.penalties)
         )
@@ -115,5 +126,6 @@ class _Program:
             reply.cost[at] = np.inf if result.bound == np.inf else np.nan
             return
         cost, contributions = self._read(result.variables, instance.parameters)
-        reply.cost[at], reply.contributions[at] = float(cost), contributions.full().ravel()
+        reply.cost[at] = float(cost)
+        reply.contributions[at] = contributions.full().ravel()
         reply.integers[at] = result.variables[self._integers]

@@ -13,7 +13,8 @@ from dmpc_pyomo.solvers.exact_zeros import Candidate, best_candidate
 def verified(members: BatchState, request: Check) -> tuple[Checked, Candidate]:
     """Check the members' iterate at the request's prices. The candidate is that iterate, perhaps with exact zeros."""
     structure = members.structure
-    count, own = structure.variables.stop, structure.contributions
+    count = structure.variables.stop
+    own = structure.contributions
     earlier = members.met.take(structure.variable_runs.name, axis=1)
     terms, prices = (
         structure.on_contributions(one)[:, count:] for one in (request.magnitudes, request.price_magnitudes)
@@ -43,7 +44,8 @@ def verified(members: BatchState, request: Check) -> tuple[Checked, Candidate]:
     candidate = best_candidate(structure.pattern, examine, point, members.sizes, request.tolerance)
     before = points[0]
     after = before if candidate.variables is iterate.variables else points[-1]
-    finding, rows = candidate.finding, slice(own.start - count, own.stop - count)
+    finding = candidate.finding
+    rows = slice(own.start - count, own.stop - count)
     reply = Checked(
         error=np.where(members.is_live, finding.error, 0.0),
         contributions=after.values[:, own],

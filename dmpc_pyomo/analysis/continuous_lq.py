@@ -131,7 +131,8 @@ def coordinate_lq(
     problem = checked_problem(system, subsystems, state_weight, input_weight, final_time)
     start = arguments.vector("initial_state", initial_state, len(problem.a), "state")
     target = arguments.vector("setpoint", setpoint, len(problem.a), "state")
-    tol, max_rounds = arguments.number("tol", tol), arguments.count("max_rounds", max_rounds)
+    tol = arguments.number("tol", tol)
+    max_rounds = arguments.count("max_rounds", max_rounds)
     gamma = problem.automatic_gamma() if gamma is None else arguments.number("gamma", gamma, zero_allowed=True)
     intervals = _enough_intervals(problem, gamma) if intervals is None else intervals
     time = np.linspace(0, problem.final_time, arguments.count("intervals", intervals) + 1)
@@ -157,16 +158,20 @@ def _iterate(
     slope = prices @ problem.b
     rounding = 1e-20 * inner(np.abs(states) @ np.abs(problem.q), np.abs(states))
     history: list[tuple[float, float]] = []
-    smallest, converged, diverged = np.inf, False, False
+    smallest = np.inf
+    converged = False
+    diverged = False
     while not (converged or diverged) and len(history) < max_rounds:
         change = np.zeros_like(inputs)
         for own, responder in local:
             change[:, own] = responder.change(slope[:, own])
         # The step's size in the local Hessians' norm never grows while C1 holds.
-        size, step = abs(inner(slope, change)), np.sqrt(inner(change, change))
+        size = abs(inner(slope, change))
+        step = np.sqrt(inner(change, change))
         inputs = inputs + change
         states, prices = coordinator.predict(inputs)
-        slope, error = inputs @ problem.r + prices @ problem.b, states - coordinator.setpoint
+        slope = inputs @ problem.r + prices @ problem.b
+        error = states - coordinator.setpoint
         cost = (inner(error @ problem.q, error) + inner(inputs @ problem.r, inputs)) / 2
         history.append((cost, step))
         smallest = min(smallest, size)
@@ -175,7 +180,8 @@ def _iterate(
             # A large gamma, or small units, make every step short, however far the optimum is.
             converged = abs(inner(slope, central.change(slope))) / 2 <= 0.01 * cost + rounding
 
-    rounds, index = len(history), pd.Index(time, name="time")
+    rounds = len(history)
+    index = pd.Index(time, name="time")
     return LQSolution(
         converged=converged,
         reason="" if converged else _failure(problem, gamma, rounds, diverged),

@@ -29,7 +29,8 @@ _SOFT_PENALTY = 1e3
 
 def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     """The entries at rest: with the inputs as they are in `instant`, or with `limits` at the least cost."""
-    dynamics, kinds = instant.dynamics, instant.kinds
+    dynamics = instant.dynamics
+    kinds = instant.kinds
     is_used = np.array(ca.which_depends(instant.outputs["equations"], instant.entry_symbols, 1, False), dtype=bool)
     is_used[dynamics.states] = True  # an integrator appears by its derivative alone
     free = np.flatnonzero((kinds != "dot") & (True if limits else is_used & (kinds != "input")))
@@ -38,23 +39,29 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     if limits:
         _size_by_cost(instant)
     nlp, lower, upper = _long_step(instant, free, limits)
-    solver, slacks = ScaledSolver(nlp, EmbeddedIpopt()), np.zeros(nlp.variables.numel() - len(free))
+    solver = ScaledSolver(nlp, EmbeddedIpopt())
+    slacks = np.zeros(nlp.variables.numel() - len(free))
     moving = np.concatenate([dynamics.states, dynamics.inputs])
-    values, before = instant.values.copy(), instant.values.copy()
+    values = instant.values.copy()
+    before = instant.values.copy()
     before[dynamics.inputs] = instant.parameters[instant.slots.last_inputs]
-    length, failure, drift = _LONG_STEP, "", np.zeros(len(moving))
+    length = _LONG_STEP
+    failure = ""
+    drift = np.zeros(len(moving))
     for _ in range(_MOST_STEPS):
         sizes = np.maximum(dynamics.scale, np.abs(values))
         numbers = np.concatenate([values, before, [1 / length]])
         instance = Instance(np.concatenate([values[free], slacks]), numbers, lower, upper)
         result = solver.solve(instance, np.concatenate([sizes[free], slacks + 1]))
         if not result.solved:
-            length, failure = length / 30, result.message
+            length = length / 30
+            failure = result.message
             if length < 1e-2:
                 break
             continue
         values[free] = result.variables[: len(free)]
-        last_drift, drift = drift, np.abs(values - before)[moving] / sizes[moving]
+        last_drift = drift
+        drift = np.abs(values - before)[moving] / sizes[moving]
         if length >= _LONG_STEP and drift.max(initial=0.0) <= _AT_REST:
             return values
         is_slow = 0 < last_drift.max(initial=0.0) < 10 * drift.max(initial=0.0)
@@ -80,10 +87,14 @@ def _no_rest(restless: list[str], failure: str, is_target: bool) -> DmpcError:
 
 def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) -> tuple[Nlp, np.ndarray, np.ndarray]:
     """The problem and its bounds. Its parameters: the entries, those before the step, and 1 / its length."""
-    dynamics, count = instant.dynamics, len(instant.kinds)
-    unknown, given, before = ca.SX.sym("w", len(free)), ca.SX.sym("given", count), ca.SX.sym("before", count)
+    dynamics = instant.dynamics
+    count = len(instant.kinds)
+    unknown = ca.SX.sym("w", len(free))
+    given = ca.SX.sym("given", count)
+    before = ca.SX.sym("before", count)
     shortness = ca.SX.sym("shortness")
-    entries, parameters = given.elements(), [ca.SX(value) for value in instant.parameters.tolist()]
+    entries = given.elements()
+    parameters = [ca.SX(value) for value in instant.parameters.tolist()]
     for entry, symbol in zip(free.tolist(), unknown.elements(), strict=True):
         entries[entry] = symbol
     change = ((column(entries) - before) * shortness).elements()  # in one sample
@@ -98,7 +109,8 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
         function = ca.Function("stepped", [instant.entry_symbols, instant.parameter_symbols], list(expressions))
         return function.call([column(entries), column(parameters)])
 
-    numbers, equations = ca.vertcat(given, before, shortness), instant.outputs["equations"]
+    numbers = ca.vertcat(given, before, shortness)
+    equations = instant.outputs["equations"]
     if limits is None:
         upper = np.concatenate([np.full(len(free), np.inf), np.zeros(equations.numel())])
         return Nlp(unknown, numbers, ca.SX(0), stepped(equations)[0]), -upper, upper
@@ -106,18 +118,21 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
     cost = _cost(instant)
     slopes = ca.gradient(cost, instant.entry_symbols) * dynamics.scale
     cost_size = float(_spread(instant, column([cost, slopes]), default=0.0).max()) or 1.0
-    slacks, sizes = ca.SX.sym("slack", len(limits.penalties)), _spread(instant, extra["soft"])
+    slacks = ca.SX.sym("slack", len(limits.penalties))
+    sizes = _spread(instant, extra["soft"])
     prices = [
         _SOFT_PENALTY * cost_size if one is True else one * size
         for one, size in zip(limits.penalties, sizes, strict=True)
     ]
     cost, equations, hard, soft = stepped(cost, column([equations, extra["equalities"]]), extra["hard"], extra["soft"])
     # Longer steps are less reluctant, so that a poor idea of the sizes only delays the answer.
-    start, reluctance = pick(before, free), _RELUCTANCE * cost_size * ca.fmin(_LONG_STEP * shortness, 1)
+    start = pick(before, free)
+    reluctance = _RELUCTANCE * cost_size * ca.fmin(_LONG_STEP * shortness, 1)
     cost += reluctance * ca.sumsqr((unknown - start) / ca.fmax(dynamics.scale[free], ca.fabs(start)))
     excesses = [hard, soft - slacks * sizes] if prices else [hard]
     cost += ca.dot(ca.DM(prices), slacks) if prices else 0
-    zeros, open_sides = np.zeros(equations.numel()), np.full(hard.numel() + len(prices), -np.inf)
+    zeros = np.zeros(equations.numel())
+    open_sides = np.full(hard.numel() + len(prices), -np.inf)
     lower = np.concatenate([limits.lower[free], np.zeros(len(prices)), zeros, open_sides])
     upper = np.concatenate([limits.upper[free], np.full(len(prices), np.inf), zeros, np.zeros(len(open_sides))])
     return Nlp(column([unknown, slacks]), numbers, cost, column([equations, *excesses])), lower, upper
@@ -131,7 +146,9 @@ def _cost(instant: Instant) -> Any:
 
 def _size_by_cost(instant: Instant) -> None:
     """An entry that starts at zero may have no size of its own. A heavy weight on it says that it is small."""
-    cost, symbols, scale = _cost(instant), instant.entry_symbols, instant.dynamics.scale
+    cost = _cost(instant)
+    symbols = instant.entry_symbols
+    scale = instant.dynamics.scale
     bend = ca.diag(ca.hessian(cost, symbols)[0])
     function = ca.Function("bend", [symbols, instant.parameter_symbols], [cost, bend])
     value, curvature = (np.abs(one.full().ravel()) for one in function(instant.values, instant.parameters))

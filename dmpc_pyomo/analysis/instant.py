@@ -25,7 +25,8 @@ class Instant:
         self.formulation = formulation = Formulation(flowsheet, needs_cost=False)
         if not formulation.model_index.dynamic:
             raise DmpcError(f"{purpose} needs a flowsheet with time, and '{flowsheet.name}' has none. Use dmpc.solve.")
-        self.problem, self.instant_recorder = formulation.problem, InstantRecorder(formulation, "rest")
+        self.problem = formulation.problem
+        self.instant_recorder = InstantRecorder(formulation, "rest")
         self.dynamics = dynamics_of(formulation, "rest")
         self.kinds = np.array(self.dynamics.kinds)
         self.sample_time: float = flowsheet.sample_time
@@ -69,7 +70,8 @@ class Instant:
 
     def first_sample(self) -> tuple[Simulator, SimulationStep]:
         """Simulate one sample from the values, whose states and inputs have been as they are."""
-        dynamics, parameters = self.dynamics, self.parameters.copy()
+        dynamics = self.dynamics
+        parameters = self.parameters.copy()
         self.hold(parameters)
         simulator = Simulator(dynamics, self.sample_time, parameters)
         return simulator, simulator.advance(PlantState(self.values), self.values[dynamics.inputs], parameters)

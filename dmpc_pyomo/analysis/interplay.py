@@ -101,7 +101,8 @@ def condition_c1(flowsheet: Any, gamma: float | None = None) -> C1Check:
     """
     if gamma is not None:
         positive("gamma", gamma, or_zero=True)
-    problem, probe = Formulation(flowsheet).problem, _FirstPlan()
+    problem = Formulation(flowsheet).problem
+    probe = _FirstPlan()
     try:
         _, outcome = solve_with_restarts(KinkPlanner(problem, probe))
     except (InfeasibleError, ConvergenceError) as error:

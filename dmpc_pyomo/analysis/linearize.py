@@ -52,7 +52,9 @@ def linearize(
     """
     control = require("control", "control", "linearize")
     instant = Instant(flowsheet, "linearize")
-    problem, dynamics, model_index = instant.problem, instant.dynamics, instant.formulation.model_index
+    problem = instant.problem
+    dynamics = instant.dynamics
+    model_index = instant.formulation.model_index
     variables = [name for name, kind in zip(dynamics.names, dynamics.kinds, strict=True) if kind != "dot"]
     expressions = {} if outputs is None else _expressions(instant)
     inputs = _chosen("inputs", inputs, problem.input_names, problem.signal_names, "input or signal")
@@ -75,7 +77,8 @@ def linearize(
     tangent = Tangent(instant, instant.expressions(bound_tape, strict=True)["extra"], [place[name] for name in inputs])
     seen = [place[name] for name in outputs]
     if sample_time is None and tangent.is_continuous:
-        period, system = 0.0, tangent.continuous(seen)
+        period = 0.0
+        system = tangent.continuous(seen)
     else:
         period = instant.sample_time if sample_time is None else positive("sample_time", sample_time)
         _check_period(instant, tangent, period, flowsheet.name)
@@ -118,7 +121,8 @@ def _chosen(option: str, given: Any, default: list[str], others: list[str], kind
     names = default if given is None else [given] if isinstance(given, str) else given
     if not isinstance(names, Iterable) or hasattr(names, "ctype"):
         raise DmpcError(f"{option} must be a list of names, not {type(given).__name__}.")
-    names, known = list(names), dict.fromkeys(default + others)
+    names = list(names)
+    known = dict.fromkeys(default + others)
     for name in names:
         if not isinstance(name, str):
             raise DmpcError(f"{option} has a {type(name).__name__}. Give each {kind}'s name, as a string.")
@@ -144,7 +148,8 @@ def _expressions(instant: Instant) -> dict[str, Any]:
 
 def _complete(instant: Instant) -> None:
     """Find the derivatives and algebraic variables that go with the states and inputs."""
-    dynamics, parameters = instant.dynamics, instant.parameters
+    dynamics = instant.dynamics
+    parameters = instant.parameters
     states = instant.values[dynamics.states]
     instant.hold(parameters)
     try:
@@ -155,7 +160,8 @@ def _complete(instant: Instant) -> None:
     # Never finer than 1 unless the guess is, since round-off is all that a state at rest at zero has.
     sizes = np.minimum(dynamics.scale, np.maximum(plant.sizes_at(simulated.start, parameters), 1.0))
     drift = np.abs(simulated.end[dynamics.states] - states) / np.maximum(sizes[dynamics.states], np.abs(states))
-    if restless := [instant.problem.state_names[i] for i in np.flatnonzero(drift > _NOTICEABLE_DRIFT)]:
+    restless = [instant.problem.state_names[i] for i in np.flatnonzero(drift > _NOTICEABLE_DRIFT)]
+    if restless:
         _log.warning(
             "The point is no steady state, and the linear system leaves out the drift of %s. "
             "Pass at=dmpc.steady_state(flowsheet).",

@@ -70,8 +70,10 @@ def without_interactions(model: Realization, partition: Partition) -> Realizatio
     """The model in which each subsystem's inputs reach its own outputs only."""
     blocks = []
     for inputs, outputs in partition:
-        b, c = np.zeros_like(model.b), np.zeros_like(model.c)
-        b[:, inputs], c[outputs] = model.b[:, inputs], model.c[outputs]
+        b = np.zeros_like(model.b)
+        c = np.zeros_like(model.c)
+        b[:, inputs] = model.b[:, inputs]
+        c[outputs] = model.c[outputs]
         keep = _reached(model.a, b) & _reached(model.a.T, c.T)
         blocks.append(Realization(model.a[np.ix_(keep, keep)], b[keep], c[:, keep]))
     return _parallel(blocks)
@@ -119,9 +121,12 @@ def _entry_by_entry(name: str, system: Any) -> Realization:
         order = len(denominator) - 1
         if numerator.any() and len(numerator) > order:
             raise _feed_through(name)
-        a, b, c = np.eye(order, k=-1), np.zeros((order, system.ninputs)), np.zeros((system.noutputs, order))
+        a = np.eye(order, k=-1)
+        b = np.zeros((order, system.ninputs))
+        c = np.zeros((system.noutputs, order))
         if numerator.any():
-            a[0], b[0, column] = -denominator[1:] / denominator[0], 1
+            a[0] = -denominator[1:] / denominator[0]
+            b[0, column] = 1
             c[row, -len(numerator) :] = numerator / denominator[0]
         parts.append(Realization(a, b, c))
     return _parallel(parts)

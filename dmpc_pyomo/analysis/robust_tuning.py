@@ -147,10 +147,12 @@ class _Search:
     """Sweeps over the weights' exponents, a decade at a time, and then a simplex search from the best."""
 
     def __init__(self, study: Study, limits: Array) -> None:
-        self.study, self.limits = study, limits
+        self.study = study
+        self.limits = limits
         self.low, self.high = np.log10(limits)
         self.seen: dict[tuple[float, ...], float] = {}
-        self.best, self.least = np.full(study.inputs, self.high), np.inf
+        self.best = np.full(study.inputs, self.high)
+        self.least = np.inf
 
     def run(self) -> RobustGain:
         grid = np.linspace(self.low, self.high, int(np.ceil(self.high - self.low)) + 1)
@@ -174,7 +176,8 @@ class _Search:
     def _refine(self, step: float) -> None:
         inward = np.where(self.best > (self.low + self.high) / 2, -step, step)
         # On a cosine scale the limits are ordinary points; a simplex clipped to them would collapse.
-        middle, half = (self.low + self.high) / 2, (self.high - self.low) / 2
+        middle = (self.low + self.high) / 2
+        half = (self.high - self.low) / 2
         simplex = np.vstack([self.best, self.best + np.diag(inward)])
         angles = np.arccos(np.clip((simplex - middle) / half, -1, 1))
         minimize(
@@ -201,5 +204,6 @@ class _Search:
             except (SingularLawError, ConvergenceError):
                 self.seen[key] = np.inf  # no proven bound at these weights
             if self.seen[key] < self.least:
-                self.best, self.least = exponents, self.seen[key]
+                self.best = exponents
+                self.least = self.seen[key]
         return self.seen[key]

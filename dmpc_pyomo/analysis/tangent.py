@@ -33,9 +33,12 @@ class Tangent:
     """
 
     def __init__(self, instant: Instant, extra: Any, drivers: list[int]) -> None:
-        self._instant, self._drivers = instant, drivers
-        dynamics, kinds = instant.dynamics, np.append(instant.kinds, ["algebraic"] * extra.numel())
-        self._kinds, first = kinds, len(kinds)
+        self._instant = instant
+        self._drivers = drivers
+        dynamics = instant.dynamics
+        kinds = np.append(instant.kinds, ["algebraic"] * extra.numel())
+        self._kinds = kinds
+        first = len(kinds)
         self._jacobian = jacobian = _jacobian(instant, extra)
         self._is_used = is_used = np.diff(jacobian.indptr) > 0
         self._moving = np.flatnonzero(kinds == "state")
@@ -55,7 +58,8 @@ class Tangent:
         self._response[self._unknown] = self._solve()
 
     def _solve(self) -> np.ndarray:
-        square, right = self._jacobian[:, self._unknown], self._jacobian[:, self._known].toarray()
+        square = self._jacobian[:, self._unknown]
+        right = self._jacobian[:, self._known].toarray()
         if not square.shape[0]:
             return right
         try:
@@ -67,14 +71,19 @@ class Tangent:
             ) from None
 
     def continuous(self, outputs: list[int]) -> Matrices:
-        dynamics, count = self._instant.dynamics, len(self._moving)
-        rates, seen, first_driver = self._response[dynamics.dots], self._response[outputs], 2 * count
+        dynamics = self._instant.dynamics
+        count = len(self._moving)
+        rates = self._response[dynamics.dots]
+        seen = self._response[outputs]
+        first_driver = 2 * count
         names = [dynamics.names[entry] for entry in self._moving]
         return Matrices(rates[:, :count], rates[:, first_driver:], seen[:, :count], seen[:, first_driver:], names)
 
     def sampled(self, sample_time: float, outputs: list[int], names: list[str], at_end: list[bool]) -> Matrices:
         """An output that is `at_end` is read at the end of the sample before, as a discrete state is."""
-        dynamics, count, size = self._instant.dynamics, len(self._moving), len(self._known)
+        dynamics = self._instant.dynamics
+        count = len(self._moving)
+        size = len(self._known)
         rates = np.zeros((size, size))
         rates[:count] = self._response[dynamics.dots]
         states = dynamics.states.tolist()
@@ -82,18 +91,21 @@ class Tangent:
         # The known columns from the system's states and inputs. Continuous states start at their previous values.
         start = np.eye(size - count)[[*np.flatnonzero(self._kinds[states] == "state"), *range(size - count)]]
         with np.errstate(all="ignore"):
-            now, later = self._response @ start, self._response @ (expm(rates * sample_time) @ start)
+            now = self._response @ start
+            later = self._response @ (expm(rates * sample_time) @ start)
         if not np.isfinite(later).all():
             raise DmpcError("The linear system grows beyond all bounds within one sample. Shorten the sample_time.")
         step = [later[[*states, *(newer for _, newer, _ in self._memory)]]]
         labels = [dynamics.names[entry] for entry in states] + [name for _, _, name in self._memory]
-        seen, kept = now[outputs], []
+        seen = now[outputs]
+        kept = []
         for row, output in enumerate(outputs):
             if output in states:
                 seen[row] = np.eye(1, size - count, states.index(output))
             elif at_end[row]:
                 seen[row] = 0.0
-                if (weights := self._in_states_alone(output)) is not None:
+                weights = self._in_states_alone(output)
+                if weights is not None:
                     seen[row, : len(states)] = weights
                 else:
                     kept.append(row)
@@ -112,7 +124,8 @@ class Tangent:
             return None
         outside = self._jacobian[:, self._known[len(self._moving) :]]
         rows = sparse.csr_array(self._jacobian)[np.setdiff1d(np.arange(outside.shape[0]), outside.nonzero()[0])]
-        slopes, wanted = rows[:, others].toarray().T, np.array(others) == output
+        slopes = rows[:, others].toarray().T
+        wanted = np.array(others) == output
         mix = np.linalg.lstsq(slopes, wanted.astype(float))[0]
         return -(mix @ rows[:, states]) if np.allclose(slopes @ mix, wanted, rtol=0, atol=1e-9) else None
 
@@ -129,7 +142,8 @@ def _refuse_steep(instant: Instant, extra: Any) -> None:
     written = [instant.expressions(unit.bound_tape, strict=True) for unit in instant.dynamics.units]
     rows = column([extra, *(one[part] for one in written for part in ("equations", "terms"))])
     slopes = _slopes(instant, rows, instant.entry_symbols).tocoo()
-    if steep := [instant.dynamics.names[entry] for entry in np.unique(slopes.col[~np.isfinite(slopes.data)])]:
+    steep = [instant.dynamics.names[entry] for entry in np.unique(slopes.col[~np.isfinite(slopes.data)])]
+    if steep:
         raise DmpcError(f"The equations have no finite slope in {listing(steep)} here. Linearise at another point.")
 
 

@@ -60,7 +60,8 @@ def coordinate(given: Namespace) -> int:
     address = BrokerAddress.parse(given.broker)
     port = CoordinatorPort(address, Credentials.read(given.credentials))
     scheduler = RoundScheduler(port, wire.Beacon(secrets.token_hex(4), time.time()), names, limits, deadline)
-    service, account = CoordinatorService(scheduler, strategy, port.now), _Account(port, scheduler, given.out)
+    service = CoordinatorService(scheduler, strategy, port.now)
+    account = _Account(port, scheduler, given.out)
     with _log_on_screen(), contextlib.suppress(KeyboardInterrupt), interruptible() as check_interrupt:
         port.connection.open()
         with contextlib.closing(port.connection):
@@ -88,7 +89,8 @@ def _strategy(name: str, options: list[str]) -> Strategy:
 
 def _agent_names(text: str) -> list[str]:
     names = [agent_name(name.strip()) for name in text.split(",")]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
+    twice = [name for name, count in Counter(names).items() if count > 1]
+    if twice:
         raise DmpcError(f"--agents has {listing(twice)} twice. Give each agent a name of its own.")
     return names
 
@@ -111,18 +113,22 @@ class _Account:
     """Tells of each change of status, and keeps the record."""
 
     def __init__(self, port: CoordinatorPort, scheduler: RoundScheduler, folder: str | None) -> None:
-        self._port, self._scheduler = port, scheduler
+        self._port = port
+        self._scheduler = scheduler
         self._statuses: Counter[str] = Counter()
-        self._last, self._has_failed_to_write = ("converged", ""), False
+        self._last = ("converged", "")
+        self._has_failed_to_write = False
         files = (("samples.csv", SAMPLES), ("couplings.csv", COUPLINGS)) if folder is not None else ()
         self._files = [CsvLog(Path(folder or "", name), columns) for name, columns in files]
 
     def add(self, record: CoordinatedSample) -> None:
         if (record.status, record.reason) != self._last:
-            self._last, level = (record.status, record.reason), logging.WARNING if record.reason else logging.INFO
+            self._last = (record.status, record.reason)
+            level = logging.WARNING if record.reason else logging.INFO
             _log.log(level, "Sample %d, %s.", self._statuses.total(), ": ".join(filter(None, self._last)))
         self._statuses[record.status] += 1
-        now, traffic = datetime.now(UTC).isoformat(timespec="milliseconds"), self._port.traffic
+        now = datetime.now(UTC).isoformat(timespec="milliseconds")
+        traffic = self._port.traffic
         counts = traffic.pop("sent", 0), traffic.pop("received", 0), self._scheduler.dropped.total()
         sample = [now, record.status, record.rounds, round(record.seconds, 6), *counts, record.reason]
         couplings = []

@@ -17,7 +17,8 @@ _PRICES_SHOWN = 12
 
 
 def show_results(results: Mapping[str, Run | Solution]) -> None:
-    first, table = next(iter(results.values())), comparison_table(results)
+    first = next(iter(results.values()))
+    table = comparison_table(results)
     screen.say(f"{first._outline.name}: {plant_headline(first._outline)}", "bold")
     columns = {"cost": table["cost"]}
     if len(results) > 1:

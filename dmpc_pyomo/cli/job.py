@@ -35,7 +35,8 @@ def strategies_from(names: Sequence[str], pairs: list[str]) -> list[Strategy]:
 
     `price:newton` is update=newton, `nash:3` is iterates=3, and `file.py:Class` is a user's own strategy.
     """
-    options, chosen = read_pairs("--strategy-option", pairs), []
+    options = read_pairs("--strategy-option", pairs)
+    chosen = []
     for given in names:
         if given.rpartition(":")[0].lower().endswith(".py") or given.lower().endswith(".py"):
             chosen.append(_own_strategy(given, options))
@@ -87,7 +88,8 @@ def _where(given: Namespace) -> dict[str, Any]:
 
 def _loop_options(given: Namespace) -> dict[str, Any]:
     chosen = {name: value for name in _LOOP_OPTIONS if (value := getattr(given, name, None)) is not None}
-    if options := read_pairs("--estimator-option", given.estimator_option):
+    options = read_pairs("--estimator-option", given.estimator_option)
+    if options:
         options.setdefault("method", given.estimator or "kalman")
         chosen["estimator"] = Estimator(**options)
     return chosen
@@ -98,12 +100,15 @@ class Job:
         self.given = given
         if given.excel:
             require("openpyxl", "excel", "Writing an Excel workbook")
-        self.solving, self._where, self.loop_options = _solving(given), _where(given), _loop_options(given)
+        self.solving = _solving(given)
+        self._where = _where(given)
+        self.loop_options = _loop_options(given)
         self.flowsheet = load_flowsheet(given.flowsheet, given.set)
         self.is_steady = self.flowsheet.sample_time is None
         self.loop_flags = [flag for flag in _NEED_TIME if _is_given(getattr(given, flag, None))]
         if self.is_steady and self.loop_flags:
-            name, flag = self.flowsheet.name, self.loop_flags[0].replace("_", "-")
+            name = self.flowsheet.name
+            flag = self.loop_flags[0].replace("_", "-")
             raise DmpcError(f"'{name}' is at steady state, so --{flag} does not apply. Leave it out.")
         self._plant = None
         if given.plant is not None:

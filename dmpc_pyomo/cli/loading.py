@@ -39,7 +39,8 @@ def load_flowsheet(source: str, settings: list[str]) -> Any:
     texts = split_pairs("--set", settings)
     place, colon, function = source.rpartition(":")
     if not (colon and function.isidentifier()):
-        place, function = source, "build"
+        place = source
+        function = "build"
     module = built_in(place) if place in built_in_names() else _run_file(_existing_file(place))
     file = Path(module.__file__ or place)
     if not hasattr(module, function):
@@ -160,7 +161,8 @@ def _blamed_on(file: Path) -> Iterator[None]:
         yield
     except (Exception, SystemExit) as error:
         cause = str(error) if isinstance(error, DmpcError) else f"{type(error).__name__}: {error}"
-        if hint := hint_for(error):
+        hint = hint_for(error)
+        if hint:
             cause = f"{cause.splitlines()[0].rstrip('.:')}. {hint}"
         frames = [
             (frame.filename, frame.lineno, frame.line)

@@ -91,7 +91,8 @@ def _advance(simulation: Simulation, journal: Journal, steps: int, show: Callabl
 
 def _arguments(job: Job, strategy: Strategy, simulation: Simulation) -> dict[str, Any]:
     """All that decides the results, by what a message calls it. Where the subsystems run does not."""
-    given, schedule = job.given, simulation.schedule
+    given = job.given
+    schedule = simulation.schedule
     signals = hashlib.sha256()
     for first in range(0, job.steps + job.flowsheet.horizon, 1000):
         signals.update(schedule.forecast(first, 1000).tobytes())

@@ -52,7 +52,8 @@ def complain(words: str) -> None:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
     """The columns after the first `text_columns` hold figures."""
-    console, drawn = _console(), Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    console = _console()
+    drawn = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for at, title in enumerate(header):
         drawn.add_column(Text(title), justify="left" if at < text_columns else "right", overflow="fold")
     for row in rows:
@@ -69,7 +70,9 @@ def _cell(value: Any) -> str:
 class _FirstWarnings(logging.Handler):
     def __init__(self, console: Console, label: str) -> None:
         super().__init__(logging.WARNING)
-        self._console, self._label, self._count = console, label, 0
+        self._console = console
+        self._label = label
+        self._count = 0
 
     def emit(self, record: logging.LogRecord) -> None:
         self._count += 1
@@ -90,7 +93,9 @@ class _ServiceLog(logging.Handler):
 @contextmanager
 def service_log() -> Iterator[None]:
     """Warnings, and a service's own notes, on standard error with their times."""
-    log, own, handler = logging.getLogger("dmpc_pyomo"), logging.getLogger("dmpc_pyomo.live"), _ServiceLog()
+    log = logging.getLogger("dmpc_pyomo")
+    own = logging.getLogger("dmpc_pyomo.live")
+    handler = _ServiceLog()
     level = own.level
     log.addHandler(handler)
     own.setLevel(logging.INFO)
@@ -107,7 +112,8 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], N
     console = _console(stderr=True)
     counts = (MofNCompleteColumn(), TimeRemainingColumn()) if total else ()
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), *counts)
-    log, handler = logging.getLogger("dmpc_pyomo"), _FirstWarnings(console, label)
+    log = logging.getLogger("dmpc_pyomo")
+    handler = _FirstWarnings(console, label)
     log.addHandler(handler)
     try:
         with Progress(

@@ -62,7 +62,8 @@ def serve(given: Namespace) -> int:
 
 def plant(given: Namespace) -> int:
     """Serve a simulation of a flowsheet over OPC UA or MQTT, and write the config file that matches it."""
-    url, steps = checked_url(given.url), None if given.steps is None else whole_number("--steps", given.steps, 2**63)
+    url = checked_url(given.url)
+    steps = None if given.steps is None else whole_number("--steps", given.steps, 2**63)
     period = None if given.period is None else positive("--period", given.period)
     with screen.service_log(), stop_requests() as stop:
         flowsheet = load_flowsheet(given.flowsheet, given.set)
@@ -116,7 +117,8 @@ def _paced(config: Config, flowsheet: Any) -> Config:
 
 
 def _control_loop(given: Namespace, flowsheet: Any, config: Config) -> ControlLoop:
-    options, part = control_options(given), config.coordination
+    options = control_options(given)
+    part = config.coordination
     if part is None:
         (strategy,) = strategies_from([given.strategy], given.strategy_option)
         return controller_loop(flowsheet, strategy, follow_changes=runs_users_code(strategy), **options)

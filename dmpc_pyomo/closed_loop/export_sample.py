@@ -41,7 +41,8 @@ def _agree(run: Run, again: Run) -> bool:
 
 def last_solution(simulation: Simulation) -> Solution:
     """That of the sample which has just ended. If it did not converge, that is where the rounds stopped."""
-    last, loop = simulation.last, simulation.loop
+    last = simulation.last
+    loop = simulation.loop
     assert last is not None
     solution, _ = solution_of(loop.formulation, last.solve, last.parameters, loop.decider.label)
     return replace(

@@ -39,7 +39,9 @@ _SAME_RESULT = 1e-4  # of a column's values: two editions that solve the same sa
 
 class Journal:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._path, self._checkpoint = folder, folder / JOURNAL, folder / CHECKPOINT
+        self._folder = folder
+        self._path = folder / JOURNAL
+        self._checkpoint = folder / CHECKPOINT
         self._file: IO[bytes] | None = None
         self._digest = hashlib.sha256()
         self._next_checkpoint = 0.0
@@ -87,7 +89,9 @@ class Journal:
                 raise _damaged(self._path)
             file = self._open()
             header, lines, checkpoint = read_unfinished(self._path, self._checkpoint)
-            then, now, records = header["arguments"], _as_text(arguments), records_from(lines[1:])
+            then = header["arguments"]
+            now = _as_text(arguments)
+            records = records_from(lines[1:])
             hashes = {name: now[name] for name in (OF_FLOWSHEET, OF_PLANT)}
             if header.get("compiler_edition") != _COMPILER_EDITION and then != now == then | hashes:
                 then = now if _starts_alike(simulation, records) else then
@@ -108,7 +112,8 @@ class Journal:
         earlier = self._digest.hexdigest()
         with self._explained():
             file = self._append(line)
-            if (started := time.perf_counter()) < self._next_checkpoint:
+            started = time.perf_counter()
+            if started < self._next_checkpoint:
                 return
             os.fsync(file.fileno())
         content = {
@@ -145,7 +150,8 @@ class Journal:
 
     def _refuse_other(self, then: dict[str, str], now: dict[str, str]) -> None:
         for name in then | now:
-            old, new = then.get(name, "None"), now.get(name, "None")
+            old = then.get(name, "None")
+            new = now.get(name, "None")
             if old != new:
                 values = f" ({old} then, {new} now)" if max(len(old), len(new)) <= _LONGEST_SHOWN else ""
                 raise DmpcError(
@@ -189,7 +195,8 @@ def _starts_alike(simulation: Simulation, records: list[RunSample]) -> bool:
     """Whether the first sample comes out as it did. That stands in for hashes of another edition."""
     if not records:
         return True
-    first, recorded = simulation.step().values, np.array([record.values for record in records])
+    first = simulation.step().values
+    recorded = np.array([record.values for record in records])
     if first.shape != recorded[0].shape:
         return False
     margin = _SAME_RESULT * np.nan_to_num(np.abs(recorded)).max(axis=0)

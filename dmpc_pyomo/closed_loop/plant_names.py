@@ -13,7 +13,8 @@ class Follower:
     """A problem's parameters, following the plant by name."""
 
     def __init__(self, problem: Problem, parameters: np.ndarray, plant: Problem, signals: list[str]) -> None:
-        self.parameters, self._slots = parameters, problem.slots
+        self.parameters = parameters
+        self._slots = problem.slots
         is_shared = np.isin(problem.state_names, plant.state_names)
         self._state_slots = problem.slots.states[is_shared]
         self._states = places([problem.state_names[at] for at in np.flatnonzero(is_shared)], plant.state_names)
@@ -43,5 +44,6 @@ def check_plant(model: Problem, plant: Problem) -> None:
     if plant.outline.sample_time != model.outline.sample_time:
         raise DmpcError(f"The plant must have the controller's sample_time, {model.outline.sample_time:g}.")
     require_names("input", model.input_names, plant.input_names)
-    if extra := sorted(set(plant.input_names) - set(model.input_names)):
+    extra = sorted(set(plant.input_names) - set(model.input_names))
+    if extra:
         raise DmpcError(f"The controller does not move the plant's input {listing(extra)}. Make it a Signal there.")

@@ -38,7 +38,8 @@ class SimulatedProcess:
         self, model: Formulation, observers: list[ObserverModel] | None, plant: Any, scenario: Any, seed: int
     ) -> None:
         real = model if plant is None else Formulation(plant, needs_cost=False)
-        self.model, self.real = model.problem.nominal, real.problem.nominal
+        self.model = model.problem.nominal
+        self.real = real.problem.nominal
         check_plant(self.model, self.real)
         self._sample_time = model.model_index.sample_time
         check_closed_loop(model, "data")
@@ -68,7 +69,8 @@ class SimulatedProcess:
             slacks.compile(dynamics, self._sample_time, counts[0])
         declared = np.concatenate([copy.parameters for copy in self._copies])
         self._simulator = Simulator(dynamics, self._sample_time, declared, judge, slacks)
-        self._planned, self._recent = Planned(model, dynamics), [dynamics.recent, own.recent]
+        self._planned = Planned(model, dynamics)
+        self._recent = [dynamics.recent, own.recent]
         self.cost_periods = np.array([unit.period for unit in judged.units])
         self._state = self._simulator.state_at(self.real.parameters[self.real.slots.states])
         self._own_signals = places(self.model.signal_names, self.schedule.names)
@@ -123,7 +125,8 @@ class SimulatedProcess:
 
     def outline(self) -> Outline:
         """The controller's, with the signals that only the plant has: they are its unknown disturbances."""
-        model, real = self.model.outline, self.real.outline
+        model = self.model.outline
+        real = self.real.outline
         known = {one.name for one in model.quantities}
         unknown = tuple(one for one in real.quantities if one.kind == "signal" and one.name not in known)
         details = replace(model.details, units=real.details.units | model.details.units)

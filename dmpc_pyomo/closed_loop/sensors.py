@@ -45,16 +45,20 @@ class NoisySensors:
     def __init__(
         self, model: Formulation, own: list[ObserverModel], real: Formulation, dynamics: Dynamics, seed: int
     ) -> None:
-        self._real, self._dynamics, self.seed = real.problem, dynamics, seed
+        self._real = real.problem
+        self._dynamics = dynamics
+        self.seed = seed
         self._observers = own if real is model else observer_models(real)
         self.names = [name for observer in own for name in observer.sensors]
         self._periods = np.repeat([local.period for local in model.problem.subsystems], [len(s.sensors) for s in own])
         counts = [len(one.read_parameters()) for one in ([real] if real is model else [real, model])]
-        entries, parameters = ca.SX.sym("w", len(dynamics.names)), ca.SX.sym("p", sum(counts))
+        entries = ca.SX.sym("w", len(dynamics.names))
+        parameters = ca.SX.sym("p", sum(counts))
         found = _readings(self._observers, dynamics, entries, parameters)
         if real is not model:
             found = _readings(own, dynamics, entries, parameters[counts[0] :, 0]) | found
-        if missing := [name for name in self.names if name not in found]:
+        missing = [name for name in self.names if name not in found]
+        if missing:
             raise DmpcError(
                 f"The plant lacks a variable that {listing(missing)} measures. Give it one of the same name, or "
                 "declare the Measurement there too."
@@ -68,10 +72,15 @@ class NoisySensors:
 
     def start(self, parameters: np.ndarray) -> None:
         """The plant stands at its initial states and inputs."""
-        dynamics, slots, parameters = self._dynamics, self._real.slots, parameters.copy()
+        dynamics = self._dynamics
+        slots = self._real.slots
+        parameters = parameters.copy()
         parameters[dynamics.instant] = AT_START[: len(dynamics.instant)]
-        states, inputs, entries = parameters[slots.states], parameters[slots.last_inputs], dynamics.guess.copy()
-        entries[dynamics.states], entries[dynamics.inputs] = states, inputs
+        states = parameters[slots.states]
+        inputs = parameters[slots.last_inputs]
+        entries = dynamics.guess.copy()
+        entries[dynamics.states] = states
+        entries[dynamics.inputs] = inputs
         if self._needs_solving:
             plant = Neighbourhood(self._real, self._observers)
             givens = [one.given(states[one.states], inputs[one.inputs], parameters, False) for one in plant.members]

@@ -17,7 +17,8 @@ class Signals(Schedule):
         declared = dict.fromkeys(names, np.empty(0))
         going_on: dict[str, Continuation | None] = {}
         for formulation in dict.fromkeys(formulations):
-            problem, own = formulation.problem, continuations(formulation.model_index)
+            problem = formulation.problem
+            own = continuations(formulation.model_index)
             declared |= dict(zip(problem.signal_names, problem.parameters[problem.slots.signals], strict=True))
             going_on |= {name: own.get(name) for name in problem.signal_names}
         sample_time = formulations[0].model_index.sample_time

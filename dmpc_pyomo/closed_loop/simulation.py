@@ -47,11 +47,14 @@ class Simulation:
     ) -> None:
         """A `preview` of None is no preview, where the user has not said so."""
         self.last: SampleResult | None = None
-        self.loop, self.build_seconds, self._preview = loop, build_seconds, bool(preview)
+        self.loop = loop
+        self.build_seconds = build_seconds
+        self._preview = bool(preview)
         estimator = loop.estimator
         observers = estimator.observers if estimator else None
         self.process = process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed)
-        self.schedule, self.columns = process.schedule, list(process.rows.columns)
+        self.schedule = process.schedule
+        self.columns = list(process.rows.columns)
         warn_of_costs_left_out(loop.formulation)
         self._hidden = HiddenForecasts(loop.formulation, self.schedule) if preview is None else None
         self._shown_sensors: list[str] = []
@@ -63,7 +66,8 @@ class Simulation:
         self.records: list[RunSample] = []
 
     def step(self) -> RunSample:
-        sample, process = len(self.records), self.process
+        sample = len(self.records)
+        process = self.process
         if self._hidden:
             self._hidden.look_at(sample)
         readings = process.readings(sample)
@@ -72,7 +76,8 @@ class Simulation:
         started = time.perf_counter()
         result = self.loop.run_sample(data)
         seconds = time.perf_counter() - started
-        move, self.last = result.move, result
+        move = result.move
+        self.last = result
         inputs = np.array([move.inputs[name] for name in process.real.input_names])
         values, simulated = process.advance(sample, inputs, result.plan)
         if self.loop.estimator:
@@ -95,7 +100,9 @@ class Simulation:
         return [*(readings.get(name, np.nan) for name in self._shown_sensors), *estimates.values()]
 
     def result(self) -> Run:
-        records, last_row, model = self.records, self.process.last_row, self.process.model
+        records = self.records
+        last_row = self.process.last_row
+        model = self.process.model
         if self.loop.estimator:
             readings = self.process.readings(len(records))
             estimates = self.loop.estimates_for(readings)
@@ -111,7 +118,8 @@ class Simulation:
         )
 
     def _outline(self) -> Outline:
-        columns, outline = set(self.columns), self.process.outline()
+        columns = set(self.columns)
+        outline = self.process.outline()
         return replace(outline, quantities=tuple(one for one in outline.quantities if one.name in columns))
 
     def snapshot(self) -> dict[str, Any]:

@@ -69,7 +69,8 @@ class Formulation:
         self.table = ParameterTable(model_index, lambda family: self.guesses[family].value)
         self.tapes: Interned[Tape] = Interned()
         self.builders: list[LocalBuilder] = []
-        subsystems, couplings = self._subsystems(structure_groups), self._couplings()
+        subsystems = self._subsystems(structure_groups)
+        couplings = self._couplings()
         self.conditions = Conditions(model_index, self.table, self.rows)
         self.problem = Problem(
             outline=outline_of(model_index, self.couplings, [f for builder in self.builders for f in builder.families]),
@@ -118,7 +119,8 @@ class Formulation:
 
     def check_data(self, parameters: np.ndarray) -> None:
         """Raise InfeasibleError if the data alone break a constraint or a fixed variable's bounds."""
-        if breach := self.conditions.breach(parameters) or self.conditions.fixed_outside_bounds():
+        breach = self.conditions.breach(parameters) or self.conditions.fixed_outside_bounds()
+        if breach:
             raise InfeasibleError(f"No plan meets the constraints: {breach}. Change the data, or remove the limit.")
 
     def read_bounds(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -126,8 +128,10 @@ class Formulation:
         return rewritten_bounds(self.problem, [builder.bounds() for builder in self.builders])
 
     def _branches(self) -> Branches | None:
-        flowsheet, problem = self.model_index.flowsheet, self.problem
-        if not (declared := uncertain_in(flowsheet)):
+        flowsheet = self.model_index.flowsheet
+        problem = self.problem
+        declared = uncertain_in(flowsheet)
+        if not declared:
             return None
         bound_tapes = [problem.couplings.limits, *(local.bound_tape for local in problem.subsystems)]
         read = set(np.concatenate([bound_tape.parameters for bound_tape in bound_tapes]).tolist())
@@ -180,10 +184,12 @@ class Formulation:
     def _plant_rows(self, structure_groups: StructureGroups) -> dict[Unit, list[Row]]:
         found: dict[Unit, list[Row]] = {}
         for unit, rows in self.rows.items():
-            if match := structure_groups.matches.get(unit):
+            match = structure_groups.matches.get(unit)
+            if match:
                 first = match.prototype.unit
                 own = dict(zip(self.rows[first], rows, strict=True))
-                found[unit], unit.free = [own[row] for row in found[first]], list(map(match.counterpart, first.free))
+                found[unit] = [own[row] for row in found[first]]
+                unit.free = list(map(match.counterpart, first.free))
             else:
                 found[unit] = plant_equations(self.model_index, unit, rows, [term for _, term in self.terms[unit]])
         return found
@@ -195,7 +201,8 @@ class Formulation:
         for unit in self.model_index.units:
             table: Any = NotingTable(self.table) if unit in prototypes else self.table
             builder = LocalBuilder(self.model_index, table, unit, self.guesses)
-            if match := structure_groups.matches.get(unit):
+            match = structure_groups.matches.get(unit)
+            if match:
                 yield unit, builder, *templates[match.prototype.unit].apply(match, builder)
                 continue
             recording = builder.build(self.rows[unit], self._coordinated_terms(unit), self.tapes)
@@ -238,7 +245,8 @@ class Formulation:
         return subsystems
 
     def _couplings(self) -> Couplings:
-        model_index, couplings = self.model_index, self.couplings
+        model_index = self.model_index
+        couplings = self.couplings
         labels = [(position, point) for position, coupling in enumerate(couplings) for point in coupling.points]
         ends = np.cumsum([len(coupling.points) for coupling in couplings])
         rows = {

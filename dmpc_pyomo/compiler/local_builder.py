@@ -56,7 +56,10 @@ class LocalBuilder:
     def __init__(
         self, model_index: ModelIndex, table: ParameterTable, unit: Unit, guesses: dict[Family, Guess]
     ) -> None:
-        self._model_index, self._table, self._unit, self._guesses = model_index, table, unit, guesses
+        self._model_index = model_index
+        self._table = table
+        self._unit = unit
+        self._guesses = guesses
         self.families: list[Family] = []
         self.index: dict[Family, dict[Any, int]] = {}  # the variable that stands for a family at a point
         self._softening_of: dict[Family, Softening] = {}
@@ -128,7 +131,8 @@ class LocalBuilder:
         self.families = list(map(counterpart, other.families))
         self.index = {counterpart(family): index for family, index in other.index.items()}
         self.constraint_names = [names[name] for name in other.constraint_names]
-        self.size, self._integers = other.size, other._integers
+        self.size = other.size
+        self._integers = other._integers
         self._as_rows = {counterpart(family): bounds for family, bounds in other._as_rows.items()}
         for family, theirs in other._softening_of.items():
             own = counterpart(family)
@@ -142,9 +146,11 @@ class LocalBuilder:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The variables' bounds as they are declared now."""
-        lower, upper = [-math.inf] * self.size, [math.inf] * self.size
+        lower = [-math.inf] * self.size
+        upper = [math.inf] * self.size
         for family in self.families:
-            indices, as_rows = self.index[family], self._as_rows.get(family)
+            indices = self.index[family]
+            as_rows = self._as_rows.get(family)
             last = math.inf if family.kind == "input" else self._unit.horizon * self._model_index.per_sample
             points = [point for point in indices if point is None or 0 < point <= last]
             members = [family.at[point] for point in points]
@@ -171,7 +177,8 @@ class LocalBuilder:
             for index in softening.slacks.values():
                 lower[index] = 0.0
         for index in self._stages:
-            lower[index], upper[index] = 0.0, 1.0
+            lower[index] = 0.0
+            upper[index] = 1.0
         return np.array(lower), np.array(upper)
 
     def _integer_bounds(self, family: Family, point: Any, lower: float, upper: float) -> tuple[float, float]:
@@ -200,7 +207,8 @@ class LocalBuilder:
         return len(self._labels) - 1
 
     def _declare_variables(self, rows: list[Row], terms: list[tuple[Coupling, CouplingTerm]]) -> None:
-        model_index, unit = self._model_index, self._unit
+        model_index = self._model_index
+        unit = self._unit
         used = [leaf for row in rows for leaf in row.variables]
         for cost in unit.costs:
             used += [
@@ -266,7 +274,8 @@ class LocalBuilder:
         return self._recorder.variable(self.index[family][point])
 
     def _leaf(self, node: Any) -> int:
-        model_index, recorder = self._model_index, self._recorder
+        model_index = self._model_index
+        recorder = self._recorder
         family, point = model_index.place(node)
         if family is not None and family.kind == "delayed":
             return self._delayed(family, point)
@@ -284,7 +293,9 @@ class LocalBuilder:
         return recorder.weighted(slopes, [self._state(family.parent, at) for at in support])
 
     def _delayed(self, family: Family, point: int) -> int:
-        model_index, recorder, quantity = self._model_index, self._recorder, family.source
+        model_index = self._model_index
+        recorder = self._recorder
+        quantity = family.source
         if self._stretch is None or not point:
             taps = delays.taps(model_index, family, point)
         elif delays.is_stepwise(quantity):
@@ -297,7 +308,8 @@ class LocalBuilder:
 
     def _equation(self, row: Row) -> int:
         """Where a delayed step falls inside a sample, a differential equation is blended from before and after it."""
-        model_index, recorder = self._model_index, self._recorder
+        model_index = self._model_index
+        recorder = self._recorder
         if not (model_index.delays and row.point and any(variable.kind == "dot" for variable, _ in row.variables)):
             return record_equation(recorder, row)
         families = [model_index.place(leaf)[0] for leaf in leaves(row.data.expr)]
@@ -305,7 +317,8 @@ class LocalBuilder:
         if not between:
             return record_equation(recorder, row)
         jumps = tuple(sorted({family.delay % 1 for family in between if delays.is_stepwise(family.source)}))
-        parts, nodes = delays.stretches(model_index.per_sample, (row.point - 1) % model_index.per_sample, jumps), []
+        parts = delays.stretches(model_index.per_sample, (row.point - 1) % model_index.per_sample, jumps)
+        nodes = []
         for self._stretch, _ in parts:
             with recorder.afresh():
                 nodes.append(record_equation(recorder, row))
@@ -326,7 +339,8 @@ class LocalBuilder:
         self._inequalities.append((excess, self._label(name, point), is_lower))
 
     def _add_constraint(self, row: Row) -> None:
-        name, recorder = row.family.name, self._recorder
+        name = row.family.name
+        recorder = self._recorder
         if row.is_equation:
             self._equalities[self._equation(row)] = self._label(name, row.point)
             return
@@ -355,12 +369,14 @@ class LocalBuilder:
                     continue
                 self._as_rows.setdefault(family, set()).add((point, side))
                 shape = shape_of(self._model_index, declared) if family.held and declared is not None else None
-                if (key := (index, side, point and self._model_index.sample(point), shape)) not in done:
+                key = (index, side, point and self._model_index.sample(point), shape)
+                if key not in done:
                     done.add(key)
                     self._add_limit(f"{family.name}.bounds", point, recorder.variable(index), limit, not side, family)
 
     def _add_moves(self, family: Family) -> None:
-        model_index, recorder = self._model_index, self._recorder
+        model_index = self._model_index
+        recorder = self._recorder
         before = recorder.parameter(self._table.of(family))
         for sample in range(0, self._unit.control_horizon, self._unit.period):
             point = (sample + 1) * model_index.per_sample
@@ -376,14 +392,16 @@ class LocalBuilder:
             before = now
 
     def _add_dwell(self, family: Family) -> None:
-        recorder, dwell = self._recorder, Dwell(self._model_index, self._table, family)
+        recorder = self._recorder
+        dwell = Dwell(self._model_index, self._table, family)
         self.dwells[family] = dwell
         samples = range(0, self._unit.control_horizon, self._unit.period)
         points = [(sample + 1) * self._model_index.per_sample for sample in samples]
         values = [recorder.variable(self.index[family][point]) for point in points]
         for move, (point, value) in enumerate(zip(points, values, strict=True)):
             for option, is_floor in ("min_on", True), ("min_off", False):
-                if (limit := dwell.limit(recorder, move, is_floor)) is not None:
+                limit = dwell.limit(recorder, move, is_floor)
+                if limit is not None:
                     self._add_limit(f"{family.name}.{option}", point, value, limit, is_floor, None)
         for stage in dwell.stages:
             is_on = values
@@ -399,10 +417,12 @@ class LocalBuilder:
                 self._add_limit(f"{family.name}.{option}", points[move], smaller, larger, False, None)
 
     def _cost_weights(self, family: Family) -> dict[Any, float]:
-        model_index, unit = self._model_index, self._unit
+        model_index = self._model_index
+        unit = self._unit
         if not family.timed:
             return {None: 1.0}
-        last, stride = unit.horizon * model_index.per_sample, unit.period * model_index.per_sample
+        last = unit.horizon * model_index.per_sample
+        stride = unit.period * model_index.per_sample
         if family.component._integral:
             quadrature = radau(model_index.per_sample).weights * model_index.flowsheet.sample_time
             weights = {point: quadrature[(point - 1) % model_index.per_sample] for point in range(1, last + 1)}
@@ -436,5 +456,6 @@ def _hard_domain(member: Any) -> tuple[float, float]:
 
 def _soft_bound(guesses: dict[Family, Guess], family: Family, point: int, side: int) -> float:
     """A soft bound that is lifted later keeps its row, so it moves out of reach."""
-    bound, guess = bounds_of(family.at[point])[side], guesses[family]
+    bound = bounds_of(family.at[point])[side]
+    guess = guesses[family]
     return bound if math.isfinite(bound) else math.copysign(abs(guess.value) + _OUT_OF_REACH * guess.scale, bound)

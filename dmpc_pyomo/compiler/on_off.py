@@ -38,7 +38,10 @@ class Dwell:
 
     def __init__(self, model_index: ModelIndex, table: ParameterTable, family: Family) -> None:
         assert family.owner is not None
-        self._model_index, self._table, self.family, self._period = model_index, table, family, family.owner.period
+        self._model_index = model_index
+        self._table = table
+        self.family = family
+        self._period = family.owner.period
         self.min_on, self.min_off = family.component._dwell(family.index)
         members = [member for point, member in family.at.items() if point]
         if not members or not all(member.is_integer() for member in members):
@@ -47,7 +50,8 @@ class Dwell:
                 "domain=pyo.Binary or pyo.Integers."
             )
         ranges = [_widest_range(model_index, member) for member in members]
-        self.lowest, self.highest = min(low for low, _ in ranges), max(high for _, high in ranges)
+        self.lowest = min(low for low, _ in ranges)
+        self.highest = max(high for _, high in ranges)
         if not self.highest - self.lowest <= MAX_STAGES:
             raise DmpcError(
                 f"'{family.name}' has min_on or min_off, so its bounds must be numbers that leave it at most "
@@ -87,7 +91,8 @@ class Dwell:
 
     def switch_rows(self, recorder: Recorder, stage: int, is_on: list[int]) -> Iterator[tuple[str, int, int, int]]:
         """Rows (name, move, smaller, larger) for the switches within the horizon, from a stage's state at each move."""
-        zero, one = recorder.constant(0.0), recorder.constant(1.0)
+        zero = recorder.constant(0.0)
+        one = recorder.constant(1.0)
         was_on = recorder.node("if", "<=", recorder.constant(stage), self._past_stage(recorder, 1), one, zero)
         rises = [recorder.node("sub", now, before) for before, now in zip([was_on, *is_on], is_on, strict=False)]
         for option, length in ("min_on", self.min_on), ("min_off", self.min_off):
@@ -112,7 +117,8 @@ def _widest_range(model_index: ModelIndex, member: Any) -> tuple[float, float]:
     """The domain of an on/off input, and else its bounds where these do not follow a signal."""
     if member.is_binary():
         return 0.0, 1.0
-    (lower, upper), (least, most) = bounds_of(member), member.domain.bounds()
+    (lower, upper) = bounds_of(member)
+    (least, most) = member.domain.bounds()
     if follows_signal(model_index, _pyomo.declared_lower(member)):
         lower = -math.inf if least is None else least
     if follows_signal(model_index, _pyomo.declared_upper(member)):

@@ -20,7 +20,8 @@ from dmpc_pyomo.language.index.units import carries_units
 
 
 def outline_of(model_index: ModelIndex, couplings: list[Coupling], variables: list[Family]) -> Outline:
-    flowsheet, setpoints = model_index.flowsheet, _setpoints(model_index)
+    flowsheet = model_index.flowsheet
+    setpoints = _setpoints(model_index)
     time_unit = getattr(flowsheet, "time_unit", None)
     details = Details(None if time_unit is None else str(time_unit))
     quantities = []
@@ -30,7 +31,8 @@ def outline_of(model_index: ModelIndex, couplings: list[Coupling], variables: li
         kind: Any = family.kind
         owner = family.owner.name if family.owner else None
         quantities.append(QuantityOutline(family.name, owner, kind, lower, upper, setpoints.get(family)))
-        if (units := member.parent_component().get_units()) is not None:
+        units = member.parent_component().get_units()
+        if units is not None:
             details.units[family.name] = str(units)
     outlines = [
         CouplingOutline(coupling.name, coupling.kind, tuple(term.unit.name for term in terms))

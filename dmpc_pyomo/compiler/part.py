@@ -37,7 +37,8 @@ class OwnersPart(Formulation):
         self.share_slots: dict[str, list[int]] = {}  # of each resource: the parameters of its floor and ceiling
         outlines = list(problem.outline.couplings)
         for position, crossing in enumerate(self.crossings):
-            coupling, one = crossing.coupling, outlines[position]
+            coupling = crossing.coupling
+            one = outlines[position]
             if crossing.role == "target":
                 outlines[position] = replace(one, subsystems=("REMOTE", one.subsystems[1]))
                 self.source_slots[coupling.name] = [self.table.of_data(value) for value in crossing.stand_ins]
@@ -122,13 +123,15 @@ class OwnersPart(Formulation):
 
     def _find_couplings(self) -> list[Coupling]:
         model_index = self.model_index
-        couplings, units = find_couplings(model_index, is_part=True), chosen_units(model_index, self._chosen)
+        couplings = find_couplings(model_index, is_part=True)
+        units = chosen_units(model_index, self._chosen)
         self.crossings: list[Crossing] = crossings(model_index, couplings, units)
         if len(units) < len(model_index.units) and any(crossing.role == "target" for crossing in self.crossings):
             self._plant_guesses = self._guesses_of_all(couplings)
         others = set(model_index.units) - set(units)
         self.foreign_names = {one.name for unit in others for one in (*unit.variables, *unit.measurements)}
-        model_index.units, self.rows = units, {unit: self.rows[unit] for unit in units}
+        model_index.units = units
+        self.rows = {unit: self.rows[unit] for unit in units}
         return [crossing.coupling for crossing in self.crossings]
 
     def _guesses_of_all(self, couplings: list[Coupling]) -> dict[Family, Guess]:

@@ -29,7 +29,8 @@ class Penalties:
     """It reads the problem as it was declared, before any rewrite."""
 
     def __init__(self, problem: Problem, probe: SizeProbe, softenings: list[list[Softening]]) -> None:
-        self._probe, self._slots = probe, problem.slots
+        self._probe = probe
+        self._slots = problem.slots
         self._subsystems = list(problem.subsystems)
         self._counts = [len(local.scale) for local in self._subsystems]  # a rewrite may add variables after these
         self._owners = [local for local, own in zip(self._subsystems, softenings, strict=True) for _ in own]
@@ -55,7 +56,8 @@ class Penalties:
         self._row_sizes = np.array([of_rows[rows].max(initial=0.0) or 1.0 for rows in self._rows])
         for local, softening, size in zip(self._owners, self._softenings, self._row_sizes, strict=True):
             local.scale[softening.family] = size
-            parameters[softening.linear], parameters[softening.quadratic] = softening.declared, 0.0
+            parameters[softening.linear] = softening.declared
+            parameters[softening.quadratic] = 0.0
         cost_sizes = self._cost_sizes(slopes)
         self._declared_cost_sizes = np.where(cost_sizes > 0, cost_sizes, 1.0)
         self._write(parameters, self._declared_cost_sizes)
@@ -88,10 +90,12 @@ class Penalties:
         violations = np.zeros(len(self._softenings))
         largest_pull = 0.0
         for at in np.flatnonzero(self._is_automatic).tolist():
-            softening, index = self._softenings[at], self._owners[at].index
+            softening = self._softenings[at]
+            index = self._owners[at].index
             if not counts[index]:
                 continue
-            solution, penalty = solutions[index], parameters[softening.linear]
+            solution = solutions[index]
+            penalty = parameters[softening.linear]
             places = copies_of(problem, index, list(softening.slacks.values()))
             slacks = solution.variables[places]
             # Of a slack and the multiplier of its bound, one is zero but for the solver's tolerance.
@@ -102,12 +106,14 @@ class Penalties:
 
     def _cost_sizes(self, slopes: ProbeSlopes) -> np.ndarray:
         """For each softening, the most that the cost changes when a variable that bears on it moves by its size."""
-        parts, sizes = self._probe.parts, self._sizes
+        parts = self._probe.parts
+        sizes = self._sizes
         changes = np.abs(slopes.gradient) * sizes + _NUDGE / 2 * np.abs(slopes.curvature) * sizes**2
         return parts.spread(parts.largest(changes))[self._slacks]
 
     def _write(self, parameters: np.ndarray, cost_sizes: np.ndarray) -> None:
-        chosen, sizes = self._is_automatic, self._row_sizes
+        chosen = self._is_automatic
+        sizes = self._row_sizes
         parameters[self._linear[chosen]] = (_MARGIN * cost_sizes / sizes)[chosen]
         # A little curvature keeps the slack's Newton step finite, and leaves the penalty exact.
         parameters[self._quadratic[chosen]] = (cost_sizes / sizes**2)[chosen]

@@ -62,7 +62,8 @@ def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:
 
 def _parts_in_states_alone(local: LocalProblem) -> Tape:
     """The largest subexpressions of the first sample that depend on no other variable."""
-    layout, tape = local.layout, local.bound_tape.tape
+    layout = local.layout
+    tape = local.bound_tape.tape
     is_state = [
         layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample for name, at in layout.variables
     ]

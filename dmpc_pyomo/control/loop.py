@@ -155,8 +155,11 @@ class ControlLoop:
         self, decision: Decision, inputs: np.ndarray, troubles: list[Trouble], unsolved: list[int]
     ) -> SampleResult:
         """Put the result together, and let the sample pass."""
-        problem, result, sample = self.problem, decision.result, self.sample
-        status, reason = status_of(troubles), reason_of(troubles)
+        problem = self.problem
+        result = decision.result
+        sample = self.sample
+        status = status_of(troubles)
+        reason = reason_of(troubles)
         if reason:
             _log.warning("Sample %d, %s: %s.", sample, status, reason, extra={"sample": sample})
         couplings = problem.nominal.couplings
@@ -204,7 +207,8 @@ class ControlLoop:
         return self.estimator.preview(readings, self._parameters) if self.estimator else {}
 
     def set_taken_out(self, subsystem: Any, is_out: bool) -> None:
-        names, name = self.problem.outline.subsystems, getattr(subsystem, "name", subsystem)
+        names = self.problem.outline.subsystems
+        name = getattr(subsystem, "name", subsystem)
         if name not in names:
             raise DmpcError(f"There is no subsystem {name!r}. {suggestion(name, names)}")
         self._is_out[names.index(name)] = is_out

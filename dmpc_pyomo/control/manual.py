@@ -19,10 +19,12 @@ class ManualInputs:
 
     def hold(self, values: dict[int, float]) -> None:
         """Fix these inputs over the whole horizon, and free all the others."""
-        problem, horizon = self._problem, self._problem.horizon
+        problem = self._problem
+        horizon = self._problem.horizon
         for index, bounds in self._declared.items():
             problem.subsystems[index].lower, problem.subsystems[index].upper = bounds
-        self._declared, self.values = {}, values
+        self._declared = {}
+        self.values = values
         for position, value in values.items():
             local, place = self._places[position]
             if local.index not in self._declared:

@@ -42,8 +42,10 @@ class History:
     """
 
     def __init__(self, formulation: Formulation) -> None:
-        model_index, table = formulation.model_index, formulation.table
-        self._slots, self._model = formulation.problem.slots, OwnModel(formulation)
+        model_index = formulation.model_index
+        table = formulation.table
+        self._slots = formulation.problem.slots
+        self._model = OwnModel(formulation)
         delayed = dict.fromkeys(family.source for family in model_index.delays if family.source.kind == "state")
         self._of_states = [(table.of(state), table.all_earlier(state)) for state in delayed]
         self._is_state = np.array([quantity in delayed for quantity, _, _ in table.recent], dtype=bool)
@@ -65,7 +67,8 @@ class History:
                 course = self._model.simulator.recalled(end, self._model.simulator.dynamics.recent)
             except DmpcError as error:
                 _log.warning("The delayed quantities could not be followed between the samples: %s", error)
-                expected, course = passed[slots.states], parameters[slots.recent]
+                expected = passed[slots.states]
+                course = parameters[slots.recent]
                 course[self._is_state] = expected[self._states]
             course[self._is_state] += self._phases * (parameters[slots.states] - expected)[self._states]
             parameters[slots.recent] = course

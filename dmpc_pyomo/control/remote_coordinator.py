@@ -38,7 +38,8 @@ class RemoteCoordinator:
         self._has_sent_qps = False
 
     def solve(self, request: CoordinationRequest, own: Coordinator) -> CoordinationResult:
-        client, parameters = self._client, self._view.data.parameters
+        client = self._client
+        parameters = self._view.data.parameters
         responder, verdict = self._take_part(request, own)
         self._was_coordinated = isinstance(verdict, wire.Verdict) and verdict.plan_round in responder.contributions
         if isinstance(verdict, wire.Verdict) and self._was_coordinated:
@@ -52,7 +53,8 @@ class RemoteCoordinator:
         return replace(alone, remote=verdict)
 
     def _take_part(self, request: CoordinationRequest, own: Coordinator) -> tuple[Responder, wire.Verdict | str]:
-        view, fallback = self._view, request.fallback_contributions
+        view = self._view
+        fallback = request.fallback_contributions
         header = own.header(0.0)
         if self._was_coordinated and header.shifts == 1:
             header.extrapolation = math.inf  # as far as the coordinator says

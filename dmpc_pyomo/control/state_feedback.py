@@ -19,7 +19,8 @@ _log = logging.getLogger("dmpc_pyomo")
 
 class StateFeedback:
     def __init__(self, formulation: Formulation) -> None:
-        self._model, self._problem = OwnModel(formulation), formulation.problem
+        self._model = OwnModel(formulation)
+        self._problem = formulation.problem
         problem = self._problem
         problem.parameters = formulation.read_parameters()
         self.read = Gauges("state", problem.state_names).read
@@ -32,8 +33,11 @@ class StateFeedback:
         self, measured: np.ndarray, is_given: np.ndarray, is_due: np.ndarray, parameters: np.ndarray
     ) -> dict[int, str]:
         """Put the states into `parameters`, and return why some subsystems cannot be solved."""
-        problem, owner, slots = self._problem, self._owner, self._problem.slots.states
-        parameters[slots], frozen = measured, {}
+        problem = self._problem
+        owner = self._owner
+        slots = self._problem.slots.states
+        parameters[slots] = measured
+        frozen = {}
         if not all_of(is_usable := np.isfinite(measured)):
             parameters[slots[~is_usable]] = self._expected[~is_usable]
             for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):

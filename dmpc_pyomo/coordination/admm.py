@@ -56,18 +56,22 @@ class ADMM(BuiltIn):
         plant = rounds.plant
         row = plant.rows.row
         prices, targets = warm_start(plant, memory)
-        infeasibility, mixer = InfeasibilityTest(plant, rounds, tol), Anderson()
-        given, weights = memory.get("weights"), np.empty(0)
+        infeasibility = InfeasibilityTest(plant, rounds, tol)
+        mixer = Anderson()
+        given = memory.get("weights")
+        weights = np.empty(0)
         squared_residuals = np.zeros((2, len(prices)))  # primal and dual
         while True:
             answer = plant.ask(Solve(prices[row], targets, weights=given, tolerance=tol))
-            measure, contributions = rounds.judge(answer, prices), answer.contributions
+            measure = rounds.judge(answer, prices)
+            contributions = answer.contributions
             given = _first_weights(plant, answer) if given is None else given
             if measure.error <= tol:
                 return rounds.converged(weights=given)
             if not rounds.limit_reached() and (verdict := infeasibility.verdict(answer, measure)):
                 return verdict
-            before, weights = weights, answer.weights * np.maximum(answer.proximal_multiplier, 1.0)
+            before = weights
+            weights = answer.weights * np.maximum(answer.proximal_multiplier, 1.0)
             points = contributions + prices[row] / weights
             root = np.sqrt(np.where(plant.is_frozen, 1.0, weights))
             plain = plant.project(points, weights)[0]
@@ -90,7 +94,8 @@ class ADMM(BuiltIn):
 
 def _first_weights(plant: PlantView, answer: RoundReplies) -> np.ndarray:
     """Each subsystem's own, except that the ends of a link take their geometric mean."""
-    rows, live = plant.rows, ~plant.is_frozen
+    rows = plant.rows
+    live = ~plant.is_frozen
     weights = np.where(live, answer.weights, 1.0)
     mean = np.exp(rows.total(np.log(weights)) / np.maximum(rows.total(live), 1))
     return np.where(rows.is_link[rows.row], mean[rows.row], weights)

@@ -33,8 +33,10 @@ class Decentralized(BuiltIn):
     name = "decentralized"
 
     def _coordinate(self, plant: PlantView, memory: Memory) -> CoordinationResult:
-        rows, row = plant.rows, plant.rows.row
-        zeros, prices = np.zeros(len(row)), np.zeros(len(rows.labels))
+        rows = plant.rows
+        row = plant.rows.row
+        zeros = np.zeros(len(row))
+        prices = np.zeros(len(rows.labels))
         present = plant.ask(ReadPresent()).contributions
         assumed = np.where(np.isnan(rows.nominal), -rows.total(present * ~rows.is_target), rows.nominal)
         floor, ceiling = even_shares(plant, present)

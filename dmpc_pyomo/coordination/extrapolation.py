@@ -30,11 +30,14 @@ def learnt_extrapolation(rows: CouplingRows, start: Memory, solved: Memory, befo
     """The correction that a solve made to its shifted start, and the share of it to expect again."""
     if not all(name in memory for name in _DRIFTING for memory in (solved, start)):
         return no_extrapolation()
-    extrapolation, share = {name: solved[name] - start[name] for name in _DRIFTING}, 0.0
+    extrapolation = {name: solved[name] - start[name] for name in _DRIFTING}
+    share = 0.0
     if "targets" in before:
         sizes = nonzero(rows.runs.level(rows.total(np.abs(solved["targets"]))))[rows.row]
-        now, then = extrapolation["targets"] / sizes, before["targets"] / sizes
-        overlap, earlier = float(now.dot(then)), float(then.dot(then))
+        now = extrapolation["targets"] / sizes
+        then = before["targets"] / sizes
+        overlap = float(now.dot(then))
+        earlier = float(then.dot(then))
         if _LEAST_COSINE * (float(now.dot(now)) * earlier) ** 0.5 < overlap < _MOST_GROWTH * earlier:
             share = min(overlap / earlier, 1.0)
     return extrapolation | {"share": np.array(share)}

@@ -18,18 +18,24 @@ class InfeasibilityTest:
     direction. If the violation survives that, no price will remove it."""
 
     def __init__(self, plant: PlantView, rounds: Rounds, tol: float) -> None:
-        self._plant, self._rounds, self._tol = plant, rounds, tol
+        self._plant = plant
+        self._rounds = rounds
+        self._tol = tol
         self._last: np.ndarray | None = None
-        self._still, self._patience = 0, _STILL_ROUNDS
+        self._still = 0
+        self._patience = _STILL_ROUNDS
 
     def verdict(self, answer: RoundReplies, measure: Measure) -> CoordinationResult | None:
-        plant, violation = self._plant, measure.violation / measure.sizes
+        plant = self._plant
+        violation = measure.violation / measure.sizes
         size = np.abs(violation).max(initial=0.0)
         is_still = self._last is not None and np.abs(violation - self._last).max(initial=0.0) < _STILL * size
-        self._still, self._last = self._still + 1 if is_still and size > 10 * self._tol else 0, violation
+        self._still = self._still + 1 if is_still and size > 10 * self._tol else 0
+        self._last = violation
         if self._still < self._patience:
             return None
-        self._still, self._patience = 0, 4 * self._patience
+        self._still = 0
+        self._patience = 4 * self._patience
         direction = measure.violation / np.where(measure.compliance > 0, measure.compliance, np.inf) / size
         request = Solve(
             _PROBE * direction[plant.rows.row],

@@ -91,7 +91,8 @@ class PlantView:
     """It is opened for each solve. `lower` and `upper` are then the limits of the coupling rows."""
 
     def __init__(self, rows: CouplingRows, transport: Transport) -> None:
-        self.rows, self.transport = rows, transport
+        self.rows = rows
+        self.transport = transport
         self.members = [np.array(batch, dtype=np.intp) for batch in transport.batches]
         self.places = [rows.positions(batch) for batch in transport.batches]  # of each batch's contributions
         self.spans = [_as_slice(own.ravel()) for own in self.places]  # the same, flat
@@ -130,24 +131,30 @@ class PlantView:
         self._leave_out_frozen()
 
     def _leave_out_frozen(self) -> None:
-        rows, is_frozen = self.rows, self.modes == Mode.FROZEN
-        self.is_frozen, self.has_frozen = is_frozen[rows.owner], any_of(is_frozen)
+        rows = self.rows
+        is_frozen = self.modes == Mode.FROZEN
+        self.is_frozen = is_frozen[rows.owner]
+        self.has_frozen = any_of(is_frozen)
         self.live = [at for at, own in enumerate(self.members) if not (self.has_frozen and is_frozen[own].all())]
         if self.has_frozen:
             # Nothing can be done about a row with no one left in it but the safe move.
             is_void = rows.total(~self.is_frozen) == 0
             is_void[rows.row[self.is_frozen & rows.is_target]] = True
-            self.lower[is_void], self.upper[is_void] = -np.inf, np.inf
+            self.lower[is_void] = -np.inf
+            self.upper[is_void] = np.inf
         self.has_ranges = any_of(self.lower != self.upper)  # otherwise every row is an equation
 
     def exchange(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> dict[int, Any]:
         """Send each batch its share of a request, and its `extras`. One that does not answer is frozen."""
-        header, self.unsent = self.unsent, None
-        given, requests = vars(request), {}
+        header = self.unsent
+        self.unsent = None
+        given = vars(request)
+        requests = {}
         for batch in self.live if header is None else range(len(self.members)):
             own = dict(given, round=self.round, best=self.best_round)
             for name in _BY_CONTRIBUTION:
-                if (values := given.get(name)) is not None:
+                values = given.get(name)
+                if values is not None:
                     own[name] = values[self.spans[batch]].reshape(self.places[batch].shape)
             if header is not None:
                 accepted = header.accepted[self.members[batch]]
@@ -157,7 +164,8 @@ class PlantView:
         replies = self.transport.ask(requests, self.until)
         if list(replies) == self.live:
             return replies
-        if missing := [batch for batch in self.live if batch not in replies]:
+        missing = [batch for batch in self.live if batch not in replies]
+        if missing:
             is_late = deadline is not None and deadline.left() <= 0
             if is_late and self.best_round:
                 raise OutOfTimeError
@@ -186,9 +194,12 @@ class PlantView:
         self.round += 1
         stiffness = 1.0
         if isinstance(request, Solve):
-            request.typical_curvature, stiffness = self.cost_size, request.stiffness
+            request.typical_curvature = self.cost_size
+            stiffness = request.stiffness
         replies: dict[int, Response] = self.exchange(request, extras)
-        cost, error, failed = 0.0, 0.0, []
+        cost = 0.0
+        error = 0.0
+        failed = []
         for batch, reply in replies.items():
             cost += sum(reply.cost.tolist())
             error = max(error, reply.error)
@@ -231,15 +242,18 @@ class PlantView:
 
     def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the errors of the rows and of the contributions are measured against. That seldom changes."""
-        if (key := sizes.tobytes()) != self._scales_key:
+        key = sizes.tobytes()
+        if key != self._scales_key:
             of_rows = self.row_sizes(sizes)
             self._last_scales = of_rows, np.maximum(sizes, of_rows[self.rows.row] * self._least_shares)
             self._scales_key = key
         return self._last_scales
 
     def measure(self, answer: RoundReplies, prices: np.ndarray) -> Measure:
-        rows, contributions = self.rows, answer.contributions
-        totals, (sizes, own_sizes) = rows.total(contributions), self._scales(answer.sizes)
+        rows = self.rows
+        contributions = answer.contributions
+        totals = rows.total(contributions)
+        (sizes, own_sizes) = self._scales(answer.sizes)
         compliance = rows.total(1 / answer.weights)
         # Zero exactly when the row holds, and has a price only at a limit.
         natural = violation = self._beyond_limits(totals, totals)

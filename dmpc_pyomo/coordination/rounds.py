@@ -69,7 +69,9 @@ class Rounds:
     """Counts rounds against their limits, and keeps the best so far."""
 
     def __init__(self, plant: PlantView, most: int) -> None:
-        self.plant, self.most, plant.rounds = plant, most, self
+        self.plant = plant
+        self.most = most
+        plant.rounds = self
         self.carried: Memory = {}  # what the next solve needs beside the last round, to go on from it
         self.history: History = []
         self._least = np.inf
@@ -82,12 +84,14 @@ class Rounds:
         return measure
 
     def record(self, cost: float, contributions: np.ndarray, prices: np.ndarray, residual: float, gap: float) -> None:
-        plant, error = self.plant, max(residual, gap)
+        plant = self.plant
+        error = max(residual, gap)
         self.history.append((cost, residual, gap, "stop"))
         self._last = _Round(plant.round, cost, contributions, prices, residual, error)
         self._least = min(self._least, error)
         if self._best is None or error <= _NEAR_TIE * self._least < np.inf:
-            self._best, plant.best_round = self._last, plant.round
+            self._best = self._last
+            plant.best_round = plant.round
             if plant.on_best is not None:
                 plant.on_best(self.stopped(None))
 
@@ -142,20 +146,24 @@ class Rounds:
         verdict.reason = f"the coordination stopped at {limit}, with a scaled error of {self._best.error:.2g}"
         verdict.can_go_on = last <= _NEAR_TIE * self._least
         if self._best.error == np.inf:
-            verdict.reason, verdict.has_failed = f"no round had a plan for every subsystem before {limit}", True
+            verdict.reason = f"no round had a plan for every subsystem before {limit}"
+            verdict.has_failed = True
         return verdict
 
     def failed(self, reason: str) -> CoordinationResult:
         """More rounds would not help."""
         verdict = self._verdict(self._best or self._last, None, False)
-        verdict.reason, verdict.has_failed = reason, True
+        verdict.reason = reason
+        verdict.has_failed = True
         return verdict
 
     def infeasible(self, violation: np.ndarray, sizes: np.ndarray) -> CoordinationResult:
         relative = np.abs(violation) / sizes
         row = int(np.argmax(relative >= relative.max() * (1 - _SAME_SHORTFALL)))
         verdict = self.failed(describe_shortfall(self.plant.rows, self.plant.rows.times, row, float(violation[row])))
-        verdict.prices, verdict.residual, verdict.is_infeasible = np.zeros(len(sizes)), float(relative.max()), True
+        verdict.prices = np.zeros(len(sizes))
+        verdict.residual = float(relative.max())
+        verdict.is_infeasible = True
         return verdict
 
 

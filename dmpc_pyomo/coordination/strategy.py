@@ -102,7 +102,8 @@ class PriceRounds:
     """
 
     def __init__(self, rounds: Rounds, memory: Memory, tol: float) -> None:
-        self._rounds, self._tol = rounds, tol
+        self._rounds = rounds
+        self._tol = tol
         self._plant: PlantView = rounds.plant
         self._run(*warm_start(self._plant, memory))
 
@@ -124,7 +125,8 @@ class PriceRounds:
         given = np.asarray(prices, dtype=float)
         if given.shape != self.prices.shape or not np.isfinite(given).all():
             raise DmpcError(f"ask needs {len(self.prices)} finite prices, in the shape of rounds.prices.")
-        answer, row = self._answer, self._plant.rows.row
+        answer = self._answer
+        row = self._plant.rows.row
         self._rounds.next_step("custom")
         targets = self._plant.project(answer.contributions + self.prices[row] / answer.weights, answer.weights)[0]
         self._run(self._plant.admissible(given), targets)
@@ -133,7 +135,9 @@ class PriceRounds:
         plant = self._plant
         self._answer = answer = plant.ask(Solve(prices[plant.rows.row], targets, tolerance=self._tol))
         measure: Measure = self._rounds.judge(answer, prices)
-        self.prices, self.error, self.excess = prices.copy(), measure.error, measure.misses
+        self.prices = prices.copy()
+        self.error = measure.error
+        self.excess = measure.misses
         self.compliance = np.where(measure.compliance > 0, measure.compliance, 1.0)
         self.is_over = measure.error <= self._tol or bool(self._rounds.limit_reached())
 

@@ -37,7 +37,8 @@ class _Result:
 
 def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> CoordinationResult:
     """The verdict of the first attempt whose answer passes at `tol`, or that does not claim to have converged."""
-    plant, scaled_tol = rounds.plant, tol
+    plant = rounds.plant
+    scaled_tol = tol
     error = np.inf
     for _ in range(_MOST_ATTEMPTS):
         verdict = attempt(memory, scaled_tol)
@@ -68,7 +69,8 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
 
 
 def _checked(plant: PlantView, verdict: CoordinationResult, tol: float) -> _Result:
-    rows, contributions = plant.rows, verdict.contributions
+    rows = plant.rows
+    contributions = verdict.contributions
     terms = rows.runs.level(rows.total(np.abs(contributions)))
     prices = earned_prices(verdict.prices, rows.total(contributions), (plant.lower, plant.upper), terms, tol)
     result = _at_prices(plant, contributions, prices, tol)
@@ -82,7 +84,8 @@ def _checked(plant: PlantView, verdict: CoordinationResult, tol: float) -> _Resu
 
 def _at_prices(plant: PlantView, contributions: np.ndarray, prices: np.ndarray, tol: float) -> _Result:
     """A subsystem that is idle or costs nothing has only its neighbours' magnitudes to go by, which take a hop each."""
-    rows, row = plant.rows, plant.rows.row
+    rows = plant.rows
+    row = plant.rows.row
     known = np.zeros((2, len(prices)))
     cost_change = 0.0
     for _ in range(_MOST_HOPS):

@@ -30,7 +30,9 @@ def export_solution(
 ) -> None:
     """`modes` says which subsystems were due to move; by default all were. `sign` is -1 if the user maximises."""
     solved = solution._solved
-    problem, parameters, subsystems = solved.problem, solved.parameters, solved.problem.subsystems
+    problem = solved.problem
+    parameters = solved.parameters
+    subsystems = solved.problem.subsystems
     is_holding = np.zeros(len(subsystems), dtype=bool) if modes is None else modes == Mode.HOLDING
     starts = [
         np.where(np.isfinite(found.variables), found.variables, local.guess)
@@ -50,7 +52,8 @@ def export_solution(
     weights = proximal_weights(problem, parameters, starts, prices, is_holding)
     stems = file_stems((local.name for local in subsystems), reserved=["central"])
     for local, start in zip(subsystems, starts, strict=True):
-        own, stem = local.contributions, stems[local.name]
+        own = local.contributions
+        stem = stems[local.name]
         model = local_model(problem, local, parameters, start, prices[own], weights[own], is_holding[local.index])
         possible = formats
         if quadratic and first_beyond_quadratic(model) is not None:

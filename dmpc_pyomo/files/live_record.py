@@ -40,7 +40,8 @@ class LiveRecord:
 
     def __init__(self, folder: Path) -> None:
         """Raises DmpcError if the folder holds something else, or another service has it. It needs no free space."""
-        self.folder, self._path = folder, folder / RECORD
+        self.folder = folder
+        self._path = folder / RECORD
         if not self._path.is_file():
             check_destination(folder)
             is_result = (folder / MANIFEST).is_file() and read_manifest(folder / MANIFEST).kind != KIND

@@ -46,7 +46,8 @@ def write_model(model: Any, stem: Path, formats: Sequence[str], name_of: Callabl
 
 def _write_other(model: Any, path: Path, name_of: Callable[[Any], str]) -> None:
     """Pyomo writes in the locale's encoding, so it is given ASCII alone: labels, and the file's stem as a title."""
-    title, model.name = model.name, path.stem
+    title = model.name
+    model.name = path.stem
     try:
         model.write(str(path), io_options={"labeler": _Labeler(name_of)})
     except (RuntimeError, ValueError, NotImplementedError) as error:

@@ -90,7 +90,8 @@ class Run(RunRecord):
         """
         if self._export is None:
             raise DmpcError("A loaded or unpickled run has no equations to export. Simulate the flowsheet again.")
-        sample, names = whole_number("sample", sample, len(self.steps) - 1, least=0), checked_formats(formats)
+        sample = whole_number("sample", sample, len(self.steps) - 1, least=0)
+        names = checked_formats(formats)
         check_destination(directory)
         return self._export(self, sample).export(directory, formats=names, excel=excel)
 

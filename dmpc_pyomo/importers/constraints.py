@@ -71,7 +71,8 @@ def _cancels(relation: Relation, body: Any) -> bool:
 
 
 def _add_stream(variable_map: VariableMap, stream: Stream) -> None:
-    name, grid = stream.relation.name, variable_map.grid
+    name = stream.relation.name
+    grid = variable_map.grid
     sources = {point: grid.nearest(stream.source, point) for point in grid.points} if grid else stream.source
     rewritten = {point: variable_map.rewrite(one, Place(stream.origin, point, name)) for point, one in sources.items()}
     source = declare(variable_map, variable_map.blocks[stream.origin], f"{name}.source", pyo.Expression, rewritten)
@@ -79,7 +80,8 @@ def _add_stream(variable_map: VariableMap, stream: Stream) -> None:
 
 
 def _add_priced(variable_map: VariableMap, assignment: Assignment, relation: Relation) -> None:
-    rows, grid = _by_point(variable_map, relation, False), variable_map.grid
+    rows = _by_point(variable_map, relation, False)
+    grid = variable_map.grid
     is_held = all(variable.kind == "input" for variable in relation.variables)
     if grid is None or None in rows or all(point in rows for point in (grid.sample_ends if is_held else grid.points)):
         if grid and None not in rows:

@@ -24,13 +24,16 @@ def sign_of(objective: Any) -> int:
 
 class Costs:
     def __init__(self, variable_map: VariableMap, inventory: Inventory, assignment: Assignment, notes: Notes) -> None:
-        self._variable_map, self._inventory, self._assignment = variable_map, inventory, assignment
+        self._variable_map = variable_map
+        self._inventory = inventory
+        self._assignment = assignment
         self._objective = inventory.objective
         self._terms: dict[tuple[str, str], dict[Any, list[Any]]] = {}
         self._notes = notes
 
     def add(self) -> None:
-        objective, variable_map = self._objective, self._variable_map
+        objective = self._objective
+        variable_map = self._variable_map
         if objective is None:
             return
         terms = list(summands(self._inventory, objective.expr, (objective,)))
@@ -60,7 +63,8 @@ class Costs:
         return next(owners, next(iter(self._variable_map.blocks)))
 
     def _take_over_time(self, grid: TimeMap, terms: list[Summand]) -> None:
-        inventory, timeline = self._inventory, grid.timeline
+        inventory = self._inventory
+        timeline = grid.timeline
         summed = self._summed_over_ends(grid, terms)
         for term in terms:
             times = inventory.times_in(term.expression)
@@ -106,7 +110,8 @@ class Costs:
             self._notes.add("The objective's terms in inputs and algebraic variables at the start are left out.")
 
     def _take_at(self, grid: TimeMap, term: Summand, times: set[float]) -> None:
-        name, timeline = self._objective.name, grid.timeline
+        name = self._objective.name
+        timeline = grid.timeline
         if not grid.spans_model and times != {timeline.last}:
             raise DmpcError(
                 f"The objective '{name}' is written for the model's own times, so the horizon must span them. Leave "

@@ -80,8 +80,10 @@ def decompose(
         flowsheet = Flowsheet(name=name)
     else:
         request.time = time_set(model, time)
-        request.inputs, request.signals = as_list(inputs), as_list(signals)
-        request.move_weight, request.rate_limit = move_weight, rate_limit
+        request.inputs = as_list(inputs)
+        request.signals = as_list(signals)
+        request.move_weight = move_weight
+        request.rate_limit = rate_limit
         sampling = sampling_of(request.time, sample_time, horizon, collocation_points)
         flowsheet = Flowsheet(*sampling, control_horizon=control_horizon, name=name, scenario=scenario, steps=steps)
     flowsheet.partition = None

@@ -31,7 +31,8 @@ def load_values(origin: Origin) -> None:
 
 
 def _value(origin: Origin, quantity: Quantity, time: Any) -> float | None:
-    variable, grid = origin.variable_map.original(quantity), origin.variable_map.grid
+    variable = origin.variable_map.original(quantity)
+    grid = origin.variable_map.grid
     if grid is None or time is None:
         return variable.value
     elapsed = time - grid.timeline.first
@@ -60,7 +61,8 @@ def users_multipliers(origin: Origin, multipliers: dict[str, Any], prices: dict[
         is_forward = origin.inventory.where.get(id(destination), (None,))[0] is target
         named[stream.relation.name] = prices[stream.relation.name] * (1 if is_forward else -1)
     for (quantity, _), copy in origin.variable_map.copies.items():
-        if (own := named.pop(f"{copy._alias}.bounds", None)) is not None:
+        own = named.pop(f"{copy._alias}.bounds", None)
+        if own is not None:
             named[f"{quantity.name}.bounds"] = named.get(f"{quantity.name}.bounds", 0.0) + own
     return named
 

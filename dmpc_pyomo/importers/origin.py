@@ -82,7 +82,8 @@ class Origin:
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
         """A clone of the flowsheet is generated again when it is first used, from the same model."""
         clone = object.__new__(Origin)
-        clone._request, clone._statements = self._request, None
+        clone._request = self._request
+        clone._statements = None
         return clone
 
     def refresh(self, flowsheet: Any) -> Origin:
@@ -100,7 +101,8 @@ class Origin:
 
     def follow(self) -> None:
         """Take over what has changed while a controller runs."""
-        if change := self._change():
+        change = self._change()
+        if change:
             raise DmpcError(
                 f"The model's structure has changed since the controller was built: {change}. Undo that, or build a "
                 "new Controller."
@@ -134,7 +136,8 @@ def _check_constant(relation: Relation) -> None:
         lower, body, upper = (None if side is None else pyo.value(side, exception=False) for side in sides)
         if body is None:
             continue
-        if excess := excess_of(-math.inf if lower is None else lower, body, math.inf if upper is None else upper):
+        excess = excess_of(-math.inf if lower is None else lower, body, math.inf if upper is None else upper)
+        if excess:
             raise InfeasibleError(
                 f"The constraint '{relation.name}' has no free variable, and is off by {excess:.4g}. Free one of its "
                 "variables, or deactivate it."

@@ -47,7 +47,8 @@ class ModelReading:
         if inventory.timeline.times:
             motion.determine(inventory)
             self._start = Start(inventory, self._conditions)
-            if loose := [state.name for state in self._start.loose]:
+            loose = [state.name for state in self._start.loose]
+            if loose:
                 self.notes.add(f"With no initial condition, {listing(loose)} start from the values that they have.")
         else:
             self._start = Presolve(inventory)

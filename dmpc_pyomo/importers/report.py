@@ -49,7 +49,8 @@ def _roles(assignment: Assignment, variable_map: VariableMap) -> list[str]:
         if taken:
             lines.append(f"'{name}' takes {listing(taken, most=12)}, declared outside it.")
     for kind in ("state", "input"):
-        if names := [one.name for one in variable_map.originals if one.kind == kind]:
+        names = [one.name for one in variable_map.originals if one.kind == kind]
+        if names:
             lines.append(f"{kind.capitalize()}s: {listing(names, most=30)}.")
     if variable_map.signals:
         lines.append(f"Signals: {listing((one.name for one in variable_map.signals), most=30)}.")

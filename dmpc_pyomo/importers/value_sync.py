@@ -19,7 +19,9 @@ from dmpc_pyomo.language.quantities import Interaction
 
 class ValueSync:
     def __init__(self, variable_map: VariableMap, notes: Notes) -> None:
-        self._variable_map, self._grid, self._notes = variable_map, variable_map.grid, notes
+        self._variable_map = variable_map
+        self._grid = variable_map.grid
+        self._notes = notes
         self._factors = variable_map.flowsheet.scaling_factor = pyo.Suffix()
         self._copy_bounds()
         self._copy_signals(list(variable_map.signals))
@@ -28,7 +30,8 @@ class ValueSync:
         """What may change while a controller runs."""
         if self._bounds.has_changed():
             self._copy_bounds()
-        if changed := {id(member) for member, _, _ in self._signals.changes()}:
+        changed = {id(member) for member, _, _ in self._signals.changes()}
+        if changed:
             self._copy_signals(
                 [one for one in self._variable_map.signals if changed.intersection(map(id, one.at.values()))]
             )
@@ -52,7 +55,8 @@ class ValueSync:
             *variable_map.originals.items(),
             *((key[0], one) for key, one in variable_map.copies.items()),
         ]:
-            if factor := next(filter(None, map(scaling_factor, quantity.at.values())), None):
+            factor = next(filter(None, map(scaling_factor, quantity.at.values())), None)
+            if factor:
                 self._factors.set_value(variable, factor, expand=False)
 
     def _member(self, quantity: Quantity, point: Any) -> Any:
@@ -83,7 +87,8 @@ class ValueSync:
 
     def _limits(self, quantity: Quantity, point: Any) -> tuple[Any, Any]:
         """What is declared at the model's last time alone holds at the horizon's end alone."""
-        grid, member = self._grid, self._member(quantity, point)
+        grid = self._grid
+        member = self._member(quantity, point)
         if grid is None or point is None or len(quantity.at) == 1:
             return member.lower, member.upper
         *_, before, last = (quantity.at[time] for time in sorted(quantity.at))

@@ -48,7 +48,9 @@ class VariableMap:
         self, flowsheet: Any, inventory: Inventory, assignment: Assignment, names: list[str], notes: Notes
     ) -> None:
         self._notes = notes
-        self.flowsheet, self.inventory, self._assignment = flowsheet, inventory, assignment
+        self.flowsheet = flowsheet
+        self.inventory = inventory
+        self._assignment = assignment
         self.grid = TimeMap(flowsheet, inventory.timeline) if inventory.timeline.times else None
         self.blocks = {name: attach(flowsheet, name, Subsystem()) for name in names}
         self.originals: dict[Quantity, Any] = {}
@@ -84,7 +86,8 @@ class VariableMap:
             return original
         key = (quantity, subsystem)
         if key not in self.copies:
-            name, block = f"{quantity.name}@{subsystem}", self.blocks[subsystem]
+            name = f"{quantity.name}@{subsystem}"
+            block = self.blocks[subsystem]
             if self.grid and not quantity.timed:
                 # An Interaction has time wherever the flowsheet does.
                 copy = attach(block, name, pyo.Var())

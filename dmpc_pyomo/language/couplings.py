@@ -89,7 +89,8 @@ class Link(pyo.Block):
         ends = [end for end in (source, target) if end is not None]
         if rule is None:
             # Without a rule, the arguments that have no keyword are the ends.
-            ends, sets = [*sets, *ends] if source is None or not sets else [], ()
+            ends = [*sets, *ends] if source is None or not sets else []
+            sets = ()
             if len(ends) != 2 or any(end is None for end in ends):
                 raise DmpcError("A Link needs both source= and target=, or else index sets and rule=.")
         elif ends or not callable(rule):
@@ -107,7 +108,8 @@ class Link(pyo.Block):
     def construct(self, data: Any = None) -> None:
         super().construct(data)
         # The rule is dropped once it has run, so that a flowsheet with a lambda here can still be pickled.
-        rule, self._ends_rule = self._ends_rule, None
+        rule = self._ends_rule
+        self._ends_rule = None
         for index in self.index_set() if rule is not None else ():
             ends = rule(self.parent_block(), index)
             if ends is Link.Skip and self.is_indexed():

@@ -75,7 +75,8 @@ def _in_samples(delay: Any, name: str, flowsheet: Any) -> float:
 def _companion(component: Any, samples: float, times: Any, index: tuple[Any, ...]) -> Any:
     """The component that stands for the delayed one. It has members only for the indices that are delayed."""
     if samples not in component._delayed:
-        sets, units = component.index_set().subsets(), component.get_units()
+        sets = component.index_set().subsets()
+        units = component.get_units()
         if isinstance(component, Signal):
             companion = pyo.Param(*sets, mutable=True, within=pyo.Any, units=units)
         else:

@@ -18,7 +18,8 @@ def leaves(expression: Any) -> list[Any]:
     """The variables and Params of an expression, each once."""
     found: dict[int, Any] = {}
     visited: set[int] = set()
-    stack, kinds = [expression], _KINDS
+    stack = [expression]
+    kinds = _KINDS
     while stack:
         node = stack.pop()
         try:
@@ -40,7 +41,8 @@ def walk(expression: Any, enters: Callable[[Any], bool] = lambda node: True) -> 
 
     The arguments of an operation are left out unless it `enters` that.
     """
-    waiting, seen = [expression], set()
+    waiting = [expression]
+    seen = set()
     while waiting:
         node = waiting.pop()
         if hasattr(node, "is_expression_type") and id(node) not in seen:

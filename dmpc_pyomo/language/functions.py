@@ -100,10 +100,12 @@ def _paired(is_largest: bool, terms: list[Any]) -> Any:
     if len(terms) == 1:
         return terms[0]
     middle = len(terms) // 2
-    first, second = _paired(is_largest, terms[:middle]), _paired(is_largest, terms[middle:])
+    first = _paired(is_largest, terms[:middle])
+    second = _paired(is_largest, terms[middle:])
     if not any(getattr(one, "is_potentially_variable", bool)() for one in (first, second)):
         return NPV_Expr_ifExpression((first >= second if is_largest else first <= second, first, second))
-    first, second = ExpressionData(first), ExpressionData(second)
+    first = ExpressionData(first)
+    second = ExpressionData(second)
     condition = InequalityExpression((second, first) if is_largest else (first, second), False)
     return Expr_ifExpression((condition, first, second))
 
@@ -122,13 +124,15 @@ class Table:
 
     @known_options
     def __init__(self, xs: Iterable[float], ys: Iterable[float], smooth: bool = False) -> None:
-        points, values = _column("xs", xs), _column("ys", ys)
+        points = _column("xs", xs)
+        values = _column("ys", ys)
         if len(points) != len(values) or len(points) < 2:
             raise DmpcError(
                 f"A Table needs as many xs as ys, and at least two; it has {len(points)} and {len(values)}."
             )
         if points[0] > points[-1]:
-            points, values = points[::-1], values[::-1]
+            points = points[::-1]
+            values = values[::-1]
         for at in np.flatnonzero(np.diff(points) <= 0):
             raise DmpcError(
                 f"The xs of a Table must rise or fall throughout, but {points[at]:g} is next to {points[at + 1]:g}. "
@@ -136,7 +140,9 @@ class Table:
             )
         if not isinstance(smooth, bool | np.bool_):
             raise DmpcError(f"smooth must be True or False, not {smooth!r}.")
-        self._xs, self._ys, self._smooth = points.tolist(), values.tolist(), bool(smooth)
+        self._xs = points.tolist()
+        self._ys = values.tolist()
+        self._smooth = bool(smooth)
         self._slopes = (np.diff(values) / np.diff(points)).tolist()
         self._pieces = _cubic_pieces(points, values) if smooth else []
 

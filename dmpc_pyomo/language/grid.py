@@ -36,7 +36,8 @@ def time_symbol(unit: Any) -> str:
     """The key in `SECONDS` of a unit of time, which is a word or a Pyomo unit."""
     if isinstance(unit, str):
         word = unit.strip().lower()
-        if symbol := _SPELLINGS.get(word) or (len(word) > 2 and _SPELLINGS.get(word.removesuffix("s"))):
+        symbol = _SPELLINGS.get(word) or (len(word) > 2 and _SPELLINGS.get(word.removesuffix("s")))
+        if symbol:
             return symbol
     elif hasattr(unit, "is_expression_type"):
         try:

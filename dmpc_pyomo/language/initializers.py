@@ -158,7 +158,8 @@ class Course:
 
     def in_sample(self, block: Any, sample: int, rest: tuple[Any, ...]) -> Any:
         if rest not in self._forecasts:
-            value, flowsheet = self._declared, self._flowsheet
+            value = self._declared
+            flowsheet = self._flowsheet
             index = (end_of(flowsheet, sample), *rest)
             if inspect.isroutine(value):
                 value = value(block, *(rest if self._rule_count == len(rest) else index))

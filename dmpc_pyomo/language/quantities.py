@@ -102,7 +102,9 @@ class State(_Variable, IndexedVar):
         if not sets:
             raise DmpcError("A State needs time: State(fs.time, initial=...). At steady state, use a Var.")
         self._declare(sets, initial, bounds, units=units, doc=doc)
-        self._soft, self._discrete, self._measured = soft_option(soft), discrete, measured
+        self._soft = soft_option(soft)
+        self._discrete = discrete
+        self._measured = measured
         self._companions: dict[str, Any] = {}
 
     def construct(self, data: Any = None) -> None:
@@ -127,7 +129,8 @@ class State(_Variable, IndexedVar):
         return self._companions["dot"] if "dot" in self._companions else self._companion("dot", 0, self._rate_units())
 
     def _rate_units(self) -> Any:
-        units, time_unit = self.get_units(), getattr(self.model(), "_time_unit", None)
+        units = self.get_units()
+        time_unit = getattr(self.model(), "_time_unit", None)
         return None if units is None or time_unit is None else units / getattr(pyo.units, time_unit)
 
     @property
@@ -182,7 +185,8 @@ class Input(_Variable):
         doc: str | None = None,
     ) -> None:
         self._declare(sets, initial, bounds, domain=domain, units=units, doc=doc)
-        self.move_weight, self.rate_limit = move_weight, rate_limit
+        self.move_weight = move_weight
+        self.rate_limit = rate_limit
         self._memory = check.whole_number("memory", memory, check.MAX_HORIZON)
         self._history: Any = None
         self._least_times = {"min_on": min_on, "min_off": min_off}
@@ -225,7 +229,8 @@ class Input(_Variable):
 
     def _remember(self, samples: int) -> None:
         """Raise `memory` to at least so many samples."""
-        known, self._memory = self._memory, max(self._memory, samples)
+        known = self._memory
+        self._memory = max(self._memory, samples)
         if self._history is not None and samples > known:
             self._fill_history(known + 1)
 

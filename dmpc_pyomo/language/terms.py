@@ -52,7 +52,8 @@ class Cost(pyo.Expression):
             raise DmpcError("An integral Cost needs time, and cannot be terminal too. Declare two costs.")
         base = IndexedExpression if sets else ScalarExpression
         base.__init__(self, *sets, doc=doc, **_definition("Cost", rule, expr))
-        self._integral, self._terminal = integral, terminal
+        self._integral = integral
+        self._terminal = terminal
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """As for a `State`."""

@@ -46,7 +46,8 @@ class Uncertain(ScalarParam):
     ) -> None:
         if sets or initial is None or values is None:
             raise DmpcError("An Uncertain is one number, with no index: Uncertain(initial=1, values=[0.8, 1, 1.2]).")
-        (nominal,), self._possible = _numbers("initial", [initial]), _numbers("values", values)
+        (nominal,) = _numbers("initial", [initial])
+        self._possible = _numbers("values", values)
         shares = [1.0] * len(self._possible) if weights is None else _numbers("weights", weights)
         if len(shares) != len(self._possible) or min(shares) <= 0:
             raise DmpcError(f"An Uncertain with {len(self._possible)} values needs as many weights, each above 0.")

@@ -120,7 +120,8 @@ def config_from(text: str, path: Path) -> Config:
         raise plant.mistake("url", f"is not valid. {str(error).rstrip('.')}") from None
     is_mqtt = url.startswith("mqtt")
     trigger, heartbeat = (_point(plant, key, {}, is_mqtt) for key in ("trigger", "heartbeat"))
-    if (lockstep := plant.flag("lockstep")) and not (trigger and heartbeat):
+    lockstep = plant.flag("lockstep")
+    if lockstep and not (trigger and heartbeat):
         raise plant.mistake("lockstep", "needs both a trigger and a heartbeat")
     return Config(
         path=path,
@@ -189,7 +190,9 @@ class _Table:
     """One table of the file, which knows how a message names its keys."""
 
     def __init__(self, path: Path, prefix: str, entries: dict[str, Any], keys: Iterable[str] | None) -> None:
-        self.path, self._prefix, self.entries = path, prefix, entries
+        self.path = path
+        self._prefix = prefix
+        self.entries = entries
         for key in entries if keys is not None else ():
             if key not in (keys := tuple(keys or ())):
                 raise self.mistake(key, f"is not a known key. {suggestion(key, keys)}")
@@ -212,7 +215,8 @@ class _Table:
         return value
 
     def required(self, key: str) -> str:
-        if (value := self.text(key)) is None:
+        value = self.text(key)
+        if value is None:
             raise self.mistake(key, "is missing")
         return value
 
@@ -237,7 +241,8 @@ class _Table:
 
     def file(self, key: str) -> Path | None:
         """A path counts from the config file's folder."""
-        if (value := self.text(key)) is None:
+        value = self.text(key)
+        if value is None:
             return None
         path = self.path.parent / os.path.expanduser(value)  # noqa: PTH111 - Path's raises for an unknown user
         if not (os.path.isfile(path) and os.access(path, os.R_OK)):  # noqa: PTH113 - and for a name that is too long
@@ -250,7 +255,8 @@ def _access(plant: _Table, url: str) -> Access:
     variable = "DMPC_MQTT_" if is_mqtt else "DMPC_OPCUA_"
     username = plant.text("username") or os.environ.get(variable + "USERNAME") or None
     password = plant.text("password")
-    if file := plant.file("password_file"):
+    file = plant.file("password_file")
+    if file:
         try:
             password = file.read_text(encoding="utf-8-sig").rstrip("\r\n")
         except (OSError, UnicodeError):
@@ -267,7 +273,8 @@ def _access(plant: _Table, url: str) -> Access:
     for key in _FILE_KEYS if given and not is_mqtt else ():
         if key not in given:
             raise plant.mistake(key, f"is missing. Sign and Encrypt needs all of {', '.join(_FILE_KEYS)}")
-    if (policy := plant.text("policy") or POLICIES[0]) not in POLICIES:
+    policy = plant.text("policy") or POLICIES[0]
+    if policy not in POLICIES:
         raise plant.mistake("policy", f"is not a known security policy. {suggestion(policy, POLICIES)}")
     return Access(username, password, policy=policy, **files)
 
@@ -314,7 +321,8 @@ def _point(table: _Table, key: str, options: dict[str, Any], is_mqtt: bool) -> P
         return None
     if isinstance(table.entries[key], dict):
         own = table.table(key, ("address", *_POINT_KEYS))
-        address, options = own.required("address").strip(), options | _options(own, is_mqtt)
+        address = own.required("address").strip()
+        options = options | _options(own, is_mqtt)
     else:
         address = table.required(key).strip()
     if is_mqtt and (set(address) & set("+#") or not address.isprintable()):
@@ -326,7 +334,8 @@ def _point(table: _Table, key: str, options: dict[str, Any], is_mqtt: bool) -> P
 
 def _coordination(top: _Table) -> Coordination:
     table = top.table("coordination", ("broker", "name", "subsystems", "credentials"))
-    broker, subsystems = table.required("broker"), table.entries.get("subsystems")
+    broker = table.required("broker")
+    subsystems = table.entries.get("subsystems")
     try:
         BrokerAddress.parse(broker)
     except DmpcError as error:

@@ -51,7 +51,9 @@ class Gateway:
 
     def __init__(self, config: Config, tags: Tags, bounds: Mapping[str, tuple[float, float]]) -> None:
         """`bounds` are the inputs', which rounding to a node's type must not pass."""
-        self.config, self.tags, self._bounds = config, tags, bounds
+        self.config = config
+        self.tags = tags
+        self._bounds = bounds
         self._uses = tags.uses()
         self.connection = connection_to(config, self._uses)
         self._remotes = {name: tag.remote for name, tag in tags.inputs.items() if tag.remote}
@@ -62,7 +64,8 @@ class Gateway:
 
         `due` has the sensors that count in this sample, each with the samples between two of its readings.
         """
-        tags, seen = self.tags, Observation()
+        tags = self.tags
+        seen = Observation()
         sensors = {name: point for name, point in tags.sensors.items() if name in due}
         # Without a read-back, what stands in the written point is the best that is known of the input.
         inputs = {name: point for name, tag in tags.inputs.items() if (point := tag.applied or tag.write)}
@@ -90,7 +93,8 @@ class Gateway:
 
     def write(self, inputs: Mapping[str, float]) -> tuple[dict[str, float], dict[str, str]]:
         """Returns the values that the plant took, as its types hold them, and why it rejected the others."""
-        points, raw = {}, {}
+        points = {}
+        raw = {}
         for name, value in inputs.items():
             points[name] = point = self.tags.inputs[name].write
             assert point is not None
@@ -102,7 +106,8 @@ class Gateway:
 
     def beat(self, answered: Any) -> str:
         """Change the heartbeat, and return why that was rejected, if it was. In lockstep it repeats the trigger."""
-        if (point := self.config.heartbeat) is None:
+        point = self.config.heartbeat
+        if point is None:
             return ""
         if self.config.lockstep:
             return self.connection.write({point: _number(answered)}).get(point, "")
@@ -125,11 +130,13 @@ class Gateway:
         """Everything that is wrong with the points now, for a check. It writes nothing."""
         self.listen(threading.Event(), _LISTEN_SECONDS)
         findings = self.connection.inspect()
-        known, sensors = {one.point for one in findings}, set(self.tags.sensors.values())
+        known = {one.point for one in findings}
+        sensors = set(self.tags.sensors.values())
         points = [point for point, use in self._uses.items() if use is not Use.WRITE and point not in known]
         for point, reading in zip(points, self.connection.read(points), strict=True):
             max_age = self._max_age(self.config.period) if point in sensors else math.inf
-            if fault := _interpreted(point, self._uses[point], reading, max_age)[1]:
+            fault = _interpreted(point, self._uses[point], reading, max_age)[1]
+            if fault:
                 findings.append(TagFault(point, fault, is_lasting=False))
         return findings
 

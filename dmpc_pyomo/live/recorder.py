@@ -29,7 +29,9 @@ class LiveRecorder:
     def __init__(
         self, folder: Path, loop: ControlLoop, config: Config, sensors: list[str], build_seconds: float
     ) -> None:
-        self._loop, self._config, self._build_seconds = loop, config, build_seconds
+        self._loop = loop
+        self._config = config
+        self._build_seconds = build_seconds
         self.run_rows = RunRows(loop, sensors)
         self._record = LiveRecord(folder)
         self.trouble = ""  # why the last sample was not recorded
@@ -38,7 +40,8 @@ class LiveRecorder:
         """Put the controller back to a fresh checkpoint, and return the service's part of that and its age."""
         resumed = None
         try:
-            if saved := self._record.read_checkpoint():
+            saved = self._record.read_checkpoint()
+            if saved:
                 resumed = self._resume(saved, sample_clock)
                 _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._loop.sample)
         except ConnectionLost:
@@ -51,7 +54,8 @@ class LiveRecorder:
         return resumed
 
     def _resume(self, saved: dict[str, Any], sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float]:
-        config, age = self._config, time.time() - saved["due"]
+        config = self._config
+        age = time.time() - saved["due"]
         limit = config.resume_within
         if limit is None:
             limit = max(self._loop.problem.horizon * (config.period or 0.0), _BOOT_SECONDS)
@@ -91,7 +95,8 @@ class LiveRecorder:
 
     def close(self) -> None:
         try:
-            if end := self.run_rows.end():
+            end = self.run_rows.end()
+            if end:
                 self._record.add(*end)
             self._record.convert()
         except (DmpcError, OSError) as error:

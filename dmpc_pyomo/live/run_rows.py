@@ -52,7 +52,8 @@ class _Model:
         self.simulator = simulator_of(formulation, settles_slacks=True)
         dynamics = self.simulator.dynamics
         warn_of_costs_left_out(formulation)
-        self.planned, self.log = Planned(formulation, dynamics), ResourceLog(problem, problem, dynamics)
+        self.planned = Planned(formulation, dynamics)
+        self.log = ResourceLog(problem, problem, dynamics)
         self.rows = Rows(problem, dynamics, problem.signal_names, self.planned.timeless)
 
     def advance(self, entry: _Entry, states: np.ndarray) -> SimulationStep | None:
@@ -67,7 +68,9 @@ class RunRows:
     """Its methods return lines of a `LiveRecord`."""
 
     def __init__(self, loop: ControlLoop, sensors: list[str]) -> None:
-        self._label, self._problem, self._sensors = loop.decider.label, loop.problem.nominal, sensors
+        self._label = loop.decider.label
+        self._problem = loop.problem.nominal
+        self._sensors = sensors
         estimated = loop.estimator.names if loop.estimator else []
         problem = self._problem
         self._model: _Model | None = None
@@ -112,7 +115,9 @@ class RunRows:
 
     def enter(self, readings: Mapping[str, float], result: SampleResult, inputs: Mapping[str, float]) -> dict[str, Any]:
         """The sample that has just been stepped, in which the plant is taken to have these `inputs`."""
-        problem, parameters, move = self._problem, result.parameters, result.move
+        problem = self._problem
+        parameters = result.parameters
+        move = result.move
         known = dict(zip(problem.state_names, parameters[problem.slots.states].tolist(), strict=True))
         known |= zip(problem.signal_names, parameters[problem.slots.signals[:, 0]].tolist(), strict=True)
         known |= {name: readings.get(name, np.nan) for name in self._sensors}
@@ -141,13 +146,15 @@ class RunRows:
         return [{"sample": entry.sample, "end": self._modelled_rows(entry, entry.simulated)[1]}]
 
     def _simulated(self, entry: _Entry) -> dict[str, Any]:
-        problem, entry.simulated = self._problem, None
+        problem = self._problem
+        entry.simulated = None
         row, resources = (np.full(len(self.columns[table]), np.nan) for table in ("trajectories", "resources"))
         cost = np.nan
         if self._model is not None:
             entry.simulated = simulated = self._model.advance(entry, entry.parameters[problem.slots.states])
             if simulated is not None:
-                row, cost = self._modelled_rows(entry, simulated)[0], simulated.cost(entry.sample, self._periods)
+                row = self._modelled_rows(entry, simulated)[0]
+                cost = simulated.cost(entry.sample, self._periods)
                 resources = self._model.log.row(simulated.terms_at_start, entry.prices)
         known = entry.known | dict(zip(problem.input_names, entry.inputs.tolist(), strict=True))
         row[[self._places[name] for name in known]] = list(known.values())

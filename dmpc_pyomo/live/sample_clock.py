@@ -37,7 +37,9 @@ class SampleClock:
 
     def __init__(self, period: float, connection: Connection, is_shared: bool) -> None:
         self.period: float | None = period
-        self._period, self._connection, self._is_shared = period, connection, is_shared
+        self._period = period
+        self._connection = connection
+        self._is_shared = is_shared
         self._first: float | None = None
         self._last = -1
 
@@ -52,7 +54,8 @@ class SampleClock:
 
     def restore(self, snapshot: dict[str, Any], age: float) -> None:
         """Keep to the times of the run whose last sample was due `age` seconds ago."""
-        self._first, self._last = time.monotonic() - age, 0
+        self._first = time.monotonic() - age
+        self._last = 0
         if self._is_shared:  # the period may have been another then
             self._first -= math.remainder(time.time() - age, self._period)
 
@@ -65,7 +68,8 @@ class SampleClock:
             number = max(self._last + 1, math.ceil((now - self._first) / self._period - _LATEST_START))
             due = self._first + number * self._period
             if now >= due:
-                missed, self._last = number - self._last - 1, number
+                missed = number - self._last - 1
+                self._last = number
                 return Tick(due, missed, self._period)
             if due - now > 2 * _POLL_SECONDS:
                 self._connection.read([])  # so that a lost connection is mended before it is needed
@@ -81,7 +85,9 @@ class Trigger:
 
     def __init__(self, config: Config, connection: Connection) -> None:
         assert config.trigger is not None
-        self._config, self._point, self._connection = config, config.trigger, connection
+        self._config = config
+        self._point = config.trigger
+        self._connection = connection
         self.period = config.period  # as declared, or else as last seen
         self._value: Any = None  # at the last sample
         self._resting: Any = None  # the value that starts no sample
@@ -102,12 +108,14 @@ class Trigger:
 
     def has_started_again(self, snapshot: dict[str, Any]) -> bool:
         """Whether a trigger that counts has gone back since the snapshot, as when the plant has restarted."""
-        then, now = snapshot.get("trigger"), self._read()
+        then = snapshot.get("trigger")
+        now = self._read()
         return bool(snapshot.get("counts") and is_number(then) and is_number(now) and now < then)
 
     def restore(self, snapshot: dict[str, Any], age: float) -> None:
         if "trigger" in snapshot:
-            self._value, self._counts = snapshot["trigger"], snapshot["counts"]
+            self._value = snapshot["trigger"]
+            self._counts = snapshot["counts"]
             self._due = time.monotonic() - age
 
     def next(self, stop: threading.Event) -> Tick | None:
@@ -130,7 +138,8 @@ class Trigger:
         return (value if math.isfinite(value) else None) if isinstance(value, float) else str(value)
 
     def _tick(self, value: Any) -> Tick:
-        now, declared = time.monotonic(), self._config.period
+        now = time.monotonic()
+        declared = self._config.period
         rise = value - self._value if is_number(value) and is_number(self._value) else None
         self._counts = self._counts or rise == 1
         passed = []  # the samples since the last, by each way of telling
@@ -143,7 +152,9 @@ class Trigger:
         if self._due is not None and declared is None:
             self.period = (now - self._due) / (missed + 1)
         is_repeated = self._config.lockstep and rise == 0
-        self._value, self._resting, self._due = value, value, now
+        self._value = value
+        self._resting = value
+        self._due = now
         return Tick(now, missed, None if self._config.lockstep else declared, value, is_repeated)
 
 

@@ -48,7 +48,9 @@ class Service:
     """Use it in a `with`. It writes to the plant only if `writes` is true."""
 
     def __init__(self, loop: ControlLoop, config: Config, folder: Path, writes: bool, build_seconds: float) -> None:
-        self._loop, self._config, self._writes = loop, config, writes
+        self._loop = loop
+        self._config = config
+        self._writes = writes
         problem = loop.problem
         self._names = TagNames.of(loop.formulation, loop.estimator.observers if loop.estimator else None)
         self._tags = tags = Tags(config, self._names)
@@ -94,7 +96,8 @@ class Service:
                 retries.pause(stop)
 
     def _connect(self, on_ready: Callable[[], None]) -> None:
-        connection, uses = self._gateway.connection, self._tags.uses()
+        connection = self._gateway.connection
+        uses = self._tags.uses()
         try:
             connection.open()
         except DmpcError as refusal:
@@ -119,9 +122,11 @@ class Service:
             on_ready()
 
     def _begin(self) -> None:
-        if resumed := self._recorder.begin(self._sample_clock):
+        resumed = self._recorder.begin(self._sample_clock)
+        if resumed:
             state, age = resumed
-            self._inputs, self._unknown = state["inputs"], set(state["unknown"])
+            self._inputs = state["inputs"]
+            self._unknown = set(state["unknown"])
             self._sample_clock.restore(state["pacing"], age)
         if self._tags.untagged_signals:
             _log.warning("With no tag, the signal %s stays as declared.", listing(self._tags.untagged_signals))
@@ -130,7 +135,8 @@ class Service:
         if tick.is_repeated:
             self._beat(tick)
             return
-        loop, missed = self._loop, self._missed + tick.missed
+        loop = self._loop
+        missed = self._missed + tick.missed
         self._missed = missed + (not self._config.lockstep)  # in case the connection is lost now
         seen = self._gateway.observe(self._sample_clock.period, self._names.due(loop.sample + missed))
         applied = self._inputs | seen.applied
@@ -138,7 +144,8 @@ class Service:
         if missed:
             _log.warning("%s passed with no move.", counted(missed, "sample").capitalize())
             loop.skip(applied, missed)
-        self._missed, started = 0, time.monotonic()
+        self._missed = 0
+        started = time.monotonic()
         deadline = None if tick.period is None else max(tick.due + _SOLVING_SHARE * tick.period - started, 0.0)
         result = loop.run_sample(SampleData(seen.sensors, seen.signals, applied, held, deadline))
         seconds = time.monotonic() - started

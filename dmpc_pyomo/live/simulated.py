@@ -38,14 +38,17 @@ _FOR_SLOW_WRITE, _FOR_UNLIKELY_WRITE = 10.0, 1.0
 
 class SimulatedPlant:
     def __init__(self, process: SimulatedProcess, url: str, path: Path, period: float | None, preview: bool) -> None:
-        self._process, self._path, self._period = process, path, period
+        self._process = process
+        self._path = path
+        self._period = period
         problem = process.model
         self._preview = preview
         self._text = _config_text(url, period, [*process.sensors.names, *problem.signal_names], problem.input_names)
         self._config = config = config_from(self._text, path)
         self._keeps_file = _is_edited(path, url)
         assert config.trigger and config.heartbeat
-        self._tick, self._beat = config.trigger, config.heartbeat
+        self._tick = config.trigger
+        self._beat = config.heartbeat
         self._points: dict[str, Any] = {name: tag.plain for name, tag in config.tags.items()}
         tags: list[Any] = [config.tags[name] for name in problem.input_names]
         self._set_points, self._read_backs, self._flags = (
@@ -73,7 +76,9 @@ class SimulatedPlant:
         return PlantServer(self._config.url, name, incoming | self._shown, {*incoming, *self._flags})
 
     def run(self, stop: threading.Event, steps: int | None, on_ready: Callable[[], None]) -> None:
-        retries, started, trouble = Retries(), None, ""
+        retries = Retries()
+        started = None
+        trouble = ""
         while not stop.is_set() and self.sample != steps:
             try:
                 self._server.open()
@@ -110,7 +115,8 @@ class SimulatedPlant:
         """Until the sample is over. False means that `stop` was set."""
         while not stop.is_set():
             if self._period is not None:
-                if (left := started + (self.sample + 1) * self._period - time.monotonic()) <= 0:
+                left = started + (self.sample + 1) * self._period - time.monotonic()
+                if left <= 0:
                     return True
                 time.sleep(min(left, _GLANCE))
                 continue
@@ -121,7 +127,8 @@ class SimulatedPlant:
         return False
 
     def _has_waited_for_writes(self, seconds: float) -> bool:
-        written, flags = self._server.read(self._set_points), self._server.read(self._flags)
+        written = self._server.read(self._set_points)
+        flags = self._server.read(self._flags)
         since = time.monotonic() - self._shown_at
         pairs = zip(written, flags, strict=True)
         is_due = np.array(

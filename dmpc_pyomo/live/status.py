@@ -56,7 +56,9 @@ class StatusBoard:
         self, problem: Problem, owners: dict[str, str | None], columns: dict[str, list[str]], writes: bool
     ) -> None:
         self.writes = writes
-        self.outline, self.owners, self.times = problem.outline, owners, np.array(problem.times)
+        self.outline = problem.outline
+        self.owners = owners
+        self.times = np.array(problem.times)
         self.quantities = {one.name: one for one in self.outline.quantities}
         self.places = {table: {name: at for at, name in enumerate(names)} for table, names in columns.items()}
         self.is_watched = False  # plans take time to tabulate, so they are left out unless there is a page
@@ -68,11 +70,13 @@ class StatusBoard:
         self._has_lost = False
 
     def connected(self) -> None:
-        self.no_connection, self._has_lost = "", False
+        self.no_connection = ""
+        self._has_lost = False
 
     def connection_lost(self, why: str) -> bool:
         """Returns whether that is news."""
-        is_news, self._has_lost = not self._has_lost, True
+        is_news = not self._has_lost
+        self._has_lost = True
         self.counts["losses"] += not self.no_connection
         self.no_connection = why
         return is_news

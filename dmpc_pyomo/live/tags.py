@@ -44,7 +44,8 @@ class TagNames:
             read = [[problem.state_names[at] for at in local.states] for local in problem.subsystems]
             optional = [name for name, is_on in zip(problem.state_names, problem.is_measured, strict=True) if not is_on]
         else:
-            read, optional = [list(observer.sensors) for observer in observers], []
+            read = [list(observer.sensors) for observer in observers]
+            optional = []
         readers = {name: local for local, own in zip(problem.subsystems, read, strict=True) for name in own}
         foreign = formulation.foreign_names if isinstance(formulation, OwnersPart) else set()
         sensors = [name for name in readers if name not in optional]
@@ -66,7 +67,10 @@ class Tags:
         self.signals: dict[str, Point] = {}
         self.inputs: dict[str, Tag] = {}
         known = [*names.sensors, *names.optional, *names.signals, *names.inputs]
-        inputs, signals, own, foreign = set(names.inputs), set(names.signals), set(known), set(names.foreign)
+        inputs = set(names.inputs)
+        signals = set(names.signals)
+        own = set(known)
+        foreign = set(names.foreign)
         for name, tag in config.tags.items():
             if name in inputs:
                 self.inputs[name] = self._input(tag)
@@ -75,15 +79,18 @@ class Tags:
             elif name not in foreign:
                 what = "is not a measurement, a signal or an input of the flowsheet"
                 raise config.mistake(tag.key, f"{what}. {suggestion(name, known)}")
-        if missing := [name for name in (*names.sensors, *names.inputs) if name not in config.tags]:
+        missing = [name for name in (*names.sensors, *names.inputs) if name not in config.tags]
+        if missing:
             raise config.mistake("[tags]", f"lacks {listing(missing, 20)}. Each measurement and input needs a tag")
         self.untagged_signals = [name for name in names.signals if name not in self.signals]
         self._refuse_shared_writes()
 
     def _reading(self, tag: Tag) -> Point:
-        if wrong := tag.write or tag.applied or tag.remote:
+        wrong = tag.write or tag.applied or tag.remote
+        if wrong:
             raise self._config.mistake(wrong.key, "is for an input. This quantity is only read: use read =")
-        if (point := tag.plain or tag.read) is None:
+        point = tag.plain or tag.read
+        if point is None:
             raise self._config.mistake(tag.key, "has no address. Add read =")
         return point
 

@@ -121,7 +121,8 @@ def _require(holds: bool, fault: str = "a field is of the wrong type") -> None:
 @functools.cache
 def _reader(hint: Any) -> _Reader:
     """The function that checks and builds a value of one type."""
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if hint in (bool, int, float, str):
         return lambda tree, data: _scalar(hint, tree)
     if np.ndarray in (hint, origin):
@@ -157,7 +158,8 @@ def _array(tree: Any, data: _Data) -> np.ndarray:
     _require(math.prod(max(size, 1) for size in shape) <= MOST_BYTES, "an array is too large")
     size = math.prod(shape) * _DTYPES[kind].itemsize
     _require(size <= len(data.rest), "an array is cut short")
-    own, data.rest = data.rest[:size], data.rest[size:]
+    own = data.rest[:size]
+    data.rest = data.rest[size:]
     return np.frombuffer(own, _DTYPES[kind]).reshape(shape).astype({"f": float, "i": np.intp, "b": bool}[kind])
 
 
@@ -170,7 +172,8 @@ def _choice_reader(choices: tuple[Any, ...]) -> _Reader:
 
 
 def _sequence_reader(build: Any, hints: tuple[Any, ...]) -> _Reader:
-    readers, has_any_length = [_reader(hint) for hint in hints if hint is not ...], hints[-1] is ...
+    readers = [_reader(hint) for hint in hints if hint is not ...]
+    has_any_length = hints[-1] is ...
 
     def read(tree: Any, data: _Data) -> Any:
         _require(type(tree) is list and (has_any_length or len(tree) == len(readers)))

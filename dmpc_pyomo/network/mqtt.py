@@ -58,8 +58,10 @@ class AgentPort:
     now = staticmethod(time.perf_counter)
 
     def __init__(self, address: BrokerAddress, credentials: Credentials, name: str) -> None:
-        self._address, self._credentials = address, credentials
-        self._up, self._down = _topic(address, "up", name), _topic(address, "down", name)
+        self._address = address
+        self._credentials = credentials
+        self._up = _topic(address, "up", name)
+        self._down = _topic(address, "down", name)
         self.arrival = threading.Condition()
 
     @property

@@ -50,7 +50,8 @@ class BrokerAddress:
             raise DmpcError(f"{form} It takes no '?' and no '#'.")
         try:
             parts = urlsplit(url)
-            host, port = parts.hostname or "", parts.port
+            host = parts.hostname or ""
+            port = parts.port
             host.encode("idna")
         except ValueError:
             raise DmpcError(f"{form} Its host or its port is not valid.") from None
@@ -84,7 +85,8 @@ class Credentials:
         """
         keys = [one.name for one in fields(cls)]
         values = {key: os.environ.get(_VARIABLE + key.upper()) or None for key in keys}
-        if path := path or os.environ.get(_VARIABLE + "CREDENTIALS"):
+        path = path or os.environ.get(_VARIABLE + "CREDENTIALS")
+        if path:
             values |= _read_file(Path(path), keys)
         if values["password"] is not None and values["username"] is None:
             raise DmpcError(f"There is a password for the broker, but no user name. Set {_VARIABLE}USERNAME.")

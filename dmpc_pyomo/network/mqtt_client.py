@@ -41,8 +41,11 @@ class BrokerConnection:
         will: tuple[str, bytes] | None = None,
     ) -> None:
         self._mqtt = require("paho.mqtt.client", "mqtt", "MQTT")
-        self._address, self._topics, self._most_bytes = address, topics, most_bytes
-        self._on_message, self._on_online = on_message, on_online
+        self._address = address
+        self._topics = topics
+        self._most_bytes = most_bytes
+        self._on_message = on_message
+        self._on_online = on_online
         self.trouble = f"the broker at {address} has not answered yet"  # empty while it is online
         self.refusal = ""  # a trouble that trying again does not mend
         self._has_tried = threading.Event()
@@ -51,8 +54,10 @@ class BrokerConnection:
         if will is not None:
             client.will_set(*will)
         client.reconnect_delay_set(*_RETRY_SECONDS)
-        client.on_connect, client.on_connect_fail = self._connected, self._failed
-        client.on_subscribe, client.on_disconnect = self._subscribed, self._disconnected
+        client.on_connect = self._connected
+        client.on_connect_fail = self._failed
+        client.on_subscribe = self._subscribed
+        client.on_disconnect = self._disconnected
         client.on_message = self._received
 
     def open(self) -> None:
@@ -62,7 +67,8 @@ class BrokerConnection:
         self._client.connect_async(self._address.host, self._address.port, _KEEPALIVE, properties=limits)
         self._client.loop_start()
         self._has_tried.wait(_FIRST_ATTEMPT_SECONDS)
-        if refusal := self.refusal:
+        refusal = self.refusal
+        if refusal:
             self.close()
             raise DmpcError(f"Cannot connect: {refusal}.")
 

@@ -84,7 +84,9 @@ class Finding:
 
 def check(pattern: Pattern, answer: KktPoint, known: Surroundings) -> Finding:
     """The backward errors of an answer. It passes if none is above the tolerance that the user asked for."""
-    count, quantities, constraints = pattern.variable_count, pattern.quantities, pattern.constraints
+    count = pattern.variable_count
+    quantities = pattern.quantities
+    constraints = pattern.constraints
     variables = answer.values[:, :count]
     slopes = _magnitude(answer.jacobian)
     edge_slopes = pattern.edges.largest(slopes)
@@ -180,7 +182,8 @@ def _worthless_forces(
     That is so if it is followed all the way to the variable's bound, which a far bound makes stricter. Or it is lost
     in the cost's round-off over the variable's `reach`, as is the price of a state that hardly bears on any cost.
     """
-    count, parts = pattern.variable_count, pattern.parts
+    count = pattern.variable_count
+    parts = pattern.parts
     worths = _magnitude(np.hstack([answer.gradient, answer.multipliers * pattern.is_coupling]) * answer.values)
     worths[:, :count] += curvature_worth
     worth = parts.spread(parts.sum(worths))[:, :count]

@@ -51,7 +51,8 @@ def of_forces(
 
 def reach(pattern: Pattern, slopes: np.ndarray, references: np.ndarray) -> np.ndarray:
     """The least value at which each quantity would have the largest term of a constraint that it shares."""
-    constraints, quantities = pattern.edge_constraints, pattern.edge_quantities
+    constraints = pattern.edge_constraints
+    quantities = pattern.edge_quantities
     largest = constraints.spread(constraints.largest(slopes * quantities.spread(references)))
     values = np.divide(largest, slopes, out=np.zeros_like(slopes), where=(slopes > 0) & pattern.is_shared_edge)
     least = quantities.least(_or_infinity(values))
@@ -71,7 +72,8 @@ def _spread(
     A constraint's level is the largest or the least of its settled terms and its `outside` one. Quantities that show
     at that level keep their own magnitudes, and are settled first. Only then are negligible ones raised to it.
     """
-    constraints, quantities = pattern.edge_constraints, pattern.edge_quantities
+    constraints = pattern.edge_constraints
+    quantities = pattern.edge_quantities
     references = own
     while True:
         terms = factors * quantities.spread(references * is_settled)

@@ -41,14 +41,18 @@ class CentralProblem:
     equalities, then the coupling rows."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self.problem, self._backend = problem, backend
-        subsystems, couplings = problem.subsystems, problem.couplings
+        self.problem = problem
+        self._backend = backend
+        subsystems = problem.subsystems
+        couplings = problem.couplings
         counts = [len(getattr(local.layout, part)) for part in PARTS for local in subsystems]
         self._ends = np.cumsum([0, *counts])
         self.variable_count = int(self._ends[len(subsystems)])
         self.coupling_rows = slice(int(self._ends[-1]), int(self._ends[-1]) + len(couplings.labels))
-        variables, parameters = ca.SX.sym("z", self.variable_count), ca.SX.sym("p", len(problem.parameters))
-        weights, is_live = ca.SX.sym("weights", len(subsystems)), ca.SX.sym("is_live", len(subsystems))
+        variables = ca.SX.sym("z", self.variable_count)
+        parameters = ca.SX.sym("p", len(problem.parameters))
+        weights = ca.SX.sym("weights", len(subsystems))
+        is_live = ca.SX.sym("is_live", len(subsystems))
         own = ca.vertsplit(variables, self._ends[: len(subsystems) + 1].tolist())
         outputs = expand([local.bound_tape for local in subsystems], own, parameters)
         self.costs = weights * column([one["cost"] for one in outputs])
@@ -113,7 +117,8 @@ class CentralProblem:
 
     def sizes(self, variables: np.ndarray, found: np.ndarray | None = None) -> np.ndarray:
         """Those to solve with, from this start. `found` are the sizes of an answer that the guesses had spoiled."""
-        seen, declared = self.magnitudes(variables), self._declared_sizes[self._runs.name]
+        seen = self.magnitudes(variables)
+        declared = self._declared_sizes[self._runs.name]
         if found is None:
             return working_size(declared, np.maximum(seen, self._runs.level(np.abs(self.guess))))
         return working_size(np.where(found > 0, found, declared), seen)
@@ -132,27 +137,29 @@ class CentralProblem:
         return np.clip(variables, -most, most)
 
     def instance(self, situation: Situation, start: np.ndarray) -> Instance:
-        problem, modes = self.problem, situation.modes
-        subsystems, couplings = problem.subsystems, problem.couplings
+        problem = self.problem
+        modes = situation.modes
+        subsystems = problem.subsystems
+        couplings = problem.couplings
         inequalities = self.span("equalities", 0).start - self.variable_count
         zeros = np.zeros(self.coupling_rows.start - self.variable_count)
         fixed = couplings.total(np.where(modes[couplings.owner] == Mode.FROZEN, situation.planned, 0.0))
         lower = np.concatenate([*(local.lower for local in subsystems), zeros, situation.lower - fixed])
         upper = np.concatenate([*(local.upper for local in subsystems), zeros, situation.upper - fixed])
         lower[self.variable_count : self.variable_count + inequalities] = -np.inf
-        last_inputs, declared = situation.parameters[problem.slots.last_inputs], (lower.copy(), upper.copy())
+        last_inputs = situation.parameters[problem.slots.last_inputs]
+        declared = (lower.copy(), upper.copy())
         for local in (subsystems[index] for index in np.flatnonzero(modes != Mode.FREE)):
             own = self.span("variables", local.index)
             upper[self.span("inequalities", local.index)] = np.inf
             if modes[local.index] == Mode.FROZEN:
                 lower[own] = upper[own] = start[own]
-                lower[self.span("equalities", local.index)], upper[self.span("equalities", local.index)] = (
-                    -np.inf,
-                    np.inf,
-                )
+                lower[self.span("equalities", local.index)] = -np.inf
+                upper[self.span("equalities", local.index)] = np.inf
             else:
                 is_slack = local.layout.of_kind("slack")
-                lower[own], upper[own] = np.where(is_slack, 0.0, -np.inf), np.where(is_slack, 0.0, np.inf)
+                lower[own] = np.where(is_slack, 0.0, -np.inf)
+                upper[own] = np.where(is_slack, 0.0, np.inf)
                 lower[self.plan[local.inputs]] = upper[self.plan[local.inputs]] = last_inputs[local.inputs, None]
                 kept = np.r_[own, self.span("inequalities", local.index)][situation.kept.get(local.index, [])]
                 lower[kept], upper[kept] = declared[0][kept], declared[1][kept]

@@ -31,7 +31,9 @@ class OwnerView(PlantView):
 
     def __init__(self, problem: Problem, rows: CouplingRows, transport: InProcess | Workers, backend: Backend) -> None:
         super().__init__(rows, transport)
-        self.problem, self._backend, self._memories = problem, backend, transport.memories
+        self.problem = problem
+        self._backend = backend
+        self._memories = transport.memories
         self.has_integers = any(local.layout.integers for local in problem.subsystems)
         batches = [[problem.subsystems[index] for index in batch] for batch in transport.batches]
         self._inputs = [np.array([local.inputs for local in batch], dtype=np.intp) for batch in batches]
@@ -62,7 +64,8 @@ class OwnerView(PlantView):
         until = self.until and max(self.until, time.perf_counter()) + _READING_SECONDS
         replies = self.transport.ask(dict.fromkeys(self.live, ReadPlans(round=round)), until)
         for batch in self.live:
-            inputs, reply = self._inputs[batch], replies.get(batch)
+            inputs = self._inputs[batch]
+            reply = replies.get(batch)
             if isinstance(reply, Plans):
                 plan.inputs[inputs] = reply.values[:, : inputs.shape[1] * horizon].reshape(*inputs.shape, horizon)
                 plan.next_states[self._states[batch]] = reply.values[:, inputs.shape[1] * horizon :]
@@ -76,7 +79,8 @@ class OwnerView(PlantView):
         given = dict(zip(agents, problems, strict=True))
         requests: dict[int, Request] = {}
         for batch, members in enumerate(self.transport.batches):
-            if own := {index: given[index] for index in members if index in given}:
+            own = {index: given[index] for index in members if index in given}
+            if own:
                 requests[batch] = Propose(own)
         replies = self.transport.ask(requests, self.until)
         steps = {

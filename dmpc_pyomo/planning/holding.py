@@ -43,7 +43,8 @@ def limits_at_risk(
 
 
 def _hard_limits(local: LocalProblem, last_point: int) -> np.ndarray:
-    layout, names = local.layout, local.variable_names
+    layout = local.layout
+    names = local.variable_names
     soft = {name.removesuffix(".slack") for name, kind in zip(names, layout.kinds, strict=True) if kind == "slack"}
     is_hard = [
         name.removesuffix(".bounds") not in soft and not name.endswith(".rate_limit") for name in local.constraint_names

@@ -61,7 +61,8 @@ def _solve_jointly(planner: Planner, request: PlanRequest, waits: np.ndarray) ->
 
 def _overdrawn(planner: Planner, request: PlanRequest) -> str:
     """A move that was cut back to be safe uses less than its plan says, so that plan then tells nothing."""
-    problem, is_holding = planner.problem, request.modes == Mode.HOLDING
+    problem = planner.problem
+    is_holding = request.modes == Mode.HOLDING
     held = np.concatenate([problem.subsystems[index].inputs for index in np.flatnonzero(is_holding)]).astype(np.intp)
     last_inputs = request.parameters[problem.slots.last_inputs]
     if not np.allclose(request.fallback.inputs[held, 0], last_inputs[held], atol=0):
@@ -106,7 +107,8 @@ def _nobody_is_due(problem: Problem, request: PlanRequest) -> SolveResult:
 
 def _solve_each_rate(planner: Planner, request: PlanRequest, waits: np.ndarray) -> SolveResult:
     """Each rate plans with the inputs of the others held."""
-    problem, fallback = planner.problem, request.fallback
+    problem = planner.problem
+    fallback = request.fallback
     periods = _periods(problem)
     due = np.unique(periods[request.modes == Mode.FREE])
     if len(due) < 2:

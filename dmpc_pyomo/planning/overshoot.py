@@ -65,7 +65,8 @@ class OvershootWatch:
         if problem.points_per_sample == 1 or not problem.state_names or outcome.has_failed:
             return
         self._samples += 1
-        now, then = parameters[problem.slots.states], outcome.plan.next_states
+        now = parameters[problem.slots.states]
+        then = outcome.plan.next_states
         has_jump = (np.abs(then - self._bounds) < np.abs(now - self._bounds) / 2).any()
         if not has_jump and self._samples % _SAMPLES_BETWEEN_LOOKS != 1:
             return
@@ -84,7 +85,8 @@ class OvershootWatch:
         self, local: LocalProblem, solution: LocalSolution, parameters: np.ndarray, outcome: SolveResult
     ) -> Iterator[tuple[tuple[int, int, int], Overshoot, Callable[[], bool]]]:
         """The states that rush to a bound which then holds the plan back, each with the test that decides."""
-        stride, variables = self._problem.points_per_sample, solution.variables
+        stride = self._problem.points_per_sample
+        variables = solution.variables
         rows, limited, is_lower = self._limits(local)
         for inward, side in ((1, "lower"), (-1, "upper")):
             levels = (local.lower if inward > 0 else local.upper).copy()

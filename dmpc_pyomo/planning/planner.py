@@ -145,9 +145,13 @@ class Planner:
         """With a deadline this runs in a thread of its own."""
         self._unfinished = progress
         self._catch_up()
-        view, slots, parameters = self.view, self.problem.slots, request.parameters
-        bounds, self._new_bounds = self._new_bounds, {}
-        states, last_inputs = parameters[slots.states], parameters[slots.last_inputs]
+        view = self.view
+        slots = self.problem.slots
+        parameters = request.parameters
+        bounds = self._new_bounds
+        self._new_bounds = {}
+        states = parameters[slots.states]
+        last_inputs = parameters[slots.last_inputs]
         view.load(OwnerData(parameters, request.modes, states, last_inputs, bounds, request.kept), request.fallback)
 
         def read_plans(best: CoordinationResult) -> None:

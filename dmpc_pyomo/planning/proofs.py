@@ -25,7 +25,8 @@ def has_convex_limits(problem: Problem, subsystems: Iterable[LocalProblem], with
     """Whether the plans that the constraints allow form a convex set, so that the least violation is a global one."""
     lower, upper = RowLimits(problem)(problem.parameters)
     for local in subsystems:
-        shapes, outputs = _shapes(local, problem.parameters), dict(local.bound_tape.tape.outputs)
+        shapes = _shapes(local, problem.parameters)
+        outputs = dict(local.bound_tape.tape.outputs)
         needs = [(node, True, True) for node in outputs["equalities"]]
         needs += [(node, True, False) for node in outputs["inequalities"]]
         if with_couplings:
@@ -43,7 +44,8 @@ def is_out_of_range(problem: Problem) -> bool:
     couplings = problem.couplings
     reach = np.zeros((len(couplings.row), 2))
     for local in problem.subsystems:
-        ranges, outputs = _ranges(local, problem.parameters), dict(local.bound_tape.tape.outputs)
+        ranges = _ranges(local, problem.parameters)
+        outputs = dict(local.bound_tape.tape.outputs)
         if any(_misses(ranges[node], (0.0, 0.0)) for node in outputs["equalities"]):
             return True
         if any(_misses(ranges[node], (-math.inf, 0.0)) for node in outputs["inequalities"]):
@@ -70,7 +72,8 @@ def _data(local: LocalProblem, parameters: np.ndarray) -> dict[int, float]:
 
 def _weights(local: LocalProblem, node: tuple[Any, ...], data: dict[int, float]) -> list[tuple[float, int]] | None:
     """A node as a weighted sum of others, if it is one."""
-    kind, terms = node[0], operands(node)
+    kind = node[0]
+    terms = operands(node)
     if kind in ("add", "sub", "neg"):
         return list(zip({"add": [1.0] * len(terms), "sub": [1.0, -1.0], "neg": [-1.0]}[kind], terms, strict=True))
     if kind == "dot":
@@ -86,7 +89,8 @@ def _shapes(local: LocalProblem, parameters: np.ndarray) -> list[Shape]:
     data = _data(local, parameters)
     shapes: list[Shape] = []
     for at, node in enumerate(local.bound_tape.tape.nodes):
-        kind, own = node[0], [shapes[one] for one in operands(node)]
+        kind = node[0]
+        own = [shapes[one] for one in operands(node)]
         if at in data or kind == "z":
             shapes.append((True, True))
         elif (weights := _weights(local, node, data)) is not None:
@@ -125,7 +129,8 @@ def _product(first: Interval, second: Interval) -> Interval:
 
 
 def _range_of(node: tuple[Any, ...], own: Sequence[Interval]) -> Interval:
-    kind, (low, high) = node[0], own[0]
+    kind = node[0]
+    (low, high) = own[0]
     size = (max(low, -high, 0.0), max(-low, high))
     if kind == "mul":
         return _product(*own)

@@ -40,7 +40,8 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, SolveResult]
 
     The other starts are solved in this process.
     """
-    problem, request = planner.problem, planner.first_request()
+    problem = planner.problem
+    request = planner.first_request()
 
     def solve(one: KinkPlanner) -> SolveResult:
         return one.solve(replace(request, fallback=one.plan))
@@ -58,12 +59,15 @@ def solve_with_restarts(planner: KinkPlanner) -> tuple[KinkPlanner, SolveResult]
     infeasible = InfeasibleError if _infeasible(first) else NoPlanError
     if _is_proved(planner, first):
         raise infeasible(_sentence(planner, first, "No plan meets the constraints", "cannot be solved"))
-    limits, is_smooth, count = [_names(shortfall)], _is_smooth(planner, first), 1
+    limits = [_names(shortfall)]
+    is_smooth = _is_smooth(planner, first)
+    count = 1
     for other, outcome in _restarted(planner, solve, request):
         if outcome.is_solved:
             return other, replace(outcome, history=first.history + outcome.history)
         count += 1
-        if reason := _shortfall(outcome):
+        reason = _shortfall(outcome)
+        if reason:
             limits.append(_names(reason))
             is_smooth &= _is_smooth(other, outcome)
     # Of two limits in conflict, the sizes decide which takes the blame, and they depend on the start.
@@ -116,7 +120,8 @@ def _is_proved(planner: KinkPlanner, outcome: SolveResult) -> bool:
     if planner.smooth is not None and outcome.relaxed is not None:
         searches.append((planner.smooth.planner.problem, outcome.relaxed))
     for problem, own in searches:
-        if found := _infeasible(own):
+        found = _infeasible(own)
+        if found:
             involved = problem.subsystems if found[0] is None else [problem.subsystems[found[0]]]
             if has_convex_limits(problem, involved, with_couplings=found[0] is None):
                 return True
@@ -125,13 +130,15 @@ def _is_proved(planner: KinkPlanner, outcome: SolveResult) -> bool:
 
 def _refuse_overshoot(planner: KinkPlanner, reason: str, solve: Callable[[KinkPlanner], SolveResult]) -> None:
     """Raise if the bound that is missed is one that the plant would keep."""
-    problem, freed = planner.problem, []
+    problem = planner.problem
+    freed = []
     if problem.points_per_sample == 1 or "bound of" not in reason:
         return
     for local in problem.subsystems:
         is_blamed = [_names(f"'{local.variable_names[name]}'") == _names(reason) for name, _ in local.layout.variables]
         is_free = local.layout.of_kind("state") & is_blamed & (local.lower < local.upper)
-        lower, upper = np.where(is_free, -np.inf, local.lower), np.where(is_free, np.inf, local.upper)
+        lower = np.where(is_free, -np.inf, local.lower)
+        upper = np.where(is_free, np.inf, local.upper)
         freed.append(replace(local, lower=lower, upper=upper))
     outcome = solve(planner.alike(replace(problem, subsystems=freed)))
     if outcome.is_solved and (overshoot := crossed_by_polynomial(problem, outcome.solutions())):

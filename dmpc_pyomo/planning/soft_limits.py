@@ -74,7 +74,9 @@ class SoftLimits:
 
     def _firmest(self, solve: Callable[[PlanRequest], SolveResult], request: PlanRequest, best: _Trial) -> _Trial:
         """Raise the penalties while that pays, and leave the planner as the best trial left it."""
-        planner, last, last_gain = self._planner, best, 0.0
+        planner = self._planner
+        last = best
+        last_gain = 0.0
         history = list(best.result.history)
         snapshot: dict[str, Any] | None = planner.snapshot()
         while last.use.violations.any() and last.firmness < _MOST_FIRMNESS and self._has_time(request):
@@ -84,10 +86,12 @@ class SoftLimits:
             trial = self._measured(_STEP * last.firmness, firmer, result)
             gain = _gain(last, trial) if trial else 0.0
             if trial and _gain(best, trial) > _WORTHWHILE:
-                best, snapshot = trial, planner.snapshot()
+                best = trial
+                snapshot = planner.snapshot()
             elif trial is None or gain <= max(last_gain, _NOTICEABLE):
                 break
-            last, last_gain = trial, gain
+            last = trial
+            last_gain = gain
         if snapshot and planner.is_idle:
             planner.restore(snapshot)
         return replace(best, result=replace(best.result, history=history))

@@ -92,20 +92,23 @@ class Barrier(PlantwideStrategy):
                     f"centring stalled at the barrier weight {weight:.2g}, as it does where a limit binds several "
                     f"subsystems. The plan is feasible, and its cost within about {gap:.2g} (relative) of the optimum"
                 )
-            if (has_converged := is_centred and gap <= self.tol) or reason:
+            has_converged = is_centred and gap <= self.tol
+            if has_converged or reason:
                 path.settle(weight)
                 return Ending(
                     path.barrier.here, "" if has_converged else reason, False, path.barrier.multipliers(weight)
                 )
             if is_centred:
-                weight, rounds_at_weight = weight * _SHRINK, 0
+                weight = weight * _SHRINK
+                rounds_at_weight = 0
 
 
 class _Path:
     """The rounds run on a quadratic model, whose step is then checked on the plant-wide model itself."""
 
     def __init__(self, plant: OwnerView, here: Expansion) -> None:
-        self._plant, self._groups = plant, here.dependence.groups()
+        self._plant = plant
+        self._groups = here.dependence.groups()
         self._steps: deque[np.ndarray] = deque(maxlen=_STEPS_KEPT)
         self.is_stuck = False
         self._expand(here)
@@ -113,11 +116,13 @@ class _Path:
     def _expand(self, here: Expansion) -> None:
         self.barrier = barrier = LogBarrier(here)
         self._agents = [barrier.within(own) for own in here.dependence.own]
-        self._everyone, self._age = barrier.within(np.arange(len(here.gradient))), 0
+        self._everyone = barrier.within(np.arange(len(here.gradient)))
+        self._age = 0
 
     def sweep(self, weight: float) -> float:
         """One round. Returns what is left to gain at this weight."""
-        barrier, before = self.barrier, self.barrier.step.copy()
+        barrier = self.barrier
+        before = self.barrier.step.copy()
         for group in self._groups:  # no two in a group are neighbours, so they take their turns at once
             problems = [self._agents[agent].problem(weight, _CENTRED * weight) for agent in group]
             steps = self._plant.proposals([barrier.here.dependence.agents[agent] for agent in group], problems)
@@ -132,7 +137,8 @@ class _Path:
             self._steps[-1] = barrier.step - before
         self._age += 1
         # Each agent may be content while all are far from the path, so the test is on all the decisions.
-        left, here = self._everyone.gain(weight), barrier.here
+        left = self._everyone.gain(weight)
+        here = barrier.here
         is_far = not here.model.is_quadratic and np.abs(barrier.step).max() > 0.1
         if left <= _CENTRED * weight or self._age >= _ROUNDS_A_MODEL or is_far:
             self.settle(weight)
@@ -141,8 +147,10 @@ class _Path:
 
     def settle(self, weight: float) -> None:
         """Take as much of the model's step as is strictly feasible and lowers the barrier function."""
-        barrier, here = self.barrier, self.barrier.here
-        step, bound = barrier.step, barrier.value_at(here.point, weight) + here.roundoff
+        barrier = self.barrier
+        here = self.barrier.here
+        step = barrier.step
+        bound = barrier.value_at(here.point, weight) + here.roundoff
         for _ in range(_HALVINGS):
             point = here.moved(step)
             if point is not None and barrier.value_at(point, weight) > bound:

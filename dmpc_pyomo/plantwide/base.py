@@ -73,10 +73,15 @@ class PlantwideStrategy(BuiltIn):
 
     def _coordinate(self, plant: OwnerView, memory: Memory) -> SolveResult:
         """Run the rounds until their plan passes the check. One that fails it gives the sizes for the next attempt."""
-        central, rounds, claimed = plant.central, Rounds(plant, self._most_rounds()), self._claimed_error()
-        start, inputs = memory.get("variables", central.guess), plant.fallback.inputs
+        central = plant.central
+        rounds = Rounds(plant, self._most_rounds())
+        claimed = self._claimed_error()
+        start = memory.get("variables", central.guess)
+        inputs = plant.fallback.inputs
         carried = {name: memory[name] for name in ("met", "sizes") if name in memory}
-        met, strategy, attempts = memory.get("met", np.zeros_like(start)), self, 0
+        met = memory.get("met", np.zeros_like(start))
+        strategy = self
+        attempts = 0
         while True:
             model = PlantModel(central, plant.situation(), start, carried.get("sizes"))
             here = feasible_start(model, inputs, is_first=not memory and not attempts)
@@ -89,7 +94,8 @@ class PlantwideStrategy(BuiltIn):
             if ending.reason or claimed is None:
                 break
             candidate = central.check.candidate(model.instance, result, model.sizes, met, claimed)
-            error, attempts = float(candidate.finding.error[0]), attempts + 1
+            error = float(candidate.finding.error[0])
+            attempts = attempts + 1
             if error <= claimed:
                 result = replace(result, variables=candidate.variables[0], multipliers=candidate.multipliers[0])
                 carried["met"] = central.lasting(met, start, result.variables)
@@ -97,7 +103,8 @@ class PlantwideStrategy(BuiltIn):
             if attempts == _MOST_ATTEMPTS or rounds.limit_reached():
                 ending.reason = f"its plan is feasible, but {missed(error)}"
                 break
-            start, inputs = result.variables, result.variables[central.plan]
+            start = result.variables
+            inputs = result.variables[central.plan]
             carried["sizes"] = candidate.better_sizes(central.check.pattern, model.sizes)[0]
             strategy = replace(strategy, tol=strategy.tol * _FINER)
         rounds.next_step("stop")
@@ -119,7 +126,8 @@ class PlantwideStrategy(BuiltIn):
 
 
 def _result(ending: Ending) -> Result:
-    here, point = ending.here, ending.here.point
+    here = ending.here
+    point = ending.here.point
     of_limits = here.pricing.multipliers if ending.multipliers is None else ending.multipliers
     return Result(point.variables, here.sensitivity.multipliers(point.slopes, of_limits), True, "")
 
@@ -127,7 +135,8 @@ def _result(ending: Ending) -> Result:
 def declared_model(central: CentralProblem) -> PlantModel:
     """The plant as declared, with every subsystem free."""
     problem = central.problem
-    modes, planned = np.full(len(problem.subsystems), Mode.FREE), np.zeros(len(problem.couplings.row))
+    modes = np.full(len(problem.subsystems), Mode.FREE)
+    planned = np.zeros(len(problem.couplings.row))
     situation = Situation(problem.parameters, modes, planned, *RowLimits(problem)(problem.parameters))
     return PlantModel(central, situation, central.guess)
 
@@ -148,7 +157,8 @@ def record(rounds: Rounds, here: Expansion, gap: float, step: str) -> None:
 
 
 def out_of_rounds(rounds: Rounds) -> str:
-    limit, gap = rounds.limit_reached(), rounds.history[-1][2]
+    limit = rounds.limit_reached()
+    gap = rounds.history[-1][2]
     return limit and f"the coordination stopped at {limit}, with a feasible plan and a scaled error of {gap:.2g}"
 
 
@@ -163,14 +173,18 @@ def expand(model: PlantModel, point: PlantPoint | None, multipliers: np.ndarray 
 
 def feasible_start(model: PlantModel, last_plan: np.ndarray, is_first: bool) -> Expansion | None:
     """The last plan one sample on, changed as little as the limits need."""
-    central, instance = model.central, model.instance
-    held, is_decision = instance.start.copy(), np.isin(central.plan, model.dependence.decisions)
+    central = model.central
+    instance = model.instance
+    held = instance.start.copy()
+    is_decision = np.isin(central.plan, model.dependence.decisions)
     # Backwards, so that a decision that lasts several samples takes the value of its first.
     held[central.plan[is_decision][::-1]] = last_plan[is_decision][::-1]
     for start in (_with_tail_at_rest(model, held, is_first), held):
-        if here := restored(expand(model, model.simulate(start))):
+        here = restored(expand(model, model.simulate(start)))
+        if here:
             return here
-    costless, first = instance.parameters.copy(), len(central.problem.parameters)
+    costless = instance.parameters.copy()
+    first = len(central.problem.parameters)
     costless[first : first + len(central.problem.subsystems)] = 0.0
     found = central.solver.solve(replace(instance, parameters=costless), model.sizes)
     return restored(expand(model, model.simulate(found.variables))) if found.solved else None
@@ -181,13 +195,16 @@ def _with_tail_at_rest(model: PlantModel, held: np.ndarray, is_first: bool) -> n
 
     That is Stewart's zero. The terminal penalty assumes it, so the cost falls from one sample to the next.
     """
-    plan, hessian = model.central.plan, model.hessian(held)
+    plan = model.central.plan
+    hessian = model.hessian(held)
     if not plan.size:
         return held
     is_input = np.isin(np.arange(len(held)), plan)
     has_rest = (hessian @ (1.0 * is_input))[plan[:, -1]] > 1e-9 * np.abs(hessian.diagonal()[plan[:, -1]])
     tail = np.intersect1d(plan[has_rest, 0 if is_first else -1 :], model.dependence.decisions)
-    curvature, slopes, start = hessian[:, tail][tail].toarray(), model.slopes(held)[tail], held.copy()
+    curvature = hessian[:, tail][tail].toarray()
+    slopes = model.slopes(held)[tail]
+    start = held.copy()
     if len(tail) and np.isfinite(curvature.sum() + slopes.sum()):
         start[tail] -= np.linalg.lstsq(curvature, slopes)[0]
     return start
@@ -198,7 +215,8 @@ def restored(here: Expansion | None, margin: float = 0.0) -> Expansion | None:
     for _ in range(_RESTORATION_STEPS):
         if here is None:
             return None
-        reach, width = np.abs(here.rows).max(axis=1, initial=0.0), here.upper - here.lower
+        reach = np.abs(here.rows).max(axis=1, initial=0.0)
+        width = here.upper - here.lower
         inset = np.where(reach > 1e-9, margin * np.minimum(np.minimum(reach, 1.0), width), -_BEYOND_CONTROL)
         allowed = np.where(inset > 0, inset / 2, FEASIBLE)
         lower, upper = here.lower + inset, here.upper - inset
@@ -214,7 +232,8 @@ def restored(here: Expansion | None, margin: float = 0.0) -> Expansion | None:
 
 def _freezes_someone(plant: OwnerView) -> bool:
     """Asked alone, the subsystems that are to blame fail."""
-    count, before = len(plant.rows.row), len(plant.failures)
+    count = len(plant.rows.row)
+    before = len(plant.failures)
     plant.ask(Solve(np.zeros(count), np.full(count, np.nan)))
     return len(plant.failures) > before
 

@@ -85,8 +85,10 @@ def _solve(plant: OwnerView, memory: Memory) -> tuple[Instance, Result, Memory]:
 
 def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) -> tuple[Result, Memory]:
     """A result is `solved` only if it has passed the check. One that fails it gives the sizes for the next attempt."""
-    met, found = memory.get("met", np.zeros_like(instance.start)), memory.get("sizes")
-    start, fineness = instance.start, 1.0
+    met = memory.get("met", np.zeros_like(instance.start))
+    found = memory.get("sizes")
+    start = instance.start
+    fineness = 1.0
     for _ in range(_MOST_ATTEMPTS):
         sizes = central.sizes(instance.start, found)
         result = central.solver.solve(instance, sizes, fineness)
@@ -102,14 +104,16 @@ def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) 
         if error <= _TOLERANCE:
             carried = {"met": central.lasting(met, start, result.variables)}
             return result, carried if found is None else carried | {"sizes": found}
-        found, fineness = candidate.better_sizes(central.check.pattern, sizes)[0], fineness * _FINER
+        found = candidate.better_sizes(central.check.pattern, sizes)[0]
+        fineness = fineness * _FINER
         instance = replace(instance, start=result.variables, multipliers=result.multipliers)
     return replace(result, solved=False, message=missed(error)), {}
 
 
 def _with_integer_inputs(plant: OwnerView, instance: Instance, relaxation: SolveResult) -> SolveResult:
     """The mixed-integer optimum. A last solve with its integers fixed checks it, and gives the multipliers."""
-    central, memory = plant.central, relaxation.memory or {}
+    central = plant.central
+    memory = relaxation.memory or {}
     start = replace(instance, start=memory["variables"], multipliers=None)
     sizes = central.sizes(start.start, memory.get("sizes"))
     program = MixedIntegerProgram(central.nlp, start, central.is_integer, sizes)
@@ -125,16 +129,20 @@ def _with_integer_inputs(plant: OwnerView, instance: Instance, relaxation: Solve
         return plant.failure(f"the solve around the whole inputs failed ({result.message})", False, relaxation.cost)
     result.variables[central.is_integer] = found.variables[central.is_integer]
     outcome = central_outcome(plant, fixed, result)
-    outcome.bound, outcome.memory = min(relaxation.cost, outcome.cost), relaxation.memory
+    outcome.bound = min(relaxation.cost, outcome.cost)
+    outcome.memory = relaxation.memory
     if not found.is_finished and plant.deadline:
-        outcome.converged, outcome.can_go_on = False, True
+        outcome.converged = False
+        outcome.can_go_on = True
         outcome.reason = f"the search for whole inputs stopped early, with a feasible plan ({found.message})"
     return outcome
 
 
 def central_outcome(plant: OwnerView, instance: Instance, result: Result) -> SolveResult:
     """The outcome of a solution of the central problem."""
-    central, variables, multipliers = plant.central, result.variables, result.multipliers
+    central = plant.central
+    variables = result.variables
+    multipliers = result.multipliers
     costs, contributions = central.evaluate(variables, instance.parameters)
     plan = Plan(variables[central.plan], variables[central.next_states], contributions, float(costs.sum()))
     plant.keep_frozen(plan)

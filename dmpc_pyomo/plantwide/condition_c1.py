@@ -22,8 +22,11 @@ class ConditionC1:
     """
 
     def __init__(self, here: Expansion) -> None:
-        model, dependence, jacobian = here.model, here.dependence, here.sensitivity.jacobian
-        central, couplings = model.central, model.central.problem.couplings
+        model = here.model
+        dependence = here.dependence
+        jacobian = here.sensitivity.jacobian
+        central = model.central
+        couplings = model.central.problem.couplings
         first = central.coupling_rows.start - central.variable_count
         receiver = np.full(jacobian.shape[0], -1)
         receiver[first + couplings.row[couplings.is_target]] = couplings.owner[couplings.is_target]
@@ -33,10 +36,12 @@ class ConditionC1:
             sparse.csc_array((entries.data[part], (entries.row[part], entries.col[part])), entries.shape)
             for part in (is_sent, ~is_sent)
         )
-        curvature, alone = here.curvature(), PlantSensitivity(model, cut).responses()[0]
+        curvature = here.curvature()
+        alone = PlantSensitivity(model, cut).responses()[0]
         self.weights = _link_weights(here, curvature, first)  # of each coupling row
         outflow = sent[first:] @ alone
-        self._plant, self._local = here.hessian, alone.T @ (curvature @ alone)
+        self._plant = here.hessian
+        self._local = alone.T @ (curvature @ alone)
         self._proximal = outflow.T @ (self.weights[:, None] * outflow)
         self._flatness = 1e-12 * here.cost_size * np.eye(len(self._plant))
 
@@ -71,8 +76,10 @@ class ConditionC1:
 
 def _link_weights(here: Expansion, curvature: sparse.csc_array, first: int) -> np.ndarray:
     """The curvature of the plant's cost in a lasting offset on each link, which leaves gamma free of units."""
-    dependence, couplings = here.dependence, here.model.central.problem.couplings
-    names, is_row = couplings.name_of_row, dependence.equations >= first
+    dependence = here.dependence
+    couplings = here.model.central.problem.couplings
+    names = couplings.name_of_row
+    is_row = dependence.equations >= first
     offsets = np.zeros((len(dependence.equations), len(couplings.names)))
     offsets[is_row, names[dependence.equations[is_row] - first]] = 1.0
     changes = np.zeros((len(dependence.owner), len(couplings.names)))

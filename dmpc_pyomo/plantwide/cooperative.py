@@ -61,7 +61,8 @@ class Cooperative(PlantwideStrategy):
             _log.warning("Every input is in a shared constraint, so each cooperative agent solves the whole problem.")
 
     def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
-        dependence, blender = here.dependence, Blender()
+        dependence = here.dependence
+        blender = Blender()
         # Inputs that share a constraint belong to every agent (the paper's section 5).
         augmented = [
             np.unique(np.concatenate([own, slacks, dependence.coupled]))
@@ -79,5 +80,6 @@ class Cooperative(PlantwideStrategy):
             record(rounds, here, gap := here.gap, "blend" if self.iterates is None else "average")
             if gap <= self.tol:
                 return Ending(here)
-            if reason := STALLED.format(gap) if blender.has_stalled else out_of_rounds(rounds):
+            reason = STALLED.format(gap) if blender.has_stalled else out_of_rounds(rounds)
+            if reason:
                 return Ending(here, reason)

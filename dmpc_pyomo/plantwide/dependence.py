@@ -22,19 +22,22 @@ class Dependence:
     """
 
     def __init__(self, central: CentralProblem, jacobian: Any, instance: Instance, modes: np.ndarray) -> None:
-        subsystems, count = central.problem.subsystems, central.variable_count
+        subsystems = central.problem.subsystems
+        count = central.variable_count
         self.owner = np.repeat(np.arange(len(subsystems)), [len(local.guess) for local in subsystems])
         self.kinds = np.array([local.layout.kinds[name] for local in subsystems for name, _ in local.layout.variables])
         pattern = sparse.csr_array(jacobian, copy=True)
         pattern.data[:] = 1.0
-        is_live, is_pinned = modes[self.owner] != Mode.FROZEN, instance.lower == instance.upper
+        is_live = modes[self.owner] != Mode.FROZEN
+        is_pinned = instance.lower == instance.upper
         firmness = _firmness(central)
         equations = np.flatnonzero(is_pinned[count:] & (firmness > 0))
         unknowns = np.flatnonzero(is_live & ~np.isin(self.kinds, ("input", "slack")))
         # Where there is a choice, a plain variable that is free to move is left as the decision.
         reluctance = np.where((self.kinds == "algebraic") & ~is_pinned[:count], 100, 0)[unknowns]
         matched = _matched(sparse.csr_array(jacobian)[equations][:, unknowns], reluctance, firmness[equations])
-        self.equations, self.dependents = equations[matched >= 0], unknowns[matched[matched >= 0]]
+        self.equations = equations[matched >= 0]
+        self.dependents = unknowns[matched[matched >= 0]]
         self.decisions = np.setdiff1d(np.flatnonzero(is_live & ~is_pinned[:count]), self.dependents)
         is_limited = np.isfinite(instance.lower) | np.isfinite(instance.upper)
         is_limited[count + self.equations] = False

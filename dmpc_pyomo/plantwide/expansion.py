@@ -33,7 +33,9 @@ class Expansion:
 
     def __init__(self, model: PlantModel, point: PlantPoint, multipliers: np.ndarray | None = None) -> None:
         """`multipliers` weight the limits' curvature."""
-        self.model, self.point, self.dependence = model, point, model.dependence
+        self.model = model
+        self.point = point
+        self.dependence = model.dependence
         self.sensitivity = model.sensitivity(point.variables)
         self.directions, self.rows = self.sensitivity.responses()
         self.gradient = point.slopes @ self.directions
@@ -133,12 +135,17 @@ class Expansion:
         return min((self._pricing(distance) for distance in distances), key=lambda pricing: pricing.gain)
 
     def _pricing(self, distance: float) -> Pricing:
-        at_upper, at_lower = np.flatnonzero(self.upper < distance), np.flatnonzero(self.lower > -distance)
-        multipliers, left, unused = np.zeros(len(self.lower)), self.gradient @ self.own_bases, 0.0
+        at_upper = np.flatnonzero(self.upper < distance)
+        at_lower = np.flatnonzero(self.lower > -distance)
+        multipliers = np.zeros(len(self.lower))
+        left = self.gradient @ self.own_bases
+        unused = 0.0
         normals = np.vstack([self.rows[at_upper], -self.rows[at_lower]])
         if (acts := np.abs(normals).max(axis=1, initial=0.0) > 1e-11).any() and left.any():
             normals = normals[acts] @ self.own_bases
-            norms, size, found = np.linalg.norm(normals, axis=1), np.linalg.norm(left), np.zeros(len(acts))
+            norms = np.linalg.norm(normals, axis=1)
+            size = np.linalg.norm(left)
+            found = np.zeros(len(acts))
             found[acts] = nnls(normals.T / norms, -left / size, maxiter=30 * len(norms))[0] * size / norms
             left = left + found[acts] @ normals
             multipliers[at_upper] += found[: len(at_upper)]
@@ -162,7 +169,8 @@ class Expansion:
 
     def moved_within_limits(self, step: np.ndarray) -> PlantPoint | None:
         """The plan after a step, pulled back inside where the limits curve."""
-        point, allowed = self.moved(step), max(FEASIBLE, self.model.violation(self.point))
+        point = self.moved(step)
+        allowed = max(FEASIBLE, self.model.violation(self.point))
         for _ in range(_CORRECTIONS):
             if point is None or self.model.violation(point) <= allowed:
                 return point
@@ -179,7 +187,8 @@ class Expansion:
     def descend(self, step: np.ndarray) -> PlantPoint | None:
         """A feasible plan along the step that costs no more than this one."""
         for _ in range(_HALVINGS):
-            point, promised = self.moved_within_limits(step), max(-float(self.gradient @ step), 0.0)
+            point = self.moved_within_limits(step)
+            promised = max(-float(self.gradient @ step), 0.0)
             if point is not None and point.cost <= self.point.cost - 1e-2 * promised + self.roundoff:
                 return point
             step = step / 2

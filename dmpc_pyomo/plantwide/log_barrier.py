@@ -28,7 +28,8 @@ class LogBarrier:
         self._is_shared = here.dependence.is_shared[np.concatenate([self._uppers, self._lowers])]
         self.slacks = self.slacks_at(here.point)
         self._violation = max(here.model.violation(here.point), 1e-7)  # allowed of the equalities
-        self.step, self._gradient = np.zeros(len(here.gradient)), here.gradient.copy()
+        self.step = np.zeros(len(here.gradient))
+        self._gradient = here.gradient.copy()
 
     def slacks_at(self, point: PlantPoint) -> np.ndarray:
         lower, upper = self.here.model.room(point)
@@ -58,7 +59,8 @@ class LogBarrier:
 
     def multipliers(self, weight: float) -> np.ndarray:
         """Of the limits, as the central path has them."""
-        multipliers, forces = np.zeros(len(self.here.lower)), weight / self.slacks
+        multipliers = np.zeros(len(self.here.lower))
+        forces = weight / self.slacks
         multipliers[self._uppers] += forces[: len(self._uppers)]
         multipliers[self._lowers] -= forces[len(self._uppers) :]
         if len(self.equalities):
@@ -97,10 +99,13 @@ class Subspace:
     """The steps `basis @ y` in the decisions `columns`."""
 
     def __init__(self, barrier: LogBarrier, columns: np.ndarray, basis: np.ndarray) -> None:
-        self._barrier, self.columns, self._basis = barrier, columns, basis
+        self._barrier = barrier
+        self.columns = columns
+        self._basis = basis
         normals = barrier._normals[:, columns]
         self._rows = np.flatnonzero(normals.any(axis=1))
-        self._normals, self._bent = normals[self._rows] @ basis, barrier.here.hessian[:, columns] @ basis
+        self._normals = normals[self._rows] @ basis
+        self._bent = barrier.here.hessian[:, columns] @ basis
         self._hessian = basis.T @ self._bent[columns]
 
     def responses(self, slopes: np.ndarray, weight: float) -> np.ndarray:
@@ -115,10 +120,8 @@ class Subspace:
     def problem(self, weight: float, enough: float) -> OwnBarrier:
         """That of the barrier function's least in this subspace, from where the barrier is now."""
         barrier = self._barrier
-        gradient, pushes = (
-            barrier._gradient[self.columns] @ self._basis,
-            self._normals / barrier.slacks[self._rows, None],
-        )
+        gradient = barrier._gradient[self.columns] @ self._basis
+        pushes = self._normals / barrier.slacks[self._rows, None]
         return OwnBarrier(self._hessian, gradient, pushes, weight, barrier.here.least_curvature, enough)
 
     def gain(self, weight: float) -> float:

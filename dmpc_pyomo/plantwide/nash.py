@@ -62,14 +62,18 @@ class Nash(PlantwideStrategy):
         """An equilibrium is no optimum."""
 
     def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending:
-        decisions, sizes = here.dependence.decisions, here.model.sizes[here.dependence.decisions]
+        decisions = here.dependence.decisions
+        sizes = here.model.sizes[here.dependence.decisions]
         damping = self.damping or 1 / len(here.dependence.agents)
         mixer = Anderson() if self.damping is None and self.iterates is None else None
         metric = np.sqrt(np.maximum(here.hessian.diagonal(), 1e-6 * here.cost_size))
         response, gain = _best_responses(plant, here)
         # One yardstick for all the rounds: a cost that runs away must not make its steps look small.
         reference = max(here.reference, min(gain, here.cost_size))
-        best, first, least, waited = here, gain, gain, 0
+        best = here
+        first = gain
+        least = gain
+        waited = 0
         while True:
             step = damping * response
             if mixer is not None:
@@ -86,7 +90,10 @@ class Nash(PlantwideStrategy):
             has_grown = gain > _GROWTH**2 * first
             if mixer is not None and (waited >= _PATIENCE_ACCELERATED or has_grown):
                 # Limits put kinks in the responses, which mislead the acceleration where plain rounds settle.
-                mixer, here, waited, has_grown = None, best, 0, False
+                mixer = None
+                here = best
+                waited = 0
+                has_grown = False
                 response, gain = _best_responses(plant, here)
             reason = out_of_rounds(rounds)
             trouble = f"the best responses {'diverge' if gain > first else 'do not settle'} at damping {damping:.3g}"
@@ -101,7 +108,9 @@ class Nash(PlantwideStrategy):
 
 def _best_responses(plant: OwnerView, here: Expansion) -> tuple[np.ndarray, float]:
     """Every agent's step, and what they would gain by them in all."""
-    dependence, problems, inverses = here.dependence, [], []
+    dependence = here.dependence
+    problems = []
+    inverses = []
     for agent, own in zip(dependence.agents, dependence.own, strict=True):
         is_own = dependence.owner == agent
         gradient = (here.point.slopes[is_own] @ here.directions[is_own])[own]
@@ -114,7 +123,8 @@ def _best_responses(plant: OwnerView, here: Expansion) -> tuple[np.ndarray, floa
         basis, inverse = here.kept(("nash", agent), own_basis)
         problems.append(here.own_qp(own, basis, gradient))
         inverses.append(inverse)
-    steps, gain = np.zeros(len(here.gradient)), 0.0
+    steps = np.zeros(len(here.gradient))
+    gain = 0.0
     proposals = plant.proposals(dependence.agents, problems)
     for own, problem, inverse, step in zip(dependence.own, problems, inverses, proposals, strict=True):
         steps += here.in_all_decisions(own, step)

@@ -24,7 +24,8 @@ class _Matrix:
     """A sparse matrix of expressions, compiled."""
 
     def __init__(self, arguments: list[Any], matrix: Any) -> None:
-        self._evaluate, self._shape = Buffered(arguments, [matrix]), matrix.shape
+        self._evaluate = Buffered(arguments, [matrix])
+        self._shape = matrix.shape
         self._starts, self._rows = (np.array(part, dtype=np.int32) for part in matrix.sparsity().get_ccs())
 
     def __call__(self, *arguments: np.ndarray) -> Any:
@@ -33,12 +34,14 @@ class _Matrix:
 
 class _Compiled:
     def __init__(self, central: CentralProblem) -> None:
-        nlp, costs = central.nlp, central.costs
+        nlp = central.nlp
+        costs = central.costs
         arguments = [nlp.variables, nlp.parameters]
         slopes = ca.gradient(nlp.cost, nlp.variables)
         self.values = Buffered(arguments, [ca.densify(part) for part in (costs, nlp.rows, slopes)])
         self.jacobian = _Matrix(arguments, ca.jacobian(nlp.rows, nlp.variables))
-        weights, duals = ca.SX.sym("weights", costs.numel()), ca.SX.sym("duals", nlp.rows.numel())
+        weights = ca.SX.sym("weights", costs.numel())
+        duals = ca.SX.sym("duals", nlp.rows.numel())
         lagrangian = ca.dot(weights, costs) + ca.dot(duals, nlp.rows)
         self.hessian = _Matrix([*arguments, weights, duals], ca.hessian(lagrangian, nlp.variables)[0])
         self.is_quadratic = nlp.is_quadratic()
@@ -66,11 +69,13 @@ class PlantModel:
     ) -> None:
         if central not in _compiled:
             _compiled[central] = _Compiled(central)
-        self.central, self._compiled = central, _compiled[central]
+        self.central = central
+        self._compiled = _compiled[central]
         self.instance = instance = central.instance(situation, start)
         self.is_quadratic = self._compiled.is_quadratic
         self.sizes = central.sizes(instance.start, found_sizes)
-        jacobian, patterns = self.jacobian(central.guess), self._compiled.patterns
+        jacobian = self.jacobian(central.guess)
+        patterns = self._compiled.patterns
         sides = (instance.lower == instance.upper, np.isfinite(instance.lower) | np.isfinite(instance.upper))
         key = situation.modes.tobytes() + np.concatenate(sides).tobytes()
         if key not in patterns:
@@ -81,7 +86,8 @@ class PlantModel:
         spread = abs(jacobian) @ self.sizes
         self.row_sizes = np.where((spread > 0) & (spread < np.inf), spread, 1.0)
         self.limit_sizes = np.concatenate([self.sizes, self.row_sizes])[dependence.limits]
-        self.lower, self.upper = instance.lower[dependence.limits], instance.upper[dependence.limits]
+        self.lower = instance.lower[dependence.limits]
+        self.upper = instance.upper[dependence.limits]
         self._right_sides = instance.lower[central.variable_count + dependence.equations]
         self._constant: PlantSensitivity | None = None
 
@@ -106,8 +112,10 @@ class PlantModel:
 
     def simulate(self, variables: np.ndarray, near: PlantSensitivity | None = None) -> PlantPoint | None:
         """Solve the equations for the dependents by Newton's method, from `variables`."""
-        dependence, count = self.dependence, len(self.dependence.decisions)
-        variables, dependents = variables.copy(), dependence.dependents
+        dependence = self.dependence
+        count = len(self.dependence.decisions)
+        variables = variables.copy()
+        dependents = dependence.dependents
         variables[dependence.decisions] = np.clip(
             variables[dependence.decisions], self.lower[:count], self.upper[:count]
         )
@@ -145,10 +153,12 @@ class PlantModel:
         return float(np.maximum(lower, -upper).max(initial=0.0))
 
     def describe_limit(self, limit: int) -> str:
-        central, position = self.central, int(self.dependence.limits[limit])
+        central = self.central
+        position = int(self.dependence.limits[limit])
         for part in PARTS:
             for local in central.problem.subsystems:
-                if (span := central.span(part, local.index)).start <= position < span.stop:
+                span = central.span(part, local.index)
+                if span.start <= position < span.stop:
                     name, point = getattr(local.layout, part)[position - span.start]
                     names = local.variable_names if part == "variables" else local.constraint_names
                     return f"'{names[name]}'{when(central.problem.times, point)}"
@@ -160,10 +170,14 @@ class PlantSensitivity:
 
     def __init__(self, model: PlantModel, jacobian: Any) -> None:
         # A model keeps its sensitivity, so this keeps none of the model but its plain parts.
-        self.jacobian, self._dependence = jacobian, model.dependence
-        self._sizes, self._limit_sizes = model.sizes, model.limit_sizes
-        equations, dependents = self._dependence.equations, self._dependence.dependents
-        self._row_sizes, self._column_sizes = model.row_sizes[equations], model.sizes[dependents]
+        self.jacobian = jacobian
+        self._dependence = model.dependence
+        self._sizes = model.sizes
+        self._limit_sizes = model.limit_sizes
+        equations = self._dependence.equations
+        dependents = self._dependence.dependents
+        self._row_sizes = model.row_sizes[equations]
+        self._column_sizes = model.sizes[dependents]
         square = jacobian[:, dependents][equations]
         square.data *= np.repeat(self._column_sizes, np.diff(square.indptr)) / self._row_sizes[square.indices]
         self._factor: Any = splu(square) if len(equations) else None
@@ -179,7 +193,8 @@ class PlantSensitivity:
     def responses(self) -> tuple[np.ndarray, np.ndarray]:
         """How the variables, and the limits, respond to a step."""
         if self._responses is None:
-            dependence, sizes = self._dependence, self._sizes
+            dependence = self._dependence
+            sizes = self._sizes
             decisions = dependence.decisions
             variables = np.zeros((len(sizes), len(decisions)))
             variables[decisions, np.arange(len(decisions))] = sizes[decisions]
@@ -193,7 +208,8 @@ class PlantSensitivity:
 
     def multipliers(self, slopes: np.ndarray, of_limits: np.ndarray) -> np.ndarray:
         """Every bound's and row's multiplier, from the cost's slopes and the limits' multipliers."""
-        dependence, count = self._dependence, len(self._sizes)
+        dependence = self._dependence
+        count = len(self._sizes)
         every = np.zeros(count + self.jacobian.shape[0])
         every[dependence.limits] = of_limits / self._limit_sizes
         if len(dependence.equations):

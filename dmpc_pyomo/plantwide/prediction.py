@@ -56,9 +56,13 @@ class Prediction(PlantwideStrategy):
             check.positive("gamma", self.gamma, or_zero=True)
 
     def _iterate(self, plant: OwnerView, here: Expansion, rounds: Rounds) -> Ending | None:
-        condition, blender = ConditionC1(here), Blender()
+        condition = ConditionC1(here)
+        blender = Blender()
         gamma = condition.chosen_gamma() if self.gamma is None else self.gamma
-        best, waited, failed_rounds, frozen = here, 0, 0, len(plant.failures)
+        best = here
+        waited = 0
+        failed_rounds = 0
+        frozen = len(plant.failures)
         is_loose = _overdetermined(plant, here)
         while True:
             request = _request(plant, here, gamma, condition.weights, is_loose, self.tol)
@@ -79,14 +83,17 @@ class Prediction(PlantwideStrategy):
             if waited >= _PATIENCE:
                 return Ending(best, _divergence(gamma, condition.least_gamma(precision=1e-3)), has_failed=True)
             is_stuck = blender.has_stalled and not answer.failed
-            if reason := STALLED.format(gap) if is_stuck else out_of_rounds(rounds):
+            reason = STALLED.format(gap) if is_stuck else out_of_rounds(rounds)
+            if reason:
                 return Ending(best, reason)
 
 
 def _overdetermined(plant: OwnerView, here: Expansion) -> np.ndarray:
     """The subsystems whose equations outnumber their free variables once their interactions are given."""
-    couplings, instance = plant.rows, here.model.instance
-    count, is_free = len(plant.problem.subsystems), (instance.lower < instance.upper)[: len(instance.start)]
+    couplings = plant.rows
+    instance = here.model.instance
+    count = len(plant.problem.subsystems)
+    is_free = (instance.lower < instance.upper)[: len(instance.start)]
     free = np.bincount(here.dependence.owner, is_free, count) - np.bincount(couplings.owner, couplings.is_target, count)
     return free < [len(local.layout.equalities) for local in plant.problem.subsystems]
 
@@ -95,7 +102,9 @@ def _request(
     plant: OwnerView, here: Expansion, gamma: float, link_weights: np.ndarray, is_loose: np.ndarray, tol: float
 ) -> Solve:
     """Interactions are fixed at their predictions, but a loose subsystem's are only held near them."""
-    couplings, central, point = plant.rows, plant.central, here.point
+    couplings = plant.rows
+    central = plant.central
+    point = here.point
     prices = here.sensitivity.multipliers(point.slopes, here.pricing.multipliers)[central.coupling_rows]
     predicted = central.evaluate(point.variables, here.model.instance.parameters)[1]
     is_given = couplings.is_target & ~is_loose[couplings.owner]
@@ -112,14 +121,16 @@ def _request(
 
 def _proposals(plant: OwnerView, here: Expansion, answer: RoundReplies) -> list[np.ndarray]:
     """The step that each subsystem wants in its own decisions."""
-    dependence, variables = here.dependence, here.point.variables
+    dependence = here.dependence
+    variables = here.point.variables
     decisions = dependence.decisions
     if np.isin(decisions, plant.central.plan).all():
         wanted = variables.copy()
         wanted[plant.central.plan] = plant.plan_of(answer.round, answer.contributions, answer.cost).inputs
     else:
         wanted = np.concatenate([solution.variables for solution in plant.solutions()])
-    step, owners = ((wanted - variables) / here.model.sizes)[decisions], dependence.owner[decisions]
+    step = ((wanted - variables) / here.model.sizes)[decisions]
+    owners = dependence.owner[decisions]
     return [np.where((owners == agent) & (agent not in answer.failed), step, 0.0) for agent in dependence.agents]
 
 

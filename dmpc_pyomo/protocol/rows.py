@@ -25,19 +25,22 @@ class CouplingRows:
         points_per_sample: int,
         order: Sequence[str] = (),
     ) -> None:
-        self.descriptions, self.times = descriptions, times
+        self.descriptions = descriptions
+        self.times = times
         terms = [(owner, term) for owner, one in enumerate(descriptions) for term in one.terms]
         first_terms = {term.coupling: term for _, term in reversed(terms)}
         self.names = list(dict.fromkeys([*order, *(term.coupling for _, term in terms)]))
         points = [first_terms[name].points for name in self.names]
         self.labels: list[Label] = [(name, point) for name, own in enumerate(points) for point in own]
         self.runs = Runs(self.labels)
-        self.name_of_row, self.first_rows = self.runs.name, self.runs.starts
+        self.name_of_row = self.runs.name
+        self.first_rows = self.runs.starts
         self.is_link = np.array([first_terms[name].role != "use" for name in self.names], dtype=bool)[self.name_of_row]
         first_row = dict(zip(self.names, self.first_rows.tolist(), strict=True))
         table = [(owner, first_row[term.coupling], term.role == "target", len(term.points)) for owner, term in terms]
         owners, starts, is_target, counts = np.array(table, dtype=np.intp).reshape(-1, 4).T
-        self.owner, self.is_target = np.repeat(owners, counts), np.repeat(is_target, counts).astype(bool)
+        self.owner = np.repeat(owners, counts)
+        self.is_target = np.repeat(is_target, counts).astype(bool)
         self.row = np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
         self.nominal = np.full(len(self.labels), np.nan)
         for _, term in terms:

@@ -79,7 +79,8 @@ def _kind(trouble: Trouble) -> object:
 
 def _clauses(alike: list[Trouble]) -> list[str]:
     first = alike[0]
-    told, rest = alike[:_MOST_TOLD], alike[_MOST_TOLD:]
+    told = alike[:_MOST_TOLD]
+    rest = alike[_MOST_TOLD:]
     if first.cause in _OF_TAGS:
         more = [f"and {counted(len(rest), 'more fault')} of tags"] if rest else []
         return [trouble.text for trouble in told] + more

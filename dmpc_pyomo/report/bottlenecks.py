@@ -73,7 +73,8 @@ def _bottleneck(run: RunRecord, name: str, users: tuple[str, ...]) -> Bottleneck
 
 def account(run: RunRecord, one: Bottleneck) -> str:
     """The answer in a few sentences of plain text, which follow the resource's name."""
-    count, samples = int(one.binds.sum()), counted(len(one.binds), "sample")
+    count = int(one.binds.sum())
+    samples = counted(len(one.binds), "sample")
     if not count:
         sentences = ["was never the bottleneck, so one more unit would have saved nothing."]
     else:

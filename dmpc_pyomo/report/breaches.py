@@ -24,7 +24,8 @@ def breaches(run: RunRecord) -> pd.DataFrame:
         values = table[name].to_numpy()
         if name in states and np.ndim(bound):  # a state is bounded by the signal of the sample that it ends
             bound = np.append(bound[:1], bound[:-1])
-        limit, finite = np.broadcast_to(bound, values.shape), values[np.isfinite(values)]
+        limit = np.broadcast_to(bound, values.shape)
+        finite = values[np.isfinite(values)]
         if not finite.size:
             continue
         excess = np.nan_to_num((limit - values) if kind == "lower bound" else (values - limit), posinf=0.0)
@@ -40,7 +41,8 @@ def breaches(run: RunRecord) -> pd.DataFrame:
 
 
 def _limits(run: RunRecord) -> Iterator[tuple[str, str, Any]]:
-    table, details = run.trajectories, run._outline.details
+    table = run.trajectories
+    details = run._outline.details
     for one in run._outline.quantities:
         sides = ("lower bound", one.lower, details.lower_signals), ("upper bound", one.upper, details.upper_signals)
         for kind, constant, signals in sides if one.name in table else ():

@@ -61,7 +61,8 @@ def _log_step(panel: Panel) -> int | str:
 
 
 def _shapes(panel: Panel) -> list[dict[str, Any]]:
-    across, upright = {"xref": "paper", "x0": 0, "x1": 1}, {"yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
+    across = {"xref": "paper", "x0": 0, "x1": 1}
+    upright = {"yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
     shapes: list[dict[str, Any]] = [
         {"type": "rect", **upright, "x0": start, "x1": end, "fillcolor": SHADE, "line": {"width": 0}}
         for start, end in panel.shaded

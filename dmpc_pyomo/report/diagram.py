@@ -43,7 +43,8 @@ def diagram(outline: Outline) -> str:
     resources = [coupling.name for coupling in outline.couplings if coupling.kind == "resource"]
     ring = _nodes("subsystem", list(outline.subsystems), _MOST_SUBSYSTEMS)
     row = _nodes("resource", resources, _MOST_RESOURCES)
-    across, down = max(240, 42 * len(ring)), 0 if len(ring) <= 2 else max(130, 24 * len(ring))
+    across = max(240, 42 * len(ring))
+    down = 0 if len(ring) <= 2 else max(130, 24 * len(ring))
     for at, node in enumerate(ring):
         turn = cmath.rect(len(ring) > 1, math.pi + 2 * math.pi * at / len(ring))
         node.centre = complex(across * turn.real, down * turn.imag)
@@ -65,8 +66,12 @@ def diagram(outline: Outline) -> str:
     nodes = ring + row
     shapes = [_edge(nodes[start], nodes[end], list(names)) for (start, end), names in edges.items()]
     shapes += map(_box, nodes)
-    xs, ys = [node.centre.real for node in nodes] or [0], [node.centre.imag for node in nodes] or [0]
-    left, top, width, height = min(xs) - 110, min(ys) - 60, max(xs) - min(xs) + 220, max(ys) - min(ys) + 150
+    xs = [node.centre.real for node in nodes] or [0]
+    ys = [node.centre.imag for node in nodes] or [0]
+    left = min(xs) - 110
+    top = min(ys) - 60
+    width = max(xs) - min(xs) + 220
+    height = max(ys) - min(ys) + 150
     return (
         f'<svg class="diagram" role="img" aria-label="Subsystems and couplings" width="{width:.0f}" '
         f'viewBox="{left:.0f} {top:.0f} {width:.0f} {height:.0f}">{_STYLE}{_ARROW}{"".join(shapes)}</svg>'
@@ -105,8 +110,10 @@ def _edge(start: _Node, end: _Node, names: list[str]) -> str:
         # Links bow to their left, so that the two directions between a pair stay apart.
         along = end.centre - start.centre
         bend = start.centre + along / 2 - 45j * is_link * along / abs(along)
-        tail, head = _border(start, bend), _border(end, bend)
-        path, middle = f"M{_xy(tail)}Q{_xy(bend)} {_xy(head)}", (tail + 2 * bend + head) / 4
+        tail = _border(start, bend)
+        head = _border(end, bend)
+        path = f"M{_xy(tail)}Q{_xy(bend)} {_xy(head)}"
+        middle = (tail + 2 * bend + head) / 4
     label = text(names[0], 20) if len(names) == 1 else counted(len(names), "link")
     caption = f'<text x="{middle.real:.0f}" y="{middle.imag:.0f}">{label}</text>' if is_link else ""
     kind = "link" if is_link else "use"

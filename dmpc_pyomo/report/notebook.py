@@ -73,7 +73,8 @@ def run_html(run: RunRecord) -> str:
 
 
 def solution_html(solution: SolutionRecord) -> str:
-    outline, parts = solution._outline, [f"<p>{overview.solution_headline(solution)}</p>"]
+    outline = solution._outline
+    parts = [f"<p>{overview.solution_headline(solution)}</p>"]
     if solution.prices:
         parts.append(table(overview.coupling_table(solution), _MOST_ROWS, ".prices"))
     parts.append(_courses(outline, solution.values, ".values"))

@@ -31,7 +31,8 @@ def scores(runs: dict[str, Any]) -> pd.DataFrame:
     rows = {}
     for label, run in runs.items():
         if isinstance(run, RunRecord):
-            done, broken = int((run.steps["status"] == "converged").sum()), list(breaches(run).index.unique())
+            done = int((run.steps["status"] == "converged").sum())
+            broken = list(breaches(run).index.unique())
             rows[label] = {
                 "rounds": run.steps["rounds"].mean(),
                 "milliseconds": 1e3 * run.steps["seconds"].mean(),
@@ -52,7 +53,8 @@ def scores(runs: dict[str, Any]) -> pd.DataFrame:
 
 def verdict(board: pd.DataFrame) -> list[str]:
     """The scores in a few sentences of plain text."""
-    is_run, sentences = "milliseconds" in board, []
+    is_run = "milliseconds" in board
+    sentences = []
     sound = board[(board["fault"] == "") & board["excess"].notna()]
     faulty = board[board["fault"] != ""]
     if len(sound):

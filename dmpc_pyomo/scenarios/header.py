@@ -50,7 +50,8 @@ class SignalNames:
 
     def signal(self, table: CellTable, row: FileRow, cell: Any, what: str) -> tuple[str, str | None]:
         """The signal that a column or tag must be, and the unit stated after its name."""
-        found, (name, unit) = self.matches(cell), name_and_unit(cell)
+        found = self.matches(cell)
+        (name, unit) = name_and_unit(cell)
         if not found:
             raise table.error(
                 row,

@@ -58,7 +58,8 @@ def read_long(
     ]
     numbers = NumberReader(replace(table, rows=rows))
     times = read_times(replace(table, rows=rows), numbers, target, tags)
-    moments, columns = np.unique(times), list(dict.fromkeys(tags))
+    moments = np.unique(times)
+    columns = list(dict.fromkeys(tags))
     check_shape(f"{table.origin}, with a column a tag,", len(moments), len(moments) * len(columns))
 
     groups: dict[tuple[str, str | None, Any], list[int]] = {}
@@ -70,7 +71,8 @@ def read_long(
     values = np.full(len(rows), np.nan)
     first_units: dict[str, list[str]] = {}
     for (name, *own), members in groups.items():
-        units, row = [str(unit) for unit in (*own, *of_column) if is_stated(unit)], rows[members[0]]
+        units = [str(unit) for unit in (*own, *of_column) if is_stated(unit)]
+        row = rows[members[0]]
         if units and name not in target.units and first_units.setdefault(name, units) != units:
             raise table.error(row, f"'{name}' has the units {listing(first_units[name] + units)}. Give it in one.")
         given = np.array([numbers.read(rows[at], rows[at].cells[1], name) for at in members])

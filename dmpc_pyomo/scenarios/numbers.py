@@ -52,7 +52,8 @@ class NumberReader:
                     continue
                 (mark,) = found
                 if self._mark is None:
-                    self._mark, witness = mark, f"{quoted(cell)} in {table.row_word} {row.number}"
+                    self._mark = mark
+                    witness = f"{quoted(cell)} in {table.row_word} {row.number}"
                 elif mark != self._mark:
                     raise table.error(
                         row, f"{quoted(cell)} has another decimal mark than {witness}. Use one throughout."

@@ -41,7 +41,8 @@ def holds_codes(cells: Sequence[Any]) -> bool:
 
 def good_rows(table: CellTable, column: int) -> list[bool]:
     """Whether each row is good by a column of quality. An empty cell is good, and uncertain is not."""
-    label, flags = str(table.header.cells[column]), table.column(column)
+    label = str(table.header.cells[column])
+    flags = table.column(column)
     codes = {flag: _code(flag) for flag in dict.fromkeys(flags) if flag is not None}
     good_codes = _good_codes(table, label, {code for code in codes.values() if code is not None})
     good = {flag for flag, code in codes.items() if code in good_codes or _GOOD.fullmatch(_plain(flag))}

@@ -20,7 +20,8 @@ class Schedule:
         padded = [np.pad(values, (0, length - len(values)), mode="edge") for values in declared.values()]
         self._declared = np.array(padded).reshape(len(padded), length)
         table = pd.DataFrame(index=[], dtype=float) if scenario is None else scenario
-        self._times, self._sample_time = table.index.to_numpy(dtype=float), sample_time
+        self._times = table.index.to_numpy(dtype=float)
+        self._sample_time = sample_time
         # A row that misses a sample's start by round-off still counts from that sample.
         self._first_samples = np.ceil(self._times / sample_time - 1e-6)
         place = {name: position for position, name in enumerate(self.names)}
@@ -29,7 +30,8 @@ class Schedule:
 
     def warn_if_unused(self, steps: int) -> None:
         """Say so if a run of so many samples meets no row of the scenario, which suggests a mistake in its times."""
-        times, end = self._times, steps * self._sample_time
+        times = self._times
+        end = steps * self._sample_time
         if not len(times) or ((times >= 0) & (self._first_samples < steps)).any():
             return
         _log.warning(

@@ -75,7 +75,8 @@ def _as_header(line: FileRow, delimiter: str, names: SignalNames) -> FileRow:
 
 def _rows(lines: Iterator[str], delimiter: str, offset: int, origin: str) -> Iterator[FileRow]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    number, total = offset + 1, 0
+    number = offset + 1
+    total = 0
     try:
         for cells in reader:
             total += len(cells)

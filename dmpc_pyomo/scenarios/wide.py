@@ -31,7 +31,8 @@ def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, tar
         stated[at] += [unit] if unit else []
     if not signals:
         names.signal(table, table.header, table.header.cells[1], "column")
-    if (repeated := pd.Index(signals.values())).has_duplicates:
+    repeated = pd.Index(signals.values())
+    if repeated.has_duplicates:
         raise table.error(
             table.header, f"the signal '{repeated[repeated.duplicated()][0]}' has two columns. Remove one."
         )
@@ -50,7 +51,8 @@ def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, tar
 
 def _is_beside_signals(table: CellTable, at: int, names: SignalNames, qualities: list[int]) -> bool:
     """Whether a column that names no signal is one of quality, which joins `qualities`, of units or of remarks."""
-    label, cells = table.header.cells[at], table.column(at)
+    label = table.header.cells[at]
+    cells = table.column(at)
     subject = quality.quality_subject(label)
     is_about_signals = subject is not None and (not subject or bool(names.matches(subject)))
     # Numbers under a bare 'quality' may be a product's: good_rows refuses those that are no known code.

@@ -29,7 +29,8 @@ _RELUCTANCE = 1e-9  # to leave the planned value, which decides only among value
 
 def simulator_of(formulation: Formulation, settles_slacks: bool) -> Simulator:
     """A flowsheet as its own plant."""
-    dynamics, sample_time = dynamics_of(formulation), formulation.model_index.sample_time
+    dynamics = dynamics_of(formulation)
+    sample_time = formulation.model_index.sample_time
     slacks = Slacks(formulation) if settles_slacks and len(dynamics.free) else None
     declared = formulation.read_parameters()
     if slacks is not None:
@@ -69,7 +70,8 @@ class Slacks:
     """
 
     def __init__(self, formulation: Formulation) -> None:
-        model_index, instant_recorder = formulation.model_index, InstantRecorder(formulation, "lagged")
+        model_index = formulation.model_index
+        instant_recorder = InstantRecorder(formulation, "lagged")
         recorder = instant_recorder.recorder()
         outputs: dict[str, list[int]] = {"equalities": [], "inequalities": []}
         own = [_instantaneous(formulation, instant_recorder, unit) for unit in model_index.units if unit.free]
@@ -98,11 +100,14 @@ class Slacks:
         """Call it once every instant has been recorded, since that may add parameters."""
         if not len(self.entries):
             return
-        free, planned = ca.SX.sym("slack", len(self.entries)), ca.SX.sym("w", len(dynamics.names))
-        parameters, elements = ca.SX.sym("p", parameter_count), planned.elements()
+        free = ca.SX.sym("slack", len(self.entries))
+        planned = ca.SX.sym("w", len(dynamics.names))
+        parameters = ca.SX.sym("p", parameter_count)
+        elements = planned.elements()
         for entry, symbol in zip(self.entries.tolist(), free.elements(), strict=True):
             elements[entry] = symbol
-        entries, self._scale = column(elements), dynamics.scale[self.entries]
+        entries = column(elements)
+        self._scale = dynamics.scale[self.entries]
         costs = instant_outputs(dynamics, entries, parameters)
         limits: dict[str, Any] = expand(
             [self._bound_tape], [pick(entries, self._bound_tape.variables)], parameters, FORGIVING
@@ -118,7 +123,8 @@ class Slacks:
     def __call__(self, entries: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         if not len(self.entries):
             return entries
-        start, numbers = entries[self.entries], np.concatenate([entries, parameters[: self._parameter_count]])
+        start = entries[self.entries]
+        numbers = np.concatenate([entries, parameters[: self._parameter_count]])
         result = self._solver.solve(
             Instance(start, numbers, self._lower, self._upper), np.fmax(self._scale, abs(start))
         )

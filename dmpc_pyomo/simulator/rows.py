@@ -15,14 +15,16 @@ class Rows:
 
     def __init__(self, problem: Problem, dynamics: Dynamics, signals: list[str], timeless: list[int]) -> None:
         """`timeless` are the entries of the free variables that have one value for the whole horizon."""
-        couplings, kinds = problem.couplings, np.array(dynamics.kinds)
+        couplings = problem.couplings
+        kinds = np.array(dynamics.kinds)
         self._shown = np.flatnonzero(kinds != "dot")
         # In discrete time, what an equation gives belongs to the end of its sample.
         is_discrete = np.isin(dynamics.owners, dynamics.owners[kinds == "discrete"])
         self._lags = np.setdiff1d(np.flatnonzero(is_discrete & np.isin(kinds, ("discrete", "algebraic"))), timeless)
         is_timed = [couplings.labels[row][1] is not None for row in couplings.first_rows]
         self._resources = np.flatnonzero(~couplings.is_link[couplings.first_rows] & np.array(is_timed, dtype=bool))
-        self._limits, self._first_rows = RowLimits(problem), couplings.first_rows[self._resources]
+        self._limits = RowLimits(problem)
+        self._first_rows = couplings.first_rows[self._resources]
         resources = [f"{couplings.names[i]}.{part}" for part in ("use", "capacity") for i in self._resources]
         self.columns = [dynamics.names[entry] for entry in self._shown] + signals + resources
 

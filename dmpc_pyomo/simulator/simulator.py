@@ -95,19 +95,24 @@ class Simulator:
 
         `slacks` gives the free variables their values at an instant.
         """
-        self.dynamics, self._sample_time, self._slacks = dynamics, sample_time, slacks
+        self.dynamics = dynamics
+        self._sample_time = sample_time
+        self._slacks = slacks
         kinds = np.array(dynamics.kinds)
         self._place = {name: position for position, name in enumerate(dynamics.names)}
         entries = ca.SX.sym("w", len(kinds))
         parameters = ca.SX.sym("p", len(declared))
         self._declared = declared
         outputs = costs = instant_outputs(dynamics, entries, parameters)
-        instant, delays, self._lags = list(dynamics.instant), list(dynamics.delays), list(dynamics.lags)
+        instant = list(dynamics.instant)
+        delays = list(dynamics.delays)
+        self._lags = list(dynamics.lags)
         if judge is not None:
             other, offset = judge
             seen = pick(entries, np.array([self._place[name] for name in other.names], dtype=np.intp))
             costs = instant_outputs(other, seen, parameters[offset:, 0])
-            instant, delays = instant + [offset + slot for slot in other.instant], delays + other.delays
+            instant = instant + [offset + slot for slot in other.instant]
+            delays = delays + other.delays
             self._lags += [replace(lag, slot=offset + lag.slot, history=offset + lag.history) for lag in other.lags]
         is_used = np.array(ca.which_depends(outputs["equations"], entries, 1, False), dtype=bool)
         self._moving = np.flatnonzero(kinds == "state")
@@ -116,7 +121,9 @@ class Simulator:
         self._observe = Buffered(
             [entries, parameters], [outputs["sums"], ca.densify(outputs["terms"]), costs["stage"], costs["moves"]]
         )
-        self._entries, self._parameters, self._equations = entries, parameters, outputs["equations"]
+        self._entries = entries
+        self._parameters = parameters
+        self._equations = outputs["equations"]
         self._integrand = integrand = ca.sum1(costs["integral"])
         self._instant = np.array(instant, dtype=np.intp).reshape(-1, 3)
         self._segments = segments(delays, self._lags, bool(len(self._moving)))
@@ -175,9 +182,11 @@ class Simulator:
     @functools.cached_property
     def _integrator(self) -> Any:
         """Over a segment, as a time from 0 to 1. The integral cost is one more state, in the unit `cost_size`."""
-        scaled, time = self._scaled, ca.SX.sym("t")
+        scaled = self._scaled
+        time = ca.SX.sym("t")
         first, length, cost_size = ca.SX.sym("segment", 3).elements()
-        powers, parameters = ca.SX.sym("powers", len(NODES), len(self._lags)), ca.SX(self._parameters)
+        powers = ca.SX.sym("powers", len(NODES), len(self._lags))
+        parameters = ca.SX(self._parameters)
         for phase in self._instant[:, 0].tolist():
             parameters[phase] = first + length * time
         for position, slot in enumerate(self._lag_slots.tolist()):
@@ -186,7 +195,8 @@ class Simulator:
         states = scaled["x"]
         rates = pick(scaled["entries"], self.dynamics.dots) * self._sample_time / pick(scaled["sizes"], self._moving)
         if self._integrates_cost:
-            states, rates = ca.vertcat(states, ca.SX.sym("cost")), ca.vertcat(rates, integrand / cost_size)
+            states = ca.vertcat(states, ca.SX.sym("cost"))
+            rates = ca.vertcat(rates, integrand / cost_size)
         known = ca.vertcat(scaled["given"], scaled["sizes"], self._parameters, first, length, cost_size, ca.vec(powers))
         dae = {"t": time, "x": states, "z": scaled["z"], "p": known, "ode": length * rates, "alg": equations}
         if self._newton is None:
@@ -207,7 +217,8 @@ class Simulator:
                 sizes = self.sizes_at(entries, parameters)
                 found = self._by_newton(entries, parameters, sizes)
             entries = self._by_ipopt(entries, parameters, sizes) if found is None else found
-            used, sizes = sizes, self.sizes_at(entries, parameters)
+            used = sizes
+            sizes = self.sizes_at(entries, parameters)
             if (used <= _TOO_COARSE * sizes)[self._unknown].all():
                 break
         return entries
@@ -237,7 +248,8 @@ class Simulator:
 
     def _by_ipopt(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         guess, known = self._in_sizes(entries, parameters, sizes)
-        zeros, free = np.zeros(len(guess)), np.full(len(guess), np.inf)
+        zeros = np.zeros(len(guess))
+        free = np.full(len(guess), np.inf)
         instance = Instance(guess, known, np.append(-free, zeros), np.append(free, zeros))
         result = self._ipopt.solve(instance, np.maximum(np.abs(guess), 1.0))
         if not result.solved:
@@ -266,7 +278,8 @@ class Simulator:
             at = functools.partial(self._parameters_at, parameters, first, last, powers)
             entries = self._settled(entries, at(0.0))
             if not first:
-                start, at_start = entries, at(0.0)
+                start = entries
+                at_start = at(0.0)
             course, cost = self._segment(entries, at, first, last, powers)
             entries = course[-1]
             integral += self._sample_time * cost
@@ -322,7 +335,8 @@ class Simulator:
         self, start: np.ndarray, at: Callable[[float], np.ndarray], first: float, last: float, powers: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """The entries at each stop of a segment, and the integral cost with time counted in samples."""
-        course, cost = np.tile(start, (len(self._stops), 1)), 0.0
+        course = np.tile(start, (len(self._stops), 1))
+        cost = 0.0
         if len(self._moving):
             course, cost = self._integrated(start, at, first, last, powers)
         if len(self._moving) or len(self._instant):

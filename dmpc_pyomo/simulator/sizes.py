@@ -27,7 +27,9 @@ class SimulatorSizes:
     def __init__(
         self, dynamics: Dynamics, sample_time: float, unknown: np.ndarray, entries: Any, parameters: Any, equations: Any
     ) -> None:
-        self._dynamics, self._sample_time, self._unknown = dynamics, sample_time, unknown
+        self._dynamics = dynamics
+        self._sample_time = sample_time
+        self._unknown = unknown
         self._moving = np.flatnonzero(np.array(dynamics.kinds) == "state")
         slopes = ca.jacobian(equations, pick(entries, unknown))
         starts, rows = (np.array(part, dtype=np.intc) for part in slopes.sparsity().get_ccs())

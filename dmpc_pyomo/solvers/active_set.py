@@ -62,8 +62,10 @@ class ActiveSet:
     """The QPs with some rows held at their limits, factorised."""
 
     def __init__(self, kkt: Kkt, qps: Qps, sides: np.ndarray) -> None:
-        self._qps, self._is_held = qps, sides != 0
-        stiffness, self._force = qps.unit_stiffness * RIGID, self._is_held * qps.multipliers
+        self._qps = qps
+        self._is_held = sides != 0
+        stiffness = qps.unit_stiffness * RIGID
+        self._force = self._is_held * qps.multipliers
         if qps.softness is not None:
             stiffness /= 1 + stiffness * qps.softness
             self._force *= qps.softness == 0

@@ -73,7 +73,9 @@ class Mapped:
 
         A map is slow to make, so a batch of any size is run in parts whose sizes are powers of two.
         """
-        self._members, self._runs, start = members, [], 0
+        self._members = members
+        self._runs = []
+        start = 0
         self._arguments, self._results = ([np.empty((members, width)) for width in side] for side in self._widths)
         for count in (1 << power for power in range(members.bit_length()) if members >> power & 1):
             if count not in self._buffers:

@@ -35,7 +35,8 @@ class Candidate:
         A value that is round-off gets its reference. One that is far too small to matter, and whose size was no
         larger, may be stuck there.
         """
-        finding, quantities = self.finding, pattern.quantities
+        finding = self.finding
+        quantities = pattern.quantities
         own = quantities.spread(quantities.largest(np.abs(self.variables) * pattern.tells_size))
         better = np.where(NEGLIGIBLE * own > finding.references, own, finding.references)
         is_stuck = finding.reach > NEGLIGIBLE * np.maximum(better, sizes)
@@ -59,7 +60,8 @@ def best_candidate(
     is_doubtful[:, : pattern.variable_count] |= (references > 0) & (references < _NEARLY_ZERO * sizes)
     if not is_doubtful.any():
         return given
-    parts, quantities = pattern.parts, pattern.quantities
+    parts = pattern.parts
+    quantities = pattern.quantities
     is_open = parts.largest(is_doubtful) > 0
     is_small = quantities.spread(quantities.largest(np.abs(variables) / sizes)) < _MAY_BE_ZERO
     rounded = np.where(is_small, 0.0, variables)

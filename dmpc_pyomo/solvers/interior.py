@@ -45,9 +45,14 @@ class InteriorRows:
         unit: float,
         weights: np.ndarray | float = 1.0,
     ) -> None:
-        self._plant_unit, self._weights, unit = unit, weights, unit * weights
+        self._plant_unit = unit
+        self._weights = weights
+        unit = unit * weights
         self.lower, self.upper = limits = without_far_limits(limits, sizes)
-        self.sizes, self._softness, self._regularisation, self._unit = sizes, softness, regularisation, unit
+        self.sizes = sizes
+        self._softness = softness
+        self._regularisation = regularisation
+        self._unit = unit
         self._is_fixed = self.lower == self.upper
         self._has = np.isfinite(limits) & ~self._is_fixed  # the lower limits, and then the upper
         self._is_limited = self._has.any(axis=0)
@@ -61,7 +66,8 @@ class InteriorRows:
 
     def start(self, values: np.ndarray, multipliers: np.ndarray, barrier: float, push: float) -> None:
         self._place(self.inside(values, push))
-        known, barrier = np.array([-multipliers, multipliers]), barrier * self._weights
+        known = np.array([-multipliers, multipliers])
+        barrier = barrier * self._weights
         self._duals = self._has * np.maximum(known, barrier / self._distances)
         self._duals = np.minimum(
             self._duals, np.maximum(known, np.maximum(self._unit, _FIRST_DUAL * barrier) / self.sizes)
@@ -82,7 +88,8 @@ class InteriorRows:
         self._curvature = curvature = (self._duals / self._distances).sum(axis=0)
         self._fraction = max(_LEAST_FRACTION, 1 - barrier / self._plant_unit)
         barrier = barrier * self._weights
-        self._barrier, self._pushes = barrier, barrier * self._has / self._distances
+        self._barrier = barrier
+        self._pushes = barrier * self._has / self._distances
         self._slope = self._pushes[1] - self._pushes[0] + barrier * self._damping
         compliance = self._softness + self._regularisation
         share = np.where(self._is_fixed, 0.0, 1 / (1 + curvature * compliance))
@@ -130,7 +137,8 @@ class InteriorRows:
         stretch = np.where(self._is_row, values - self.slacks, 0.0)
         given = self._softness * self.multipliers
         residuals = np.abs(stretch - given) / self.sizes
-        products, scale = self._duals * self._distances / self._weights, self.sizes / self._unit
+        products = self._duals * self._distances / self._weights
+        scale = self.sizes / self._unit
         damped = np.abs(self._damping) * (self._has * self._distances).sum(axis=0)
         return {
             "penalty": (given * self.multipliers).sum(axis=-1) / 2,

@@ -29,25 +29,31 @@ def find_root(
     bounds: tuple[np.ndarray | float, np.ndarray | float] = (-np.inf, np.inf),
 ) -> np.ndarray | None:
     """Where the residuals vanish, or None. `factorise` gives None if it is singular. `inverse` is from nearby."""
-    values, errors, is_fresh = start, residuals(start), False
+    values = start
+    errors = residuals(start)
+    is_fresh = False
 
     def length(step: np.ndarray) -> float:
         return float(np.abs(step / np.maximum(sizes, np.abs(values))).max(initial=0.0))
 
     for _ in range(_MOST_STEPS):
         if inverse is None:
-            inverse, is_fresh = factorise(values), True
+            inverse = factorise(values)
+            is_fresh = True
         if inverse is None or not np.isfinite(size := length(step := inverse(errors))):
             return None
         if size < _EXACT:
             return values
         for halvings in range(_MOST_HALVINGS if is_fresh and size > _ROUNDOFF else 1):
             trial = np.clip(values - step / 2**halvings, *bounds)
-            if (rate := length(inverse(trial_errors := residuals(trial))) / size) < 1:
+            rate = length(inverse(trial_errors := residuals(trial))) / size
+            if rate < 1:
                 break
         if size < _ROUNDOFF and not rate < 0.5:
             return values
         if rate < 1 or is_fresh:
-            values, errors = trial, trial_errors
-        inverse, is_fresh = inverse if rate < _GOOD_RATE else None, False
+            values = trial
+            errors = trial_errors
+        inverse = inverse if rate < _GOOD_RATE else None
+        is_fresh = False
     return None

@@ -29,7 +29,8 @@ class _Actor(Worker):
 
 class _ActorLine:
     def __init__(self, cluster: DaskCluster, address: str) -> None:
-        self._cluster, self._address = cluster, address
+        self._cluster = cluster
+        self._address = address
         placing = {"actor": True, "workers": [address], "key": f"dmpc-{uuid.uuid4().hex}"}
         self._future = self._answer = cluster.client.submit(_Actor, **placing)  # it keeps the actor alive
         try:

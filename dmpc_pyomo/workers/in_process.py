@@ -29,7 +29,8 @@ class InProcess:
     """A transport, and what the owner of all the subsystems needs beside one."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        self._problem, self._backend = problem, backend
+        self._problem = problem
+        self._backend = backend
         self.batches = batched(problem)
         self.quadratic: set[int] = set()  # the subsystems that seem to be, once they are built
         self._host: Host | None = None
@@ -42,7 +43,8 @@ class InProcess:
         if self._host is None:
             host = Host(self._backend, self._problem.times)
             seems = host.add({batch: self.members(batch) for batch in range(len(self.batches))})
-            self._host, self.quadratic = host, {index for at in seems if seems[at] for index in self.batches[at]}
+            self._host = host
+            self.quadratic = {index for at in seems if seems[at] for index in self.batches[at]}
         return self._host
 
     def load(self, sample: OwnerData) -> None:
@@ -52,7 +54,9 @@ class InProcess:
         self._sample = sample
 
     def ask(self, requests: dict[int, Request], until: float | None = None) -> dict[int, Reply]:
-        host, sample, self._sample = self.build(), self._sample, None
+        host = self.build()
+        sample = self._sample
+        self._sample = None
         if sample is not None:
             host.load(sample)
         return host.answer(requests)
@@ -73,7 +77,8 @@ def solutions_from(problem: Problem, memories: Memories) -> list[LocalSolution]:
         raise ConvergenceError("A worker was lost before its subsystems' solutions were read. Solve again.")
     solutions = []
     for local in problem.subsystems:
-        own, count = memories[local.index], len(local.layout.variables)
+        own = memories[local.index]
+        count = len(local.layout.variables)
         inequalities = own["multipliers"][count : count + len(local.layout.inequalities)]
         solutions.append(LocalSolution(own["variables"], own["multipliers"][:count], inequalities, own["duals"]))
     return solutions

@@ -38,7 +38,8 @@ class Pipe:
         arrays: list[memoryview] = []
 
         def is_copied(array: pickle.PickleBuffer) -> bool:
-            if not (is_small := array.raw().nbytes < _LARGE_ARRAY):
+            is_small = array.raw().nbytes < _LARGE_ARRAY
+            if not is_small:
                 arrays.append(array.raw())
             return is_small
 
@@ -51,7 +52,8 @@ class Pipe:
         with self._uninterrupted(), contextlib.suppress(BlockingIOError):
             while self.unsent:
                 sent = self.socket.send(self.unsent[0])
-                if rest := self.unsent.popleft()[sent:]:
+                rest = self.unsent.popleft()[sent:]
+                if rest:
                     self.unsent.appendleft(rest)
 
     def read(self) -> list[np.ndarray] | None:
@@ -82,7 +84,8 @@ class Pipe:
         left = values.data.cast("B")
         while len(left):
             try:
-                if not (received := self.socket.recv_into(left)):
+                received = self.socket.recv_into(left)
+                if not received:
                     raise ConnectionError("the other end is closed")
                 left = left[received:]
             except BlockingIOError:

@@ -48,7 +48,8 @@ class Workers:
     def __init__(self, problem: Problem, backend: Backend, workers: int | None, client: Any) -> None:
         if workers is not None and client is not None:
             raise DmpcError("Give either workers= (processes on this machine) or client= (a Dask cluster), not both.")
-        self._problem, self._backend = problem, backend
+        self._problem = problem
+        self._backend = backend
         self._stations: list[_Station] = []
         self._pool: Pool = (
             DaskCluster(client)
@@ -75,7 +76,8 @@ class Workers:
             load[address] += self._work([batch])
         calls = {}
         for address, batches in newcomers.items():
-            if (station := stations.get(address) or self._open_station(address)) is not None:
+            station = stations.get(address) or self._open_station(address)
+            if station is not None:
                 station.batches += batches
                 members = self._members(station.batches)
                 station.places = {
@@ -113,7 +115,9 @@ class Workers:
 
     def _call(self, method: str, calls: dict[_Station, Any], until: float | None = None) -> dict[_Station, Any]:
         """One message to each station, all at once. One that is late is passed over, and one that is gone given up."""
-        pending, results, lost = [], {}, set(calls)
+        pending = []
+        results = {}
+        lost = set(calls)
         for station, arguments in calls.items():
             station.foreseen = {}
             with contextlib.suppress(OSError):
@@ -159,9 +163,11 @@ class Workers:
             if len(known) == len(own):
                 replies |= known
             elif self._is_free(station, until):
-                calls[station], station.sample = (station.sample, own), None
+                calls[station] = (station.sample, own)
+                station.sample = None
         for station, (answered, foreseen) in self._call("answer", calls, until).items():
-            replies, station.foreseen = replies | answered, foreseen
+            replies = replies | answered
+            station.foreseen = foreseen
         return replies
 
     def memories(self) -> Memories:

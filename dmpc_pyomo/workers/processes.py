@@ -27,7 +27,8 @@ def _serve(end: socket.socket) -> None:
     """Until the other end is closed, which also happens when its process is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the owner too, which decides what to do
     end.setblocking(True)
-    worker, pipe = Worker(), Pipe(end)
+    worker = Worker()
+    pipe = Pipe(end)
     pipe.put(None)  # to say that it has started
     with end, contextlib.suppress(ConnectionError):
         pipe.write()
@@ -46,7 +47,8 @@ class _Process:
     def __init__(self, peers: Collection[_Process]) -> None:
         end, far_end = socket.socketpair()
         end.setblocking(False)
-        self._pipe, self._peers = Pipe(end), peers
+        self._pipe = Pipe(end)
+        self._peers = peers
         context = multiprocessing.get_context("spawn")
         self._process = context.Process(target=_serve, args=(far_end,), name="dmpc-worker", daemon=True)
         with far_end:
@@ -67,7 +69,8 @@ class _Process:
         try:
             self._pipe.write()
             while self._owed and (message := self._pipe.read()):
-                self._answer, self._owed = unpacked(message), self._owed - 1
+                self._answer = unpacked(message)
+                self._owed = self._owed - 1
         except OSError:
             self._has_ended = True
 
@@ -82,7 +85,8 @@ class _Process:
             is_late = left == 0
             for process in _ready([one for one in list(self._peers) if one._owed and not one._has_ended], left):
                 process._exchange()
-        answer, self._answer = self._answer, None
+        answer = self._answer
+        self._answer = None
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -144,7 +148,8 @@ class Processes:
         return self._processes[address]
 
     def give_up(self, address: str) -> None:
-        if process := self._processes.pop(address, None):  # none once the pool is closed
+        process = self._processes.pop(address, None)
+        if process:  # none once the pool is closed
             process.end(0.0)
             with contextlib.suppress(OSError):  # the others then take its subsystems
                 self._start()

@@ -22,7 +22,8 @@ class Worker:
             return getattr(self, method)(*arguments)
 
     def start(self, backend: Backend, times: list[float], sizes: dict[str, int]) -> None:
-        self._host, self._sizes = Host(backend, times), sizes
+        self._host = Host(backend, times)
+        self._sizes = sizes
 
     def adopt(self, batches: dict[int, Any], places: dict[str, np.ndarray]) -> dict[int, bool]:
         self._places = places

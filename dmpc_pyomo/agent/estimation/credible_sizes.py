@@ -49,7 +49,8 @@ def with_credible_sizes(
     is_blank = is_doubted & (magnitudes <= resolution)
     scale = np.select([is_blank, is_doubted, is_far], [resolution / NOISE, magnitudes, stated], observer.scale)
     is_sized = observer.is_sized & ~is_blank
-    states, dots = observer.of_kind("state"), observer.of_kind("dot")
+    states = observer.of_kind("state")
+    dots = observer.of_kind("dot")
     scale[dots] = observer.scale[dots] * (scale[states] / observer.scale[states])
     is_sized[dots] = is_sized[states]
     return replace(observer, scale=scale, is_sized=is_sized)
@@ -57,7 +58,8 @@ def with_credible_sizes(
 
 def _effects(member: Neighbour, by_reading: np.ndarray, view: np.ndarray, horizon: int) -> np.ndarray:
     """The most that one unit of each entry moves each reading: at once, or for a state within the horizon."""
-    model, states = member.model, member.observer.states
+    model = member.model
+    states = member.observer.states
     effects = by_reading.copy()
     later = view[model.readings, model.start]
     for _ in range(horizon):

@@ -19,7 +19,8 @@ def undetectable(transition: np.ndarray, readings: np.ndarray) -> list[int]:
             fresh = fresh - fresh @ seen.T @ seen
         _, strengths, directions = np.linalg.svd(fresh, full_matrices=False)
         directions = directions[strengths > _RANK]
-        seen, fresh = np.vstack([seen, directions]), directions @ transition
+        seen = np.vstack([seen, directions])
+        fresh = directions @ transition
     hidden = null_space(seen) if len(seen) else np.eye(len(transition))
     if not hidden.size:
         return []

@@ -87,7 +87,8 @@ def _deviations(option: str, given: Any) -> Deviations:
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, tuple | list) and len(pair) == 2 and all(end is None or check.is_number(end) for end in pair):
-        lower, upper = -math.inf if pair[0] is None else pair[0], math.inf if pair[1] is None else pair[1]
+        lower = -math.inf if pair[0] is None else pair[0]
+        upper = math.inf if pair[1] is None else pair[1]
         if lower <= upper:
             return float(lower), float(upper)
     raise DmpcError(

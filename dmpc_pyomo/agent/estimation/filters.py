@@ -27,7 +27,8 @@ def filters_for(
     named = options._disturbances if isinstance(options._disturbances, list) else []
     owners = {name: _estimating(neighbourhood.members, name, slots[0]) for name, slots in data.items()}
     _correct_sizes(problem, neighbourhood, options)
-    filters, every_view = [], _views(problem, neighbourhood)
+    filters = []
+    every_view = _views(problem, neighbourhood)
     for local, member, views in zip(problem.subsystems, neighbourhood.members, every_view, strict=True):
         if not views:
             raise DmpcError(
@@ -66,7 +67,8 @@ def _correct_sizes(problem: Problem, neighbourhood: Neighbourhood, options: Esti
     for member, given, transition in zip(neighbourhood.members, givens, neighbourhood.predict(givens), strict=True):
         if transition is None:
             continue
-        observer, model = member.observer, member.model
+        observer = member.observer
+        model = member.model
         taken = observer.of_kind("interaction")
         values = observer.guess.copy()
         values[model.unknown] = transition.unknowns.reshape(model.points, -1)[-1]
@@ -86,7 +88,8 @@ def _given_at(member: Neighbour, entries: np.ndarray, parameters: np.ndarray) ->
 
 def _views(problem: Problem, neighbourhood: Neighbourhood) -> list[list[np.ndarray]]:
     """Each subsystem's slopes at the initial values, and a little off them, where it can be solved."""
-    parameters, members = problem.parameters, neighbourhood.members
+    parameters = problem.parameters
+    members = neighbourhood.members
     start = neighbourhood.published, list(neighbourhood.unknowns)
     views: list[list[np.ndarray]] = [[] for _ in members]
     for nudge in (0.0, _NUDGE):
@@ -111,7 +114,9 @@ def _declared_limits(local: LocalProblem, member: Neighbour) -> np.ndarray:
 def _limits(
     local: LocalProblem, member: Neighbour, uncertainty: Uncertainty, chosen: dict[str, tuple[float, float]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    observer, model, none = member.observer, member.model, (-np.inf, np.inf)
+    observer = member.observer
+    model = member.model
+    none = (-np.inf, np.inf)
     declared = dict(zip(observer.names, _declared_limits(local, member).T.tolist(), strict=True)) | chosen
     estimated = [declared.get(handle.name, none) for handle in uncertainty.handles]
     at_end = [

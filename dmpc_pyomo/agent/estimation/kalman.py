@@ -13,7 +13,8 @@ class KalmanFilter:
     """Noise acts on the equations during a sample, so a reading at its end may depend on any variable."""
 
     def __init__(self, member: Neighbour, uncertainty: Uncertainty) -> None:
-        self.member, self.uncertainty = member, uncertainty
+        self.member = member
+        self.uncertainty = uncertainty
         self.places = np.array([handle.place for handle in uncertainty.handles], dtype=np.intp)
         self.factors = np.array([handle.factor for handle in uncertainty.handles])
         self.mean = np.array([handle.start for handle in uncertainty.handles])
@@ -28,11 +29,13 @@ class KalmanFilter:
 
     def restart(self) -> None:
         """Trust the estimate no more than at the start."""
-        self.root, self.unbounded = np.diag(self.uncertainty.initial_error), self.mean
+        self.root = np.diag(self.uncertainty.initial_error)
+        self.unbounded = self.mean
 
     def update(self, given: np.ndarray, transition: Transition, readings: np.ndarray, doubt: np.ndarray) -> None:
         """Move on by `transition`, and correct by the readings that are not NaN."""
-        read, count = np.flatnonzero(np.isfinite(readings)), self.state_count
+        read = np.flatnonzero(np.isfinite(readings))
+        count = self.state_count
         gain, self.root = self.advanced(self.root, transition.slopes, read, given[-1], doubt)
         surprise = readings[read] - transition.outputs[self.member.model.readings][read]
         self.mean = np.concatenate([transition.outputs[:count], self.mean[count:]]) + gain @ surprise
@@ -54,7 +57,10 @@ class KalmanFilter:
         self, root: np.ndarray, slopes: np.ndarray, read: np.ndarray, passes: float, doubt: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gain of the sensors that are `read`, and the root after them. `doubt` is that of the interactions."""
-        uncertainty, model, count, sensors = self.uncertainty, self.member.model, self.state_count, len(read)
+        uncertainty = self.uncertainty
+        model = self.member.model
+        count = self.state_count
+        sensors = len(read)
         slopes = slopes[np.concatenate([model.readings.start + read, np.arange(count)])]
         # Times its transpose, this is the covariance of the readings, the states and the disturbances.
         spread = np.zeros((sensors + len(root), sensors + 2 * len(root) + doubt.shape[1]))
@@ -76,4 +82,5 @@ class KalmanFilter:
         return {"mean": self.mean.copy(), "root": self.root.copy()}
 
     def restore(self, snapshot: dict[str, np.ndarray]) -> None:
-        self.mean, self.root = snapshot["mean"].copy(), snapshot["root"].copy()
+        self.mean = snapshot["mean"].copy()
+        self.root = snapshot["root"].copy()

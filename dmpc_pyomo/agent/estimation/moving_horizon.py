@@ -27,7 +27,8 @@ Limits = Callable[[], tuple[np.ndarray, np.ndarray]]
 class MovingHorizon(KalmanFilter):
     def __init__(self, member: Neighbour, uncertainty: Uncertainty, window: int, limits: Limits) -> None:
         super().__init__(member, uncertainty)
-        self._window, self._limits = window, limits
+        self._window = window
+        self._limits = limits
         places = (tuple(part.tolist()) for part in (self.places, uncertainty.noise_places))
         self._solver = _solver(member.model, *places, member.doubt_count, window)
         self._past: dict[str, np.ndarray] = {}  # a row a sample; "prior" and "prior_root" are from its start
@@ -49,7 +50,8 @@ class MovingHorizon(KalmanFilter):
         instance, sizes = self._instance()
         result = self._solver.solve(instance, sizes)
         if result.solved:
-            count, real = len(self.mean), len(self._past["given"])
+            count = len(self.mean)
+            real = len(self._past["given"])
             stages = result.variables[count:].reshape(self._window, -1)[-real:]
             self._past["estimate"], self._past["unknowns"] = (
                 stages[:, :count],
@@ -62,11 +64,17 @@ class MovingHorizon(KalmanFilter):
 
     def _instance(self) -> tuple[Instance, np.ndarray]:
         """Until the window is full, it starts with samples in which no time passes and nothing is read."""
-        past, uncertainty, count = self._past, self.uncertainty, len(self.mean)
+        past = self._past
+        uncertainty = self.uncertainty
+        count = len(self.mean)
         idle = self._window - len(past["given"])
         rows = np.maximum(np.arange(self._window) - idle, 0)
-        given, readings, estimates = past["given"][rows], past["readings"][rows], past["estimate"][rows]
-        given[:idle, -1], readings[:idle], estimates[:idle] = 0.0, np.nan, past["prior"][0]
+        given = past["given"][rows]
+        readings = past["readings"][rows]
+        estimates = past["estimate"][rows]
+        given[:idle, -1] = 0.0
+        readings[:idle] = np.nan
+        estimates[:idle] = past["prior"][0]
         given[:, self.places] = 0.0
         is_read = np.isfinite(readings)
         noises = np.zeros((self._window, count + readings.shape[1] + self.member.doubt_count))
@@ -105,17 +113,27 @@ def _solver(
     model: SampleModel, places: tuple[int, ...], noise_places: tuple[int, ...], doubts: int, window: int
 ) -> ScaledSolver:
     """Least squares in errors of unit variance: of the prior, and of each sample's equations, sensors and links."""
-    count, states, sensors = len(places), model.states.stop, model.readings.stop - model.readings.start
+    count = len(places)
+    states = model.states.stop
+    sensors = model.readings.stop - model.readings.start
     prior, factors, noise_factors, drift, prior_error = (ca.SX.sym("s", count) for _ in range(5))
-    root, sensor_noise = ca.SX.sym("root", count, count), ca.SX.sym("noise", sensors)
-    variables, parameters = [prior_error], [prior, ca.vec(root), factors, noise_factors, drift, sensor_noise]
-    before, cost, rows = prior + ca.mtimes(root, prior_error), ca.sumsqr(prior_error), []
+    root = ca.SX.sym("root", count, count)
+    sensor_noise = ca.SX.sym("noise", sensors)
+    variables = [prior_error]
+    parameters = [prior, ca.vec(root), factors, noise_factors, drift, sensor_noise]
+    before = prior + ca.mtimes(root, prior_error)
+    cost = ca.sumsqr(prior_error)
+    rows = []
     for _ in range(window):
-        after, noise = ca.SX.sym("s", count), ca.SX.sym("w", count)
-        unknowns, given = ca.SX.sym("z", model.function.numel_in(0)), ca.SX.sym("given", model.given_count)
+        after = ca.SX.sym("s", count)
+        noise = ca.SX.sym("w", count)
+        unknowns = ca.SX.sym("z", model.function.numel_in(0))
+        given = ca.SX.sym("given", model.given_count)
         error, readings, is_read = (ca.SX.sym("y", sensors) for _ in range(3))
-        entries, heard = given.elements(), model.interactions
-        doubt, misheard = ca.SX.sym("doubt", heard.stop - heard.start, doubts), ca.SX.sym("v", doubts)
+        entries = given.elements()
+        heard = model.interactions
+        doubt = ca.SX.sym("doubt", heard.stop - heard.start, doubts)
+        misheard = ca.SX.sym("v", doubts)
         if doubts:
             entries[heard] = (column(entries[heard]) + ca.mtimes(doubt, misheard)).elements()
         acting = entries[-1] * noise
@@ -129,5 +147,6 @@ def _solver(
         rows.append(is_read * (readings - predicted) - sensor_noise * error)
         variables += [after, unknowns, noise, error, misheard]
         parameters += [given, readings, is_read, ca.vec(doubt)]
-        before, cost = after, cost + ca.sumsqr(noise) + ca.sumsqr(error) + ca.sumsqr(misheard)
+        before = after
+        cost = cost + ca.sumsqr(noise) + ca.sumsqr(error) + ca.sumsqr(misheard)
     return ScaledSolver(Nlp(column(variables), column(parameters), cost, column(rows)), EmbeddedIpopt())

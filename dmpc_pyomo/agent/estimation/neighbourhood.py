@@ -48,8 +48,11 @@ class Neighbour:
 
     def given(self, states: np.ndarray, inputs: np.ndarray, parameters: np.ndarray, passes: bool) -> np.ndarray:
         """What its model needs, but for the interactions. `states` and `inputs` are its own."""
-        model, given = self.model, np.zeros(self.model.given_count)
-        given[model.start], given[model.inputs], given[-1] = states, inputs, passes
+        model = self.model
+        given = np.zeros(self.model.given_count)
+        given[model.start] = states
+        given[model.inputs] = inputs
+        given[-1] = passes
         given[model.data] = np.concatenate([parameters[self.observer.bound_tape.parameters], self.constants])
         return given
 
@@ -73,7 +76,8 @@ class Neighbourhood:
         for group in groups.values():
             model = SampleModel([observers[index] for index in group], problem.outline.sample_time or 0.0, points)
             for constants, index in zip(model.compiled.constants, group, strict=True):
-                one, local = observers[index], problem.subsystems[index]
+                one = observers[index]
+                local = problem.subsystems[index]
                 takes, gives = (
                     (links * points + np.arange(points)[:, None]).ravel() for links in (one.takes, one.gives)
                 )
@@ -109,7 +113,8 @@ class Neighbourhood:
                 if not exchange or (given[member.model.interactions] != heard).any():
                     given[member.model.interactions] = heard
                     found[index] = self.predict_one(index, given)
-                if (transition := found[index]) is not None:
+                transition = found[index]
+                if transition is not None:
                     gaps[member.gives] = transition.outputs[member.model.sources] - self.published[member.gives]
                     terms[member.gives] += transition.source_terms
             if (np.abs(gaps) <= _TOLERANCE * terms).all():
@@ -129,7 +134,9 @@ class Neighbourhood:
 
     def _consistent_change(self, found: list[Transition | None], gaps: np.ndarray) -> np.ndarray:
         """Each also publishes how its sources follow its interactions, so that a recycle closes in a step."""
-        rows, columns, values = [np.arange(len(gaps))], [np.arange(len(gaps))], [np.ones(len(gaps))]
+        rows = [np.arange(len(gaps))]
+        columns = [np.arange(len(gaps))]
+        values = [np.ones(len(gaps))]
         for member, transition in zip(self.members, found, strict=True):
             if transition is not None:
                 slopes = transition.slopes[member.model.sources, member.model.interactions]

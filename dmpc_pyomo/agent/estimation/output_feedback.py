@@ -50,7 +50,8 @@ class OutputFeedback:
     def _slots_of(self, formulation: Formulation, index: int, data: dict[str, np.ndarray]) -> list[Any]:
         """Where each of a subsystem's estimates goes in the controller's parameters."""
         own = self._filters[index]
-        member, disturbances = own.member, own.uncertainty.handles[own.state_count :]
+        member = own.member
+        disturbances = own.uncertainty.handles[own.state_count :]
         rows = [handle.place - member.model.offsets.start for handle in disturbances if handle.name not in data]
         offsets = iter(offset_equations(formulation, index, [member.observer.equation_names[row] for row in rows]))
         states = self._problem.slots.states[member.states].tolist()
@@ -58,12 +59,14 @@ class OutputFeedback:
 
     def take(self, readings: np.ndarray, _: np.ndarray, is_due: np.ndarray, parameters: np.ndarray) -> dict[int, str]:
         """Put the estimates into `parameters`, and return why some subsystems have none."""
-        last, filters = self._last, self._filters
+        last = self._last
+        filters = self._filters
         inputs = last.get("inputs", parameters[self._problem.slots.last_inputs])
         givens = [
             one.given(inputs[one.member.inputs], last.get("parameters", parameters), bool(last)) for one in filters
         ]
-        own_readings, before = np.split(readings, self._sensor_ends), [one.snapshot() for one in filters]
+        own_readings = np.split(readings, self._sensor_ends)
+        before = [one.snapshot() for one in filters]
         lost = {}
         with quiet_numerics():
             transitions = self._neighbourhood.predict(givens)
@@ -90,7 +93,8 @@ class OutputFeedback:
             for index in sorted(wild.union(self._unusable(parameters))):
                 lost[index] = "its readings are left out, as they lead far outside its bounds or its model's domain"
                 filters[index].restore(before[index])
-                if (transition := transitions[index]) is not None:
+                transition = transitions[index]
+                if transition is not None:
                     filters[index].update(givens[index], transition, own_readings[index] * np.nan, doubts[index])
                 self._write(index, parameters)
         return lost
@@ -98,7 +102,8 @@ class OutputFeedback:
     def _start_again(self, index: int, given: np.ndarray, readings: np.ndarray, doubt: np.ndarray) -> None:
         given[-1] = 0.0
         self._filters[index].restart()
-        if (transition := self._neighbourhood.predict_one(index, given)) is not None:
+        transition = self._neighbourhood.predict_one(index, given)
+        if transition is not None:
             self._filters[index].update(given, transition, readings, doubt)
 
     def _unusable(self, parameters: np.ndarray) -> list[int]:
@@ -106,14 +111,16 @@ class OutputFeedback:
         return sorted({*self._domain.outside(parameters).tolist(), *not_finite})
 
     def _bounded(self, index: int, states: np.ndarray) -> np.ndarray:
-        local, observer = self._problem.subsystems[index], self._filters[index].member.observer
+        local = self._problem.subsystems[index]
+        observer = self._filters[index].member.observer
         decisions = observer.decisions[observer.states]
         return np.clip(states, local.lower[decisions], local.upper[decisions])
 
     def _excess(self, index: int) -> float:
         """How far the readings put a state outside its hard bounds, in its own size."""
         own = self._filters[index]
-        states, observer = own.unbounded[: own.state_count], own.member.observer
+        states = own.unbounded[: own.state_count]
+        observer = own.member.observer
         inside = self._bounded(index, states)
         sizes = np.maximum(observer.scale[observer.states], np.abs(inside))
         return float((np.abs(states - inside) / sizes).max(initial=0.0))
@@ -161,5 +168,6 @@ class OutputFeedback:
             )
         for one, own in zip(self._filters, snapshot["filters"], strict=True):
             one.restore(own)
-        self._neighbourhood.published, self._neighbourhood.unknowns = snapshot["published"], list(snapshot["unknowns"])
+        self._neighbourhood.published = snapshot["published"]
+        self._neighbourhood.unknowns = list(snapshot["unknowns"])
         self._last = snapshot["last"]

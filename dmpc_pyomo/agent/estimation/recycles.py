@@ -21,7 +21,8 @@ _LONGEST_CYCLE = 120  # samples until all of a loop are due together
 def check_recycles(filters: list[KalmanFilter], views: list[list[np.ndarray]], periods: list[int]) -> None:
     """Refuse a loop whose errors grow both at the initial values and a little off them."""
     for loop in _loops(filters):
-        own, own_periods = [filters[index] for index in loop], [periods[index] for index in loop]
+        own = [filters[index] for index in loop]
+        own_periods = [periods[index] for index in loop]
         size = sum(len(one.mean) + len(one.member.gives) for one in own)
         if size > _LARGEST or math.lcm(*own_periods) > _LONGEST_CYCLE:
             continue
@@ -87,7 +88,8 @@ def _growing(loop: list[int], filters: list[KalmanFilter], views: list[np.ndarra
     transition[np.concatenate([np.arange(len(one.mean)) < one.state_count for one in filters])] = states
     correction = block_diag(*_settled_gains(loop, pairs, periods)) @ readings
     period_of = np.repeat(periods, [len(one.mean) for one in filters])[:, None]
-    sizes, samples = np.concatenate([one.uncertainty.sizes for one in filters]), math.lcm(*periods)
+    sizes = np.concatenate([one.uncertainty.sizes for one in filters])
+    samples = math.lcm(*periods)
     cycle = np.diag(sizes)
     for sample in range(1, samples + 1):
         cycle = (transition - correction * (sample % period_of == 0)) @ cycle

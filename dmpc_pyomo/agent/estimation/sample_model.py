@@ -46,12 +46,16 @@ class SampleModel:
     def __init__(self, members: list[ObserverModel], sample_time: float, points: int) -> None:
         like = members[0]
         self.compiled = compiled = Compiled([member.bound_tape for member in members], algebra=FORGIVING)
-        self.points, self.unknown = points, like.of_kind("discrete", "algebraic", "dot")
-        states, taken, inputs = like.states, like.of_kind("interaction"), like.of_kind("input")
+        self.points = points
+        self.unknown = like.of_kind("discrete", "algebraic", "dot")
+        states = like.states
+        taken = like.of_kind("interaction")
+        inputs = like.of_kind("input")
         counts = len(states), len(like.determines), len(taken) * points, compiled.data.numel(), len(inputs)
         self.start, self.offsets, self.interactions, self.data, self.inputs = _parts(*counts)
         self.states, self.readings, self.sources = _parts(len(states), len(like.sensors), len(like.gives) * points)
-        given, unknowns = ca.SX.sym("given", sum(counts) + 1), ca.SX.sym("w", len(self.unknown) * points)
+        given = ca.SX.sym("given", sum(counts) + 1)
+        unknowns = ca.SX.sym("w", len(self.unknown) * points)
         self.given_count = given.numel()
         sizes = TermSizes([member.bound_tape for member in members], ("equations", "sources"))
         residuals, outputs, *terms = self._collocate(like, sample_time, unknowns, given, sizes)
@@ -61,8 +65,10 @@ class SampleModel:
         self.publishes_estimates = bool(ca.depends_on(column(outputs.elements()[self.sources]), own))
         both = ca.densify(ca.vertcat(residuals, outputs))
         slopes = ca.jacobian(both, ca.vertcat(unknowns, pick(given, np.arange(self.inputs.start))))
-        self._shape, self._pattern = slopes.shape, tuple(np.array(slopes.sparsity().get_triplet(), dtype=np.intp))
-        self._values, self._slopes = Buffered([unknowns, given], [both]), Buffered([unknowns, given], [slopes])
+        self._shape = slopes.shape
+        self._pattern = tuple(np.array(slopes.sparsity().get_triplet(), dtype=np.intp))
+        self._values = Buffered([unknowns, given], [both])
+        self._slopes = Buffered([unknowns, given], [slopes])
         self._rows = residuals.numel()
         rows = ca.vertcat(compiled.outputs["equations"], compiled.outputs["readings"])
         self._instant = ca.Function(
@@ -73,7 +79,8 @@ class SampleModel:
         self, like: ObserverModel, sample_time: float, unknowns: ca.SX, given: ca.SX, sizes: TermSizes
     ) -> list[ca.SX]:
         """The residuals, the outputs, and the magnitudes of the terms of the residuals and of the sources."""
-        known, passes = given.elements(), given[self.given_count - 1]
+        known = given.elements()
+        passes = given[self.given_count - 1]
         start = dict(zip(like.states.tolist(), known[self.start], strict=True))
         data = known[self.data]
         for place, value in zip(like.previous, start.values(), strict=True):
@@ -91,7 +98,10 @@ class SampleModel:
         for state, dot in zip(like.of_kind("state").tolist(), like.of_kind("dot"), strict=True):
             for point in range(self.points):
                 entries[point, state] = start[state] + passes * ca.dot(ca.DM(integrals[point]), column(entries[:, dot]))
-        residuals, sources, row_terms, source_terms = [], [], [], []
+        residuals = []
+        sources = []
+        row_terms = []
+        source_terms = []
         for now, cell in zip(entries, cells(self.points), strict=True):
             for place, value, at_start in zip(like.instant, cell, AT_START, strict=False):
                 if place >= 0:
@@ -149,7 +159,8 @@ class SampleModel:
         return self._terms(unknowns, given)[0] + np.bincount(rows, terms, self._rows)[: self._rows]
 
     def _solve_in(self, given: np.ndarray, unknowns: np.ndarray, sizes: np.ndarray) -> Transition | None:
-        rows, count = self._rows, len(unknowns)
+        rows = self._rows
+        count = len(unknowns)
 
         def linearised(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """All the slopes, the equations' own free of units, and the equations' sizes."""
@@ -167,7 +178,8 @@ class SampleModel:
         found = find_root(lambda at: self._values(at, given)[0][:rows], factorise, unknowns, sizes)
         if found is None:
             return None
-        (values,), (slopes, matrix, row_sizes) = self._values(found, given), linearised(found)
+        (values,) = self._values(found, given)
+        (slopes, matrix, row_sizes) = linearised(found)
         if not (np.isfinite(values).all() and np.abs(values[:rows] / row_sizes).max(initial=0.0) <= _TOLERANCE):
             return None
         # A slope by a parameter may be undefined, as that of a power by its exponent at zero.

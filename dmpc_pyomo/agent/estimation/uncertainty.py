@@ -48,8 +48,11 @@ class Assessor:
     """`views` are the model's slopes over one sample: at the initial values, and then a little off them."""
 
     def __init__(self, member: Neighbour, data: np.ndarray, views: list[np.ndarray], period: int, horizon: int) -> None:
-        self._member, self._period, self._horizon = member, period, horizon
-        observer, model = member.observer, member.model
+        self._member = member
+        self._period = period
+        self._horizon = horizon
+        observer = member.observer
+        model = member.model
         by_equation, by_reading = model.instant_slopes(observer, data)
         self._states = [
             Handle(observer.names[entry], place, 1.0, observer.scale[entry], observer.guess[entry])
@@ -61,7 +64,8 @@ class Assessor:
             if entry >= 0:
                 moved = dots.get(entry, entry)
                 factor = by_equation[row, moved] * observer.scale[moved] / observer.scale[entry] or 1.0
-                name, place = observer.names[entry], model.offsets.start + row
+                name = observer.names[entry]
+                place = model.offsets.start + row
                 self.offsets[name] = Handle(f"{name}.disturbance", place, factor, observer.scale[entry])
         sizes = np.abs(by_reading) @ observer.scale
         # A state that starts at zero and has no bounds says nothing of its size, but a sensor's noise does.
@@ -71,7 +75,8 @@ class Assessor:
         self._views = sorted(views, key=lambda view: not view[model.readings, : model.offsets.stop].any(axis=1).all())
 
     def uncertainty(self, options: Estimator, named: list[Handle]) -> Uncertainty:
-        observer, count = self._member.observer, len(self._states)
+        observer = self._member.observer
+        count = len(self._states)
         view = self._detectable_view(self._states, self._views)
         handles = self._states + (self._automatic(view) if options._disturbances is True else named)
         if named:
@@ -99,7 +104,8 @@ class Assessor:
         return columns * [handle.factor * _unit(handle) for handle in handles]
 
     def _system(self, view: np.ndarray, handles: list[Handle]) -> tuple[np.ndarray, np.ndarray]:
-        slopes, count = self._scaled(view, handles), len(self._states)
+        slopes = self._scaled(view, handles)
+        count = len(self._states)
         return np.vstack([slopes[:count], np.eye(len(handles))[count:]]), slopes[count:]
 
     def _detectable_view(self, handles: list[Handle], views: list[np.ndarray]) -> np.ndarray:
@@ -119,7 +125,8 @@ class Assessor:
         )
 
     def _automatic(self, view: np.ndarray) -> list[Handle]:
-        candidates, states = list(self.offsets.values()), {state.name for state in self._states}
+        candidates = list(self.offsets.values())
+        states = {state.name for state in self._states}
         is_state = np.array([name in states for name in self.offsets], dtype=bool)
         chosen = distinguishable(self._scaled(view, self._states), self._scaled(view, candidates), is_state)
         return [candidates[place] for place in chosen]
@@ -129,9 +136,11 @@ class Assessor:
         transition, readings = self._system(view, handles)
         peaks = np.zeros(len(handles))
         for _ in range(max(self._horizon, min(len(handles), 100))):
-            peaks, readings = np.fmax(peaks, np.abs(readings).max(axis=0, initial=0.0)), readings @ transition
+            peaks = np.fmax(peaks, np.abs(readings).max(axis=0, initial=0.0))
+            readings = readings @ transition
         sizes = np.array([_unit(handle) for handle in handles]) / np.where((peaks > 0) & (peaks < np.inf), peaks, 1.0)
-        observer, count = self._member.observer, len(self._states)
+        observer = self._member.observer
+        count = len(self._states)
         unsized = {observer.names[entry] + ".disturbance" for entry in np.flatnonzero(~observer.is_sized)}
         most = [np.inf if handle.name in unsized else handle.size for handle in handles[count:]]
         sizes[count:] = np.minimum(sizes[count:], most)

@@ -42,18 +42,26 @@ class BarrierSteps:
     """It works on the live members alone. Each trial becomes the members' iterate."""
 
     def __init__(self, members: BatchState, request: StartBarrier) -> None:
-        self._members, self._structure, self._unit = members, members.structure, request.unit
+        self._members = members
+        self._structure = members.structure
+        self._unit = request.unit
         self._live = live = np.flatnonzero(members.is_live)
-        own, start = self._structure.variables, members.start if request.restarts else members.iterate
+        own = self._structure.variables
+        start = members.start if request.restarts else members.iterate
         members.iterate = start
         members.resize()
-        members.proximal_multiplier, members.curvature_life[:] = np.ones_like(members.proximal_multiplier), 0
-        data, self._typical = members.data[live], members.sizes[live]
-        self._data, typical, (lower, upper) = data, self._typical, (limit[live] for limit in members.limits)
+        members.proximal_multiplier = np.ones_like(members.proximal_multiplier)
+        members.curvature_life[:] = 0
+        data = members.data[live]
+        self._typical = members.sizes[live]
+        self._data = data
+        typical = self._typical
+        (lower, upper) = (limit[live] for limit in members.limits)
         softness = np.zeros_like(lower) if members.softness is None else members.softness[live]
         if request.goal != "optimise":
             data[:, -1] = 0.0
-            lower, upper = np.where(softness > 0, -np.inf, lower), np.where(softness > 0, np.inf, upper)
+            lower = np.where(softness > 0, -np.inf, lower)
+            upper = np.where(softness > 0, np.inf, upper)
             softness = np.zeros_like(lower)
         self._limits = lower, upper
         margin = request.push * np.minimum(typical, (upper - lower)[:, own])
@@ -62,9 +70,12 @@ class BarrierSteps:
         point = self._linearise(variables, multipliers, request.prices)
         self._weights = _weights_of_parts(members, point, request)
         self._sizes = sizes = point.sizes
-        sizes[:, own], self._cost_size, self._spread = typical, point.cost_size, point.spread
+        sizes[:, own] = typical
+        self._cost_size = point.cost_size
+        self._spread = point.spread
         # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
-        runs, known = self._structure.contribution_runs, members.contribution_sizes[live]
+        runs = self._structure.contribution_runs
+        known = members.contribution_sizes[live]
         self._widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
         compliance = sizes**2 / (COST_SIZE * request.unit * self._weights)
         # A bound has no such give, so that the equations are never evaluated outside it.
@@ -91,7 +102,9 @@ class BarrierSteps:
         return every
 
     def progress(self) -> Progress:
-        members, trial, own = self._members, self._trial, self._structure.contributions
+        members = self._members
+        trial = self._trial
+        own = self._structure.contributions
         members.iterate = members.iterate.copy()
         members.iterate.variables[self._live] = trial.variables
         members.iterate.multipliers[self._live] = trial.rows.active_multipliers()
@@ -109,7 +122,8 @@ class BarrierSteps:
         if self._accepted is not self._trial:
             self._cost_size = self._trial.point.cost_size
         self._accepted = here = self._trial
-        structure, point = self._structure, here.point
+        structure = self._structure
+        point = here.point
         stiffness, force, self._stretch = here.rows.springs(point.values, request.barrier)
         unit = self._unit * self._weights / self._sizes**2
         self._damping = np.zeros_like(stiffness)
@@ -133,7 +147,8 @@ class BarrierSteps:
         return change, pulls
 
     def reach(self, prices: np.ndarray) -> Reach:
-        structure, point = self._structure, self._accepted.point
+        structure = self._structure
+        point = self._accepted.point
         change, multipliers = self._newton_step(prices)
         self._step = change[:, structure.variables]
         primal, dual, slope = self._accepted.rows.aim(change, multipliers)

@@ -55,9 +55,12 @@ class BatchState:
     """Every array has a row a member."""
 
     def __init__(self, structure: CompiledNlp, problems: Sequence[LocalProblem], times: list[float]) -> None:
-        self.structure, self.problems, self.times = structure, problems, times
+        self.structure = structure
+        self.problems = problems
+        self.times = times
         self.subsystems = np.array([local.index for local in problems])
-        shape, contributions = (len(problems), structure.row_count), len(structure.layout.contributions)
+        shape = (len(problems), structure.row_count)
+        contributions = len(structure.layout.contributions)
         self.inputs = np.array([local.inputs for local in problems], dtype=np.intp)
         self.states = np.array([local.states for local in problems], dtype=np.intp)
         self.guess = np.array([local.guess for local in problems])
@@ -65,7 +68,8 @@ class BatchState:
         self.guessed_sizes = self._declared_sizes.take(structure.variable_runs.name, axis=1)  # of each variable
         self.found_sizes = np.zeros_like(self._declared_sizes)  # those of an answer that the guesses had spoiled
         self.met = np.zeros_like(self._declared_sizes)  # the largest values that two plans in a row have had
-        self._lower, self._upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+        self._lower = np.full(shape, -np.inf)
+        self._upper = np.full(shape, np.inf)
         self._upper[:, structure.inequalities] = 0.0
         self._lower[:, structure.equalities] = self._upper[:, structure.equalities] = 0.0
         for position, local in enumerate(problems):
@@ -105,7 +109,8 @@ class BatchState:
         for position, subsystem in enumerate(self.subsystems.tolist() if sample.bounds else ()):
             if subsystem in sample.bounds:
                 self._set_bounds(position, *sample.bounds[subsystem])
-        self.sample, self._modes = sample, sample.modes[self.subsystems]
+        self.sample = sample
+        self._modes = sample.modes[self.subsystems]
         self.data = np.concatenate([data, (self._modes == Mode.FREE)[:, None]], axis=1)
         is_holding = self._modes == Mode.HOLDING
         self.limits: tuple[np.ndarray, np.ndarray] = (
@@ -164,7 +169,8 @@ class BatchState:
     def unpriced(self, variables: np.ndarray | None = None) -> Linearisation:
         """The members' problems with their own costs alone, whether they hold or not."""
         variables = self.iterate.variables if variables is None else variables
-        data, terms = np.column_stack([self.data[:, :-1], np.ones(len(variables))]), (0.0, 0.0, 0.0)
+        data = np.column_stack([self.data[:, :-1], np.ones(len(variables))])
+        terms = (0.0, 0.0, 0.0)
         return self.structure.linearise(variables, self.iterate.multipliers, data, terms, self.sizes, self.limits)
 
     @property
@@ -180,7 +186,9 @@ class BatchState:
 
     def _shift(self, samples: int, extrapolation: float) -> None:
         """A shifted plan needs much the same correction sample after sample, so the last is applied in advance."""
-        structure, solved, before = self.structure, self.iterate, self.start
+        structure = self.structure
+        solved = self.iterate
+        before = self.start
         start = solved
         for _ in range(samples):
             start = Iterate(
@@ -189,7 +197,9 @@ class BatchState:
             )
         self.start = self.iterate = start
         if extrapolation:
-            now, last, earlier = start.multipliers, solved.multipliers, before.multipliers
+            now = start.multipliers
+            last = solved.multipliers
+            earlier = before.multipliers
             moved = now + extrapolation * (last - earlier)
             # No limit may become active on its wrong side.
             is_free = ((last == 0) & (earlier != 0)) | (moved * np.where(now == 0, last, now) <= 0)
@@ -198,7 +208,8 @@ class BatchState:
             self.iterate = Iterate(self.clipped(variables), np.where(is_free, 0.0, moved))
 
     def _holding_limits(self, is_holding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        structure, last_inputs = self.structure, self.sample.last_inputs[self.inputs]
+        structure = self.structure
+        last_inputs = self.sample.last_inputs[self.inputs]
         names = structure.variable_runs.name[structure.is_input]
         held = np.full_like(self._lower, np.nan)
         held[:, np.flatnonzero(structure.is_input)] = last_inputs[:, np.unique(names, return_inverse=True)[1]]

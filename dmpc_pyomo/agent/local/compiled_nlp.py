@@ -26,13 +26,15 @@ class CompiledNlp:
 
     def __init__(self, members: Sequence[LocalProblem], backend: Backend) -> None:
         self.layout = layout = members[0].layout
-        self._backend, self.has_chosen_solver = backend, not isinstance(backend, QuadraticFirst)
+        self._backend = backend
+        self.has_chosen_solver = not isinstance(backend, QuadraticFirst)
         self.compiled = compiled = Compiled([member.bound_tape for member in members])
         parts = layout.variables, layout.inequalities, layout.contributions, layout.equalities
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         self.variables, self.inequalities, self.contributions, self.equalities = map(slice, ends, ends[1:])
         self.row_count = ends[-1]
-        weight, outputs = ca.SX.sym("weight"), compiled.outputs
+        weight = ca.SX.sym("weight")
+        outputs = compiled.outputs
         rows = ca.vertcat(outputs["inequalities"], outputs["contributions"], outputs["equalities"])
         self.model = model = Nlp(compiled.variables, ca.vertcat(compiled.data, weight), weight * outputs["cost"], rows)
         self.linearise = Lineariser(model.variables, model.parameters, model.cost, rows, layout)
@@ -41,8 +43,10 @@ class CompiledNlp:
         self.kkt = kkt_for((rows.numel(), ends[1]), *entries, slice(ends[2] - ends[1], ends[3] - ends[1]))
         self.has_cost = bool(ca.depends_on(outputs["cost"], model.variables))
         self.seems_quadratic = model.is_quadratic()
-        self.variable_runs, self.contribution_runs = Runs(layout.variables), Runs(layout.contributions)
-        self.is_input, self.is_slack = layout.of_kind("input"), layout.of_kind("slack")
+        self.variable_runs = Runs(layout.variables)
+        self.contribution_runs = Runs(layout.contributions)
+        self.is_input = layout.of_kind("input")
+        self.is_slack = layout.of_kind("slack")
         self.tells_size = layout.tells_size()
         self.plan = np.array(layout.plan, dtype=np.intp)
         nearest: dict[int, int] = {}
@@ -51,7 +55,8 @@ class CompiledNlp:
                 nearest[name] = position
         self.after_one_sample = np.array(list(nearest.values()), dtype=np.intp)  # of each named variable
         later = [shifted(labels, layout.points_per_sample) + start for labels, start in zip(parts, ends, strict=False)]
-        self.later_variables, self.later_rows = later[0], np.concatenate(later)
+        self.later_variables = later[0]
+        self.later_rows = np.concatenate(later)
 
     def on_contributions(self, values: np.ndarray) -> np.ndarray:
         """An array over all the rows, which is zero but for the contributions."""
@@ -62,7 +67,8 @@ class CompiledNlp:
     @functools.cached_property
     def nlp(self) -> Nlp:
         """The local problem. Its parameters are the data, prices, targets and proximal weights."""
-        model, contributions = self.model, self.compiled.outputs["contributions"]
+        model = self.model
+        contributions = self.compiled.outputs["contributions"]
         price, target, weight = (ca.SX.sym(name, contributions.numel()) for name in ("price", "target", "weight"))
         cost = model.cost + ca.dot(price, contributions) + ca.dot(weight, (contributions - target) ** 2) / 2
         return Nlp(model.variables, ca.vertcat(model.parameters, price, target, weight), cost, model.rows)

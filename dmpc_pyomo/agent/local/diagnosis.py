@@ -43,7 +43,9 @@ def describe_violation(member: LocalProblem, part: str, position: int, amount: f
 
 def explain_local_failure(members: BatchState, at: int, instance: Instance, result: Result) -> tuple[str, bool]:
     """Why the member at this position failed, and whether it is that its hard limits cannot be met."""
-    structure, member, times = members.structure, members.problems[at], members.times
+    structure = members.structure
+    member = members.problems[at]
+    times = members.times
     bounds, inequalities, equalities = firmness_of(structure.layout, member)
     imposed = np.full(len(structure.layout.contributions), _IMPOSED_FIRMNESS)
     firmness = np.concatenate([bounds, inequalities, imposed, equalities])

@@ -56,7 +56,8 @@ class Lineariser:
     """
 
     def __init__(self, variables: Any, data: Any, cost: Any, rows: Any, layout: Layout) -> None:
-        count, total = variables.numel(), variables.numel() + rows.numel()
+        count = variables.numel()
+        total = variables.numel() + rows.numel()
         contributions = slice(count + len(layout.inequalities), total - len(layout.equalities))
         model = _derivatives(
             variables, data, cost, rows, range(contributions.start - count, contributions.stop - count)
@@ -65,17 +66,20 @@ class Lineariser:
         self.hessian_entries = np.array(model.sparsity_out(5).get_triplet(), dtype=np.intp)
         self.pattern = _pattern(layout, self.jacobian_entries, self.hessian_entries, depends_on(cost, variables))
         variables, multipliers, _, _, _, weights = arguments = model.mx_in()
-        typical, (lower, upper, softness) = ca.MX.sym("typical", count), ca.MX.sym("limits", total, 1, 3)
+        typical = ca.MX.sym("typical", count)
+        (lower, upper, softness) = ca.MX.sym("limits", total, 1, 3)
         cost, rows, effective_prices, gradient, transposed, hessian = model(*arguments)
         values = ca.vertcat(variables, rows)
-        below, above = lower - values, upper - values
+        below = lower - values
+        above = upper - values
         imbalance = gradient + multipliers[:count, 0] + ca.mtimes(transposed, multipliers[count:, 0])
 
         scale = ca.fmax(typical, ca.fabs(variables))
         moved = ca.fmax(ca.mtimes(scale.T, ca.fabs(transposed)).T, _SLOPE_SHARE * ca.fabs(rows))
         spread = _zero_unless_finite(ca.vertcat(scale, moved))
         slopes = ca.fmax(_row_sums(ca.fabs(hessian), scale), _SLOPE_SHARE * ca.fabs(gradient))
-        own, sizes = spread[contributions, 0], spread + (spread == 0)
+        own = spread[contributions, 0]
+        sizes = spread + (spread == 0)
         cost_size, unit = _units_of_cost(self.pattern, _zero_unless_finite(slopes * scale), _largest(weights * own**2))
         stiffness = unit / sizes**2
 
@@ -141,7 +145,8 @@ def _units_of_cost(pattern: Pattern, worths: Any, proximal: Any) -> tuple[Any, A
 def _derivatives(variables: Any, data: Any, cost: Any, rows: Any, contributions: range) -> Any:
     own = list(contributions)
     prices, targets, weights = (ca.SX.sym(name, len(own)) for name in ("prices", "targets", "weights"))
-    bound_multipliers, multipliers = ca.SX.sym("z", variables.numel()), ca.SX.sym("y", rows.numel())
+    bound_multipliers = ca.SX.sym("z", variables.numel())
+    multipliers = ca.SX.sym("y", rows.numel())
     forces = ca.SX.sym("forces", rows.numel())
     transposed = ca.jacobian(rows, variables).T
     hessian = ca.triu(ca.hessian(cost + ca.dot(forces, rows), variables)[0])

@@ -15,8 +15,12 @@ class Sensitivity:
     """Members that were not solved do not respond."""
 
     def __init__(self, members: BatchState, solved: LocalSolve, responds: np.ndarray, request: Differentiate) -> None:
-        self._members, self._structure, self._responds = members, members.structure, responds
-        self._solution, self._point, self._prices = members.iterate, solved.point, request.prices
+        self._members = members
+        self._structure = members.structure
+        self._responds = responds
+        self._solution = members.iterate
+        self._point = solved.point
+        self._prices = request.prices
         self._damping = self._structure.on_contributions(request.damping * solved.weights)
         self._qps = solved.point.qps(self._solution.multipliers, self._damping, members.softness)
         self._sides = guessed_sides(self._qps.multipliers, self._qps.lower, self._qps.upper)
@@ -24,7 +28,8 @@ class Sensitivity:
     def slopes(self) -> Slopes:
         """On the present active set."""
         self._active = ActiveSet(self._structure.kkt, self._qps, self._sides)
-        factors, offsets = self._active.factors, self._predict(self._prices)[0][:, self._structure.contributions]
+        factors = self._active.factors
+        offsets = self._predict(self._prices)[0][:, self._structure.contributions]
         reply = Slopes(offsets, factors.slopes(), factors.negative_curvatures)
         if not all_of(self._responds):
             for values in vars(reply).values():
@@ -33,7 +38,9 @@ class Sensitivity:
 
     def qp(self) -> SensitivityQp:
         """With the cost's own gradient. A member that does not respond gets a QP whose solution is no step."""
-        structure, qps, count = self._structure, self._qps, self._structure.variables.stop
+        structure = self._structure
+        qps = self._qps
+        count = self._structure.variables.stop
         effective_prices = structure.on_contributions(self._point.effective_prices)[:, count:]
         gradient = qps.gradient - structure.kkt.transposed_times(qps.jacobian, effective_prices)
         room = np.where(np.arange(structure.row_count) < count, 0.0, np.inf)
@@ -57,13 +64,16 @@ class Sensitivity:
         The whole way is a Newton step on the plant, whose curvature the coordinator has checked. It does not
         count as one for a member in which it frees a limit, since the check then no longer holds.
         """
-        qps, own = self._qps, self._structure.variables
+        qps = self._qps
+        own = self._structure.variables
         change, multipliers = self._predict(prices)
         if share < 1:
-            change, multipliers = share * change, share * multipliers + (1 - share) * self._solution.multipliers
+            change = share * change
+            multipliers = share * multipliers + (1 - share) * self._solution.multipliers
         is_newton = self._responds
         if any_of(is_released := (multipliers * self._sides < 0) & (qps.lower != qps.upper)):
-            multipliers, is_newton = np.where(is_released, 0.0, multipliers), is_newton & ~is_released.any(axis=1)
+            multipliers = np.where(is_released, 0.0, multipliers)
+            is_newton = is_newton & ~is_released.any(axis=1)
         moved = self.moved(step := change[:, own], multipliers)
         if share < 1:
             return moved, None
@@ -78,14 +88,16 @@ class Sensitivity:
 
     def reach(self, prices: np.ndarray) -> Reach:
         """The share of the predicted response at which a limit first becomes active or free."""
-        qps, sides = self._qps, self._sides
+        qps = self._qps
+        sides = self._sides
         change, multipliers = self._predict(prices)
 
         def margins(change: np.ndarray | float, multipliers: np.ndarray) -> np.ndarray:
             room = np.where(sides == 0, np.array([qps.upper - change, change - qps.lower]) / qps.sizes + SLACK, np.inf)
             return np.array([*room, np.where(qps.lower == qps.upper, 0.0, sides * multipliers)])
 
-        start, end = np.maximum(margins(0.0, qps.multipliers), 0.0), margins(change, multipliers)
+        start = np.maximum(margins(0.0, qps.multipliers), 0.0)
+        end = margins(change, multipliers)
         is_crossed = (end < 0) & self._responds[:, None]
         longest = np.where(is_crossed, start / (start - end), 1.0).min(axis=(0, 2))
         return Reach(longest, longest, np.zeros_like(longest))

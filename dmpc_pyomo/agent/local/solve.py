@@ -41,7 +41,10 @@ class LocalSolve:
 
     def __init__(self, members: BatchState, request: Solve, last_step: NewtonStep | None = None) -> None:
         """`last_step` is the one that led to the warm start, if there was one."""
-        self._members, self._structure, self._request, self._last_step = members, members.structure, request, last_step
+        self._members = members
+        self._structure = members.structure
+        self._request = request
+        self._last_step = last_step
         own = self._structure.contributions
         self._small_step = _OF_TOLERANCE * request.tolerance**0.5  # it leaves an error of about its square
         self.limits = members.limits
@@ -62,16 +65,19 @@ class LocalSolve:
 
     def run(self) -> dict[int, Failure]:
         """Why the live members that could not be solved were not, by position. Those stay where they were."""
-        members, structure = self._members, self._structure
+        members = self._members
+        structure = self._structure
         self._expand()
         # A predicted point may have passed a limit, and slopes on the wrong active set would cost a round.
         is_predicted = self._request.follows or self._request.step is not None
         if self._request.inexact_tolerance and not is_predicted and self._may_stop(self.point.error):
             return {}
-        unsolved, last_step = members.is_live, self._last_step
+        unsolved = members.is_live
+        last_step = self._last_step
         if last_step is not None and not any_of(unsolved := unsolved & ~self._is_solved_after(last_step)):
             return {}
-        before, members.iterate = members.iterate, members.iterate.copy()
+        before = members.iterate
+        members.iterate = members.iterate.copy()
         is_chosen = members.is_cold & structure.has_chosen_solver
         unsolved = unsolved & ~self._newton(unsolved & ~is_chosen)
         if not any_of(unsolved):
@@ -80,8 +86,10 @@ class LocalSolve:
         for_solver = unsolved & (is_chosen | (self._request.effort != "newton"))
         failures = {int(at): Failure("Newton's method failed", is_final=False) for at in np.flatnonzero(unsolved)}
         for position in np.flatnonzero(for_solver).tolist():
-            if failure := self._by_solver(position, self._request.effort == "final" or is_chosen[position]):
-                failures[position], for_solver[position] = failure, False
+            failure = self._by_solver(position, self._request.effort == "final" or is_chosen[position])
+            if failure:
+                failures[position] = failure
+                for_solver[position] = False
             else:
                 del failures[position]
         if for_solver.any():
@@ -90,9 +98,11 @@ class LocalSolve:
 
     def _expand(self, chosen: np.ndarray | None = None) -> None:
         """Linearise at the iterate, for the chosen members or all."""
-        members, linearise = self._members, self._structure.linearise
+        members = self._members
+        linearise = self._structure.linearise
         first = members.iterate.variables, members.iterate.multipliers, members.data
-        terms, softness = (self._request.prices, self.targets, self.weights), members.softness
+        terms = (self._request.prices, self.targets, self.weights)
+        softness = members.softness
         if chosen is None or all_of(chosen):
             self.point = linearise(*first, terms, members.sizes, self.limits, softness)
             return
@@ -113,7 +123,8 @@ class LocalSolve:
 
     def _is_solved_after(self, step: NewtonStep) -> np.ndarray:
         """A small error is not enough where the cost is flat: the next step must be negligible too."""
-        error, tolerance = self.point.error, self._request.tolerance
+        error = self.point.error
+        tolerance = self._request.tolerance
         allowed = _OF_TOLERANCE * tolerance
         # The steps shrink as the errors do, which a step that is nearly small can be trusted to show.
         has_shrunk = (step.size <= tolerance**0.5) & (step.size * error <= allowed * step.error_before)
@@ -124,25 +135,27 @@ class LocalSolve:
 
     def _newton(self, wanted: np.ndarray) -> np.ndarray:
         """Returns the members that reached a checked minimum."""
-        members, structure, iterate = self._members, self._structure, self._members.iterate
+        members = self._members
+        structure = self._structure
+        iterate = self._members.iterate
         own = structure.variables
-        pending, solved, proximal_multiplier, is_cold = (
-            wanted,
-            np.zeros_like(wanted),
-            members.proximal_multiplier,
-            any_of(members.is_cold),
-        )
+        pending = wanted
+        solved = np.zeros_like(wanted)
+        proximal_multiplier = members.proximal_multiplier
+        is_cold = any_of(members.is_cold)
         size = np.full(len(wanted), np.inf)
         for _ in range(_NEWTON_STEPS):
             if not any_of(pending):
                 break
             qps = self.point.qps(iterate.multipliers, structure.on_contributions(self.weights), members.softness)
             steps = solve_qps(structure.kkt, qps, pending)
-            step, last = steps.change[:, own], size
+            step = steps.change[:, own]
+            last = size
             size = (np.abs(step) / self.point.sizes[:, own]).max(axis=1)
             moves = pending & steps.is_solved & (size < _MOST_GROWTH * last + self._small_step)
             if all_of(moves):
-                iterate.variables, iterate.multipliers = iterate.variables + step, steps.multipliers
+                iterate.variables = iterate.variables + step
+                iterate.multipliers = steps.multipliers
             else:
                 iterate.variables[moves] += step[moves]
                 iterate.multipliers[moves] = steps.multipliers[moves]
@@ -153,10 +166,10 @@ class LocalSolve:
                     & self.weights.any(axis=1)
                 )
                 rises &= np.isfinite(self.point.error)
-                members.proximal_multiplier, size = (
-                    np.where(rises, 10 * members.proximal_multiplier, members.proximal_multiplier),
-                    np.where(rises, np.inf, size),
+                members.proximal_multiplier = np.where(
+                    rises, 10 * members.proximal_multiplier, members.proximal_multiplier
                 )
+                size = np.where(rises, np.inf, size)
                 pending = moves | rises
                 if not any_of(pending):
                     break
@@ -167,13 +180,15 @@ class LocalSolve:
             taken = NewtonStep(size, self.point.error.copy())
             self._expand(pending)
             is_done = moves & self._is_solved_after(taken)
-            solved, pending = solved | is_done, pending & ~is_done
+            solved = solved | is_done
+            pending = pending & ~is_done
             if (
                 self._request.inexact_tolerance
                 and all_of(moves | ~pending)
                 and self._may_stop(self.point.error[pending])
             ):
-                solved, pending = solved | pending, np.zeros_like(pending)
+                solved = solved | pending
+                pending = np.zeros_like(pending)
         if members.proximal_multiplier is not proximal_multiplier:
             members.proximal_multiplier = np.where(solved, members.proximal_multiplier, proximal_multiplier)
             self._weigh()
@@ -186,18 +201,21 @@ class LocalSolve:
         return Instance(start, np.concatenate([values[position] for values in numbers]), lower, upper)
 
     def _solve_from(self, position: int, start: np.ndarray) -> Result:
-        members, instance = self._members, self._instance(position, start)
+        members = self._members
+        instance = self._instance(position, start)
         if members.softness is None:
             return self._structure.solver.solve(instance, members.sizes[position])
         return self._structure.elastic.solve(instance, members.sizes[position], members.softness[position])
 
     def _by_solver(self, position: int, is_final: bool) -> Failure | None:
-        members, iterate = self._members, self._members.iterate
+        members = self._members
+        iterate = self._members.iterate
         result = self._solve_from(position, iterate.variables[position])
         if not result.solved and not members.is_cold[position]:
             result = self._solve_from(position, members.guess[position])
         if result.solved:
-            iterate.variables[position], iterate.multipliers[position] = result.variables, result.multipliers
+            iterate.variables[position] = result.variables
+            iterate.multipliers[position] = result.multipliers
             return None
         instance = self._instance(position, iterate.variables[position])
         reason, is_infeasible = explain_local_failure(members, position, instance, result)

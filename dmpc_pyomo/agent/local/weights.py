@@ -19,7 +19,8 @@ def natural_weights(members: BatchState, prices: np.ndarray, typical_curvature: 
     """A member with no cost takes the plant's typical curvature."""
     if any_of(members.curvature_life <= 0):
         _measure_curvatures(members)
-    sizes, weights = members.nonzero_sizes, members.curvatures
+    sizes = members.nonzero_sizes
+    weights = members.curvatures
     if not all_of(weights):
         weights = np.where(weights > 0, weights, (typical_curvature or 1.0) / sizes**2)
     return np.maximum(weights, _OF_SLOPES * members.structure.contribution_runs.level(np.abs(prices)) / sizes)
@@ -27,14 +28,19 @@ def natural_weights(members: BatchState, prices: np.ndarray, typical_curvature: 
 
 def _measure_curvatures(members: BatchState) -> None:
     """The cost's curvature along the shortest step that keeps the equations and raises one term at all times."""
-    structure, point = members.structure, members.unpriced(members.clipped(members.iterate.variables))
-    kkt, runs, own = structure.kkt, structure.contribution_runs, structure.variables
+    structure = members.structure
+    point = members.unpriced(members.clipped(members.iterate.variables))
+    kkt = structure.kkt
+    runs = structure.contribution_runs
+    own = structure.variables
     members.note_sizes(point)
     sizes = members.nonzero_sizes
     found = np.zeros((len(sizes), len(runs.starts)))
     if found.size and structure.has_cost:
-        unit, stiffness = point.sizes**-2.0, np.zeros_like(point.sizes)
-        stiffness[:, own], stiffness[:, structure.equalities] = unit[:, own], RIGID * unit[:, structure.equalities]
+        unit = point.sizes**-2.0
+        stiffness = np.zeros_like(point.sizes)
+        stiffness[:, own] = unit[:, own]
+        stiffness[:, structure.equalities] = RIGID * unit[:, structure.equalities]
         factors = kkt.factorise(Springs(np.zeros_like(point.hessian), point.jacobian, stiffness, unit))
         # A variable on its bound may be a slack, whose steep penalty says nothing of the cost.
         is_inside = (point.room_below[:, own] < 0) & (point.room_above[:, own] > 0)
@@ -43,7 +49,8 @@ def _measure_curvatures(members: BatchState) -> None:
             is_own = runs.name == run
             force = structure.on_contributions(is_own / sizes)
             change = factors.solve(np.zeros_like(point.gradient), force, np.zeros_like(force))[0]
-            step, moved = change[:, own], ((change[:, structure.contributions] / sizes) ** 2) @ is_own
+            step = change[:, own]
+            moved = ((change[:, structure.contributions] / sizes) ** 2) @ is_own
             cost = np.abs(kkt.curvature(point.hessian, step)) + (slopes * step**2).sum(axis=1)
             found[:, run] = np.where(moved > _NEGLIGIBLE, cost / moved, 0.0)
     found = np.nan_to_num(found, nan=0.0, posinf=0.0)

@@ -26,7 +26,9 @@ RELUCTANCE = 1e4  # of an input that is meant to hold or to follow its plan
 
 class Safety:
     def __init__(self, problem: Problem, limits: InputLimits) -> None:
-        self._problem, self._names, self._scale = problem, limits.row_names, limits.input_scale
+        self._problem = problem
+        self._names = limits.row_names
+        self._scale = limits.input_scale
         self._box_data = box = Compiled([limits.box])
         self._box = Buffered([box.data], [box.outputs[name] for name in ("rate", "lower", "upper")])
         self._fixed_box = [] if box.data.numel() else self._box(np.empty(0))  # as in most plants
@@ -87,7 +89,8 @@ class Safety:
         """The least and the most that each input can be in this sample."""
         last = parameters[self._problem.slots.last_inputs]
         rate, floor, ceiling = self._fixed_box or self._box(self._box_data.data_for(parameters)[0])
-        low, high = np.fmax(self._lower, floor), np.fmin(self._upper, ceiling)
+        low = np.fmax(self._lower, floor)
+        high = np.fmin(self._upper, ceiling)
         if self._manual:
             low[self._manual] = high[self._manual] = last[self._manual]
         return np.minimum(np.maximum(last - rate, low), high), np.minimum(np.maximum(last + rate, low), high)
@@ -121,7 +124,8 @@ class Safety:
             before = move.copy()
             for row in violated:
                 own = slice(self._row_starts[row], self._row_starts[row + 1])
-                inputs, slope = self._row_inputs[own], slopes[own]
+                inputs = self._row_inputs[own]
+                slope = slopes[own]
                 left = excess[row] + slope @ (move - before)[inputs]
                 if left <= _ROUNDOFF * sizes[row]:  # an earlier row said the same
                     continue
@@ -135,7 +139,8 @@ class Safety:
 
     @functools.cached_property
     def _projector(self) -> ScaledSolver:
-        count, rows = self._inputs.numel(), self._excess.numel()
+        count = self._inputs.numel()
+        rows = self._excess.numel()
         slack, wanted, ease, sizes = (ca.SX.sym("s", size) for size in (rows, count, count, rows))
         cost = ca.sum1((self._inputs - wanted) ** 2 / ease) + 1e3 * RELUCTANCE * count * ca.sum1(slack / sizes)
         parameters = ca.vertcat(self._shared.data, wanted, ease, sizes)
@@ -147,7 +152,8 @@ class Safety:
         self, move: np.ndarray, data: np.ndarray, box: tuple[np.ndarray, np.ndarray], ease: np.ndarray
     ) -> np.ndarray:
         input_sizes, sizes = self._sizes(move, data)
-        zeros, none = np.zeros(len(sizes)), np.full(len(sizes), np.inf)
+        zeros = np.zeros(len(sizes))
+        none = np.full(len(sizes), np.inf)
         lower, upper = (np.where(np.abs(edge) < 1e200, edge, np.copysign(np.inf, edge)) for edge in box)
         instance = Instance(
             np.concatenate([move, zeros]),
@@ -164,7 +170,8 @@ class Safety:
 def _in_inputs_alone(outputs: dict[str, Any], guesses: np.ndarray) -> list[Any]:
     """The rows, with each follower solved from its equation."""
     rows = [outputs["used"], outputs["available"]]
-    followers, definitions = outputs["followers"].elements(), []
+    followers = outputs["followers"].elements()
+    definitions = []
     for follower, equation, guess in zip(followers, outputs["equations"].elements(), guesses, strict=True):
         definitions.append(_solved_for(follower, equation, guess))
     return list(ca.substitute_inplace(followers, definitions, rows, False)[1]) if followers else rows
@@ -175,12 +182,15 @@ def _solved_for(follower: Any, equation: Any, guess: float) -> Any:
     step = follower - equation / ca.jacobian(equation, follower)
     if ca.is_linear(equation, follower):
         return ca.substitute(step, follower, ca.SX(0))  # a huge guess would leave its round-off
-    found, shortest = ca.SX(np.nan), ca.SX(np.inf)
+    found = ca.SX(np.nan)
+    shortest = ca.SX(np.inf)
     for start in dict.fromkeys([guess, float(np.copysign(1.0, guess))]):
         value = before = ca.SX(start)
         for _ in range(_NEWTON_STEPS):
-            before, value = value, ca.substitute(step, follower, value)
+            before = value
+            value = ca.substitute(step, follower, value)
         last_step = ca.fabs(value - before) / ca.fmax(ca.fabs(value), min(abs(start), 1.0) or 1.0)
         is_better = ca.logic_and(last_step <= _UNSETTLED, ca.logic_and(last_step < shortest, shortest > _ROUNDOFF))
-        found, shortest = ca.if_else(is_better, value, found), ca.if_else(is_better, last_step, shortest)
+        found = ca.if_else(is_better, value, found)
+        shortest = ca.if_else(is_better, last_step, shortest)
     return found

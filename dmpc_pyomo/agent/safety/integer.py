@@ -28,7 +28,8 @@ class IntegerSafety(Safety):
         )
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
-        last, is_integer = parameters[self._problem.slots.last_inputs], self._is_integer.copy()
+        last = parameters[self._problem.slots.last_inputs]
+        is_integer = self._is_integer.copy()
         is_integer[self._manual] = False
         wanted = np.where(np.isfinite(wanted), wanted, last)
         box = self._integer_box(parameters, is_integer)
@@ -44,12 +45,11 @@ class IntegerSafety(Safety):
         return move, unmet
 
     def _integer_box(self, parameters: np.ndarray, is_integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data, last = self._box_data.data_for(parameters)[0], parameters[self._problem.slots.last_inputs]
+        data = self._box_data.data_for(parameters)[0]
+        last = parameters[self._problem.slots.last_inputs]
         rate, floor, ceiling = self._box(data)
-        low, high = (
-            np.ceil(np.fmax(self._lower, floor) - _ROUNDING),
-            np.floor(np.fmin(self._upper, ceiling) + _ROUNDING),
-        )
+        low = np.ceil(np.fmax(self._lower, floor) - _ROUNDING)
+        high = np.floor(np.fmin(self._upper, ceiling) + _ROUNDING)
         low, high = (np.minimum(np.maximum(edge.full().ravel(), low), high) for edge in self._dwell(data))
         # The whole number nearest to the last value is always in reach, if only because no other is nearer.
         edges = (
@@ -73,14 +73,17 @@ class IntegerSafety(Safety):
         """The move that passes the shared limits least, and of those the nearest."""
         data = self._shared.data_for(parameters)[0]
         input_sizes, sizes = self._sizes(move, data)
-        count, rows = len(move), len(sizes)
-        distance, slack = ca.SX.sym("distance", count), ca.SX.sym("slack", rows)
+        count = len(move)
+        rows = len(sizes)
+        distance = ca.SX.sym("distance", count)
+        slack = ca.SX.sym("slack", rows)
         weights = np.where(is_reluctant, RELUCTANCE, 1.0) / input_sizes
         cost = ca.dot(ca.DM(weights), distance) + ca.dot(ca.DM(_PENALTY * count / sizes), slack)
         change = self._inputs - ca.DM(move)
         limits = ca.vertcat(self._excess - slack, change - distance, -change - distance)
         lower, upper = (np.where(np.abs(edge) < _FAR, edge, np.copysign(np.inf, edge)) for edge in box)
-        added, none = np.zeros(count + rows), np.full(limits.numel(), np.inf)
+        added = np.zeros(count + rows)
+        none = np.full(limits.numel(), np.inf)
         instance = Instance(
             np.append(move, added), data, np.r_[lower, added, -none], np.r_[upper, added + np.inf, np.zeros(len(none))]
         )

@@ -26,7 +26,9 @@ def common_gain(loops: list[Realization], worst_norm: float) -> float:
     """The bound for stable loops whose largest norm is `worst_norm`; infinite if they share no P."""
     scale = balancing_scale(loops)
     balanced = _balanced([loop._replace(c=loop.c / worst_norm).rescaled(scale) for loop in loops])
-    loops, unit, best = balanced, worst_norm, np.inf
+    loops = balanced
+    unit = worst_norm
+    best = np.inf
     for margin in _MARGINS:
         proposal = _propose(loops, margin)
         if proposal is None:
@@ -62,7 +64,8 @@ def _balanced(loops: list[Realization]) -> list[Realization]:
         warnings.simplefilter("ignore")  # rough Gramians will do: they only choose coordinates
         reach = np.mean([solve_discrete_lyapunov(a, b @ b.T) for a, b, _ in loops], axis=0)
         sight = np.mean([solve_discrete_lyapunov(a.T, c.T @ c) for a, _, c in loops], axis=0)
-    reach_root, sight_root = _root(reach, 1e-10), _root(sight, 1e-10)
+    reach_root = _root(reach, 1e-10)
+    sight_root = _root(sight, 1e-10)
     _, hankel, right = np.linalg.svd(sight_root.T @ reach_root)
     backward = reach_root @ right.T / np.sqrt(hankel)
     return [loop.transformed(np.linalg.inv(backward), backward) for loop in loops]
@@ -78,12 +81,15 @@ def _rate_scale(loop: Realization) -> Array:
 def _propose(loops: list[Realization], margin: float) -> tuple[Array, float] | None:
     cp = require("cvxpy", "robust", "Robustness analysis with several plants")
     states, inputs = loops[0].b.shape
-    storage, squared_gain = cp.Variable((states, states), symmetric=True), cp.Variable()
+    storage = cp.Variable((states, states), symmetric=True)
+    squared_gain = cp.Variable()
     constraints = []
     for loop in loops:
         scale = block_diag(_rate_scale(loop), np.eye(inputs))
-        now, setpoint = scale[:states], scale[states:]
-        after, error = np.hstack([loop.a, loop.b]) @ scale, loop.c @ now
+        now = scale[:states]
+        setpoint = scale[states:]
+        after = np.hstack([loop.a, loop.b]) @ scale
+        error = loop.c @ now
         supply = squared_gain * (setpoint.T @ setpoint) - error.T @ error - margin * np.eye(len(scale))
         constraints.append(_decrease(cp, storage, now, after) + supply >> 0)  # P > 0 follows from stability
     if not _solved(cp, cp.Problem(cp.Minimize(squared_gain), constraints)) or squared_gain.value <= 0:
@@ -95,7 +101,8 @@ def _share_no_lyapunov_function(loops: list[Realization]) -> bool:
     """Unlike the gain's program this one always has a solution, whose sign answers."""
     cp = require("cvxpy", "robust", "Robustness analysis with several plants")
     identity = np.eye(len(loops[0].a))
-    storage, decay = cp.Variable(identity.shape, symmetric=True), cp.Variable()
+    storage = cp.Variable(identity.shape, symmetric=True)
+    decay = cp.Variable()
     constraints = [storage >> 0, cp.trace(storage) == len(identity)]
     for loop in loops:
         scale = _rate_scale(loop)

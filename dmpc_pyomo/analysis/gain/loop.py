@@ -31,7 +31,8 @@ class Predictor:
     def __init__(self, model: Realization, partition: Partition, strategy: str, horizon: int, moves: int) -> None:
         self.model = without_interactions(model, partition) if strategy == "decentralized" else model
         a, b, c = self.model
-        outputs, inputs = len(c), b.shape[1]
+        outputs = len(c)
+        inputs = b.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):
             powers = [c]
             for _ in range(horizon):
@@ -62,7 +63,8 @@ class Predictor:
         first_rows = _solve(hessian.T, np.eye(len(hessian), inputs)).T
         # In this order the solve's rounding leaves the integrators' poles at exactly 1.
         gain = (first_rows @ self.seen.T) @ self.free_error
-        on_state, on_error = gain[:, : states + inputs], gain[:, states + inputs :]
+        on_state = gain[:, : states + inputs]
+        on_error = gain[:, states + inputs :]
         to_input = on_state + np.eye(inputs, states + inputs, states)
         from_input = np.vstack([b, np.eye(inputs)])
         dynamics = from_input @ to_input
@@ -73,7 +75,8 @@ class Predictor:
 
 def close_loop(law: Law, plant: Realization, setpoint_filter: float, error_weight: Array) -> Realization:
     """From the raw set-point to the weighted error, in the states (plant, controller, filter)."""
-    outputs, inner = len(plant.c), len(plant.a) + len(law.a)
+    outputs = len(plant.c)
+    inner = len(plant.a) + len(law.a)
     error = np.hstack([-plant.c, np.zeros((outputs, len(law.a))), np.eye(outputs)])
     open_loop = np.block([[plant.a, plant.b @ law.c], [np.zeros((len(law.a), len(plant.a))), law.a]])
     a = setpoint_filter * np.eye(inner + outputs)
@@ -107,13 +110,18 @@ def _without_idle_integrators(law: Law, model: Realization, gain: Array) -> Law:
     rows = np.ones(len(rates))
     for _ in range(8):  # equilibrate, so that the rank does not depend on units
         row_size, column_size = (np.sqrt(np.abs(rates).max(axis=axis)) for axis in (1, 0))
-        row_size[row_size == 0], column_size[column_size == 0] = 1, 1
-        rates, rows = rates / row_size[:, None] / column_size, rows * row_size
+        row_size[row_size == 0] = 1
+        column_size[column_size == 0] = 1
+        rates = rates / row_size[:, None] / column_size
+        rows = rows * row_size
     idle = null_space(rates.T, rcond=1e-11).T
     if not len(idle):
         return law
-    forward, backward = np.eye(len(rows)), np.eye(len(rows))
-    forward[: len(a), len(a) :], backward[: len(a), len(a) :] = -b, b
+    forward = np.eye(len(rows))
+    backward = np.eye(len(rows))
+    forward[: len(a), len(a) :] = -b
+    backward[: len(a), len(a) :] = b
     live = null_space(idle)
-    forward, backward = (live.T / rows) @ forward, backward @ (rows[:, None] * live)
+    forward = (live.T / rows) @ forward
+    backward = backward @ (rows[:, None] * live)
     return Law(forward @ law.a @ backward, forward @ law.b, law.c @ backward, law.d)

@@ -59,7 +59,8 @@ def _crossing_candidates(system: Realization, level: float) -> Array:
     evaluations, and needs no tolerance for being on it.
     """
     a, b, c = system
-    identity, zero = np.eye(len(a)), np.zeros_like(a)
+    identity = np.eye(len(a))
+    zero = np.zeros_like(a)
     top, bottom = eigvals(
         np.block([[a, b @ b.T / level], [zero, identity]]),
         np.block([[identity, zero], [c.T @ c / level, a.T]]),

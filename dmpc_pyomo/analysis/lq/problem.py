@@ -34,7 +34,8 @@ class LQProblem:
     def local(self, inputs: list[int], states: list[int], gamma: float) -> tuple[Array, Array, Array, Array]:
         """A, B, Q and R of one subsystem's problem, with its proximal term."""
         square = np.ix_(states, states)
-        q, r = self.q[square] + gamma * np.eye(len(states)), (1 + gamma) * self.r[np.ix_(inputs, inputs)]
+        q = self.q[square] + gamma * np.eye(len(states))
+        r = (1 + gamma) * self.r[np.ix_(inputs, inputs)]
         return self.a[square], self.b[np.ix_(states, inputs)], q, r
 
     def threshold(self) -> float:
@@ -54,7 +55,10 @@ class LQProblem:
         That difference is the cost of an LQ problem with the local models and the plant side by side. It
         is positive exactly when its input weight is, and its Riccati equation lasts the whole horizon.
         """
-        dynamics, drives, weights, r = [self.a], [self.b], [-self.q], -self.r
+        dynamics = [self.a]
+        drives = [self.b]
+        weights = [-self.q]
+        r = -self.r
         for inputs, states in self.partition:
             own_a, own_b, own_q, own_r = self.local(inputs, states, gamma)
             select = np.eye(len(r))[inputs]
@@ -80,7 +84,8 @@ def checked_problem(
     if not _positive(r):
         raise DmpcError("input_weight is not positive definite. Give every input a weight above 0.")
     partition = arguments.partition(subsystems, inputs, states, "state")
-    final_time, growth = arguments.number("final_time", final_time), np.linalg.eigvals(a).real.max()
+    final_time = arguments.number("final_time", final_time)
+    growth = np.linalg.eigvals(a).real.max()
     if growth * final_time > _MOST_E_FOLDINGS:
         raise DmpcError(
             f"The plant has an unstable mode, of rate {growth:.3g}, too fast to predict over this "
@@ -123,7 +128,8 @@ def _matrices(system: Any) -> tuple[Array, Array]:
             f"system is a {type(system).__name__}. Give the pair of matrices (A, B), or a continuous "
             "python-control system in state-space form."
         )
-    a, b = arguments.finite("The matrix A", system[0]), arguments.finite("The matrix B", system[1])
+    a = arguments.finite("The matrix A", system[0])
+    b = arguments.finite("The matrix B", system[1])
     if b.ndim != 2 or not b.size or a.shape != (len(b), len(b)):
         raise DmpcError(
             f"A has shape {a.shape} and B {b.shape}. Give A as states by states, and B as states by inputs."

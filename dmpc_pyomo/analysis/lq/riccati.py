@@ -31,7 +31,8 @@ def flow(a: Array, b: Array, q: Array, r: Array, duration: float) -> RiccatiStep
 
     A short step is doubled until it is long enough, since the exponential of a long one would overflow.
     """
-    size, generator = len(a), hamiltonian(a, b, q, r)
+    size = len(a)
+    generator = hamiltonian(a, b, q, r)
     rate = np.linalg.norm(matrix_balance(generator, permute=False)[0], 1)
     doublings = int(np.ceil(np.log2(max(4 * rate * duration, 1))))
     exponential = expm(-generator * duration / 2**doublings)

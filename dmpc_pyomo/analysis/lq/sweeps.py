@@ -15,9 +15,12 @@ class LqCoordinator:
     """Predicts the plant under the present inputs, and prices its states."""
 
     def __init__(self, problem: LQProblem, time: Array, initial_state: Array, setpoint: Array) -> None:
-        self.problem, self.initial_state, self.setpoint = problem, initial_state, setpoint
+        self.problem = problem
+        self.initial_state = initial_state
+        self.setpoint = setpoint
         dynamics = np.broadcast_to(problem.a, (len(time), *problem.a.shape))
-        self.forward, self.backward = _Sweep(dynamics, time[1]), _Sweep(dynamics.mT, time[1])
+        self.forward = _Sweep(dynamics, time[1])
+        self.backward = _Sweep(dynamics.mT, time[1])
 
     def predict(self, inputs: Array) -> tuple[Array, Array]:
         """The states, and the costates that price them."""
@@ -40,10 +43,12 @@ class LqResponder:
                 raise ConvergenceError("A Riccati equation overflows. Raise intervals, or shorten final_time.")
             for index in reversed(range(len(time) - 1)):
                 riccati[index] = step.before(riccati[index + 1])
-        self.b, self.inverse_weight = b, np.linalg.inv(r)
+        self.b = b
+        self.inverse_weight = np.linalg.inv(r)
         self.feedback = self.inverse_weight @ b.T @ riccati
         closed = a - b @ self.feedback
-        self.forward, self.backward = _Sweep(closed, time[1]), _Sweep(closed.mT[::-1], time[1])
+        self.forward = _Sweep(closed, time[1])
+        self.backward = _Sweep(closed.mT[::-1], time[1])
 
     def change(self, slope: Array) -> Array:
         costate = self.backward(-np.einsum("tij,ti->tj", self.feedback, slope)[::-1])[::-1]
@@ -68,5 +73,6 @@ class _Sweep:
         if not forcing.size:
             return forcing
         right = np.empty(forcing.shape)
-        right[0], right[1:] = start, np.einsum("tij,tj->ti", self.forcing_gain, forcing[1:] + forcing[:-1])
+        right[0] = start
+        right[1:] = np.einsum("tij,tj->ti", self.forcing_gain, forcing[1:] + forcing[:-1])
         return dtbtrs(self.band, right.reshape(-1, 1), uplo="L", diag="U")[0].reshape(forcing.shape)

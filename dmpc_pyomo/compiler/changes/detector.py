@@ -69,9 +69,11 @@ class ChangeDetector:
 
     def has_changed(self) -> bool:
         """Whether `apply` has work to do. Raises DmpcError if the flowsheet now states another problem."""
-        if origin := self._formulation.model_index.origin:
+        origin = self._formulation.model_index.origin
+        if origin:
             origin.follow()
-        if change := self._statements.change():
+        change = self._statements.change()
+        if change:
             raise _structure_changed(change)
         return (
             self._signals.has_changed()
@@ -86,10 +88,12 @@ class ChangeDetector:
         self._refuse_changes_of_structure()
         declared = formulation.read_parameters()[: len(parameters)]
         bounds = formulation.read_bounds()
-        if breach := formulation.conditions.fixed_outside_bounds():
+        breach = formulation.conditions.fixed_outside_bounds()
+        if breach:
             raise InfeasibleError(f"No plan meets the constraints: {breach}. Change its value or its bounds.")
         for local, (lower, upper) in zip(formulation.problem.subsystems, bounds, strict=True):
-            local.lower, local.upper = lower, upper
+            local.lower = lower
+            local.upper = upper
         slots = formulation.problem.slots
         changed = declared != self._declared[: len(parameters)]
         signals = {formulation.model_index.place(member)[0] for member, _, _ in self._signals.changes()}
@@ -144,7 +148,8 @@ class ChangeDetector:
 
     def _has_new_soft_bound(self, variable: Any) -> bool:
         """A soft bound is an inequality with a slack, so a side that had no bound cannot gain one."""
-        model_index, table = self._formulation.model_index, self._formulation.table
+        model_index = self._formulation.model_index
+        table = self._formulation.table
         family, point = model_index.place(variable)
         return point != 0 and any(
             np.isfinite(bound)

@@ -44,10 +44,12 @@ class StructureCheck:
         if not self._may_have_changed():
             return ""
         declarations = self._read()
-        stated, now = _by_member(self._declarations), _by_member(declarations)
+        stated = _by_member(self._declarations)
+        now = _by_member(declarations)
         used: set[int] | None = None
         for key in [*stated, *now]:
-            before, after = stated.get(key), now.get(key)
+            before = stated.get(key)
+            after = now.get(key)
             if before and after and are_identical(before[1], after[1]):
                 continue
             member, _, home = before or now[key]
@@ -79,12 +81,17 @@ class StructureCheck:
 
     def _take_note(self, declarations: list[_Declaration]) -> None:
         self._declarations = declarations
-        blocks, constraints, named, others, switches = [self._model], [], [], [], []
+        blocks = [self._model]
+        constraints = []
+        named = []
+        others = []
+        switches = []
         tables = []  # the dicts and lists whose sizes show that something was added or removed
         for component in components_of(self._model, active=None):
             if component.is_reference():
                 continue
-            members, passive = _members(component), is_passive(component)
+            members = _members(component)
+            passive = is_passive(component)
             is_switch = True
             if isinstance(component, pyo.Block):
                 blocks += members

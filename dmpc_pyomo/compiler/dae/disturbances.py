@@ -14,7 +14,8 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
     if not constraints:
         return []
     local = formulation.problem.subsystems[subsystem]
-    bound_tape, slots = local.bound_tape, [formulation.table.setting(("offset", name)) for name in constraints]
+    bound_tape = local.bound_tape
+    slots = [formulation.table.setting(("offset", name)) for name in constraints]
     nodes = [*bound_tape.tape.nodes, *(("p", len(bound_tape.parameters) + place) for place in range(len(slots)))]
     offset = {name: len(bound_tape.tape.nodes) + place for place, name in enumerate(constraints)}
     outputs = dict(bound_tape.tape.outputs)
@@ -32,7 +33,8 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
 
 def data_slots(formulation: Formulation, names: list[str], others: list[str]) -> dict[str, np.ndarray]:
     """The parameters that stand for each named Signal or mutable Param. `others` are known names too."""
-    problem, table = formulation.problem, formulation.table
+    problem = formulation.problem
+    table = formulation.table
     known = dict(zip(problem.signal_names, problem.slots.signals, strict=True))
     if set(names) - set(others) - known.keys():
         known |= {leaf.name: np.array([table.of_data(leaf)]) for leaf in table.data}

@@ -52,7 +52,8 @@ class InstantRecorder:
     """
 
     def __init__(self, formulation: Formulation, past: Past = "history") -> None:
-        self.formulation, self._past = formulation, past
+        self.formulation = formulation
+        self._past = past
         self.families = [family for builder in formulation.builders for family in builder.families]
         self.entry = {family: position for position, family in enumerate(self.families)}
         moving = [family for family in self.families if family.kind == "state" and not family.discrete]
@@ -66,7 +67,8 @@ class InstantRecorder:
         return self._past == "lagged" and varies
 
     def recorder(self) -> Recorder:
-        model_index, table = self.formulation.model_index, self.formulation.table
+        model_index = self.formulation.model_index
+        table = self.formulation.table
 
         def leaf(node: Any) -> int:
             family, point = model_index.place(node)
@@ -100,8 +102,11 @@ class InstantRecorder:
         return recorder.parameter(self.formulation.table.instant[0])
 
     def _delayed(self, recorder: Recorder, delayed: Family) -> int:
-        model_index, table, quantity = self.formulation.model_index, self.formulation.table, delayed.source
-        whole, fraction = int(delayed.delay), delayed.delay % 1
+        model_index = self.formulation.model_index
+        table = self.formulation.table
+        quantity = delayed.source
+        whole = int(delayed.delay)
+        fraction = delayed.delay % 1
 
         def summed(taps: Taps) -> int:
             return tapped(
@@ -135,7 +140,8 @@ class InstantRecorder:
             return course(whole)
         if not is_stepwise(quantity):
             return recorder.node("if", "<=", phase, jump, course(whole + 1), course(whole))
-        older, newer = course(whole + 1), course(whole)
+        older = course(whole + 1)
+        newer = course(whole)
         share = recorder.node("div", recorder.node("sub", end, jump), recorder.node("sub", end, start))
         inside = recorder.node("if", "<=", end, jump, older, _mixed(recorder, older, newer, share))
         return recorder.node("if", "<=", jump, start, newer, inside)
@@ -191,10 +197,13 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
     for variation in variations(formulation, "k", "data") if past == "rest" else ():
         if variation.moves_plant:
             _log.warning("The equations are taken as in the first sample, but %s", variation)
-    model_index, guesses, table = formulation.model_index, formulation.guesses, formulation.table
+    model_index = formulation.model_index
+    guesses = formulation.guesses
+    table = formulation.table
     position_of = {coupling: position for position, coupling in enumerate(formulation.couplings)}
     units = [_unit_dynamics(instant_recorder, unit, position_of) for unit in model_index.units]
-    families, moving = instant_recorder.families, list(instant_recorder.dot_entry)
+    families = instant_recorder.families
+    moving = list(instant_recorder.dot_entry)
     position = {unit: index for index, unit in enumerate(model_index.units)}
     entry = instant_recorder.entry
     scales = [guesses[family].scale for family in families]
@@ -226,7 +235,9 @@ def _entries(entry: dict[Family, int], families: Iterable[Family]) -> np.ndarray
 
 
 def _lag(formulation: Formulation, delayed: Family) -> Lag:
-    table, stride, quantity = formulation.table, formulation.model_index.per_sample, delayed.source
+    table = formulation.table
+    stride = formulation.model_index.per_sample
+    quantity = delayed.source
     phases, points = support(quantity, stride)
     backs = range(1, math.ceil(delayed.delay) + 1)
     history = np.array([[table.earlier(quantity, point - back * stride) for point in points] for back in backs])
@@ -235,7 +246,9 @@ def _lag(formulation: Formulation, delayed: Family) -> Lag:
 
 def _unit_dynamics(instant_recorder: InstantRecorder, unit: Unit, position_of: dict[Any, int]) -> UnitDynamics:
     formulation = instant_recorder.formulation
-    model_index, table, now = formulation.model_index, formulation.table, formulation.model_index.first_end
+    model_index = formulation.model_index
+    table = formulation.table
+    now = formulation.model_index.first_end
     recorder = instant_recorder.recorder()
     rows = equations_of_motion(formulation, unit)
     costs: dict[bool, list[int]] = {False: [], True: []}
@@ -276,7 +289,8 @@ def warn_of_costs_left_out(formulation: Formulation) -> None:
 
 
 def _costs_left_out(formulation: Formulation) -> Iterator[Trap]:
-    model_index, now = formulation.model_index, formulation.model_index.first_end
+    model_index = formulation.model_index
+    now = formulation.model_index.first_end
     instant_recorder = InstantRecorder(formulation, "lagged")
     for unit in model_index.units:
         for cost in () if unit.is_copy else unit.costs:

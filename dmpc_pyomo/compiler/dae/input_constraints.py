@@ -172,7 +172,8 @@ def _equation(recorder: Recorder, relation: Any, now: int) -> int:
 
 
 def _box(formulation: Formulation, recorder: Recorder) -> BoundTape:
-    model_index, now = formulation.model_index, formulation.model_index.first_end
+    model_index = formulation.model_index
+    now = formulation.model_index.first_end
     outputs: dict[str, list[int]] = {"rate": [], "lower": [], "upper": [], "held above": [], "held below": []}
     dwells = {family: dwell for builder in formulation.builders for family, dwell in builder.dwells.items()}
     for family in formulation.table.inputs:

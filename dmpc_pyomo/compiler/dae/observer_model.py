@@ -68,12 +68,11 @@ def observer_models(formulation: Formulation) -> list[ObserverModel]:
 
 def _observer(instant_recorder: InstantRecorder, index: int, link_to: dict[Family | None, int]) -> ObserverModel:
     formulation = instant_recorder.formulation
-    model_index, builder, unit = (
-        formulation.model_index,
-        formulation.builders[index],
-        formulation.model_index.units[index],
-    )
-    recorder, rows = instant_recorder.recorder(), equations_of_motion(formulation, unit)
+    model_index = formulation.model_index
+    builder = formulation.builders[index]
+    unit = formulation.model_index.units[index]
+    recorder = instant_recorder.recorder()
+    rows = equations_of_motion(formulation, unit)
     links = [(coupling, term) for coupling, term in formulation.terms[unit] if term.role == "source"]
     equations = [record_equation(recorder, row) for row in rows]
     sources = [

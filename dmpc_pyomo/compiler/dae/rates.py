@@ -32,7 +32,8 @@ class Rates:
     """A subsystem's equations, solved for its states' slopes and its algebraic variables."""
 
     def __init__(self, local: LocalProblem) -> None:
-        layout, bound_tape = local.layout, local.bound_tape
+        layout = local.layout
+        bound_tape = local.bound_tape
         self._count = count = len(layout.variables)
         self.names = np.array([name for name, _ in layout.variables], dtype=np.intp)
         self.samples = np.array([((point or 0) - 1) // layout.points_per_sample for _, point in layout.variables])
@@ -62,7 +63,8 @@ class Rates:
         size = np.abs(variables).max()
         for _ in range(_NEWTON_STEPS):
             rows, jacobian, contributions = self._function(point, data)
-            rows, jacobian = rows.full().ravel(), jacobian.sparse()
+            rows = rows.full().ravel()
+            jacobian = jacobian.sparse()
             if not (np.isfinite(rows).all() and np.isfinite(jacobian.data).all()):
                 break
             step = lsqr(jacobian, -rows, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, conlim=0)[0]
@@ -83,8 +85,11 @@ class Rates:
 
 def _slopes(local: LocalProblem) -> list[tuple[int, int]]:
     """The nodes that are a state's `dot`: weighted sums of its values over one sample. Each with the last of those."""
-    layout, nodes, constants = local.layout, local.bound_tape.tape.nodes, local.bound_tape.constants
-    stride, found = layout.points_per_sample, []
+    layout = local.layout
+    nodes = local.bound_tape.tape.nodes
+    constants = local.bound_tape.constants
+    stride = layout.points_per_sample
+    found = []
     for at, node in enumerate(nodes):
         if node[0] != "dot" or len(node) != stride + 3 or any(nodes[one][0] != "z" for one in node[3:]):
             continue

@@ -75,11 +75,13 @@ def check_closed_loop(formulation: Formulation, cause: str) -> None:
 
 
 def _variations(formulation: Formulation) -> Iterator[Variation]:
-    model_index, problem = formulation.model_index, formulation.problem
+    model_index = formulation.model_index
+    problem = formulation.problem
     plain: dict[int, list[np.ndarray]] = {}  # by tape, for some with no variation: where each number first stands
     for unit, local in zip(model_index.units, problem.subsystems, strict=True):
         # A subsystem varies no more than one with its tape, if its numbers are equal wherever that one's are.
-        bound_tape, known = local.bound_tape, plain.setdefault(id(local.bound_tape.tape), [])
+        bound_tape = local.bound_tape
+        known = plain.setdefault(id(local.bound_tape.tape), [])
         numbers = np.concatenate(
             [bound_tape.constants, problem.parameters[bound_tape.parameters], local.lower, local.upper]
         )
@@ -97,7 +99,8 @@ def _variations(formulation: Formulation) -> Iterator[Variation]:
 
 
 def _in_unit(formulation: Formulation, unit: Unit) -> Iterator[Variation]:
-    model_index, terms = formulation.model_index, formulation.terms[unit]
+    model_index = formulation.model_index
+    terms = formulation.terms[unit]
     moving = {row.family for row in moving_rows(model_index, unit, formulation.plant_rows[unit], [t for _, t in terms])}
     for family in unit.constraints:
         series = {point: member.expr for point, member in family.at.items()}

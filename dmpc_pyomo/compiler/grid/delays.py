@@ -71,7 +71,8 @@ def taps(model_index: ModelIndex, delayed: Family, point: int) -> Taps:
     whole, fraction = divmod(delayed.delay, 1)
     if not (is_stepwise(delayed.source) and start < fraction < end):
         return taps_at(model_index, delayed, sample + ((start + end) / 2 if is_stepwise(delayed.source) else phase))
-    newer, share = (sample + 1 - int(whole)) * model_index.per_sample, float((end - fraction) / (end - start))
+    newer = (sample + 1 - int(whole)) * model_index.per_sample
+    share = float((end - fraction) / (end - start))
     return [(1 - share, newer - model_index.per_sample), (share, newer)]
 
 
@@ -80,7 +81,8 @@ def _quadrature(per_sample: int, node: int, start: float, end: float) -> tuple[n
 
     The projection keeps the course's moments, so a sample's end is as accurate with a jump inside as with none.
     """
-    rule, (roots, weights) = radau(per_sample), leggauss(per_sample + 1)
+    rule = radau(per_sample)
+    (roots, weights) = leggauss(per_sample + 1)
     phases = start + (end - start) * (roots + 1) / 2
     return phases, (end - start) / 2 * weights * lagrange(rule.nodes, phases)[:, node] / rule.weights[node]
 
@@ -96,7 +98,8 @@ def projected_taps(model_index: ModelIndex, delayed: Family, point: int) -> Taps
     """A delayed state or interaction, which may bend or jump where a sample began, in a differential equation."""
     sample, node = divmod(point - 1, model_index.per_sample)
     whole, fraction = divmod(delayed.delay, 1)
-    own, found = support(delayed.source, model_index.per_sample)[0], []
+    own = support(delayed.source, model_index.per_sample)[0]
+    found = []
     for back, start, end in (1, 0.0, fraction), (0, fraction, 1.0):
         phases, weights = _quadrature(model_index.per_sample, node, start, end)
         earlier = sample - int(whole) - back

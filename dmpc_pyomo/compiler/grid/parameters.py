@@ -148,7 +148,8 @@ def _value_of(leaf: Any, title: str = "") -> float:
 
 
 def _past_input(family: Family, lag: int) -> float:
-    history, key = family.component._history, (lag, *family.index) if family.index else lag
+    history = family.component._history
+    key = (lag, *family.index) if family.index else lag
     return float(history[key].value) if history is not None and key in history else initial_input(family)
 
 
@@ -182,7 +183,10 @@ def along(variables: Iterable[Any], read: Callable[[Any], _Value]) -> Iterator[_
             or _pyomo.declared_upper(one) is not upper
             or one.domain is not domain
         ):
-            lower, upper, domain, value = _pyomo.declared_lower(one), _pyomo.declared_upper(one), one.domain, read(one)
+            lower = _pyomo.declared_lower(one)
+            upper = _pyomo.declared_upper(one)
+            domain = one.domain
+            value = read(one)
         yield value
 
 

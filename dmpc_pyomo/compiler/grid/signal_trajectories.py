@@ -16,7 +16,8 @@ class Continuation:
     """A signal whose rule or sequence goes on. Where its rule has no answer, it holds its last value."""
 
     def __init__(self, model_index: ModelIndex, signal: Family) -> None:
-        self._signal, self._last_sample = signal, model_index.horizon - 1
+        self._signal = signal
+        self._last_sample = model_index.horizon - 1
         self._values = [float(signal.at[model_index.points[-1]].value)]
         self._has_ended = False
 

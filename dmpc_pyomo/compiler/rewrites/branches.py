@@ -21,7 +21,9 @@ class Branches:
     """
 
     def __init__(self, parameters: Sequence[Uncertain], slots: Sequence[int], depth: int) -> None:
-        self.names, self.slots, self.depth = [one.name for one in parameters], list(slots), depth
+        self.names = [one.name for one in parameters]
+        self.slots = list(slots)
+        self.depth = depth
         self._forks = math.prod(len(one._possible) for one in parameters)
         if depth * math.log(self._forks) > math.log(MAX_BRANCHES + 0.5):
             count = f"{self._forks**depth:,}" if depth * math.log10(self._forks) < 15 else "more than 1e15"
@@ -47,7 +49,8 @@ class Branches:
 
         The first branch has them in their own order. Each later one adds those that it shares with no earlier one.
         """
-        positions, count = np.empty((len(self), len(depths)), dtype=np.intp), 0
+        positions = np.empty((len(self), len(depths)), dtype=np.intp)
+        count = 0
         for branch in range(len(self)):
             firsts = branch - branch % self._forks ** (self.depth - depths)
             is_new = firsts == branch

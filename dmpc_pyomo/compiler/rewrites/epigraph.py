@@ -44,7 +44,8 @@ class Epigraphs(Rewrite):
 
     def invert(self, solution: PlantSolution) -> PlantSolution:
         """A hidden variable may have been left above its arms, and so may a resource's use."""
-        couplings, parameters = solution.problem.couplings, solution.parameters
+        couplings = solution.problem.couplings
+        parameters = solution.parameters
         variables = []
         changes = np.zeros(len(couplings.row))
         for local, found in zip(solution.problem.subsystems, solution.variables, strict=True):
@@ -93,7 +94,8 @@ def _replace_kinks(problem: Problem, tapes: Interned[Tape]) -> None:
 
 def _effects_of_rows(problem: Problem) -> list[tuple[Effect, ...]]:
     couplings = problem.couplings
-    has_minimum, has_capacity = couplings.is_link.copy(), couplings.is_link.copy()
+    has_minimum = couplings.is_link.copy()
+    has_capacity = couplings.is_link.copy()
     has_minimum[couplings.minimum_rows] = has_capacity[couplings.capacity_rows] = True
     return [
         (HELPS,) * low + (HARMS,) * high for low, high in zip(has_minimum.tolist(), has_capacity.tolist(), strict=True)
@@ -106,8 +108,10 @@ class _EpigraphTape:
     def __init__(
         self, local: LocalProblem, monotonicity: Monotonicity, tapes: Interned[Tape], layouts: Interned[Layout]
     ) -> None:
-        self._monotonicity, self._old = monotonicity, local.bound_tape.tape
-        self._first_variable, self._first_constant = len(local.layout.variables), len(local.bound_tape.constants)
+        self._monotonicity = monotonicity
+        self._old = local.bound_tape.tape
+        self._first_variable = len(local.layout.variables)
+        self._first_constant = len(local.bound_tape.constants)
         labels = self._labels(local, monotonicity.replaceable())
         self._kinks = sorted(labels, key=lambda kink: (labels[kink][0], labels[kink][1] or 0))
         self._name_of = np.array([labels[kink][0] for kink in self._kinks], dtype=np.intp)
@@ -217,7 +221,8 @@ class _EpigraphTape:
         return self._add("if", comparison, self._moved[left], self._moved[right], *branches)
 
     def apply(self, local: LocalProblem, parameters: np.ndarray) -> None:
-        declared, monotonicity = replace(local), self._monotonicity
+        declared = replace(local)
+        monotonicity = self._monotonicity
         local.kinks = Kinks(
             declared=declared,
             replaced=self._kinks,
@@ -245,7 +250,8 @@ class _EpigraphTape:
         local.layout = self._layout
         local.variable_names = declared.variable_names + names
         local.constraint_names = declared.constraint_names + [f"{names[at]}.{arm + 1}" for at, arm in self._row_names]
-        local.guess, local.scale = np.append(declared.guess, guess), np.append(declared.scale, sizes)
+        local.guess = np.append(declared.guess, guess)
+        local.scale = np.append(declared.scale, sizes)
         if self._gates:
             gated = [self._first_variable + at for at, kink in enumerate(self._kinks) if kink in self._gates]
             is_open = values_of(local.bound_tape, list(local.kinks.gates.values()), local.guess, parameters)[0] > 0

@@ -40,7 +40,8 @@ def extended_bounds(local: LocalProblem, lower: np.ndarray, upper: np.ndarray) -
     kinks = local.kinks
     if kinks is None:
         return lower, upper
-    declared, defined = kinks.declared, kinks.definitions.reshape(-1, 3)[:, 1]
+    declared = kinks.declared
+    defined = kinks.definitions.reshape(-1, 3)[:, 1]
     before = bound_signs(declared.lower[defined], declared.upper[defined])
     for variable, old, new in zip(defined, before, bound_signs(lower[defined], upper[defined]), strict=True):
         if old != new:
@@ -108,7 +109,8 @@ def explain(local: LocalProblem, variables: np.ndarray, parameters: np.ndarray, 
     if kinks is None:
         return ""
     declared = kinks.declared
-    bound_tape, count = declared.bound_tape, len(declared.guess)
+    bound_tape = declared.bound_tape
+    count = len(declared.guess)
     is_shut = _is_shut(local, variables, parameters)
     gone = {kink for kink, shut in zip(kinks.replaced, is_shut, strict=True) if not shut}
     used = pruned(bound_tape.tape).nodes

@@ -65,7 +65,8 @@ class Monotonicity:
         plain: dict[int, Bounds],
         costs_only: bool,
     ) -> None:
-        self._nodes, self._constant_signs = tape.nodes, signs
+        self._nodes = tape.nodes
+        self._constant_signs = signs
         outputs = dict(tape.outputs)
         self.varies = self._downstream(lambda node: node[0] == "z")
         self._has_kink = self._downstream(lambda node: node[0] in SENSE)
@@ -175,7 +176,8 @@ class Monotonicity:
         earlier: list[int | None] = getattr(self, "_signs", [])
         signs: list[int | None] = []
         for node in self._nodes:
-            kind, own = node[0], [signs[one] for one in operands(node)]
+            kind = node[0]
+            own = [signs[one] for one in operands(node)]
             sign: int | None = None
             if kind == "c":
                 sign = self._constant_signs[node[1]]

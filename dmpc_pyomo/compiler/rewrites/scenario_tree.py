@@ -113,7 +113,9 @@ class ScenarioTree(Rewrite):
 
 
 def _with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) -> tuple[Problem, _Positions]:
-    couplings, readings, known = problem.couplings, [], {}
+    couplings = problem.couplings
+    readings = []
+    known = {}
     for local in problem.subsystems:
         key = (
             id(local.bound_tape.tape),
@@ -134,10 +136,14 @@ def _with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) 
         np.maximum.at(row_depths, rows, limits.depths(side, [couplings.labels[row] for row in rows]))
     rows = branches.sharing(row_depths)
     rewrites: dict[Any, _BranchedTape] = {}
-    subsystems, used, entries, count = [], [], [], 0
+    subsystems = []
+    used = []
+    entries = []
+    count = 0
     for local, reading in zip(problem.subsystems, readings, strict=True):
         depths = row_depths[couplings.row[local.contributions]]
-        if (shape := (reading, depths.tobytes())) not in rewrites:
+        shape = (reading, depths.tobytes())
+        if shape not in rewrites:
             rewrites[shape] = _BranchedTape(reading, local, depths, tapes)
         used.append(rewrite := rewrites[shape])
         subsystems.append(rewrite.apply(local, count))
@@ -147,7 +153,8 @@ def _with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) 
     row, contribution = (np.concatenate(part) for part in zip(*entries, strict=True))
     branch_of_row, origin = _added(rows)
     names = [(name, 0) for name in range(len(couplings.names))]
-    copier, sides = _Copier(limits, np.empty((len(branches), 0), dtype=np.intp)), {}
+    copier = _Copier(limits, np.empty((len(branches), 0), dtype=np.intp))
+    sides = {}
     for side, old in limited.items():
         node_of = dict(zip(old.tolist(), limits.outputs[side], strict=True))
         limited[side] = np.flatnonzero(np.isin(origin, old))
@@ -173,7 +180,8 @@ def _with_branches(problem: Problem, branches: Branches, tapes: Interned[Tape]) 
 
 def _check_sizes(problem: Problem, branches: Branches, readings: list[_Depths]) -> None:
     """Before anything is copied."""
-    total, where = 0, f" over its {len(branches):,} branches"
+    total = 0
+    where = f" over its {len(branches):,} branches"
     for local, reading in zip(problem.subsystems, readings, strict=True):
         variables = branches.copies(reading.variable_depths)
         check_size(local.name, variables, branches.copies(reading.depths("equalities", local.layout.equalities)), where)
@@ -208,7 +216,9 @@ class _Depths:
     """What each node of a tape depends on."""
 
     def __init__(self, problem: Problem, branches: Branches, bound_tape: BoundTape, layout: Layout | None) -> None:
-        self.branches, self.nodes, self.outputs = branches, bound_tape.tape.nodes, dict(bound_tape.tape.outputs)
+        self.branches = branches
+        self.nodes = bound_tape.tape.nodes
+        self.outputs = dict(bound_tape.tape.outputs)
         self._stride = problem.points_per_sample
         samples = [self._sample_at(point) for _, point in layout.variables] if layout else []
         self.variable_depths = self._of_variables(bound_tape.tape, layout, samples) if layout else np.empty(0, np.intp)
@@ -217,7 +227,8 @@ class _Depths:
         self.is_uncertain: list[bool] = []
         self._depths: list[int] = []  # by its variables alone
         for node in self.nodes:
-            own, is_variable = operands(node), node[0] == "z"
+            own = operands(node)
+            is_variable = node[0] == "z"
             self.latest.append(samples[node[1]] if is_variable else max((self.latest[at] for at in own), default=-1))
             depth = self.variable_depths[node[1]] if is_variable else max((self._depths[at] for at in own), default=0)
             self._depths.append(int(depth))
@@ -234,8 +245,10 @@ class _Depths:
         A variable with no time, such as a peak, belongs to a whole branch. If it is in a state's equation it is a
         matter of design, and so is common to all.
         """
-        is_input, is_timeless = layout.of_kind("input"), np.array(samples) == _TIMELESS
-        is_common, is_state = is_input.copy(), layout.of_kind("state")
+        is_input = layout.of_kind("input")
+        is_timeless = np.array(samples) == _TIMELESS
+        is_common = is_input.copy()
+        is_state = layout.of_kind("state")
         for used in map(list, incidence(tape, "equalities") if is_timeless.any() else ()):
             is_common[used] |= is_state[used].any()
         over_time = np.minimum(np.array(samples) + ~is_input, self.branches.depth)
@@ -258,7 +271,9 @@ class _Copier:
     """Writes the new tape. A node is copied once for all the branches that share it."""
 
     def __init__(self, reading: _Depths, variables: np.ndarray) -> None:
-        self._reading, self._branches, self._variables = reading, reading.branches, variables
+        self._reading = reading
+        self._branches = reading.branches
+        self._variables = variables
         self._nodes: list[tuple[Any, ...]] = []
         self._copies: dict[tuple[int, int, int], int] = {}
         self._values: list[tuple[int, int, int]] = []  # the new constants: a branch, a sample and a tape's parameter
@@ -287,7 +302,8 @@ class _Copier:
         reading = self._reading
         fork *= reading.is_uncertain[position]
         branch = self._branches.first_alike(branch, reading.depth(position, fork))
-        if (key := (position, branch, fork)) not in self._copies:
+        key = (position, branch, fork)
+        if key not in self._copies:
             node = reading.nodes[position]
             if node[0] == "z":
                 node = "z", int(self._variables[branch, node[1]])
@@ -317,16 +333,20 @@ class _BranchedTape:
     """The new tape and layout of the subsystems that are like `local`."""
 
     def __init__(self, reading: _Depths, local: LocalProblem, row_depths: np.ndarray, tapes: Interned[Tape]) -> None:
-        branches, old = reading.branches, local.layout
+        branches = reading.branches
+        old = local.layout
         self.variables = branches.sharing(reading.variable_depths)
         self.origin = _added(self.variables)[1]
         self._copier = copier = _Copier(reading, self.variables)
         self._variable_names = [(name, 0) for name in range(len(local.variable_names))]
         self._constraint_names = [(name, 0) for name in range(len(local.constraint_names))]
         terms = list(dict.fromkeys((term, 0) for term, _ in old.contributions))
-        outputs, labels, copies = {"cost": [copier.mean(*reading.outputs["cost"])]}, {}, {}
+        outputs = {"cost": [copier.mean(*reading.outputs["cost"])]}
+        labels = {}
+        copies = {}
         for part in "equalities", "inequalities", "contributions":
-            declared, is_coupled = getattr(old, part), part == "contributions"
+            declared = getattr(old, part)
+            is_coupled = part == "contributions"
             positions = branches.sharing(row_depths if is_coupled else reading.depths(part, declared))
             labels[part] = _relabelled(declared, positions, terms if is_coupled else self._constraint_names)
             copies[part] = _added(positions)
@@ -334,7 +354,8 @@ class _BranchedTape:
                 copier.row(reading.outputs[part][at], branch, declared[at])
                 for branch, at in zip(*copies[part], strict=True)
             ]
-        self.contributions, self._tape = copies["contributions"], copier.tape(outputs, tapes)
+        self.contributions = copies["contributions"]
+        self._tape = copier.tape(outputs, tapes)
         variables = _relabelled(old.variables, self.variables, self._variable_names)
         self._layout = replace(
             old,

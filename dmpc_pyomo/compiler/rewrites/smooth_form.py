@@ -103,7 +103,8 @@ def may_have_corners(tape: Tape) -> bool:
 
 def corners_of(local: LocalProblem, parameters: np.ndarray) -> Corners:
     """The kinks that depend on a variable, and the roots that an equation or a coupling has."""
-    nodes, outputs = local.bound_tape.tape.nodes, dict(local.bound_tape.tape.outputs)
+    nodes = local.bound_tape.tape.nodes
+    outputs = dict(local.bound_tape.tape.outputs)
     varies: list[bool] = []
     for node in nodes:
         varies.append(node[0] == "z" or any(varies[one] for one in operands(node)))
@@ -141,7 +142,8 @@ def _exponent(node: tuple[Any, ...]) -> float | None:
 
 def _unguarded(local: LocalProblem, base: int) -> int:
     """The x of abs(x) or max(x, 0), where its own bound keeps x from being negative."""
-    nodes, constants = local.bound_tape.tape.nodes, local.bound_tape.constants
+    nodes = local.bound_tape.tape.nodes
+    constants = local.bound_tape.constants
     if nodes[base][0] not in ("abs", "max"):
         return base
     arms = [at for at in nodes[base][1:] if not (nodes[at][0] == "c" and constants[nodes[at][1]] == 0)]

@@ -56,7 +56,8 @@ def guess_all(model_index: ModelIndex, couplings: list[Coupling], equations: lis
     ]
     declared = {family: replace(guess) for family, guess in guesses.items()}
     _propagate(relations, guesses)
-    if resized := _sizes_of_blank_states(model_index, equations, guesses):
+    resized = _sizes_of_blank_states(model_index, equations, guesses)
+    if resized:
         guesses = declared | resized
         _propagate(relations, guesses)
     return guesses
@@ -131,7 +132,8 @@ class _Relation:
         factor: float = 1.0,
         from_rest: Family | None = None,
     ) -> None:
-        self.target, self._factor = target, factor
+        self.target = target
+        self._factor = factor
         self.families: list[Family] = []
 
         def leaf(node: Any) -> int:

@@ -38,7 +38,8 @@ class SizeProbe:
     """The *quantities* are all the subsystems' named variables. The rows are the couplings, then the constraints."""
 
     def __init__(self, problem: Problem) -> None:
-        subsystems, couplings = problem.subsystems, problem.couplings
+        subsystems = problem.subsystems
+        couplings = problem.couplings
         self._first_quantities = np.cumsum([0, *(len(local.scale) for local in subsystems)])
         self.count = int(self._first_quantities[-1])
         self._batches: list[_Batch] = []
@@ -76,7 +77,8 @@ class SizeProbe:
 
     def slopes(self, values: np.ndarray, parameters: np.ndarray) -> ProbeSlopes:
         gradient, curvature = np.zeros((2, self.count))
-        entries, constants = [], []
+        entries = []
+        constants = []
         for batch in self._batches:
             found = batch.function(values[batch.quantities], batch.compiled.data_for(parameters))
             jacobian, constant, terms, *of_cost = (np.where(np.isfinite(one), one, 0.0) for one in found)
@@ -103,8 +105,10 @@ class _Batch:
     def __init__(
         self, members: list[LocalProblem], quantities: np.ndarray, coupling_of: np.ndarray, first_row: int
     ) -> None:
-        layout, tape = members[0].layout, members[0].bound_tape.tape
-        self.members, self.quantities = members, quantities
+        layout = members[0].layout
+        tape = members[0].bound_tape.tape
+        self.members = members
+        self.quantities = quantities
         runs = Runs(layout.variables)
         self.firsts = runs.starts
         rows = {kind: _rows(getattr(layout, kind)) for kind in _KINDS}
@@ -120,7 +124,8 @@ class _Batch:
         nodes = dict(tape.outputs)
         outputs = ("rows", tuple(nodes[kind][at] for kind in _KINDS for at in kept[kind])), ("cost", nodes["cost"])
         self.compiled = Compiled([local.bound_tape for local in members], Tape(tape.nodes, outputs))
-        values, data = ca.SX.sym("values", quantities.shape[1]), self.compiled.data
+        values = ca.SX.sym("values", quantities.shape[1])
+        data = self.compiled.data
         results, cost = self.compiled.function(pick(values, runs.name), data)
         results = column([results]) if results.numel() else ca.SX(0, 1)
         jacobian = ca.jacobian(results, values)

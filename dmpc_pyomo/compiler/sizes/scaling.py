@@ -50,14 +50,16 @@ def correct_sizes(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> 
         guesses = tamed
     is_changed = (sizes != declared.sizes) | (guesses != first_guesses)
     for local in problem.subsystems if is_changed.any() else ():
-        own, names = probe.quantities_of(local), Runs(local.layout.variables).name
+        own = probe.quantities_of(local)
+        names = Runs(local.layout.variables).name
         local.scale = sizes[own].copy()
         is_tamed = (guesses != first_guesses)[own][names]
         local.guess = np.clip(np.where(is_tamed, guesses[own][names], local.guess), local.lower, local.upper)
 
 
 def _declared(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> _Quantities:
-    lower, upper = probe.per_quantity("lower"), probe.per_quantity("upper")
+    lower = probe.per_quantity("lower")
+    upper = probe.per_quantity("upper")
     kinds = np.array([kind for local in problem.subsystems for kind in local.layout.kinds])
     is_given = is_scaled | (kinds == "slack") | (lower == upper)
     for local in problem.subsystems:
@@ -76,7 +78,8 @@ def _balanced(
     if not np.array_equal(tamed, guesses):
         return declared.sizes, tamed
     aims = _aims(slopes, declared, guesses)
-    is_state, everywhere = declared.is_state, np.ones_like(probe.is_equation)
+    is_state = declared.is_state
+    everywhere = np.ones_like(probe.is_equation)
     # A state that starts at next to nothing beside what drives it says nothing of its size.
     shows = magnitudes > _TOO_SMALL * _natural_sizes(probe, slopes, magnitudes, probe.is_equation)[1]
     stages = [
@@ -120,7 +123,8 @@ def _natural_sizes(
 
     Both are 0 where no such row has another term.
     """
-    rows, quantities = probe.edge_rows, probe.edge_quantities
+    rows = probe.edge_rows
+    quantities = probe.edge_quantities
     terms = slopes.of_edges * quantities.spread(magnitudes)
     largest = rows.spread(rows.largest(terms))
     is_alone = (terms == largest) & (rows.spread(rows.sum(1.0 * (terms == largest))) == 1)
@@ -133,7 +137,8 @@ def _natural_sizes(
 
 
 def _corrected(declared: _Quantities, magnitudes: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-    sizes, width = declared.sizes, declared.upper - declared.lower
+    sizes = declared.sizes
+    width = declared.upper - declared.lower
     raised = np.maximum(np.minimum(_OF_NATURAL * least, width), sizes)
     lowered = np.maximum(most, magnitudes)
     is_too_large = (sizes > _TOO_LARGE * lowered) & (lowered > _LEAST_SIZE)

@@ -82,7 +82,8 @@ class Recorder:
     @contextmanager
     def afresh(self) -> Iterator[None]:
         """Within this, `leaf` is asked again for what it has given before, and its answers are not kept."""
-        kept, self._shared = self._shared, {}
+        kept = self._shared
+        self._shared = {}
         try:
             yield
         finally:
@@ -101,8 +102,10 @@ class Recorder:
 
     def _visit(self, node: Any) -> int:
         """Most of the time of building unlike subsystems goes here, so the common nodes come first."""
-        kind, nodes = node.__class__, self._nodes
-        if (operation := _PLAIN.get(kind)) and len(arguments := node.args) < LONG_SUM:
+        kind = node.__class__
+        nodes = self._nodes
+        operation = _PLAIN.get(kind)
+        if operation and len(arguments := node.args) < LONG_SUM:
             nodes.append((operation, *map(self._visit, arguments)))
             return len(nodes) - 1
         if kind in native_numeric_types or kind in native_logical_types:
@@ -134,7 +137,8 @@ class Recorder:
         return shared
 
     def _operate(self, node: Any) -> int:
-        operation, arguments = operation_of(node.__class__), node.args
+        operation = operation_of(node.__class__)
+        arguments = node.args
         if operation == "add" and len(arguments) >= LONG_SUM:
             return self._long_sum(arguments)
         if operation == "pow" and arguments[1].__class__ is float and arguments[1] == 0.5:

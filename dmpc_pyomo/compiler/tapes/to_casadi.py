@@ -62,7 +62,9 @@ class _Constants:
     """A tape's constants as expressions, made when asked for: one call to CasADi costs as much as a long instant."""
 
     def __init__(self, values: np.ndarray, symbols: dict[int, Any]) -> None:
-        self._values, self._symbols, self._number = values, symbols, functools.cache(ca.SX)
+        self._values = values
+        self._symbols = symbols
+        self._number = functools.cache(ca.SX)
 
     def __getitem__(self, at: int | slice) -> Any:
         if not isinstance(at, slice):

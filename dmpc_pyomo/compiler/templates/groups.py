@@ -26,7 +26,8 @@ class Prototype:
     """A subsystem that stands for later ones."""
 
     def __init__(self, signature: Signature) -> None:
-        self.unit, self._signature = signature.unit, signature
+        self.unit = signature.unit
+        self._signature = signature
         self.positions = {id(one): position for position, one in enumerate(signature.objects)}
         self.families = signature.families
         self.keys = {id(row): key for family in self.unit.constraints for key, row in family.at.items()}
@@ -45,7 +46,8 @@ class Match:
     """What corresponds in one subsystem to the things of its prototype."""
 
     def __init__(self, prototype: Prototype, signature: Signature) -> None:
-        self.prototype, self._signature = prototype, signature
+        self.prototype = prototype
+        self._signature = signature
 
     def counterpart(self, thing: Any) -> Any:
         """Of a family, a member, a Param or a tuple of those. Anything else is common to both."""
@@ -61,7 +63,8 @@ class Match:
         return np.array(list(self._signature.numbers), dtype=float)
 
     def rows(self, of_prototype: list[Row]) -> list[Row]:
-        families, keys = dict(zip(self.prototype.families, self._signature.families, strict=True)), self.prototype.keys
+        families = dict(zip(self.prototype.families, self._signature.families, strict=True))
+        keys = self.prototype.keys
         return [_LikeRow(row, keys[id(row.data)], families) for row in of_prototype]
 
 
@@ -71,9 +74,12 @@ class _LikeRow(Row):
     __slots__ = ("_original", "_families")
 
     def __init__(self, original: Row, key: Any, families: dict[Family, Family]) -> None:
-        self._original, self._families = original, families
+        self._original = original
+        self._families = families
         self.family = families[original.family]
-        self.data, self.point, self.is_equation = self.family.at[key], original.point, original.is_equation
+        self.data = self.family.at[key]
+        self.point = original.point
+        self.is_equation = original.is_equation
 
     @property
     def variables(self) -> list[Leaf]:  # type: ignore[override]
@@ -112,7 +118,8 @@ class StructureGroups:
                     continue
                 by_key.setdefault(key, []).append(signature)
             groups += [alike for alike in by_key.values() if len(alike) > 1]
-        self._groups, self.matches = groups, {}
+        self._groups = groups
+        self.matches = {}
         for first, *others in groups:
             prototype = Prototype(first)
             self.matches |= {other.unit: Match(prototype, other) for other in others}

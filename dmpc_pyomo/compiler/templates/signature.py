@@ -56,7 +56,9 @@ class Level:
 class Signature:
     def __init__(self, model_index: ModelIndex, unit: Unit, level_of: Callable[[tuple[type, ...]], Level]) -> None:
         """`level_of` gives equal classes one `Level`."""
-        self._model_index, self.unit, self._level_of = model_index, unit, level_of
+        self._model_index = model_index
+        self.unit = unit
+        self._level_of = level_of
         self._quantities = [*unit.variables, *unit.companions, *unit.signals]
         self.families = [*self._quantities, *unit.constraints, *unit.costs, *unit.measurements]
         self._couplings: list[Coupling] = []
@@ -71,7 +73,8 @@ class Signature:
 
     def describe_families(self) -> Hashable:
         """What is declared, and at which times. This is quick, and tells most unlike subsystems apart."""
-        unit, position = self.unit, dict(zip(self.families, count()))
+        unit = self.unit
+        position = dict(zip(self.families, count()))
         families = tuple(
             (
                 family.kind,
@@ -144,7 +147,8 @@ class Signature:
         position = dict(zip(map(id, self.objects), count()))
         while nodes:
             level = self._level_of(tuple(map(type, nodes)))
-            binary, arguments = level.binary(nodes), list(map(attrgetter("args"), level.others(nodes)))
+            binary = level.binary(nodes)
+            arguments = list(map(attrgetter("args"), level.others(nodes)))
             deeper = [
                 *map(attrgetter(_pyomo.ONLY_ARGUMENT), level.unary(nodes)),
                 *map(attrgetter(_pyomo.LEFT_ARGUMENT), binary),

@@ -35,8 +35,10 @@ class NotingTable:
 class Template:
     def __init__(self, prototype: Prototype, builder: LocalBuilder, recording: Recording, table: NotingTable) -> None:
         """`builder` has made the prototype's `recording`, with `table`."""
-        self._builder, self._requests = builder, table.requests
-        self._bound_tape, self._layout = recording.bound_tape, recording.layout
+        self._builder = builder
+        self._requests = table.requests
+        self._bound_tape = recording.bound_tape
+        self._layout = recording.layout
         places = [(constant, *prototype.place_of(number)) for constant, number in recording.written]
         self._written, self._numbers, self._signs = np.array(places, dtype=np.intp).reshape(-1, 3).T
         self._common = recording.bound_tape.constants.copy()
@@ -45,7 +47,8 @@ class Template:
     def apply(self, match: Match, builder: LocalBuilder) -> tuple[BoundTape, Layout]:
         """What `builder.build` would record. The parameters are asked for in the same order, so get the same slots."""
         slots = {slot: request(*match.counterpart(given)) for slot, (request, given) in self._requests.items()}
-        names, bound_tape = match.names(), self._bound_tape
+        names = match.names()
+        bound_tape = self._bound_tape
         builder.take_after(self._builder, match.counterpart, names, slots)
         own = np.bincount(self._written, self._signs * match.numbers()[self._numbers], len(self._common))
         parameters = np.array([slots.get(slot, slot) for slot in bound_tape.parameters.tolist()], dtype=np.intp)

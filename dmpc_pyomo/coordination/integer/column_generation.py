@@ -37,7 +37,9 @@ class ColumnSearch:
     """`lacking` are the subsystems that proposed nothing, with whether they have proved that they cannot."""
 
     def __init__(self, plant: PlantView, relaxed: CoordinationResult, history: History) -> None:
-        self._plant, self._history, rows = plant, history, plant.rows
+        self._plant = plant
+        self._history = history
+        rows = plant.rows
         self._live = np.flatnonzero(plant.modes != Mode.FROZEN).tolist()
         self._rows = own = np.flatnonzero(~rows.is_link & (np.isfinite(plant.lower) | np.isfinite(plant.upper)))
         self._sizes = plant.row_sizes(np.abs(relaxed.contributions))
@@ -45,10 +47,14 @@ class ColumnSearch:
         taken = rows.total(np.where(plant.is_frozen, plant.fallback_contributions, 0.0))
         self._lower, self._upper = (((side - taken) / self._sizes)[own] for side in (plant.lower, plant.upper))
         self._link_prices = np.where(rows.is_link, relaxed.prices, 0.0)
-        self._held, self._centre = relaxed.contributions, (relaxed.prices * self._sizes / self._unit)[own]
+        self._held = relaxed.contributions
+        self._centre = (relaxed.prices * self._sizes / self._unit)[own]
         self._pools: dict[int, list[Column]] = {index: [] for index in self._live}
-        self._has_links, self._is_slow = bool(rows.is_link.any()), False
-        self._bound, self._congestion, self._random = -np.inf, np.zeros(len(own)), np.random.default_rng(0)
+        self._has_links = bool(rows.is_link.any())
+        self._is_slow = False
+        self._bound = -np.inf
+        self._congestion = np.zeros(len(own))
+        self._random = np.random.default_rng(0)
         self._answered: set[tuple[int, bytes]] = set()  # the limits within which each has already planned at no price
         self.lacking: dict[int, bool] = {}
         self.was_cut_short = False
@@ -120,7 +126,8 @@ class ColumnSearch:
             prices = _SMOOTHING * self._centre + (1 - _SMOOTHING) * np.clip(prices, *self._trusted(self._centre))
             proposed = self._priced(prices)
             if len(proposed) == len(self._live) and (bound := self._lagrangean(proposed, prices)) > self._bound:
-                self._bound, self._centre = bound, prices
+                self._bound = bound
+                self._centre = prices
 
     def _chosen(self, best: dict[int, Column]) -> dict[int, Column]:
         """The master's choice after each subsystem has answered it, unless `best` is better."""
@@ -133,7 +140,8 @@ class ColumnSearch:
         return best
 
     def _swept(self, best: dict[int, Column]) -> dict[int, Column]:
-        random, count = self._random, len(self._live)
+        random = self._random
+        count = len(self._live)
         for _ in range(min(count // 2 + 1 if self._is_slow else 2 * count - 2, _MOST_GROUPS)):
             if self._is_done(best):
                 break
@@ -172,7 +180,8 @@ class ColumnSearch:
         """Each subsystem plans within what the others leave."""
         for index in group:
             limits = self._left_by(choice, index)
-            if (question := (index, np.round(limits, 9).tobytes())) not in self._answered and not self._is_done(choice):
+            question = (index, np.round(limits, 9).tobytes())
+            if question not in self._answered and not self._is_done(choice):
                 self._answered.add(question)
                 proposed = self._ask([index], np.zeros(len(self._rows)), limits)
                 choice = min(choice, choice | proposed, key=self._merit)
@@ -190,8 +199,13 @@ class ColumnSearch:
     def _ask(
         self, group: list[int], prices: np.ndarray, limits: tuple[np.ndarray, np.ndarray] | None
     ) -> dict[int, Column]:
-        plant, rows, own, sizes = self._plant, self._plant.rows, self._rows, self._sizes
-        all_prices, floor, ceiling = self._link_prices.copy(), np.full(len(sizes), -np.inf), np.full(len(sizes), np.inf)
+        plant = self._plant
+        rows = self._plant.rows
+        own = self._rows
+        sizes = self._sizes
+        all_prices = self._link_prices.copy()
+        floor = np.full(len(sizes), -np.inf)
+        ceiling = np.full(len(sizes), np.inf)
         all_prices[own] = prices * self._unit / sizes[own]
         if limits is not None:
             floor[own], ceiling[own] = (side * sizes[own] for side in limits)
@@ -208,7 +222,8 @@ class ColumnSearch:
         for batch, reply in plant.exchange(request, extras).items():
             self._is_slow |= not reply.is_linear
             for at in np.flatnonzero(extras[batch]["is_asked"]):
-                index, places = int(plant.members[batch][at]), plant.places[batch][at]
+                index = int(plant.members[batch][at])
+                places = plant.places[batch][at]
                 if np.isfinite(reply.cost[at]):
                     totals = np.bincount(rows.row[places], reply.contributions[at], len(sizes))
                     cost = (reply.cost[at] + self._link_prices @ totals) / self._unit

@@ -26,13 +26,16 @@ class MasterProblem:
     """`pools` are each subsystem's columns. A row may pass its limits, at `penalty` for each unit."""
 
     def __init__(self, pools: Sequence[list[Column]], lower: np.ndarray, upper: np.ndarray, penalty: float) -> None:
-        self._pools, self._lower, self._upper = pools, lower, upper
+        self._pools = pools
+        self._lower = lower
+        self._upper = upper
         self._columns = columns = [column for pool in pools for column in pool]
         self._owners = np.repeat(np.arange(len(pools)), [len(pool) for pool in pools])
         self._least = np.array([min(column.cost for column in pool) for pool in pools])
         costs = np.array([column.cost for column in columns]) - self._least[self._owners]
         self._costs = np.append(costs, np.full(2 * len(lower), penalty))
-        totals, each = np.array([column.totals for column in columns]).T, sparse.identity(len(lower))
+        totals = np.array([column.totals for column in columns]).T
+        each = sparse.identity(len(lower))
         self._uses = sparse.hstack([sparse.csr_matrix(totals), -each, each], format="csr")
         self._shares = self._sums(self._owners)
 
@@ -42,7 +45,8 @@ class MasterProblem:
 
     def relaxed(self) -> tuple[float, np.ndarray]:
         """The cost of the best blend of each subsystem's columns, and the rows' prices there."""
-        above, below = np.isfinite(self._upper), np.isfinite(self._lower)
+        above = np.isfinite(self._upper)
+        below = np.isfinite(self._lower)
         rows = sparse.vstack([self._uses[above], -self._uses[below]])
         limits = np.concatenate([self._upper[above], -self._lower[below]])
         found = optimize.linprog(self._costs, rows, limits, self._shares, np.ones(len(self._pools)))
@@ -57,7 +61,8 @@ class MasterProblem:
         """A column for each subsystem. It may be a blend of columns that have the same integers."""
         keys = [(owner, column.integers.tobytes()) for owner, column in zip(self._owners, self._columns, strict=True)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        patterns, count = np.array([numbers[key] for key in keys]), len(numbers)
+        patterns = np.array([numbers[key] for key in keys])
+        count = len(numbers)
         blocks = [[self._uses, None], [self._shares, None], [self._sums(patterns), -sparse.identity(count)]]
         sums = np.append(np.ones(len(self._pools)), np.zeros(count))
         found = optimize.milp(

@@ -30,7 +30,8 @@ class IntegerSearch:
     """`coordinate` solves the continuous problem within the present bounds, from a warm start."""
 
     def __init__(self, plant: PlantView, coordinate: Callable[[Memory], CoordinationResult]) -> None:
-        self._plant, self._coordinate = plant, coordinate
+        self._plant = plant
+        self._coordinate = coordinate
         self._history: History = []
         self._observer = plant.on_best
         self._last: CoordinationResult | None = None  # whose plans the subsystems have on file
@@ -58,14 +59,17 @@ class IntegerSearch:
         if relaxed.has_failed or (plant.modes == Mode.FROZEN).all():
             return relaxed
         self._keep_situation()
-        self._last, self._bound = relaxed, relaxed.cost
+        self._last = relaxed
+        self._bound = relaxed.cost
         try:
             self._find()
             found = self._best or self._unfinished
             if found and found[0] is not self._last and not self._is_late():
                 found = self._node(found[1], found[0].memory or {}), found[1]
         except OutOfTimeError:
-            found, self._last, self._is_cut_short = self._best, None, True
+            found = self._best
+            self._last = None
+            self._is_cut_short = True
         if found is None or found[0].has_failed:
             return self._no_plan()
         verdict = self._finished(found[0])
@@ -105,9 +109,11 @@ class IntegerSearch:
         return deadline is not None and deadline.left() <= 0
 
     def _find(self) -> None:
-        plant, relaxed = self._plant, self._relaxed
+        plant = self._plant
+        relaxed = self._relaxed
         replies = self._confine(None)
-        self._places, start = {}, 0
+        self._places = {}
+        start = 0
         for batch, reply in replies.items():
             self._places[batch] = start + np.arange(reply.values.size).reshape(reply.values.shape)
             start += reply.values.size
@@ -136,13 +142,15 @@ class IntegerSearch:
         return np.where(self._is_open, whole, box[0]), np.where(self._is_open, whole, box[1])
 
     def _choose(self, values: np.ndarray, box: list[np.ndarray], replies: dict[int, Integers]) -> None:
-        plant, rows = self._plant, self._plant.rows
+        plant = self._plant
+        rows = self._plant.rows
         if self._last is not self._relaxed:
             self._reopen()
         search = ColumnSearch(plant, self._relaxed, self._history)
         choice = search.run()
         self._is_cut_short |= search.was_cut_short
-        if proved := [index for index, is_proved in search.lacking.items() if is_proved]:
+        proved = [index for index, is_proved in search.lacking.items() if is_proved]
+        if proved:
             plant.freeze(dict.fromkeys(proved, Failure(_NO_WHOLE_PLAN, is_infeasible=True)))
             self._keep_situation()
             self._reopen()
@@ -150,7 +158,9 @@ class IntegerSearch:
         if choice is None:
             return
         self._bound = max(self._bound, search.bound)
-        chosen, targets, is_flexible = values.copy(), plant.fallback_contributions.copy(), np.zeros(len(rows.row))
+        chosen = values.copy()
+        targets = plant.fallback_contributions.copy()
+        is_flexible = np.zeros(len(rows.row))
         for batch, places in self._places.items():
             for at, index in enumerate(plant.members[batch].tolist()):
                 if index in choice:
@@ -168,7 +178,8 @@ class IntegerSearch:
 
     def _branch(self, values: np.ndarray, box: Box, rounds: int) -> None:
         """Depth first, on the earliest fraction, so that later inputs can make up for the rounding of earlier ones."""
-        stack, is_exhaustive = self._children(values, box, self._relaxed), self._relaxed.converged
+        stack = self._children(values, box, self._relaxed)
+        is_exhaustive = self._relaxed.converged
         last_round = len(self._history) + rounds
         while True:
             stack = [node for node in stack if self._may_improve(max(node[1].cost, self._bound))]
@@ -223,7 +234,8 @@ class IntegerSearch:
         self._confine(box)
         verdict = self._coordinate(memory)
         self._history += verdict.history
-        if failed := [failure for index, failure in plant.failures.items() if index not in self._failures]:
+        failed = [failure for index, failure in plant.failures.items() if index not in self._failures]
+        if failed:
             verdict = replace(verdict, converged=False, has_failed=True, is_infeasible=failed[0].is_infeasible)
         self._last = verdict
         return verdict

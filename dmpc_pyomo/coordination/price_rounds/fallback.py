@@ -22,13 +22,16 @@ _SHORTFALL = 10.0  # times the tolerance: a coupling that misses by more cannot 
 
 class InteriorPointFallback:
     def __init__(self, rounds: Rounds, tol: float) -> None:
-        self._rounds, self._plant, self._tol = rounds, rounds.plant, tol
+        self._rounds = rounds
+        self._plant = rounds.plant
+        self._tol = tol
         self._unit = (_OF_PENALTY * self._plant.penalty or self._plant.cost_size or 1.0) / COST_SIZE
         self._no_prices = np.zeros(len(self._plant.lower))
 
     def solve(self, memory: Memory) -> CoordinationResult | None:
         """None if a subsystem turned out to have no plan of its own. It is frozen, and the others start again."""
-        rounds, tol = self._rounds, self._tol
+        rounds = self._rounds
+        tol = self._tol
         if rounds.history and rounds.limit_reached():
             return rounds.stopped(rounds.progress())
         barrier = float(memory["barrier"]) if "barrier" in memory else self._warm_barrier()
@@ -55,10 +58,12 @@ class InteriorPointFallback:
     def _run(
         self, goal: Goal, start: tuple[float, float], prices: np.ndarray | None = None, restarts: bool = False
     ) -> Ending:
-        rounds, given = self._rounds, self._no_prices if prices is None else prices
+        rounds = self._rounds
+        given = self._no_prices if prices is None else prices
         if rounds.history:
             rounds.next_step("barrier" if goal == "optimise" else "restore")
-        barrier, each = start[0] * self._unit, given[self._plant.rows.row]
+        barrier = start[0] * self._unit
+        each = given[self._plant.rows.row]
         request = StartBarrier(each, goal, self._unit, barrier, start[1], restarts, prices is not None)
         self._method = InteriorPoint(rounds, request, given, self._tol)
         return "limit" if rounds.left() <= 0 else self._method.run()
@@ -70,8 +75,11 @@ class InteriorPointFallback:
 
     def _diagnose(self) -> CoordinationResult | None:
         """Ask each subsystem to solve alone, and then find the least by which the couplings must give way."""
-        rounds, plant, row = self._rounds, self._plant, self._plant.rows.row
-        rounds.carried, frozen = {}, len(plant.failures)
+        rounds = self._rounds
+        plant = self._plant
+        row = self._plant.rows.row
+        rounds.carried = {}
+        frozen = len(plant.failures)
         rounds.next_step("alone")
         alone = plant.ask(Solve(self._no_prices[row], np.full(len(row), np.nan), tolerance=self._tol))
         rounds.record(alone.cost, alone.contributions, self._no_prices, np.inf, np.inf)
@@ -82,7 +90,8 @@ class InteriorPointFallback:
         if ending == "limit":
             return rounds.stopped(None)
         if ending == "solved":
-            violation, sizes = plant.violation(self._method.here.contributions), self._method.sizes
+            violation = plant.violation(self._method.here.contributions)
+            sizes = self._method.sizes
             if np.abs(violation / sizes).max(initial=0.0) > _SHORTFALL * self._tol:
                 return rounds.infeasible(violation, sizes)
             ending = self._run("optimise", _RESTORED)

@@ -13,13 +13,15 @@ from dmpc_pyomo.protocol.messages import Solve
 def by_gradient(plant: PlantView, memory: Memory, rounds: Rounds, tol: float, gain: float | None) -> CoordinationResult:
     """A given gain on resources alone is the papers' rule. Otherwise the proximal term stays: without it an
     interaction variable has no bounded answer to a price, and no gain is known to be safe."""
-    rows, row = plant.rows, plant.rows.row
+    rows = plant.rows
+    row = plant.rows.row
     stiffness = 1.0 if gain is None or rows.is_link.any() else 0.0
     prices, targets = warm_start(plant, memory)
     infeasibility = InfeasibilityTest(plant, rounds, tol)
     while True:
         answer = plant.ask(Solve(prices[row], targets, stiffness, tolerance=tol))
-        measure, contributions = rounds.judge(answer, prices), answer.contributions
+        measure = rounds.judge(answer, prices)
+        contributions = answer.contributions
         if measure.error <= tol:
             return rounds.converged()
         if not rounds.limit_reached() and (verdict := infeasibility.verdict(answer, measure)):

@@ -59,8 +59,12 @@ class InteriorPoint:
     """One run, from the start that the request describes. Its barrier is in units of cost."""
 
     def __init__(self, rounds: Rounds, request: StartBarrier, prices: np.ndarray, tol: float) -> None:
-        self._rounds, self._plant, self._tol = rounds, rounds.plant, tol
-        self._goal, self._unit, plant = request.goal, request.unit, self._plant
+        self._rounds = rounds
+        self._plant = rounds.plant
+        self._tol = tol
+        self._goal = request.goal
+        self._unit = request.unit
+        plant = self._plant
         replies = self._ask(request)
         steepest = max((float(reply.stationarity.max()) for reply in replies.values()), default=0.0) * request.unit
         if not request.keeps_multipliers and _STEEP * request.barrier < _OF_SLOPE * steepest < np.inf:
@@ -83,7 +87,8 @@ class InteriorPoint:
         self.here = self._trial(rows, replies)
         self._violation_range = [share * max(1.0, self.here.figures["violation"]) for share in _VIOLATION_RANGE]
         self._filter: list[tuple[float, float]] = []
-        self._last_damping, self._skips_zero = 0.0, False
+        self._last_damping = 0.0
+        self._skips_zero = False
 
     def _ask(self, request: Request) -> dict[int, Progress]:
         self._plant.round += 1
@@ -93,7 +98,8 @@ class InteriorPoint:
         plant = self._plant
         contributions = plant.gather(replies, "contributions", plant.fallback_contributions)
         totals = plant.rows.total(contributions)[None]
-        own, figures = rows.figures(totals) | {"cost": np.zeros(1)}, {}
+        own = rows.figures(totals) | {"cost": np.zeros(1)}
+        figures = {}
         for name in (field.name for field in fields(Progress)[2:]):
             values = np.concatenate([own[name], *(getattr(reply, name) for reply in replies.values())])
             is_largest = name in ("worst_violation", "stationarity", "most_complementarity", "multiplier_size")
@@ -115,8 +121,12 @@ class InteriorPoint:
 
     def run(self) -> Ending:
         """Each step is a round. The starting point counts as one only if there is no other to report."""
-        rounds, first_shortfall = self._rounds, self.here.figures["shortfall"]
-        short_steps, idle_steps, acceptable_rounds, cost = 0, 0, 0, np.inf
+        rounds = self._rounds
+        first_shortfall = self.here.figures["shortfall"]
+        short_steps = 0
+        idle_steps = 0
+        acceptable_rounds = 0
+        cost = np.inf
         is_recorded = self._record(not rounds.history)
         while True:
             violation, stationarity, complementarity = self._errors(0.0)
@@ -145,7 +155,8 @@ class InteriorPoint:
                 return ending or "limit"
             rounds.next_step("barrier" if self._goal == "optimise" else "restore")
             unmet = max(self._errors(self.barrier))
-            if not (length := self._take_step()):
+            length = self._take_step()
+            if not length:
                 if error > _ACCEPTABLE * self._tol:
                     return "stalled"
                 self._ask(Step(self.here.rows.multipliers[0][self._plant.rows.row], 0.0, 0.0))
@@ -153,11 +164,13 @@ class InteriorPoint:
                 return "solved"
             is_idle = length == 1 and abs(max(self._errors(self.barrier)) - unmet) < _IDLE_CHANGE * unmet
             idle_steps = idle_steps + 1 if is_idle else 0
-            short_steps, is_recorded = short_steps + 1 if length < _SHORT_STEP else 0, self._record(True)
+            short_steps = short_steps + 1 if length < _SHORT_STEP else 0
+            is_recorded = self._record(True)
 
     def _record(self, is_wanted: bool) -> bool:
         if is_wanted:
-            here, (violation, *others) = self.here, self._errors(0.0)
+            here = self.here
+            (violation, *others) = self._errors(0.0)
             is_measured = self._goal == "optimise" and self._is_defined()
             errors = (violation, max(others) / COST_SIZE) if is_measured else (np.inf, np.inf)
             self._rounds.record(here.figures["cost"], here.contributions, here.rows.active_multipliers()[0], *errors)
@@ -198,17 +211,22 @@ class InteriorPoint:
 
     def _direction(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The changes of the prices and of the totals, with as little damping as makes the plant's cost curve up."""
-        plant, here, barrier = self._plant, self.here, self.barrier * self._unit
+        plant = self._plant
+        here = self.here
+        barrier = self.barrier * self._unit
         stiffness, force, stretch = (values[0] for values in here.rows.springs(here.totals, barrier))
-        prices, is_held = here.rows.multipliers[0], stiffness > 0
+        prices = here.rows.multipliers[0]
+        is_held = stiffness > 0
         damping = self._last_damping / _DAMPING_FALL if self._skips_zero else 0.0
-        least, tries = self._least_damping(), 0
+        least = self._least_damping()
+        tries = 0
         while damping <= _MOST_DAMPING:
             system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping + least, barrier)))
             change = system.solve(is_held, 1 / stiffness, (force - prices) / stiffness + stretch + system.shift)
             if change is not None:
                 # Each try costs a factorisation, so none is spent on zero straight after a struggle.
-                self._last_damping, self._skips_zero = damping or self._last_damping, damping > 0 and tries > 0
+                self._last_damping = damping or self._last_damping
+                self._skips_zero = damping > 0 and tries > 0
                 return change, system.shift - system.matrix @ change
             tries += 1
             if damping:
@@ -219,14 +237,19 @@ class InteriorPoint:
 
     def _take_step(self) -> float:
         """The share of the Newton step that the filter accepted, or 0."""
-        if (direction := self._direction()) is None:
+        direction = self._direction()
+        if direction is None:
             return 0.0
-        plant, here, row = self._plant, self.here, self._plant.rows.row
+        plant = self._plant
+        here = self.here
+        row = self._plant.rows.row
         prices = here.rows.multipliers + direction[0]
         reaches = [here.rows.aim(direction[1][None], prices)]
         reaches += [tuple(vars(reach).values()) for reach in plant.exchange(Aim(prices[0][row])).values()]
         longest, longest_dual, descents = map(np.concatenate, zip(*reaches, strict=True))
-        length, dual_length, descent = float(longest.min()), float(longest_dual.min()), descents.sum() / self._unit
+        length = float(longest.min())
+        dual_length = float(longest_dual.min())
+        descent = descents.sum() / self._unit
         for _ in range(_MOST_BACKTRACKS):
             rows = here.rows.moved(length, dual_length)
             trial = self._trial(rows, self._ask(Step(rows.multipliers[0][row], length, dual_length)))
@@ -237,7 +260,8 @@ class InteriorPoint:
         return 0.0
 
     def _accepts(self, trial: _Trial, expected: float, descent: float) -> bool:
-        (violation, cost), (before, cost_before) = self._merit(trial), self._merit(self.here)
+        (violation, cost) = self._merit(trial)
+        (before, cost_before) = self._merit(self.here)
         if not (np.isfinite(cost + trial.figures["stationarity"]) and violation <= self._violation_range[1]):
             return False
         cost -= _ROUNDOFF * abs(cost_before)

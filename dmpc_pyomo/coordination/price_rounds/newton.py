@@ -33,7 +33,9 @@ _OF_LAST_ERROR = 1e-2  # a local error that is lost in what the next round will 
 
 class NewtonRounds:
     def __init__(self, rounds: Rounds, tol: float, shares_qps: bool, stops_at_breakpoints: bool) -> None:
-        self._rounds, self._plant, self._tol = rounds, rounds.plant, tol
+        self._rounds = rounds
+        self._plant = rounds.plant
+        self._tol = tol
         rows = self._plant.rows
         is_large = len(rows.labels) > _MANY_ROWS and len(rows.row) > _MANY_CONTRIBUTIONS
         self._shares_qps = shares_qps and (self._plant.is_quadratic or not is_large)
@@ -43,7 +45,8 @@ class NewtonRounds:
         while True:
             with contextlib.suppress(SubsystemLostError):  # the others then start again without it
                 verdict = None if "barrier" in memory else self._full_steps(memory)
-                if verdict := verdict or InteriorPointFallback(self._rounds, self._tol).solve(memory):
+                verdict = verdict or InteriorPointFallback(self._rounds, self._tol).solve(memory)
+                if verdict:
                     return verdict
             if self._rounds.history and self._rounds.limit_reached():
                 return self._rounds.stopped(None)
@@ -51,10 +54,16 @@ class NewtonRounds:
 
     def _full_steps(self, memory: Memory) -> CoordinationResult | None:
         """None when they have gone astray."""
-        plant, rounds, tol, is_cold = self._plant, self._rounds, self._tol, not memory
+        plant = self._plant
+        rounds = self._rounds
+        tol = self._tol
+        is_cold = not memory
         step = PriceStep("", *warm_start(plant, memory), True)
         least = last = last_residual = np.inf
-        poor_rounds, rises, polishes, needs_qps = 0, 0, is_cold, plant.is_quadratic
+        poor_rounds = 0
+        rises = 0
+        polishes = is_cold
+        needs_qps = plant.is_quadratic
         while True:
             can_start_again = rounds.left() > _ROUNDS_TO_START_AGAIN
             request = Solve(step.prices[plant.rows.row], step.targets, tolerance=tol, follows=step.follows)
@@ -64,7 +73,8 @@ class NewtonRounds:
                 is_worth_solver = plant.is_quadratic or not (is_cold or step.word or plant.deadline)
                 request.effort = "solver" if is_worth_solver else "newton"
                 request.inexact_tolerance = self._inexact_tolerance(last, is_cold)
-            answer, prices = plant.ask(request, step.starts), step.prices
+            answer = plant.ask(request, step.starts)
+            prices = step.prices
             measure = rounds.judge(answer, prices)
             if answer.failed:
                 return None
@@ -91,7 +101,9 @@ class NewtonRounds:
             if rounds.limit_reached():
                 return rounds.stopped({"prices": step.prices, "targets": step.targets})
             rounds.next_step(step.word)
-            last, last_residual, least = measure.error, measure.residual, min(least, measure.error)
+            last = measure.error
+            last_residual = measure.residual
+            least = min(least, measure.error)
 
     def _inexact_tolerance(self, last_error: float, is_cold: bool) -> float:
         """A round that will not be the last need not solve exactly, since the next step removes local errors too."""
@@ -106,8 +118,10 @@ class NewtonRounds:
         """Whether an error within the tolerance would show in the figures that a first solve reports."""
         if measure.error <= _EXACT * self._tol:
             return False
-        rows, tol = self._plant.rows, self._tol
-        totals, worth = measure.totals, np.abs(prices * measure.sizes).max(initial=0.0)
+        rows = self._plant.rows
+        tol = self._tol
+        totals = measure.totals
+        worth = np.abs(prices * measure.sizes).max(initial=0.0)
         pulls = np.nan_to_num(
             answer.weights * answer.proximal_multiplier * (answer.contributions - answer.targets) * answer.sizes
         )
@@ -125,7 +139,8 @@ class NewtonRounds:
             return None
         if self._shares_qps:
             step = None if needs_qps else slope_step(plant, answer, measure, prices, damps=False)
-            if (step := step or qp_step(plant, answer, measure, prices)) or not may_damp:
+            step = step or qp_step(plant, answer, measure, prices)
+            if step or not may_damp:
                 return step
         step = slope_step(plant, answer, measure, prices, damps=True)
         return to_breakpoint(plant, answer, prices, step) if step and self._stops_at_breakpoints else step

@@ -37,7 +37,8 @@ class _Pattern:
             one.ravel() if len(own) == len(one) else np.ones(len(one)) @ one.reshape(len(one), one[0].size)
             for own, one in zip(self.rows.values(), slopes, strict=True)
         ]
-        count, values = self._count, np.concatenate(blocks or [np.empty(0)])
+        count = self._count
+        values = np.concatenate(blocks or [np.empty(0)])
         if count <= _FEW_ROWS or len(values) > _DENSE_SHARE * count**2:
             return np.bincount(self._entries, values, count * count).reshape(count, count)
         return sparse.csc_array((values, divmod(self._entries, count)), (count, count))
@@ -47,14 +48,16 @@ class SchurSystem:
     """After a change p of the prices, the rows' totals change by `shift - matrix @ p`."""
 
     def __init__(self, plant: PlantView, replies: dict[int, Slopes]) -> None:
-        self._plant, self._replies = plant, replies
+        self._plant = plant
+        self._replies = replies
         self._offsets = plant.gather(replies, "offsets", 0.0)
         self.shift = plant.rows.total(self._offsets)
         self._negatives = sum([sum(reply.negative_curvatures.tolist()) for reply in replies.values()])
         pattern = plant.workspace.get(_Pattern)
         if pattern is None or list(pattern.rows) != list(replies):
             pattern = plant.workspace[_Pattern] = _Pattern(plant, list(replies))
-        self._rows, self.matrix = pattern.rows, pattern.matrix([reply.slopes for reply in replies.values()])
+        self._rows = pattern.rows
+        self.matrix = pattern.matrix([reply.slopes for reply in replies.values()])
 
     def changes(self, price_change: np.ndarray) -> np.ndarray:
         """Those of the contributions."""
@@ -64,7 +67,8 @@ class SchurSystem:
         """The part of `changes` that is due to the prices."""
         changes = np.zeros_like(self._offsets)
         for batch, reply in self._replies.items():
-            each, (members, count, _) = price_change[self._rows[batch]], reply.slopes.shape
+            each = price_change[self._rows[batch]]
+            (members, count, _) = reply.slopes.shape
             stacked = reply.slopes.reshape(len(each), members // len(each) * count, count)
             changes[self._plant.spans[batch]] -= (stacked @ each[:, :, None]).ravel()
         return changes
@@ -75,11 +79,14 @@ class SchurSystem:
         None if the plant's cost curves down in some direction that those rows allow. By Haynsworth's formula, it
         curves up when this system has as many negative eigenvalues as the subsystems have such directions.
         """
-        change, matrix = np.zeros(len(right)), self.matrix
+        change = np.zeros(len(right))
+        matrix = self.matrix
         held: np.ndarray | slice = slice(None)
         if is_held is not None and not all_of(is_held):
             held = is_held.nonzero()[0]
-            matrix, compliance, right = matrix[held][:, held], compliance[held], right[held]
+            matrix = matrix[held][:, held]
+            compliance = compliance[held]
+            right = right[held]
         if not len(right):
             return change if self._negatives == 0 else None
         factorise = _by_dense_factors if isinstance(matrix, np.ndarray) else _by_sparse_factors

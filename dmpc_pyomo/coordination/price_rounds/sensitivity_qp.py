@@ -34,11 +34,15 @@ class CoupledQp:
         self.places: dict[int, np.ndarray] = {}  # of each member's variables and rows
         count = sum(model.gradient.size for model in models.values())
         first_coupling = sum(model.lower.size for model in models.values())
-        variable, row, hessian, source = 0, count, [], 0
+        variable = 0
+        row = count
+        hessian = []
+        source = 0
         jacobian: list[Any] = []
         coupled: list[Any] = []
         for batch, model in models.items():
-            (members, own), total = model.gradient.shape, model.lower.shape[1]
+            (members, own) = model.gradient.shape
+            total = model.lower.shape[1]
             variables = variable + np.arange(members * own).reshape(members, own)
             rows = row + np.arange(members * (total - own)).reshape(members, total - own)
             self.places[batch] = np.hstack([variables, rows])
@@ -53,8 +57,11 @@ class CoupledQp:
                 (coupled, plant.places[batch][:, term[is_term]], is_term),
             ):
                 entries.append([at.ravel(), variables[:, column[kept]].ravel(), sources[:, kept].ravel()])
-            variable, row, source = variable + variables.size, row + rows.size, source + sources.size
-        self._terms, self._term_count = np.hstack(coupled), len(plant.rows.row)
+            variable = variable + variables.size
+            row = row + rows.size
+            source = source + sources.size
+        self._terms = np.hstack(coupled)
+        self._term_count = len(plant.rows.row)
         shared = [first_coupling + plant.rows.row[self._terms[0]], *self._terms[1:]]
         rows, columns, sources = np.hstack([*jacobian, shared])
         keys, position = np.unique((rows - count) * count + columns, return_inverse=True)
@@ -87,7 +94,8 @@ def qp_step(plant: PlantView, answer: RoundReplies, measure: Measure, prices: np
     models: dict[int, SensitivityQp] = plant.exchange(Differentiate(prices[plant.rows.row], as_qp=True))
     if not models:
         return None
-    if (key := ("coupled QP", *models)) not in plant.workspace:
+    key = ("coupled QP", *models)
+    if key not in plant.workspace:
         plant.workspace[key] = CoupledQp(plant, models)
     coupled: CoupledQp = plant.workspace[key]
     cost_size = max(float((model.unit_stiffness * model.sizes**2).max()) for model in models.values())
@@ -101,10 +109,12 @@ def qp_step(plant: PlantView, answer: RoundReplies, measure: Measure, prices: np
         softness=np.zeros(len(prices)),
     )
     searches = coupled.kkt.variable_count <= _FEW_VARIABLES or (plant.is_quadratic and plant.deadline is None)
-    if (found := _solved(coupled.kkt, qps, cost_size, searches)) is None:
+    found = _solved(coupled.kkt, qps, cost_size, searches)
+    if found is None:
         return None
     change, multipliers = found
-    targets, starts = answer.contributions + coupled.moves(models, change), {}
+    targets = answer.contributions + coupled.moves(models, change)
+    starts = {}
     for batch, model in models.items():
         own = coupled.places[batch]
         starts[batch] = {"step": change[own[:, : model.gradient.shape[1]]], "multipliers": multipliers[own]}
@@ -124,7 +134,8 @@ def _solved(kkt: Kkt, qps: Qps, cost_size: float, searches: bool) -> tuple[np.nd
 
 
 def _by_interior_point(kkt: Kkt, qps: Qps, cost_size: float) -> tuple[np.ndarray, np.ndarray] | None:
-    count, sizes = kkt.variable_count, qps.sizes[0]
+    count = kkt.variable_count
+    sizes = qps.sizes[0]
     if not np.isfinite(qps.hessian.sum() + qps.jacobian.sum() + qps.gradient.sum()) or np.any(qps.softness):
         return None
     first, second = kkt.hessian_entries
@@ -138,7 +149,8 @@ def _by_interior_point(kkt: Kkt, qps: Qps, cost_size: float) -> tuple[np.ndarray
     for augmentation in _AUGMENTATIONS:
         if is_convex(hessian := half + half.T + augmentation * (equalities.T @ equalities)):
             gradient = qps.gradient[0] * sizes[:count] / cost_size - augmentation * (equalities.T @ lower[is_equality])
-            if (found := solve_sparse_qp(hessian, gradient, rows, lower, upper)) is None:
+            found = solve_sparse_qp(hessian, gradient, rows, lower, upper)
+            if found is None:
                 return None
             change = np.concatenate([found[0], rows @ found[0]])
             distance = np.minimum(change - lower, upper - change)

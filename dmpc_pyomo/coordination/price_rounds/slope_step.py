@@ -39,7 +39,8 @@ def slope_step(
 ) -> PriceStep | None:
     """The prices at which the linear responses meet the couplings. Unless it `damps`, only an exact step will do."""
     dampings = DAMPINGS if damps else DAMPINGS[:1]
-    totals, compliance = measure.totals, nonzero(measure.compliance)
+    totals = measure.totals
+    compliance = nonzero(measure.compliance)
     for damping in dampings:
         system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
         for give in dampings:

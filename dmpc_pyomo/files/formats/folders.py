@@ -148,7 +148,8 @@ def _finish_pending(folder: Path) -> None:
     if pending.is_symlink():
         raise DmpcError(f"'{pending}' is a link, and saving needs that name. Remove it.")
     if (pending / MANIFEST).is_file():
-        old, new = _our_files(folder), _our_files(pending)
+        old = _our_files(folder)
+        new = _our_files(pending)
         for name in old.keys() - new.keys():
             _retire(folder, name, old[name])
         for name in new:

@@ -42,7 +42,8 @@ def write_manifest(folder: Path, kind: str) -> None:
 
 def read_manifest(path: Path) -> Manifest:
     document = parse_document(path.read_bytes(), path)
-    kind, files = document.get("kind"), document.get("files")
+    kind = document.get("kind")
+    files = document.get("files")
     if not isinstance(kind, str) or not isinstance(files, dict) or not all(map(_stays_inside, files)):
         raise damaged(path)
     return Manifest(kind, files)

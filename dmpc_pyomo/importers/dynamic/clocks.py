@@ -21,7 +21,8 @@ class _Spy:
     """Stands for the last time as an index, and notices any other use than comparing it with the model's times."""
 
     def __init__(self, times: list[float]) -> None:
-        self._times, self.was_read = times, False
+        self._times = times
+        self.was_read = False
 
     def __hash__(self) -> int:
         return hash(self._times[-1])
@@ -56,7 +57,8 @@ class _Spy:
 def _ask_rule(timeline: Timeline, member: Any, time: Any) -> Any:
     """What the rule of a constraint or expression gives for another time, or None if it cannot say."""
     component = member.parent_component()
-    position, rule = timeline.position(component), getattr(component, "_rule", None)
+    position = timeline.position(component)
+    rule = getattr(component, "_rule", None)
     if position is None or rule is None:
         return None
     index = member.index()

@@ -40,7 +40,8 @@ def lower_index(inventory: Inventory, notes: Notes) -> None:
         for state, equations in tied.items():
             state.kind = "algebraic"
             for derivative in [one for one in inventory.quantities.values() if one.state is state]:
-                derivative.kind, derivative.state = "zero", None
+                derivative.kind = "zero"
+                derivative.state = None
             notes.add(f"'{state.name}' is set by {listing(equations)}, so it is algebraic and its derivative is 0.")
         inventory.note_variables()
         determine(inventory)

@@ -57,10 +57,12 @@ def _differs_at_start(inventory: Inventory, relation: Relation) -> bool:
 
 
 def _split_off(relation: Relation, time: float) -> Relation:
-    member, ends = relation.members.pop(time, None), relation.ends.pop(time, None)
+    member = relation.members.pop(time, None)
+    ends = relation.ends.pop(time, None)
     name = f"{relation.name}[{time:g}]" if member is None else member.name
     part = Relation(name, relation.is_equation, {None: relation.at.pop(time)})
-    part.members, part.ends = {} if member is None else {None: member}, {None: ends} if ends else {}
+    part.members = {} if member is None else {None: member}
+    part.ends = {None: ends} if ends else {}
     return part
 
 
@@ -75,7 +77,8 @@ def _refuse_steps_without_times(inventory: Inventory, relation: Relation, horizo
 
 def _ties_first_input(inventory: Inventory, relation: Relation) -> bool:
     """Models say u[0] == u[1] to give u[0] a meaning. Here u[0] is the past, and that would forbid every move."""
-    variables, times = inventory.variables_in(relation.at[None][1]), _times(inventory, relation)
+    variables = inventory.variables_in(relation.at[None][1])
+    times = _times(inventory, relation)
     first = inventory.timeline.first
     is_one_input = len(variables) == 1 and variables[0].kind == "input"
     return relation.is_equation and is_one_input and first in times and len(times) > 1
@@ -86,11 +89,13 @@ def _gathered(inventory: Inventory, once: list[Relation]) -> list[Relation]:
     groups: dict[Any, dict[Any, Relation]] = {}
     repeats: dict[Any, int] = {}
     for relation in once:
-        times, (lower, body, upper) = _times(inventory, relation), relation.at[None]
+        times = _times(inventory, relation)
+        (lower, body, upper) = relation.at[None]
         if len(times) != 1 or not relation.members or relation.ends:
             groups[relation] = {None: relation}
             continue
-        component, time = relation.members[None].parent_component(), times.pop()
+        component = relation.members[None].parent_component()
+        time = times.pop()
         sense = (relation.is_equation, lower is None, upper is None)
         kind = (id(component), frozenset(inventory.variables_in(body)), sense)
         repeats[kind, time] = repeats.get((kind, time), 0) + 1

@@ -95,7 +95,9 @@ def _find_states(inventory: Inventory, used: dict[Quantity, None], held: set[Qua
                 continue
             if state in held:
                 notes.warn(f"The state '{state.name}' is fixed at both ends, so it must reach the last one's value.")
-            state.kind, derivative.kind, derivative.state = "state", "derivative", state
+            state.kind = "state"
+            derivative.kind = "derivative"
+            derivative.state = state
             used[derivative] = used[state] = None
 
 

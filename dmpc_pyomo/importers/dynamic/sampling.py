@@ -26,7 +26,8 @@ def time_set(model: Any, given: Any) -> Any:
 
 
 def sampling_of(time: Any, sample_time: Any, horizon: Any, points: Any) -> tuple[float, int, int]:
-    span, scheme = time.last() - time.first(), time.get_discretization_info()
+    span = time.last() - time.first()
+    scheme = time.get_discretization_info()
     elements = np.diff(time.get_finite_elements())
     is_even = bool(np.allclose(elements, elements[0], rtol=1e-4, atol=0))
     if sample_time is None:

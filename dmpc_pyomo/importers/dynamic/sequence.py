@@ -35,13 +35,16 @@ class Sequence:
     def __init__(
         self, inventory: Inventory, needs: dict[Relation, list[Quantity]], unknown: dict[Relation, Quantity]
     ) -> None:
-        self._inventory, self._needs, self.unknown = inventory, needs, unknown
+        self._inventory = inventory
+        self._needs = needs
+        self.unknown = unknown
         self.setter = {variable: relation for relation, variable in unknown.items()}
         self.blocks = self._blocks() if unknown else []
 
     def _blocks(self) -> list[list[Relation]]:
         """The smallest sets of equations that must be solved together, in order."""
-        rows, setter = list(self.unknown), self.setter
+        rows = list(self.unknown)
+        setter = self.setter
         position = {relation: index for index, relation in enumerate(rows)}
         needs = [(position[one], position[setter[v]]) for one in rows for v in self._needs[one] if v in setter]
         graph = csr_array((np.ones(len(needs)), tuple(zip(*needs, strict=True))), shape=(len(rows), len(rows)))
@@ -57,7 +60,8 @@ class Sequence:
     def solve(self, skipped: set[Quantity]) -> tuple[dict[Quantity, float], list[list[Relation]]]:
         """The values found, and the blocks that failed. What depends on those, or on `skipped`, is left out."""
         values: dict[Quantity, float] = {}
-        failures, lost = [], set(skipped)
+        failures = []
+        lost = set(skipped)
         for block in self.blocks:
             unknowns = [self.unknown[relation] for relation in block]
             if not any(variable in lost for relation in block for variable in self._needs[relation]):

@@ -28,7 +28,8 @@ def read_arcs(inventory: Inventory) -> None:
                 _join(relation, arc_time if time is None else time, sources, destination)
     for relation in inventory.relations:
         constraint = next(iter(relation.members.values()))
-        component, arc_name = constraint.parent_component(), expansions.get(id(constraint.parent_block()), "")
+        component = constraint.parent_component()
+        arc_name = expansions.get(id(constraint.parent_block()), "")
         if arc_name and component.local_name.endswith("_equality") and relation.is_equation:
             member = component.local_name.removesuffix("_equality")
             relation.name = indexed(f"{arc_name}.{member}", timeline.split(component, constraint.index())[0])

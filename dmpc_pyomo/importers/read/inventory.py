@@ -60,7 +60,8 @@ class Relation:
 
 class Inventory:
     def __init__(self, model: Any, timeline: Timeline) -> None:
-        self.model, self.timeline = model, timeline
+        self.model = model
+        self.timeline = timeline
         self.quantities: dict[str, Quantity] = {}
         self.where: dict[int, tuple[Quantity, Any]] = {}
         self.pinned: list[Any] = []  # the fixed variables whose values are written into relations
@@ -95,7 +96,8 @@ class Inventory:
             sides = member.to_bounded_expression()
             key = (name, member.equality)
             relation = relations.get(key) or relations.setdefault(key, Relation(*key))
-            relation.at[time], relation.members[time] = sides, member
+            relation.at[time] = sides
+            relation.members[time] = member
         return list(relations.values())
 
     def _time_discretisation(self) -> Iterator[Any]:

@@ -41,7 +41,9 @@ def summands(inventory: Inventory, expression: Any, within: tuple[Any, ...] = ()
 
 
 def _parts(inventory: Inventory, term: Summand) -> list[Summand]:
-    factor, node, within = term.factor, term.node, term.within
+    factor = term.factor
+    node = term.node
+    within = term.within
     if not getattr(node, "is_expression_type", bool)() or is_time_integral(inventory, node):
         return []
     if node.is_named_expression_type():

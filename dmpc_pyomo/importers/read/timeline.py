@@ -32,7 +32,8 @@ class Timeline:
     def position(self, component: Any) -> int | None:
         """Where time stands among a component's indices."""
         if id(component) not in self._positions:
-            found, position = None, 0
+            found = None
+            position = 0
             for subset in component.index_set().subsets() if self.times and component.is_indexed() else ():
                 if subset is self.set:
                     found = position
@@ -56,7 +57,8 @@ class Timeline:
 
     def locate_in(self, component: Any, index: Any) -> tuple[str, Any]:
         block = component.parent_block()
-        prefix, block_time = "", None
+        prefix = ""
+        block_time = None
         if block is not None and block.parent_block() is not None:
             if id(block) not in self._blocks:
                 self._blocks[id(block)] = self.locate(block)

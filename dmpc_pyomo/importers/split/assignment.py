@@ -23,7 +23,8 @@ class Stream:
 
 class Assignment:
     def __init__(self, inventory: Inventory, ownership: Ownership) -> None:
-        self._inventory, self._ownership = inventory, ownership
+        self._inventory = inventory
+        self._ownership = ownership
         self.local: list[tuple[Relation, str]] = []
         self.priced: list[Relation] = []
         self.streams: dict[Quantity, Stream] = {}  # by target

@@ -16,7 +16,8 @@ _MEMBER_TYPES = (pyo.Block, pyo.Var, DerivativeVar, pyo.Constraint, pyo.Expressi
 
 class Ownership:
     def __init__(self, inventory: Inventory, subsystems: Any) -> None:
-        self._model, self._timeline = inventory.model, inventory.timeline
+        self._model = inventory.model
+        self._timeline = inventory.timeline
         self._timeless = {*inventory.quantities, *(relation.name for relation in inventory.relations)}
         self.claimed: dict[str, str] = {}
         self.names: list[str] = []
@@ -67,7 +68,8 @@ class Ownership:
     def owner(self, member: Any) -> str | None:
         """The subsystem of the component itself, or of the nearest block around it."""
         while member is not None and member.parent_block() is not None:
-            if owner := self.claimed.get(self._timeline.locate(member)[0]):
+            owner = self.claimed.get(self._timeline.locate(member)[0])
+            if owner:
                 return owner
             member = member.parent_block()
         return None

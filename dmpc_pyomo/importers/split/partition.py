@@ -78,7 +78,8 @@ def _ties(inventory: Inventory) -> tuple[list[Quantity], list[_Tie]]:
 
     ties = []
     for relation in (one for one in inventory.relations if one.variables):
-        own, (_, body, _) = nodes(relation.variables), list(relation.at.values())[-1]
+        own = nodes(relation.variables)
+        (_, body, _) = list(relation.at.values())[-1]
         ties.append(_Tie(relation, own, terms(body), node[relation.determines.root] if relation.determines else None))
     if inventory.objective is not None:
         ties += [_Tie(None, own, [own]) for own in terms(inventory.objective.expr)]

@@ -33,7 +33,8 @@ class RuleReading(NamedTuple):
 
 def reading(model_index: ModelIndex, expression: Any, point: int) -> RuleReading:
     numbers: dict[int, float] = {}
-    data, taken = [], []
+    data = []
+    taken = []
     offsets: dict[Family, set[float]] = {}
     for leaf in leaves(expression):
         family, at = model_index.place(leaf)
@@ -55,7 +56,8 @@ def reading(model_index: ModelIndex, expression: Any, point: int) -> RuleReading
 
 def differences(readings: Iterable[RuleReading]) -> set[str]:
     """What differs among readings: the use of "k" as a number, the "data", or the "offsets"."""
-    causes, found = set(), list(readings)
+    causes = set()
+    found = list(readings)
     for first, other in zip(found, found[1:], strict=False):
         if other.quantities == first.quantities and any(
             len(own) != len(first.offsets[family]) for family, own in other.offsets.items()
@@ -79,7 +81,8 @@ def _probe(node: Any, numbers: dict[int, float]) -> float:
     if node.__class__ in native_types:
         return math.pi if node is None else node if math.isfinite(node) else math.e
     if id(node) not in numbers:
-        values, operation = [_probe(one, numbers) for one in node.args], operation_of(node.__class__)
+        values = [_probe(one, numbers) for one in node.args]
+        operation = operation_of(node.__class__)
         if operation == "add" or node.is_named_expression_type():
             value = math.fsum(values)
         elif operation == "mul":

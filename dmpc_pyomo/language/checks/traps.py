@@ -108,7 +108,8 @@ def inputs_set_at_time_zero(model_index: ModelIndex) -> Iterator[Trap]:
         for family in unit.variables:
             if family.kind != "input" or not family.timed:
                 continue
-            start, first = family.at[0], family.at[model_index.first_end]
+            start = family.at[0]
+            first = family.at[model_index.first_end]
             if (start.fixed and not first.fixed) or _is_tighter(start, first):
                 text = (
                     "is fixed or bounded at time 0 alone, which is the input before the first move, so that limits "

@@ -37,7 +37,8 @@ def hint_for(error: BaseException) -> str:
             "and signals are not. Write dmpc.maximum(a, b), dmpc.minimum(a, b) or pyo.Expr_if(condition, a, b), and "
             "a range as (lower, body, upper)."
         )
-    if numpy := re.search(r"loop of ufunc .* no callable (\w+) method|ufunc '(\w+)' not supported", text):
+    numpy = re.search(r"loop of ufunc .* no callable (\w+) method|ufunc '(\w+)' not supported", text)
+    if numpy:
         name = numpy[1] or numpy[2]
         mend = f"Write {_REPLACEMENTS[name]} in place of np.{name}" if name in _REPLACEMENTS else "Use Pyomo's own"
         return f"NumPy's functions do not take Pyomo's expressions. {mend}, with pyomo.environ imported as pyo."
@@ -73,7 +74,8 @@ def add_with_hints(block: Any, name: str, component: Any) -> None:
         with collector_paused():
             BlockData.add_component(block, name, component)
     except Exception as error:
-        if not (hint := hint_for(error)):
+        hint = hint_for(error)
+        if not hint:
             raise
         subject = name if block.parent_block() is None else f"{block.name}.{name}"
         cause = str(error).strip().splitlines()[0].rstrip(".:")

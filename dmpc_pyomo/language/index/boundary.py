@@ -72,9 +72,11 @@ def stand_in(value: float) -> Any:
 
 def crossings(model_index: ModelIndex, couplings: list[Coupling], units: list[Unit]) -> list[Crossing]:
     """The couplings in which `units` have a part, each with a wire that names no other subsystem."""
-    own, found = set(units), []
+    own = set(units)
+    found = []
     for coupling in couplings:
-        if terms := [term for term in coupling.terms if term.unit in own]:
+        terms = [term for term in coupling.terms if term.unit in own]
+        if terms:
             found.append(
                 _link(model_index, coupling, terms)
                 if coupling.kind == "link"
@@ -100,7 +102,8 @@ def _link(model_index: ModelIndex, coupling: Coupling, terms: list[CouplingTerm]
 
 
 def _resource(model_index: ModelIndex, coupling: Coupling, terms: list[CouplingTerm]) -> Crossing:
-    is_held, is_timed = len(coupling.points) <= model_index.horizon, coupling.points != [None]
+    is_held = len(coupling.points) <= model_index.horizon
+    is_timed = coupling.points != [None]
     if len(terms) == len(coupling.terms) or is_remote(coupling.block):
         points = model_index.points if is_timed else coupling.points
         limits = {side: stand_in(none) for side, none in NO_LIMITS.items() if getattr(coupling.block, side) is REMOTE}

@@ -109,7 +109,8 @@ def limit_series(model_index: ModelIndex, coupling: Coupling, side: str) -> Seri
         ends = (
             at_point(one, model_index.first_end) for one in (series, limit_series(model_index, coupling, "capacity"))
         )
-        if (factor := _conversion(coupling.block, next(ends), next(ends), coupling.name)) != 1:
+        factor = _conversion(coupling.block, next(ends), next(ends), coupling.name)
+        if factor != 1:
             return {point: factor * at_point(series, point) for point in series}
     return series
 
@@ -118,7 +119,8 @@ def is_held(model_index: ModelIndex, series: Series) -> bool:
     """Whether a series of expressions is the same at every point of each sample."""
     if None in series or model_index.per_sample == 1:
         return True
-    if (whole := _whole_variable(model_index, series)) and whole.held:
+    whole = _whole_variable(model_index, series)
+    if whole and whole.held:
         return True
     shapes: dict[int, Any] = {}
     for point in model_index.points:
@@ -169,7 +171,8 @@ def _series(model_index: ModelIndex, quantity: Any, what: str) -> dict[tuple[Any
 
 
 def _owner(model_index: ModelIndex, series: Series, what: str, user: str) -> Unit | None:
-    if whole := _whole_variable(model_index, series):
+    whole = _whole_variable(model_index, series)
+    if whole:
         return whole.owner
     owners: dict[Any, str] = {}
     for expression in series.values():
@@ -288,7 +291,8 @@ def _paired(
         raise DmpcError(f"The source and the target of '{name}' have different indices. Index them alike.")
     couplings = []
     for index, target in targets.items():
-        source, coupling_name = sources[index], indexed(name, index)
+        source = sources[index]
+        coupling_name = indexed(name, index)
         family, receiver = _interaction(model_index, coupling_name, target)
         sender = _owner(model_index, source, f"The source of the link '{coupling_name}'", coupling_name) or receiver
         measure = at_point(target, model_index.first_end)

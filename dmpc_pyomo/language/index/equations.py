@@ -224,13 +224,15 @@ def moving_rows(model_index: ModelIndex, unit: Unit, equations: list[Row], terms
     unknowns = [[u for v, at in row.variables if at == row.point and (u := unknown_of(v))] for row in equations]
     column = {family: place for place, family in enumerate(dict.fromkeys(u for own in unknowns for u in own))}
     incidence = tuple(tuple(column[family] for family in own) for own in unknowns)
-    partners, seen = matching(incidence, len(column)), _seen_outside(model_index, unit, terms)
+    partners = matching(incidence, len(column))
+    seen = _seen_outside(model_index, unit, terms)
     giver = {partner: row for row, partner in enumerate(partners)}
     waiting = [giver.get(place) for family, place in column.items() if family.kind == "state" or family in seen]
     waiting += [row for row, partner in enumerate(partners) if partner < 0]
     needed = set()
     while waiting:
-        if (row := waiting.pop()) is not None and row not in needed:
+        row = waiting.pop()
+        if row is not None and row not in needed:
             needed.add(row)
             waiting += [giver.get(place) for place in incidence[row]]
     return [equations[row] for row in sorted(needed)]
@@ -242,7 +244,11 @@ class _Slacks:
     def __init__(
         self, model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm], costed: list[Leaf]
     ) -> None:
-        self._model_index, self._unit, self._rows, self._terms, self._costed = model_index, unit, rows, terms, costed
+        self._model_index = model_index
+        self._unit = unit
+        self._rows = rows
+        self._terms = terms
+        self._costed = costed
         self.timeless = {variable for variable in unit.variables if not variable.timed}
         for row in rows if self.timeless else ():
             if row.is_equation and not any(variable.timed for variable, _ in row.variables):

@@ -142,7 +142,8 @@ class ModelIndex:
     def sampled_params(self) -> Iterator[tuple[Any, Unit | None, list[int]]]:
         """The Params that depart from their default at ends of samples only, with their owners and those points."""
         for param, owner in self._defaulted:
-            position, default = self._time_position(param) or 0, param.default()
+            position = self._time_position(param) or 0
+            default = param.default()
             given = {
                 self._point[index[position] if index.__class__ is tuple else index]
                 for index, value in param.sparse_items()
@@ -328,18 +329,23 @@ class ModelIndex:
 
     def place(self, leaf: Any) -> tuple[Family | None, Any]:
         """The family and point of a variable or signal. Plain Params have neither."""
-        if known := self._places.get(id(leaf)):
+        known = self._places.get(id(leaf))
+        if known:
             return known
         # Worked out when asked, since most members of a large plant never are, and a table of all is large.
         component: Any = leaf.parent_component() if hasattr(leaf.__class__, "parent_component") else None
-        if (home := self._homes.get(id(component))) is None:
+        home = self._homes.get(id(component))
+        if home is None:
             return None, None
         index = leaf.index()
         rest = index if index.__class__ is tuple else (index,) if component.is_indexed() else ()
         time = None
-        if (position := home.position) is not None:
-            time, rest = rest[position], rest[:position] + rest[position + 1 :]
-        if (family := home.families.get(rest)) is None:
+        position = home.position
+        if position is not None:
+            time = rest[position]
+            rest = rest[:position] + rest[position + 1 :]
+        family = home.families.get(rest)
+        if family is None:
             return None, None
         point = home.block_point if time is None else time if family.kind == "past" else self._point[time]
         if family.at.get(point) is not leaf:
@@ -355,7 +361,8 @@ class ModelIndex:
         for rest, members in groups.items():
             parent = self._families[indexed(parent_name, rest)]
             family = Family(f"{parent.name}.{kind}", kind, parent.owner, component, rest, members, parent)
-            family.held, family.delay = kind != "dot", delay
+            family.held = kind != "dot"
+            family.delay = delay
             if kind == "delayed":
                 family.held = (parent.held or parent.discrete) and not delay % 1
                 self.delays.append(family)

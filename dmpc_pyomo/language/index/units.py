@@ -24,7 +24,8 @@ def conversion_factor(quantity: Any, measure: Any, coupling: str) -> float:
     if not (carries_units(quantity) and carries_units(measure)):
         return 1.0
     try:
-        given, wanted = pyo.units.get_units(quantity), pyo.units.get_units(measure)
+        given = pyo.units.get_units(quantity)
+        wanted = pyo.units.get_units(measure)
     except UnitsError as error:
         raise DmpcError(f"The units in '{coupling}' are inconsistent: {error}") from error
     try:

@@ -51,7 +51,8 @@ class Retries:
         self._pause = _FIRST_PAUSE
 
     def pause(self, stop: threading.Event) -> None:
-        until, self._pause = time.monotonic() + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+        until = time.monotonic() + self._pause
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         # Not stop.wait, which holds a lock that the signal handler needs.
         while not stop.is_set() and (left := until - time.monotonic()) > 0:
             time.sleep(min(left, _GLANCE))

@@ -24,7 +24,8 @@ class EventLoop:
 
     def close(self) -> None:
         async def cancel_the_rest() -> None:
-            if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            tasks = asyncio.all_tasks() - {asyncio.current_task()}
+            if tasks:
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks, timeout=1)

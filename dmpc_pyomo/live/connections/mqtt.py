@@ -35,7 +35,9 @@ class MqttConnection:
 
     def __init__(self, config: Config, uses: Mapping[Point, Use], *, retains: bool = False) -> None:
         """A service's writes are not retained, or a device that starts later would be given an old move."""
-        self._config, self._uses, self._retains = config, uses, retains
+        self._config = config
+        self._uses = uses
+        self._retains = retains
         self._address = BrokerAddress.parse(config.url)
         access = config.access
         files = {"ca_file": access.server_certificate, "cert_file": access.certificate, "key_file": access.private_key}
@@ -50,7 +52,9 @@ class MqttConnection:
         self._findings: list[TagFault] = []
 
     def open(self) -> None:
-        self._messages, self._answers, self._trouble = {}, {}, ""
+        self._messages = {}
+        self._answers = {}
+        self._trouble = ""
         self._client = client = new_client(self._address, self._credentials, reconnect_on_failure=False)
         client.connect_timeout = self._config.timeout
         client.on_connect = lambda client, user, flags, reason, more: self._answered(0, [reason])
@@ -58,7 +62,8 @@ class MqttConnection:
         client.on_subscribe = client.on_unsubscribe = lambda client, user, packet, reasons, more: self._answered(
             packet, reasons
         )
-        client.on_disconnect, client.on_message = self._disconnected, self._received
+        client.on_disconnect = self._disconnected
+        client.on_message = self._received
         try:
             self._connect()
             self._subscribe()
@@ -100,11 +105,13 @@ class MqttConnection:
         ]
 
     def close(self) -> None:
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client is not None:
             client.disconnect()
             client.loop_stop()
-            if (opened := client.socket()) is not None:
+            opened = client.socket()
+            if opened is not None:
                 opened.close()
 
     def inspect(self) -> list[TagFault]:
@@ -229,6 +236,7 @@ def _at(content: Any, path: str | None) -> Any:
 def _seconds_since_1970(stamp: Any) -> float:
     if is_number(stamp) and math.isfinite(stamp):
         return stamp / 1000 if stamp >= _MILLISECONDS_FROM else float(stamp)
-    if (moment := datetime.fromisoformat(stamp)).tzinfo is None:
+    moment = datetime.fromisoformat(stamp)
+    if moment.tzinfo is None:
         raise ValueError(stamp)
     return moment.timestamp()

@@ -49,7 +49,8 @@ class OpcUaConnection:
 
     def __init__(self, config: Config, uses: Mapping[Point, Use]) -> None:
         silence_asyncua()
-        self._config, self._uses = config, uses
+        self._config = config
+        self._uses = uses
         self._loop: EventLoop | None = None
         self._client: Any = None
         self._nodes: dict[Point, Any] = {}
@@ -62,7 +63,8 @@ class OpcUaConnection:
             _log.warning("The connection is not encrypted, so the server may ask for the password in plain text.")
 
     def open(self) -> None:
-        self._loop, self._is_lost = EventLoop("opcua"), False
+        self._loop = EventLoop("opcua")
+        self._is_lost = False
         try:
             self._run(self._open())
         except ConnectionLost as lost:
@@ -81,7 +83,8 @@ class OpcUaConnection:
             raise
 
     def close(self) -> None:
-        loop, self._loop = self._loop, None
+        loop = self._loop
+        self._loop = None
         if loop is not None:
             loop.run(self._disconnect())
             loop.close()
@@ -96,7 +99,8 @@ class OpcUaConnection:
         return [_reading(value, now) for value in values]
 
     def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
-        rejected, sent = {}, {}
+        rejected = {}
+        sent = {}
         for point, value in values.items():
             kind = self._types.get(point, "Double")
             if kind not in _NUMBER_TYPES or not _fits(value, kind):
@@ -170,7 +174,8 @@ class OpcUaConnection:
                 await subscription.subscribe_data_change(node, sampling_interval=ua.Double(1000 * _NOTIFY_SECONDS))
 
     async def _secure(self) -> None:
-        access, password = self._config.access, os.environ.get("DMPC_OPCUA_KEY_PASSWORD") or None
+        access = self._config.access
+        password = os.environ.get("DMPC_OPCUA_KEY_PASSWORD") or None
         files = {}
         for key in ("certificate", "private_key", "server_certificate"):
             content = getattr(access, key).read_bytes()
@@ -193,7 +198,8 @@ class OpcUaConnection:
         await self._client.set_security(policy, mode=ua.MessageSecurityMode.SignAndEncrypt, **files)
 
     async def _disconnect(self) -> None:
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client is not None:
             if not self._is_lost:
                 with suppress(Exception):
@@ -242,7 +248,8 @@ class OpcUaConnection:
                 what = "is missing on the server" if _content(kind) is None else "is not a variable"
                 self._findings.append(TagFault(point, what, is_lasting=True))
                 continue
-            if (type_id := _content(declared)) not in built_in:
+            type_id = _content(declared)
+            if type_id not in built_in:
                 built_in[type_id] = await self._built_in_type(type_id)
             name = built_in[type_id]
             if name == "Variant":  # an abstract type, such as Number, so the value tells

@@ -26,7 +26,10 @@ class PlantServer:
 
     def __init__(self, url: str, name: str, nodes: Mapping[Point, Any], writable: set[Point]) -> None:
         silence_asyncua()
-        self._url, self._name, self._first, self._writable = url, name, nodes, writable
+        self._url = url
+        self._name = name
+        self._first = nodes
+        self._writable = writable
         self._ids = {point: ua.NodeId.from_string(point.address) for point in nodes}
         self._written: dict[Any, tuple[Any, float]] = {}  # by clients: each node's value, and when it came
         self._changed = threading.Event()
@@ -41,13 +44,15 @@ class PlantServer:
             raise DmpcError(f"Cannot serve at {self._url}: {error.strerror or error}.") from None
 
     def close(self) -> None:
-        server, self._server = self._server, None
+        server = self._server
+        self._server = None
         if server is not None:
             self._loop.run(server.stop())
             self._loop.close()
 
     def read(self, points: Sequence[Point]) -> list[Reading]:
-        found, now = [self._written.get(self._ids[point]) for point in points], time.monotonic()
+        found = [self._written.get(self._ids[point]) for point in points]
+        now = time.monotonic()
         return [
             Reading(fault="has not been written") if one is None else Reading(one[0], now - one[1]) for one in found
         ]

@@ -31,7 +31,8 @@ class BoardCollector:
             yield CounterMetricFamily(name, about, board.counts[key])
         yield GaugeMetricFamily("dmpc_connected", "1 while the plant's server answers.", int(not board.no_connection))
         yield GaugeMetricFamily("dmpc_writing", "1 with --write, and 0 for advice.", int(board.writes))
-        if (picture := board.picture) is None:
+        picture = board.picture
+        if picture is None:
             return
         sample = picture.sample
         yield GaugeMetricFamily("dmpc_last_sample_timestamp_seconds", "When the last sample was due.", sample.due)

@@ -37,7 +37,8 @@ class _Handler(web.RequestHandler):
     SUPPORTED_METHODS = ("GET", "HEAD")
 
     def initialize(self, kind: str, content: Callable[[_Handler], str | bytes]) -> None:
-        self._kind, self._content = kind, content
+        self._kind = kind
+        self._content = content
 
     def get(self) -> None:
         self.set_header("Content-Type", f"{self._kind}; charset=utf-8")

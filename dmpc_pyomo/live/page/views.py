@@ -37,10 +37,12 @@ def overview(board: StatusBoard) -> dict[str, Any]:
         if why
     ]
     state = {"name": board.outline.name, "writes": board.writes, "alarms": alarms}
-    if (picture := board.picture) is None:
+    picture = board.picture
+    if picture is None:
         waiting = [{"name": name, "status": "waiting", "reason": ""} for name in board.outline.subsystems]
         return state | {"sample": None, "subsystems": waiting}
-    sample, period = picture.sample, picture.period
+    sample = picture.sample
+    period = picture.period
     ownerless = [one for one in sample.tag_troubles if board.owners.get(one.quantity or "") is None]
     alarms += [f"A fault: {trouble.text}." for trouble in ownerless[:_MOST_ALARMS]]
     limits = sorted(
@@ -123,7 +125,8 @@ def _limits(board: StatusBoard, picture: Picture) -> Iterator[dict[str, Any]]:
         for word, sign in (("minimum", -1), ("maximum", 1))
     ]
     for name in resources(board):
-        if (capacity := picture.plan.get(f"{name}.capacity")) is not None:
+        capacity = picture.plan.get(f"{name}.capacity")
+        if capacity is not None:
             sides.append((f"{name}.use", "resource", "capacity", 1, capacity))
     for name, kind, word, sign, bound in sides:
         values = picture.plan[name]
@@ -152,7 +155,8 @@ def _span(board: StatusBoard, name: str) -> float:
 
 def _bound(board: StatusBoard, picture: Picture, quantity: QuantityOutline, side: str) -> np.ndarray | None:
     """At each time of the plan."""
-    details, is_lower = board.outline.details, side == "minimum"
+    details = board.outline.details
+    is_lower = side == "minimum"
     signal = (details.lower_signals if is_lower else details.upper_signals).get(quantity.name)
     if signal is None or signal not in picture.plan:
         constant = quantity.lower if is_lower else quantity.upper
@@ -170,7 +174,8 @@ def _bound(board: StatusBoard, picture: Picture, quantity: QuantityOutline, side
 
 def trends(board: StatusBoard, subsystem: str | None) -> dict[str, Any]:
     """The charts of a subsystem. With none, those of a whole small plant, or else of its first subsystem."""
-    picture, outline = board.picture, board.outline
+    picture = board.picture
+    outline = board.outline
     if picture is None:
         return {"charts": [], "more": 0, "axis": "", "subsystem": subsystem}
     owned = [one for one in outline.quantities if one.kind in ("state", "input") or _is_limited(one)]
@@ -183,7 +188,8 @@ def trends(board: StatusBoard, subsystem: str | None) -> dict[str, Any]:
     room = _MOST_CHARTS - len(charts)
     owned.sort(key=lambda one: len(owned) > room and one.kind != "input" and one.setpoint is None)
     charts += [_quantity_chart(board, picture, past, one) for one in owned[:room]]
-    more, axis = max(len(owned) - room, 0), f"{time_label(outline)} from now"
+    more = max(len(owned) - room, 0)
+    axis = f"{time_label(outline)} from now"
     return {"charts": charts, "more": more, "axis": axis, "subsystem": subsystem}
 
 
@@ -196,7 +202,8 @@ class _Past:
     """The kept samples, by time before the last. A skipped sample is a gap."""
 
     def __init__(self, board: StatusBoard, picture: Picture) -> None:
-        self._board, self._history = board, picture.history
+        self._board = board
+        self._history = picture.history
         numbers = np.array([line["sample"] for line in picture.history])
         self._gaps = np.flatnonzero(np.diff(numbers) > 1) + 1
         numbers = np.insert(numbers, self._gaps, numbers[self._gaps - 1] + 1)
@@ -209,7 +216,9 @@ class _Past:
 
 
 def _quantity_chart(board: StatusBoard, picture: Picture, past: _Past, quantity: QuantityOutline) -> dict[str, Any]:
-    name, is_held, details = quantity.name, quantity.kind == "input", board.outline.details
+    name = quantity.name
+    is_held = quantity.kind == "input"
+    details = board.outline.details
     lines = [_line("plant", past.times, past.of(name), is_held), _planned("plan", board, picture, name, is_held)]
     if is_held and not board.writes:
         lines.append(_line("advice", past.times, past.of(f"{name}.move"), True))
@@ -231,7 +240,8 @@ def _quantity_chart(board: StatusBoard, picture: Picture, past: _Past, quantity:
 
 
 def _resource_charts(board: StatusBoard, picture: Picture, past: _Past, name: str) -> list[dict[str, Any]]:
-    use, capacity = f"{name}.use", f"{name}.capacity"
+    use = f"{name}.use"
+    capacity = f"{name}.capacity"
     planned = picture.plan.get(use, np.empty(0))
     is_held = np.isfinite(planned).sum() <= (board.outline.horizon or 0)
     lines = [_line("plant", past.times, past.of(use), is_held), _planned("plan", board, picture, use, is_held)]
@@ -258,9 +268,11 @@ def _value(board: StatusBoard, name: str, value: float) -> str:
 
 def _planned(role: str, board: StatusBoard, picture: Picture, name: str, is_held: bool) -> dict[str, Any]:
     values = picture.plan.get(name, np.full(len(board.times), np.nan))
-    times, values = board.times[np.isfinite(values)], values[np.isfinite(values)]
+    times = board.times[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     if is_held and len(values):
-        times, values = np.append(times, board.times[-1]), np.append(values, values[-1])
+        times = np.append(times, board.times[-1])
+        values = np.append(values, values[-1])
     return _line(role, times, values, is_held)
 
 

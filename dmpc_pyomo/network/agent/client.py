@@ -68,14 +68,17 @@ class AgentClient:
         port: AgentEnd,
         identity: str,
     ) -> None:
-        self._part, self._port, self._safety = part, port, safety
+        self._part = part
+        self._port = port
+        self._safety = safety
         self._row_limits = RowLimits(part.problem)
         self._join = replace(join, forecast=_finite(join.forecast))
         self._resources = {end.name: end for end in join.ends if end.role == "use"}
         sizes = part.guessed_totals()[1]
         self._sizes = {name: float(sizes[part.rows_of[name].start]) for name in self._resources}
         self._private: Sequence[str] = ()
-        self._is_new, self._has_waited_in_vain = True, False
+        self._is_new = True
+        self._has_waited_in_vain = False
         self.dropped = 0
         identity += wire.CHECKS
         self.session = session = Session(identity, lambda: self._join, port.send)
@@ -111,7 +114,8 @@ class AgentClient:
             return math.isfinite(message.seconds)
         if isinstance(message, wire.Grant):
             return self._are_own(message.shares)
-        verdict, count = message.verdict, len(self._join.subsystems)
+        verdict = message.verdict
+        count = len(self._join.subsystems)
         return (
             self._are_own(message.shares)
             and message.unclaimed.keys() == message.shares.keys()
@@ -138,12 +142,16 @@ class AgentClient:
         Raises:
             DmpcError: The coordinator has refused this agent.
         """
-        port, session = self._port, self.session
-        started, repeat_at = port.now(), -math.inf
-        waits, self._is_new = may_wait and self._is_new, False
+        port = self._port
+        session = self.session
+        started = port.now()
+        repeat_at = -math.inf
+        waits = may_wait and self._is_new
+        self._is_new = False
         with port.arrival:
             while waits and not (session.welcome or session.refusal):
-                now, until = port.now(), started + (wire.DEFAULT_DEADLINE if port.trouble else _FOR_OTHERS)
+                now = port.now()
+                until = started + (wire.DEFAULT_DEADLINE if port.trouble else _FOR_OTHERS)
                 if now >= until:
                     self._has_waited_in_vain = True
                     break
@@ -165,8 +173,10 @@ class AgentClient:
         seconds: float = math.inf,
     ) -> wire.Verdict | str:
         """Answer the coordinator until the rounds end, and return its verdict or why there is none."""
-        port, session = self._port, self.session
-        seconds, self._has_waited_in_vain = 0.0 if self._has_waited_in_vain else seconds, False
+        port = self._port
+        session = self.session
+        seconds = 0.0 if self._has_waited_in_vain else seconds
+        self._has_waited_in_vain = False
         with port.arrival:
             ready = self._ready(step, parameters, modes, forecast, seconds)
             self._join = replace(self._join, forecast=ready.forecast)
@@ -193,7 +203,8 @@ class AgentClient:
         return session.refusal or port.trouble or "the coordinator did not answer in time"
 
     def _next_ask(self, parameters: np.ndarray) -> wire.Ask | None:
-        port, session = self._port, self.session
+        port = self._port
+        session = self.session
         with port.arrival:
             while not session.is_over(now := port.now()):
                 wake_at = session.tick(now)
@@ -208,7 +219,8 @@ class AgentClient:
 
     def _unavoidable_uses(self, parameters: np.ndarray) -> wire.Uses:
         """Those of the smallest move that comes within the present shares."""
-        last, shares = parameters[self._part.problem.slots.last_inputs], self._shares(parameters)
+        last = parameters[self._part.problem.slots.last_inputs]
+        shares = self._shares(parameters)
         move, _ = self._safety.secure_within(shares, last, parameters, np.zeros(len(last), dtype=bool))
         planned = {name: min(use, shares[name].ceiling) for name, use in self.session.uses.items()}
         return planned | self._safety.uses(move, parameters)
@@ -222,7 +234,8 @@ class AgentClient:
     def _ready(
         self, step: int, parameters: np.ndarray, modes: np.ndarray, forecast: np.ndarray, seconds: float
     ) -> wire.Ready:
-        rows_of, (lower, upper) = self._part.rows_of, self._row_limits(parameters)
+        rows_of = self._part.rows_of
+        (lower, upper) = self._row_limits(parameters)
         uses = self._uses(parameters[self._part.problem.slots.last_inputs], parameters, forecast)
         least = dict.fromkeys(uses, -math.inf) | self._safety.least(parameters)
         limits = {name: (lower[rows_of[name]], upper[rows_of[name]]) for name, e in self._resources.items() if e.gives}
@@ -243,9 +256,11 @@ class AgentClient:
     def _shares(self, parameters: np.ndarray) -> wire.Shares:
         """What it holds now. All of a resource that no other agent uses is its own."""
         lower, upper = self._row_limits(parameters)
-        held, shares = self.session.held(), {}
+        held = self.session.held()
+        shares = {}
         for name, end in self._resources.items():
-            rows, sides = self._first_sample(name), end.needs + end.gives
+            rows = self._first_sample(name)
+            sides = end.needs + end.gives
             if name in self._private:
                 shares[name] = wire.Share(float(lower[rows].max()), float(upper[rows].min()))
             else:
@@ -257,17 +272,23 @@ class AgentClient:
     def limits_alone(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The limits of its rows with no coordinator: shares hold over the horizon, and sources are as last heard."""
         with self._port.arrival:
-            part, (lower, upper) = self._part, self._row_limits(parameters)
-            least, shares = self._safety.least(parameters), self._shares(parameters)
+            part = self._part
+            (lower, upper) = self._row_limits(parameters)
+            least = self._safety.least(parameters)
+            shares = self._shares(parameters)
         for name, share in shares.items():
             if name not in self._private:
                 rows = part.rows_of[name]
-                lower[rows], upper[rows] = share.floor, max(share.ceiling, least.get(name, -math.inf))
-        lower[lower <= NO_LIMITS["minimum"]], upper[upper >= NO_LIMITS["capacity"]] = -np.inf, np.inf
+                lower[rows] = share.floor
+                upper[rows] = max(share.ceiling, least.get(name, -math.inf))
+        lower[lower <= NO_LIMITS["minimum"]] = -np.inf
+        upper[upper >= NO_LIMITS["capacity"]] = np.inf
         for crossing in part.crossings:
-            name, rows = crossing.coupling.name, part.rows_of[crossing.coupling.name]
+            name = crossing.coupling.name
+            rows = part.rows_of[crossing.coupling.name]
             if crossing.role == "source":
-                lower[rows], upper[rows] = -np.inf, np.inf
+                lower[rows] = -np.inf
+                upper[rows] = np.inf
             elif crossing.role == "target":
                 lower[rows] = upper[rows] = parameters[part.source_slots[name]]
         return lower, upper
@@ -288,7 +309,8 @@ class AgentClient:
             self.session.close_step()
             shares = self._shares(parameters)
             move, unmet = self._safety.secure_within(shares, wanted, parameters, is_reluctant)
-            uses, planned_uses = self._uses(move, parameters, forecast), self._safety.uses(wanted, parameters)
+            uses = self._uses(move, parameters, forecast)
+            planned_uses = self._safety.uses(wanted, parameters)
             self.session.moved(uses)
         for name, planned in planned_uses.items() if is_exact and not unmet else ():
             size = max(abs(planned), abs(uses[name]), self._sizes[name])

@@ -18,7 +18,8 @@ def introduction(
     part: OwnersPart, descriptions: Sequence[Description], batches: Sequence[Sequence[int]], forecast: np.ndarray
 ) -> wire.Join:
     """A Join, with the fields left empty that the session fills in."""
-    model_index, flowsheet = part.model_index, part.model_index.flowsheet
+    model_index = part.model_index
+    flowsheet = part.model_index.flowsheet
     times = tuple(map(float, model_index.times))
     grid = wire.Grid(
         float(flowsheet.sample_time or 0), model_index.horizon, model_index.per_sample, flowsheet.time_unit or "", times
@@ -33,7 +34,8 @@ def introduction(
 
 
 def _end(crossing: Crossing, present: float, size: float) -> wire.End:
-    own, role = crossing.coupling, crossing.role
+    own = crossing.coupling
+    role = crossing.role
     limits = {side: getattr(own.block, side) for side in wire.SIDES if role == "use"}
     units, base_units = units_of(own) if crossing.is_open or role == "use" else ("", "")
     return wire.End(

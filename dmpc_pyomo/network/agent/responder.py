@@ -21,12 +21,10 @@ class Responder:
     def __init__(
         self, problem: Problem, transport: Transport, header: WarmStartHeader, fallback_contributions: np.ndarray
     ) -> None:
-        self._problem, self._transport, self._header, self._fallback_contributions = (
-            problem,
-            transport,
-            header,
-            fallback_contributions,
-        )
+        self._problem = problem
+        self._transport = transport
+        self._header = header
+        self._fallback_contributions = fallback_contributions
         self.has_opened = self.has_sent_qps = False
         self.failures: dict[int, Failure] = {}  # by subsystem, with the reasons that were kept back
         self.contributions: dict[int, np.ndarray] = {}  # by round
@@ -72,10 +70,12 @@ class Responder:
             return dict(requests)
         if len(headers) != len(batches):
             raise Malformed("its rounds start with no opening")
-        own, given = self._header, headers[0]
+        own = self._header
+        given = headers[0]
         if self.has_opened:  # the sample is solved again, from the same warm start
             own = WarmStartHeader(np.zeros_like(own.accepted), 0, 0.0)
-        self.has_opened, self.contributions = True, {}
+        self.has_opened = True
+        self.contributions = {}
         extrapolation = min(own.extrapolation, given.extrapolation)
         return {
             batch: replace(

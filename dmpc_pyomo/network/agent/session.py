@@ -40,7 +40,9 @@ class Session:
     """
 
     def __init__(self, identity: str, join: Callable[[], wire.Join], send: Callable[[wire.FromAgent], None]) -> None:
-        self.identity, self._join, self._send = identity, join, send
+        self.identity = identity
+        self._join = join
+        self._send = send
         self.shares: wire.Shares = {}  # as last granted; empty until then
         self.uses: wire.Uses = {}
         self.welcome: wire.Welcome | None = None  # None while it is not admitted
@@ -48,7 +50,9 @@ class Session:
         self.missing: tuple[str, ...] = ()
         self.step: AgentStep | None = None
         self._deadline = wire.DEFAULT_DEADLINE
-        self._coordinator, self._attempt, self._turn = "", 0, 0
+        self._coordinator = ""
+        self._attempt = 0
+        self._turn = 0
         self.has_run = False
         self._moved: wire.Moved | None = None  # of this turn, kept to be sent again
 
@@ -87,13 +91,16 @@ class Session:
         elif isinstance(message, wire.Probe):
             self._send(message)
         elif isinstance(message, wire.Refusal):
-            self.refusal, self.welcome = message.reason, None
+            self.refusal = message.reason
+            self.welcome = None
         elif isinstance(message, wire.Waiting):
             self.missing = message.missing
         elif message.attempt != self._attempt:
             return
         elif isinstance(message, wire.Invite):
-            self._coordinator, self._attempt, self.welcome = message.coordinator, self._attempt + 1, None
+            self._coordinator = message.coordinator
+            self._attempt = self._attempt + 1
+            self.welcome = None
             self._send_join()
         elif self.welcome is None:
             self._admitted(message, now)
@@ -103,12 +110,19 @@ class Session:
         self._send(replace(self._join(), **own, has_run=self.has_run, shares=self.held(), uses=self.uses))  # type: ignore[arg-type]
 
     def _admitted(self, welcome: wire.Welcome, now: float) -> None:
-        self.welcome, self._deadline, self.missing = welcome, welcome.deadline, ()
-        self.shares, self._moved = self.shares or welcome.shares, None
+        self.welcome = welcome
+        self._deadline = welcome.deadline
+        self.missing = ()
+        self.shares = self.shares or welcome.shares
+        self._moved = None
         self.has_run |= bool(self.shares)
-        if (step := self.step) is not None and step.settle is None:
+        step = self.step
+        if step is not None and step.settle is None:
             # Rounds that another coordinator began count for nothing.
-            step.task, step.answer, step.exchange, step.repeat_at = None, None, 0, -math.inf
+            step.task = None
+            step.answer = None
+            step.exchange = 0
+            step.repeat_at = -math.inf
             step.give_up = max(step.give_up, now + _GRACE * self._deadline)
             self._turn += 1
             self.tick(now)
@@ -116,11 +130,13 @@ class Session:
     def _receive_in_step(self, step: AgentStep, message: wire.Ask | wire.Settle | wire.Grant, now: float) -> None:
         if isinstance(message, wire.Grant):
             if step.released is not None and step.released.ticket == message.ticket and not step.is_settled:
-                self.shares, step.is_settled = self.shares | message.shares, True
+                self.shares = self.shares | message.shares
+                step.is_settled = True
         elif step.settle is not None:
             return
         elif isinstance(message, wire.Settle):
-            step.settle, self.has_run = message, True
+            step.settle = message
+            self.has_run = True
             held = self.held()
             allowed = {
                 name: max(held[name].ceiling, self.uses[name], message.unclaimed[name]) for name in message.shares
@@ -133,7 +149,9 @@ class Session:
             step.is_settled = lowered == message.shares
             step.task = None if step.is_settled else message
         elif message.exchange > step.exchange:
-            step.task, step.exchange, step.answer = message, message.exchange, None
+            step.task = message
+            step.exchange = message.exchange
+            step.answer = None
             step.give_up = now + message.seconds + (_GRACE - 1) * self._deadline
         elif step.answer is not None and message.exchange == step.exchange:
             self._send(step.answer)
@@ -141,7 +159,8 @@ class Session:
     def begin(self, ready: wire.Ready, now: float) -> AgentStep:
         """Ask for a sample. The agent waits for the coordinator's deadline, but never past `ready.seconds`."""
         self._turn += 1
-        self.uses, self._moved = ready.uses, None
+        self.uses = ready.uses
+        self._moved = None
         self.step = AgentStep(ready, now + ready.seconds, now + _GRACE * self._deadline)
         self.tick(now)
         return self.step
@@ -164,7 +183,8 @@ class Session:
 
     def take_task(self) -> wire.Ask | wire.Settle | None:
         assert self.step is not None
-        task, self.step.task = self.step.task, None
+        task = self.step.task
+        self.step.task = None
         return task
 
     def answer(self, ask: wire.Ask, replies: wire.Replies, now: float) -> None:

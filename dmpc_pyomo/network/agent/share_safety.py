@@ -49,13 +49,16 @@ class ShareSafety(Safety):
         """How low each use can go in this sample, with each input at the end of its reach that lowers it."""
         if not self._rows:
             return {}
-        data, (lower, upper) = self._data(parameters), self._reach(parameters)
+        data = self._data(parameters)
+        (lower, upper) = self._reach(parameters)
         last = np.clip(parameters[self._problem.slots.last_inputs], lower, upper)
         present, _, slopes = (values.copy() for values in self._evaluate(last, data))
         least = {}
         for name, row in self._rows.items():
-            own, move = slice(self._row_starts[row], self._row_starts[row + 1]), last.copy()
-            inputs, signs = self._row_inputs[own], np.sign(slopes[own])
+            own = slice(self._row_starts[row], self._row_starts[row + 1])
+            move = last.copy()
+            inputs = self._row_inputs[own]
+            signs = np.sign(slopes[own])
             move[inputs] = np.where(signs > 0, lower[inputs], np.where(signs < 0, upper[inputs], last[inputs]))
             lowest = np.fmin(self._evaluate(move, data)[0][row], present[row])
             least[name] = float(lowest) if np.isfinite(lowest) and (np.abs(move) < _FAR).all() else -np.inf

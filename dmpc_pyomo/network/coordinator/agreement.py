@@ -82,7 +82,8 @@ def _check_grids(grids: Mapping[str, Grid]) -> None:
 
 
 def _check_ends(coupling: Coupling) -> None:
-    name, ends = coupling.name, coupling.ends
+    name = coupling.name
+    ends = coupling.ends
     users = [agent for agent, end in ends.items() if end.role == "use"]
     if 0 < len(users) < len(ends):
         other = next(agent for agent in ends if agent not in users)
@@ -106,7 +107,8 @@ def _check_ends(coupling: Coupling) -> None:
                 f"{end.rows}. Index it by time in both or in neither, and use either REMOTE or subsystems= for both."
             )
     claims = Counter(user for end in ends.values() for user in end.users)
-    if twice := [agent for agent, end in ends.items() if any(claims[user] > 1 for user in end.users)]:
+    twice = [agent for agent, end in ends.items() if any(claims[user] > 1 for user in end.users)]
+    if twice:
         raise DmpcError(f"{listing(twice)} run the same user of '{name}'. Give each subsystem to one agent only.")
 
 

@@ -31,7 +31,8 @@ def _taken_on_trust(request: messages.Check | messages.Resize) -> messages.Reply
     """The reply for an agent of a release that cannot check its own plan."""
     if isinstance(request, messages.Resize):
         return messages.Resized()
-    zeros, unchanged = np.zeros(len(request.prices)), np.full_like(request.prices, np.nan)
+    zeros = np.zeros(len(request.prices))
+    unchanged = np.full_like(request.prices, np.nan)
     return messages.Checked(zeros, unchanged, zeros, request.magnitudes, request.price_magnitudes)
 
 
@@ -39,9 +40,11 @@ class JoinedPlant:
     """It carries a strategy's requests to the agents. `fallback_contributions` hold if no one answers."""
 
     def __init__(self, scheduler: RoundScheduler) -> None:
-        self._scheduler, self._membership = scheduler, scheduler.membership
+        self._scheduler = scheduler
+        self._membership = scheduler.membership
         membership = self._membership
-        self.structure, self.couplings = structure(membership), membership.couplings
+        self.structure = structure(membership)
+        self.couplings = membership.couplings
         self._joins = joins = {
             name: membership.members[name].join for name in membership.names if name in membership.members
         }
@@ -120,7 +123,9 @@ class JoinedPlant:
         for agent, ready in sample.readies.items():
             self.fallback_contributions[self._own[agent]] = ready.forecast
         self._responses = self.fallback_contributions.copy()
-        lower, upper, ranges = np.zeros(len(self.rows.labels)), np.zeros(len(self.rows.labels)), {}
+        lower = np.zeros(len(self.rows.labels))
+        upper = np.zeros(len(self.rows.labels))
+        ranges = {}
         for coupling, rows in self._rows.items():
             if not coupling.is_link:
                 low, high = self._declared(coupling, sample)
@@ -132,7 +137,8 @@ class JoinedPlant:
                     low = np.minimum(low + sum(self._stand_at_ceiling(agent, coupling) for agent in silent), high)
                 lower[rows], upper[rows] = self._thinned(coupling, low, high)
             elif coupling.is_shared and coupling.agent_with("target") is None:  # one that has yet to come back
-                lower[rows], upper[rows] = -np.inf, np.inf
+                lower[rows] = -np.inf
+                upper[rows] = np.inf
             elif coupling.is_shared and coupling.agent_with("source") is None:
                 lower[rows] = upper[rows] = self.rows.total(self.fallback_contributions)[rows]
         return lower, upper, ranges
@@ -148,7 +154,8 @@ class JoinedPlant:
             own = self._membership.limit(side, resource.name) if resource.is_shared else None
             limit = np.full(resource.first.rows, none if own is None else own)
             for agent in [agent for agent in agents if agent in sample.readies] or agents:
-                if (given := self._membership.members[agent].limits.get(resource.name)) is not None:
+                given = self._membership.members[agent].limits.get(resource.name)
+                if given is not None:
                     limit = tighter(limit, given[position])
                 elif side == "capacity" and resource.is_shared and own is None:  # its only giver has never stepped
                     limit = tighter(limit, self._scheduler.reserved(resource, but={}).ceiling)
@@ -157,11 +164,9 @@ class JoinedPlant:
 
     def _stand_at_ceiling(self, agent: str, resource: Coupling) -> float:
         """Take a silent agent to use all that is kept for it. Return how much less it may really use."""
-        kept, own, rows = (
-            self._membership.members[agent].reserved(resource.name),
-            self._own[agent],
-            self._rows[resource],
-        )
+        kept = self._membership.members[agent].reserved(resource.name)
+        own = self._own[agent]
+        rows = self._rows[resource]
         is_use = (self.rows.row[own] >= rows.start) & (self.rows.row[own] < rows.stop)
         self.fallback_contributions[own][is_use] = kept.ceiling * resource.first.rows / is_use.sum()
         return kept.ceiling - kept.floor
@@ -174,7 +179,8 @@ class JoinedPlant:
         count = self._rows_a_sample(resource)
         if count == 1 or not resource.is_held:
             return lower, upper
-        low, high = np.full(len(lower), -np.inf), np.full(len(upper), np.inf)
+        low = np.full(len(lower), -np.inf)
+        high = np.full(len(upper), np.inf)
         low[::count], high[::count] = lower.reshape(-1, count).max(axis=1), upper.reshape(-1, count).min(axis=1)
         return low, high
 
@@ -189,15 +195,19 @@ class JoinedPlant:
 
     def needs(self, agent: str) -> wire.Uses:
         """What an agent plans to use of each resource, at the time in this sample when all use the most."""
-        everyone, own, needs = self.rows.total(self.fallback_contributions), self._totals(agent), {}
+        everyone = self.rows.total(self.fallback_contributions)
+        own = self._totals(agent)
+        needs = {}
         for resource in (one for one in self._couplings_of(agent) if not one.is_link):
-            first, count = self._rows[resource].start, 1 if resource.is_held else self._rows_a_sample(resource)
+            first = self._rows[resource].start
+            count = 1 if resource.is_held else self._rows_a_sample(resource)
             needs[resource.name] = float(own[first + np.argmax(everyone[first:][:count])])
         return needs
 
     def sources(self, agent: str) -> np.ndarray:
         """For each of an agent's rows, what the source of a link that it receives intends; else NaN."""
-        others, parts = self._totals(agent) - self.rows.total(self.fallback_contributions), [np.empty(0)]
+        others = self._totals(agent) - self.rows.total(self.fallback_contributions)
+        parts = [np.empty(0)]
         for one in self._couplings_of(agent):
             is_received = one.ends[agent].role == "target" and len(one.ends) > 1
             parts.append(others[self._rows[one]] if is_received else np.full(one.first.rows, math.nan))
@@ -214,5 +224,6 @@ class JoinedPlant:
         for coupling, rows in self._rows.items():
             if coupling.is_held:
                 by_sample = prices[rows].reshape(-1, self._rows_a_sample(coupling))
-                by_sample[:, 0], by_sample[:, 1:] = by_sample.sum(axis=1), 0.0
+                by_sample[:, 0] = by_sample.sum(axis=1)
+                by_sample[:, 1:] = 0.0
         return prices

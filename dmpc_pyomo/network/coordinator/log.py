@@ -21,7 +21,8 @@ class CsvLog:
     """A file that a coordinator which has started again goes on with. Its last column is the format's version."""
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self._path, header = path, ",".join([*columns, "format_version"]) + "\n"
+        self._path = path
+        header = ",".join([*columns, "format_version"]) + "\n"
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("a+b") as file:

@@ -45,7 +45,8 @@ class Member:
 
     def reserved(self, resource: str) -> wire.Share:
         """What must be kept for it while it is silent: it moves within its share, or is dead and stays at its use."""
-        share, use = self.shares[resource], self.uses[resource]
+        share = self.shares[resource]
+        use = self.uses[resource]
         floor = min(share.floor, use) if math.isfinite(share.floor) else use
         return wire.Share(floor, max(share.ceiling, use) if math.isfinite(share.ceiling) else use)
 
@@ -151,7 +152,8 @@ class Membership:
     def _leave(self, member: Member, now: float) -> None:
         if not member.has_left and not self._failure:
             _log.info("'%s' has left. Its shares stay reserved.", member.name)
-        member.has_left, member.ready = True, None
+        member.has_left = True
+        member.ready = None
         if not self.has_started and not member.join.has_run:
             del self.members[member.name]
         if member.name in self._challenges:
@@ -168,14 +170,17 @@ class Membership:
             if self.has_started or (not join.has_run and any(one.has_run for one in joins.values())):
                 self._refuse(agent, join.session, str(error))
                 return
-            self._failure, self._resume_at, self._stop_at = str(error), math.inf, now + _FAREWELL_SECONDS
+            self._failure = str(error)
+            self._resume_at = math.inf
+            self._stop_at = now + _FAREWELL_SECONDS
         if self._failure:
             self._told.update(joins)
             for name, one in joins.items():
                 if not one.has_run:
                     self.send(name, wire.Refusal(one.session, self._failure))
             return
-        self.members[agent], self.couplings = self._member(agent, join), couplings
+        self.members[agent] = self._member(agent, join)
+        self.couplings = couplings
         _log.info("'%s' has joined.", agent)
         if self.has_started:
             self._answer(self.members[agent])
@@ -188,8 +193,10 @@ class Membership:
     def _member(self, agent: str, join: wire.Join) -> Member:
         """A new record, which keeps what was reserved under that name."""
         member = Member(agent, join, dict(join.shares), dict(join.uses), is_granted=join.has_run)
-        if (before := self.members.get(agent)) is not None:
-            member.is_counted, member.is_granted = before.is_counted, before.is_granted or join.has_run
+        before = self.members.get(agent)
+        if before is not None:
+            member.is_counted = before.is_counted
+            member.is_granted = before.is_granted or join.has_run
             member.limits = before.limits if before.join.ends == join.ends else {}
             for name in join.shares.keys() & before.shares.keys() if before.is_counted else ():
                 # An agent with no share of its own takes the reserved one from the Welcome.
@@ -203,7 +210,8 @@ class Membership:
         return member
 
     def _start(self) -> None:
-        self.has_started, self._resume_at = True, math.inf
+        self.has_started = True
+        self._resume_at = math.inf
         owners: dict[str, list[str]] = {}
         for coupling in self.couplings:
             if not (coupling.is_shared or coupling.is_link):

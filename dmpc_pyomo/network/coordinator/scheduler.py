@@ -68,7 +68,9 @@ class RoundScheduler:
         limits: dict[str, dict[str, float]],
         deadline: float,
     ) -> None:
-        self._port, self._beacon, self._deadline = port, beacon, deadline
+        self._port = port
+        self._beacon = beacon
+        self._deadline = deadline
         self.membership = Membership(beacon.coordinator, agents, limits, deadline, port.send)
         self.dropped: Counter[str] = Counter()
         self._sample = GatheredSample({}, 0.0, 0.0)
@@ -77,7 +79,8 @@ class RoundScheduler:
 
     def gather(self) -> GatheredSample:
         """Wait for an agent to step, and then a while for the others."""
-        members, now = self.membership.members, self._port.now
+        members = self.membership.members
+        now = self._port.now
 
         def waiting() -> list[Member]:
             return [one for one in members.values() if one.ready and not one.settle and one.waits_until > now()]
@@ -96,24 +99,25 @@ class RoundScheduler:
             self._is_first = False
             self._wait(are_all_here, opened + _GATHERING * (end_of_sample() - opened))
             self.membership.returning.clear()
-            if readies := {one.name: one.ready for one in waiting() if one.ready}:
+            readies = {one.name: one.ready for one in waiting() if one.ready}
+            if readies:
                 self._sample = GatheredSample(readies, opened, end_of_sample())
                 return self._sample
 
     def ask(self, requests: Mapping[str, wire.Requests]) -> dict[str, wire.Replies]:
         """One exchange. An agent that takes half of the time that is left, while others answer, is dropped."""
-        sample, now = self._sample, self._port.now
+        sample = self._sample
+        now = self._port.now
         sample.exchange += 1
-        sample.asked, sample.answers = (
-            {a: r for a, r in requests.items() if a in sample.readies.keys() - sample.slow},
-            {},
-        )
+        sample.asked = {a: r for a, r in requests.items() if a in sample.readies.keys() - sample.slow}
+        sample.answers = {}
 
         def owing() -> list[str]:
             return [agent for agent in sample.asked if agent not in sample.answers and self._is_in_sample(agent)]
 
         def send(agent: str) -> None:
-            ready, left = sample.readies[agent], sample.ends - now()
+            ready = sample.readies[agent]
+            left = sample.ends - now()
             self._port.send(agent, wire.Ask(ready.ticket, ready.turn, sample.exchange, left, sample.asked[agent]))
 
         patience = max((sample.rounds_end - now()) / 2, _PATIENCE * (sample.ends - sample.opened))
@@ -121,7 +125,8 @@ class RoundScheduler:
         if not sample.answers:
             self._repeat(send, owing, sample.rounds_end)
         sample.slow |= sample.asked.keys() - sample.answers.keys()
-        answers, sample.asked = sample.answers, {}
+        answers = sample.answers
+        sample.asked = {}
         return answers
 
     def reserved(self, resource: Coupling, but: Mapping[str, object]) -> wire.Share:
@@ -133,7 +138,8 @@ class RoundScheduler:
         self, verdicts: Mapping[str, wire.Verdict], needs: Mapping[str, wire.Uses], limits: Mapping[str, wire.Share]
     ) -> None:
         """End the sample. `needs` are each agent's planned uses, and `limits` each shared resource's range."""
-        sample, members = self._sample, self.membership.members
+        sample = self._sample
+        members = self.membership.members
         resources = [
             one for one in self.membership.couplings if one.name in limits and one.is_shared and not one.is_link
         ]
@@ -142,8 +148,10 @@ class RoundScheduler:
         unclaimed: dict[str, dict[str, float]] = {agent: {} for agent in present}
         for resource in resources:
             name = resource.name
-            if users := {agent: needs[agent][name] for agent in present if agent in needs and agent in resource.ends}:
-                kept, limit = self.reserved(resource, but=users), limits[name]
+            users = {agent: needs[agent][name] for agent in present if agent in needs and agent in resource.ends}
+            if users:
+                kept = self.reserved(resource, but=users)
+                limit = limits[name]
                 available = wire.Share(limit.floor - kept.floor, limit.ceiling - kept.ceiling)
                 held = {agent: members[agent].shares[name].ceiling for agent in users}
                 least = {agent: sample.readies[agent].least[name] for agent in users}
@@ -172,7 +180,8 @@ class RoundScheduler:
 
     def _hand_out_unclaimed(self, resource: Coupling, limit: wire.Share, wanted: wire.Uses) -> wire.Uses:
         """The ceilings that need no one to give way first. Without this, shares would only shrink on a slow network."""
-        members, name = self.membership.members, resource.name
+        members = self.membership.members
+        name = resource.name
         held = {agent: members[agent].reserved(name).ceiling for agent in wanted}
         available = limit.ceiling - self.reserved(self._as_now(resource), but=held).ceiling
         ceilings = shares.granted(available, held, held, wanted)
@@ -185,7 +194,8 @@ class RoundScheduler:
     def _grant(
         self, resources: list[Coupling], proposals: Mapping[str, wire.Shares], limits: Mapping[str, wire.Share]
     ) -> None:
-        sample, members = self._sample, self.membership.members
+        sample = self._sample
+        members = self.membership.members
         grants: dict[str, wire.Shares] = {agent: {} for agent in proposals if self._is_in_sample(agent)}
         for resource in resources:
             name = resource.name
@@ -213,7 +223,8 @@ class RoundScheduler:
 
     def _repeat(self, send: Callable[[str], None], owing: Callable[[], list[str]], until: float) -> None:
         """Send to those that owe an answer, again and again, until none does or the time is up."""
-        now, pause = self._port.now, wire.RETRY_SHARE * (self._sample.ends - self._sample.opened)
+        now = self._port.now
+        pause = wire.RETRY_SHARE * (self._sample.ends - self._sample.opened)
         while agents := owing():
             for agent in agents:
                 send(agent)
@@ -232,7 +243,8 @@ class RoundScheduler:
                 return
             # What has arrived is read even when the time is up, but a flood cannot hold the sample.
             is_late = port.now() >= until
-            if (received := port.receive(min(until, timer))) is not None:
+            received = port.receive(min(until, timer))
+            if received is not None:
                 try:
                     self._handle(*received)
                 except Malformed as error:
@@ -277,14 +289,25 @@ class RoundScheduler:
             self._hear(member, event)
 
     def _hear(self, member: Member, message: wire.Ready | wire.Answer | wire.Released | wire.Moved) -> None:
-        sample, agent, is_new = self._sample, member.name, message.turn > member.turn
+        sample = self._sample
+        agent = member.name
+        is_new = message.turn > member.turn
         if isinstance(message, wire.Moved):
             validity.check_holding(message.shares, message.uses, member.join)
-            member.turn, member.shares, member.uses, member.ready = message.turn, message.shares, message.uses, None
+            member.turn = message.turn
+            member.shares = message.shares
+            member.uses = message.uses
+            member.ready = None
         elif isinstance(message, wire.Ready) and is_new:
             validity.check_ready(message, member.join)
-            member.turn, member.shares, member.uses, member.ready = message.turn, message.shares, message.uses, message
-            member.has_left, member.settle, member.grant, member.limits = False, None, None, message.limits
+            member.turn = message.turn
+            member.shares = message.shares
+            member.uses = message.uses
+            member.ready = message
+            member.has_left = False
+            member.settle = None
+            member.grant = None
+            member.limits = message.limits
             self.membership.count_in(member)
             member.waits_until = self._port.now() + min(message.seconds, self._deadline)
         elif is_new or member.ready is None:
@@ -300,7 +323,8 @@ class RoundScheduler:
             self._port.send(agent, member.grant)
         elif member.settle is not None:
             validity.check_holding(message.shares, message.uses, member.join)
-            member.shares, sample.promised[agent] = message.shares, message.uses
+            member.shares = message.shares
+            sample.promised[agent] = message.uses
 
     def _meet_rival(self, other: wire.Beacon) -> None:
         own = self._beacon

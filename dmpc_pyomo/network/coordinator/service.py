@@ -39,13 +39,16 @@ class CoordinatorService:
     _coordinator: Coordinator
 
     def __init__(self, scheduler: RoundScheduler, strategy: Strategy, clock: Callable[[], float]) -> None:
-        self._scheduler, self._strategy, self._clock = scheduler, strategy, clock
+        self._scheduler = scheduler
+        self._strategy = strategy
+        self._clock = clock
         self._couplings: object = None  # the membership's, when the plant was last looked at
         self._steps: dict[str, int] = {}  # by session: the step that an agent has in the sample that is planned for
 
     def run_sample(self) -> CoordinatedSample:
         """Wait for the agents to step, and coordinate them."""
-        sample, started = self._scheduler.gather(), self._clock()
+        sample = self._scheduler.gather()
+        started = self._clock()
         self._follow_membership()
         self._keep_time(sample)
         plant = self._plant
@@ -56,7 +59,8 @@ class CoordinatorService:
         # One that is late only for the last round still has the plan of the best.
         slow = [agent for agent in sorted(sample.slow) if (verdict.modes[plant.members[agent]] == Mode.FROZEN).all()]
         troubles = self._troubles(verdict, sample, slow)
-        status, reason = status_of(troubles), reason_of(troubles)
+        status = status_of(troubles)
+        reason = reason_of(troubles)
         prices = plant.prices_by_sample(verdict.prices)
         verdicts = {}
         for agent in sample.readies:
@@ -86,7 +90,8 @@ class CoordinatorService:
         if membership.couplings is self._couplings:
             return
         if self._couplings is None or structure(membership) != self._plant.structure:
-            self._plant, self._steps = JoinedPlant(self._scheduler), {}
+            self._plant = JoinedPlant(self._scheduler)
+            self._steps = {}
             self._coordinator = self._new_coordinator()
             self._modes = np.full(len(self._plant.rows.descriptions), Mode.FROZEN)
         self._coordinator.plant.workspace.clear()  # an agent may have come back with another model
@@ -109,7 +114,8 @@ class CoordinatorService:
     def _solve(
         self, lower: np.ndarray, upper: np.ndarray, sample: GatheredSample, started: float
     ) -> CoordinationResult:
-        plant, coordinator = self._plant, self._coordinator
+        plant = self._plant
+        coordinator = self._coordinator
         modes = plant.modes(sample)
         has_just_moved = (modes == Mode.HOLDING) & (self._modes == Mode.FREE)
         if has_just_moved.any():

@@ -21,7 +21,8 @@ def proposed(
 
     `needs` are the planned uses, `held` the present ceilings, and `least` the lowest uses that can be reached now.
     """
-    total, count = sum(needs.values()), len(needs)
+    total = sum(needs.values())
+    count = len(needs)
     ceilings = {name: need + (available.ceiling - total) / count for name, need in needs.items()}
     if total > available.ceiling:
         ceilings = _rationed(available.ceiling, needs, held, least)
@@ -34,11 +35,13 @@ def _rationed(
 ) -> dict[str, float]:
     """The plans ask for too much. First those give way that ask for more than they hold, and then all that can."""
     kept = {name: min(need, max(held[name], least[name])) for name, need in needs.items()}
-    if (room := available - sum(kept.values())) >= 0:
+    room = available - sum(kept.values())
+    if room >= 0:
         return _raised(kept, needs, room)
     lowest = {name: min(least[name], kept[name]) for name in kept}
     lowest = {name: value if math.isfinite(value) else kept[name] - abs(kept[name]) for name, value in lowest.items()}
-    if (room := available - sum(lowest.values())) >= 0:
+    room = available - sum(lowest.values())
+    if room >= 0:
         return _raised(lowest, kept, room)
     return {name: value + room / len(lowest) for name, value in lowest.items()}
 

@@ -49,7 +49,8 @@ def points_of(end: wire.End, grid: wire.Grid) -> tuple[int | None, ...]:
 
 
 def check_join(join: wire.Join) -> None:
-    grid, ends = join.grid, {end.name: end for end in join.ends}
+    grid = join.grid
+    ends = {end.name: end for end in join.ends}
     _require(0 < grid.sample_time < math.inf and 0 < grid.horizon <= limits.MAX_HORIZON, "its grid is impossible")
     _require(0 < grid.collocation_points <= limits.MAX_COLLOCATION_POINTS, "its grid is impossible")
     _require(len(grid.times) == grid.horizon * grid.collocation_points + 1, "its grid is impossible")
@@ -100,10 +101,12 @@ def check_ready(ready: wire.Ready, join: wire.Join) -> None:
 def check_replies(replies: wire.Replies, requests: wire.Requests, join: wire.Join) -> None:
     _require(replies.keys() == requests.keys(), "it answers for other batches")
     for batch, reply in replies.items():
-        request, members = requests[batch], join.batches[batch]
+        request = requests[batch]
+        members = join.batches[batch]
         expected = messages.SensitivityQp if getattr(request, "as_qp", False) else _REPLY_TO[type(request)]
         _require(type(reply) is expected, "it answers another question")
-        size, count = len(members), contribution_count(join.subsystems[members[0]])
+        size = len(members)
+        count = contribution_count(join.subsystems[members[0]])
         if isinstance(reply, messages.SensitivityQp):
             _check_qp(reply, size, count)
             continue
@@ -118,7 +121,8 @@ def _check_qp(qp: messages.SensitivityQp, members: int, contributions: int) -> N
     """Compiled code follows its indices, and trusts them."""
     fault = "its QP does not fit together"
     _require(qp.gradient.ndim == qp.lower.ndim == 2, fault)
-    variables, total = qp.gradient.shape[1], qp.lower.shape[1]
+    variables = qp.gradient.shape[1]
+    total = qp.lower.shape[1]
     by_row = qp.lower, qp.upper, qp.multipliers, qp.sizes, qp.unit_stiffness, qp.softness
     _require(len(qp.gradient) == members and all(values.shape == (members, total) for values in by_row), fault)
     _require(variables <= qp.first_contribution <= total - contributions, fault)

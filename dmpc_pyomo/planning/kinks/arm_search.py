@@ -82,7 +82,8 @@ class ArmSearch:
 
         `relaxed` has every kink open. The `guessed` arms stand in for its own if it has no plan.
         """
-        best, is_optimal = None, False
+        best = None
+        is_optimal = False
         try:
             best = self._dive(relaxed) if relaxed.is_solved else self._dive(self._follow(guessed))
             while best is not None and (better := self._turned(best)):
@@ -92,7 +93,8 @@ class ArmSearch:
             if is_worth and len(relaxed.loose()) <= _FEW_LOOSE and (found := self._branch(relaxed, best)):
                 while better := self._turned(found):
                     found = better
-                best, is_optimal = found, True
+                best = found
+                is_optimal = True
         except OutOfSolvesError:
             pass
         return best, is_optimal
@@ -119,7 +121,8 @@ class ArmSearch:
             if not free.is_solved:
                 return None
             pins = free.arms([*pins, *free.loose()])
-            if (trial := self._solve(pins)).is_solved:
+            trial = self._solve(pins)
+            if trial.is_solved:
                 return trial
         return None
 
@@ -142,7 +145,9 @@ class ArmSearch:
 
     def _branch(self, relaxed: Trial, best: Trial | None) -> Trial | None:
         """A plan that beats `best`, by a search in depth that takes the cheaper arm first."""
-        found, waiting, solves = None, [relaxed], 0
+        found = None
+        waiting = [relaxed]
+        solves = 0
         while waiting and solves < _MOST_NODES:
             parent = waiting.pop()
             if best is not None and not parent.beats(best):

@@ -83,7 +83,8 @@ def _margin(arms: list[ca.SX]) -> ca.SX:
     """By how much the largest arm passes the next."""
     if len(arms) == 1:
         return ca.fabs(arms[0])
-    first, second = ca.fmax(*arms[:2]), ca.fmin(*arms[:2])
+    first = ca.fmax(*arms[:2])
+    second = ca.fmin(*arms[:2])
     for arm in arms[2:]:
         second = ca.fmax(second, ca.fmin(first, arm))
         first = ca.fmax(first, arm)

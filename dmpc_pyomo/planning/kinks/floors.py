@@ -27,7 +27,8 @@ class Floors:
 
     def __init__(self, split: Split, is_fed: np.ndarray) -> None:
         """`is_fed` marks the contributions that receive a stream from a subsystem with a root."""
-        self._split, self.local = split, split.original
+        self._split = split
+        self.local = split.original
         bases = tuple(root.base for root in split.roots)
         uses = incidence(Tape(self.local.bound_tape.tape.nodes, (("bases", bases),)), "bases")
         is_state = self.local.layout.of_kind("state")
@@ -37,8 +38,10 @@ class Floors:
 
     def _find_flows(self, is_fed: np.ndarray) -> np.ndarray:
         """The variables that dip with a level: those that it alone defines, and the streams from other tanks."""
-        layout, tape = self.local.layout, self.local.bound_tape.tape
-        is_input, is_algebraic = layout.of_kind("input"), layout.of_kind("algebraic")
+        layout = self.local.layout
+        tape = self.local.bound_tape.tape
+        is_input = layout.of_kind("input")
+        is_algebraic = layout.of_kind("algebraic")
         levels = set(self._levels.values())
         flows = [one for used, fed in zip(incidence(tape, "contributions"), is_fed, strict=True) if fed for one in used]
         for used in incidence(tape, "equalities"):
@@ -53,7 +56,8 @@ class Floors:
 
     def find(self, parameters: np.ndarray) -> tuple[np.ndarray, dict[int, int]]:
         """The floors, and the variable of each root that has one: its base rises in a straight line with a state."""
-        local, roots = self.local, self._split.roots
+        local = self.local
+        roots = self._split.roots
         floors = np.full(len(local.guess), -np.inf)
         levels: dict[int, int] = {}
         if not self._levels:
@@ -69,7 +73,8 @@ class Floors:
 
     def bounds(self, parameters: np.ndarray, is_limit: np.ndarray) -> np.ndarray:
         """The smooth problem's lower bounds, where `is_limit` marks the variables that must not dip."""
-        local, split = self.local, self._split
+        local = self.local
+        split = self._split
         floors, levels = self.find(parameters)
         lower = np.append(local.lower, np.zeros(len(split.smooth.guess) - len(local.guess)))
         is_lifted = np.isfinite(floors) & (local.lower <= floors + _ROUND_OFF * np.abs(floors))
@@ -114,7 +119,8 @@ def without_dips(
     problem: Problem, floors: dict[int, Floors], plans: list[np.ndarray], parameters: np.ndarray
 ) -> list[np.ndarray]:
     """The subsystems' variables with no level below its floor, and with the links that such levels feed to match."""
-    clipped, couplings = [plan.copy() for plan in plans], problem.couplings
+    clipped = [plan.copy() for plan in plans]
+    couplings = problem.couplings
     contributions = np.zeros(len(couplings.row))
     is_new = np.zeros(len(couplings.row), dtype=bool)
     for index, own in floors.items():

@@ -157,7 +157,8 @@ def _has_stumbled(outcome: SolveResult) -> bool:
 
 def _has_signed_input(local: LocalProblem, corners: Corners) -> bool:
     """Whether a balance has a kink of inputs alone, as a battery's has. Such a plant has many poor local optima."""
-    nodes, is_input = local.bound_tape.tape.nodes, local.layout.of_kind("input")
+    nodes = local.bound_tape.tape.nodes
+    is_input = local.layout.of_kind("input")
     places = tuple(kink.node for kink in corners.kinks)
     uses = incidence(Tape(nodes, (("kinks", places),)), "kinks") if places else []
     signs = {at for at, used in zip(places, uses, strict=True) if is_input[list(used)].all()}

@@ -99,7 +99,8 @@ class SmoothForm:
             own.smooth.lower = self._floors[index].bounds(task.parameters, is_limit)
             own.smooth.upper = np.append(own.original.upper, task.widest_gaps[index])
         for (index, at), arm in pins.items():
-            smooth, gaps = self._splits[index].smooth, self._splits[index].gaps[at]
+            smooth = self._splits[index].smooth
+            gaps = self._splits[index].gaps[at]
             if not keeps_side:
                 smooth.lower[gaps] = -np.inf
             smooth.lower[gaps[arm]] = smooth.upper[gaps[arm]] = 0.0
@@ -133,9 +134,11 @@ class SmoothForm:
         return Trial(pins, outcome, *self._gaps(task, smooth), True)
 
     def _gaps(self, task: Task, smooth: list[LocalSolution]) -> tuple[dict[Place, np.ndarray], dict[Place, np.ndarray]]:
-        gaps, presses = {}, {}
+        gaps = {}
+        presses = {}
         for index in self._live(task):
-            own, solution = self._splits[index], smooth[index]
+            own = self._splits[index]
+            solution = smooth[index]
             names = [(index, own.smooth.layout.variables[places[0]][0]) for places in own.gaps]
             sizes = task.gap_sizes
             for name, places in zip(names, own.gaps, strict=True):
@@ -148,8 +151,10 @@ class SmoothForm:
     def _is_exact(self, task: Task, solutions: list[LocalSolution]) -> bool:
         """Whether each power is within its domain, and each Expr_if still the maximum or minimum that it seemed."""
         for index in self._live(task):
-            own, variables = self._corners[index], solutions[index].variables
-            local, parameters = self._problem.subsystems[index], task.parameters
+            own = self._corners[index]
+            variables = solutions[index].variables
+            local = self._problem.subsystems[index]
+            parameters = task.parameters
             bases = values_of(local.bound_tape, [root.base for root in own.roots], variables, parameters)[0]
             if bases.min(initial=0.0) < -_SAME_VALUE * np.abs(bases).max(initial=1.0):
                 return False

@@ -90,7 +90,8 @@ def draw_scores(figure: SubFigure, board: pd.DataFrame) -> None:
 
 def _draw(axes: Axes, title: str, table: pd.DataFrame) -> None:
     shown = table.head(_MOST_GROUPS)
-    places, height = np.arange(len(shown)), 0.7 / table.shape[1]
+    places = np.arange(len(shown))
+    height = 0.7 / table.shape[1]
     for at, label in enumerate(shown):
         axes.barh(places - 0.35 + (at + 0.5) * height, plottable(shown[label]), height, color=colour(at))
     axes.set_yticks(places, [shortened(name, 32) for name in shown.index], **AS_TYPED)

@@ -58,7 +58,8 @@ def find_fonts(figure: Figure) -> None:
         if entry.style == "normal" and entry.name not in families and not entry.name.startswith("Last Resort"):
             lacking = _lacking(entry.fname, missing)
             families += [entry.name] * (lacking != missing)
-            if not (missing := lacking):
+            missing = lacking
+            if not missing:
                 break
     for text in texts if families else ():
         text.set_fontfamily([*usual.get_family(), *families])

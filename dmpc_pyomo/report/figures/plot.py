@@ -89,7 +89,8 @@ def _figure(title: str, sections: list[Section], key: dict[str, Any], board: pd.
         above, below = below.subfigures(2, height_ratios=[board_height, height])
         draw_scores(above, board)
     times = [line.x for panel in panels for line in panel.lines if len(line.x) and panel.is_over_time]
-    start, end = min((x[0] for x in times), default=0), max((x[-1] for x in times), default=0)
+    start = min((x[0] for x in times), default=0)
+    end = max((x[-1] for x in times), default=0)
     grid = below.add_gridspec(len(lengths) or 1, math.lcm(*lengths))
     places = [(row, column, length) for row, length in enumerate(lengths) for column in range(length)]
     for panel, (row, column, length) in zip(panels, places, strict=True):

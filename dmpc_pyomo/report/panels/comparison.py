@@ -56,7 +56,9 @@ def line_key(runs: dict[str, RunRecord]) -> dict[str, tuple[list[str], str]]:
 def comparison_sections(runs: dict[str, RunRecord], room: Room) -> list[Section]:
     """Where quantities are many, a panel shows the mean of like ones."""
     first = next(iter(runs.values()))
-    outline, curves, key = first._outline, curves_of(first, first.trajectories), line_key(runs)
+    outline = first._outline
+    curves = curves_of(first, first.trajectories)
+    key = line_key(runs)
 
     def a_line_a_group(table: Callable[[RunRecord], pd.DataFrame], names: list[str], held: bool) -> list[Line]:
         lines = []

@@ -97,7 +97,8 @@ class Panel:
         # A constant, give or take a solver's tolerance, should look constant.
         span = max(high - low, 1e-4 * max(abs(low), abs(high))) or 1.0
         shown = [low, high, *(bound.value for bound in self.bounds if low - span <= bound.value <= high + span)]
-        middle, half = (min(shown) + max(shown)) / 2, 0.6 * max(max(shown) - min(shown), span)
+        middle = (min(shown) + max(shown)) / 2
+        half = 0.6 * max(max(shown) - min(shown), span)
         return middle - half, middle + half
 
 

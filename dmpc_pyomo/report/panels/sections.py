@@ -39,7 +39,8 @@ PAGE = Room(disturbances=9, states=24, inputs=12, resources=6, prices=12, diagno
 
 def run_sections(run: RunRecord, room: Room, explained: Collection[str] = ()) -> list[Section]:
     """The resources in `explained` have panels of their own elsewhere."""
-    outline, curves = run._outline, curves_of(run, run.trajectories)
+    outline = run._outline
+    curves = curves_of(run, run.trajectories)
     steps = curves_of(run, run.steps[["rounds", "residual", "seconds"]].astype(float))
     coordination = [Panel("Rounds", [steps.line("rounds", True), *_marks(run, "rounds")], scale="count")]
     if room.diagnostics:
@@ -63,8 +64,10 @@ def run_sections(run: RunRecord, room: Room, explained: Collection[str] = ()) ->
 
 def bottleneck_section(run: RunRecord, one: Bottleneck) -> Section:
     """A resource's use against its capacity, its users, and the worth of one more unit."""
-    outline, curves = run._outline, curves_of(run, run.trajectories)
-    unit, capacity = unit_of(outline, [one.name]), quantities.capacity_lines([one.name], curves)
+    outline = run._outline
+    curves = curves_of(run, run.trajectories)
+    unit = unit_of(outline, [one.name])
+    capacity = quantities.capacity_lines([one.name], curves)
     panels = [Panel(f"Use of {one.name}", [curves.line(f"{one.name}.use", True), *capacity], unit=unit)]
     if one.uses.notna().any(axis=None):
         panels.append(Panel(f"Who used {one.name}", _shares(run, one.uses), unit=unit))
@@ -91,7 +94,8 @@ def _shares(run: RunRecord, uses: pd.DataFrame) -> list[Line]:
 
 
 def solution_sections(solution: SolutionRecord, room: Room) -> list[Section]:
-    outline, history = solution._outline, solution.history
+    outline = solution._outline
+    history = solution.history
 
     def over_time(entries: dict[str, float | pd.Series]) -> Curves:
         series = {name: entry for name, entry in entries.items() if isinstance(entry, pd.Series)}
@@ -104,7 +108,8 @@ def solution_sections(solution: SolutionRecord, room: Room) -> list[Section]:
         ]
         return Panel(title, lines, x_label="round")
 
-    values, progress = over_time(solution.values), []
+    values = over_time(solution.values)
+    progress = []
     if len(history):
         progress = [
             replace(by_round("Residuals", "residual", "gap"), scale="log"),
@@ -142,5 +147,6 @@ def finished(outline: Outline, curves: Curves, sections: list[Section]) -> list[
     """Those that have panels, with the unit of time on their axes and the upsets marked."""
     upsets = quantities.upsets(outline, curves)
     for panel in (panel for section in sections for panel in section.panels if panel.is_over_time):
-        panel.x_label, panel.upsets = time_label(outline), upsets
+        panel.x_label = time_label(outline)
+        panel.upsets = upsets
     return [section for section in sections if section.panels]

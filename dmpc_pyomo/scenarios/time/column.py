@@ -56,7 +56,8 @@ def _joined(table: CellTable, timed: list[int]) -> tuple[str, list[Any]]:
     """The header and the cells of a date and a clock time together. A date holds until the next."""
     labels = [str(table.header.cells[at]) for at in timed]
     for date_at, clock_at in (timed, timed[::-1]) if len(timed) == 2 else ():
-        dates, clocks = table.column(date_at), table.column(clock_at)
+        dates = table.column(date_at)
+        clocks = table.column(clock_at)
         pairs = list(zip(dates, clocks, strict=True))
         tried = (DateAndClock(*pair) for pair in pairs[:_CELLS_TRIED])
         if not any(moment(pair, order) for pair in tried for order in ORDERS):

@@ -89,7 +89,9 @@ def _likeliest(table: CellTable, readings: dict[str, np.ndarray]) -> str:
 
 def coded_dates(table: CellTable, numbers: np.ndarray, sample_time: float | None) -> tuple[np.ndarray, bool] | None:
     """As `read_dates`, for numbers that stand for dates. None if they are plain times."""
-    low, high, first = numbers.min(), numbers.max(), quoted(table.rows[0].cells[0])
+    low = numbers.min()
+    high = numbers.max()
+    first = quoted(table.rows[0].cells[0])
     if low <= 0 or high - low > _NARROW * low:
         return None
     # Tried before Unix times, since 202402010800 might be one in milliseconds, though of the year 1976.

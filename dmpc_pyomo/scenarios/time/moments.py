@@ -52,7 +52,10 @@ def clock(cell: Any) -> dt.timedelta | None:
     match = _CLOCK.fullmatch(cell) if isinstance(cell, str) else None
     if match is None:
         return None
-    hours, minutes, seconds, half = int(match[1]), int(match[2]), match[3], match[4]
+    hours = int(match[1])
+    minutes = int(match[2])
+    seconds = match[3]
+    half = match[4]
     if half:
         if hours > 12:
             return None
@@ -82,7 +85,8 @@ def moment(cell: Any, order: str) -> dt.datetime | None:
     match = _CLOCK_IN_DATE.search(text)
     if match is None:
         return _date(text, order)
-    date, time = _date(f"{text[: match.start()]} {text[match.end() :]}", order), clock(match["clock"])
+    date = _date(f"{text[: match.start()]} {text[match.end() :]}", order)
+    time = clock(match["clock"])
     if date is None or time is None:
         return None
     if match["zone"] or match["sign"]:
@@ -128,7 +132,8 @@ def _date(text: str, order: str) -> dt.datetime | None:
     fields = dict(zip(order, parts, strict=True))
     if len(fields["y"]) not in (2, 4) or not (fields["y"] + fields["d"]).isdecimal():
         return None
-    year, month = int(fields["y"]), _WORDS.month(fields["m"]) or _GERMAN_MONTHS.get(fields["m"][:3]) or fields["m"]
+    year = int(fields["y"])
+    month = _WORDS.month(fields["m"]) or _GERMAN_MONTHS.get(fields["m"][:3]) or fields["m"]
     if len(fields["y"]) == 2:
         year = _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
     try:

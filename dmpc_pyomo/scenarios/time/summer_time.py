@@ -69,7 +69,8 @@ def _within(dates: np.ndarray, hour: np.datetime64) -> np.ndarray:
 
 def _steps_evenly(times: np.ndarray, across: np.datetime64, extra: np.timedelta64) -> bool:
     """Whether the step across a moment is the usual one, of an hour at most, plus `extra`."""
-    steps, at = np.diff(times), int(np.searchsorted(times, across)) - 1
+    steps = np.diff(times)
+    at = int(np.searchsorted(times, across)) - 1
     if len(steps) < 2 or not 0 <= at < len(steps):
         return False
     usual = np.median(np.delete(steps, at))
@@ -81,11 +82,14 @@ def _after_fold(
 ) -> np.ndarray | None:
     """Which rows come after the clocks went back to `hour`; None if the rows do not show that they did."""
     is_within = _within(dates, hour)
-    later, shown, unplaced = dates >= hour + _HOUR, False, []
+    later = dates >= hour + _HOUR
+    shown = False
+    unplaced = []
     for rows in series:
         second = _second_pass(dates, rows, is_within)
         if second is not None:
-            later[second], shown = True, True
+            later[second] = True
+            shown = True
             continue
         unplaced += rows[is_within[rows]].tolist()
         shown |= len(np.unique(dates[rows[is_within[rows]]])) < is_within[rows].sum()
@@ -111,7 +115,8 @@ def _second_pass(dates: np.ndarray, rows: np.ndarray, is_within: np.ndarray, tie
     moving = steps[steps != _NONE]
     balance = (moving > _NONE).sum() - (moving < _NONE).sum()
     if balance < 0 or (balance == 0 and len(moving) and moving[np.abs(moving).argmin()] < _NONE):
-        rows, steps = rows[::-1], -steps[::-1]
+        rows = rows[::-1]
+        steps = -steps[::-1]
     # Hourly rows show the change only as a time that repeats.
     is_hourly = not ties and (not len(moving) or np.abs(moving).min() >= (1 - _EVEN) * np.timedelta64(3600, "s"))
     back = np.flatnonzero(steps <= _NONE if is_hourly else steps < _NONE)

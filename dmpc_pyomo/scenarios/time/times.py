@@ -57,7 +57,8 @@ def check_order(table: CellTable, times: np.ndarray) -> None:
     # Two clock times in falling order may as well be on two days.
     is_falling = signs.sum() < 0 and (len(signs) > 1 or clock(table.rows[0].cells[0]) is None)
     for at in np.flatnonzero(signs != (-1 if is_falling else 1))[:1]:
-        before, row = table.rows[at], table.rows[at + 1]
+        before = table.rows[at]
+        row = table.rows[at + 1]
         fault = "repeats" if not signs[at] else "goes forwards, in rows that are newest first" if is_falling else None
         raise table.error(
             row,
@@ -92,13 +93,16 @@ def _clock_seconds(table: CellTable, series: list[np.ndarray] | None) -> np.ndar
     """A clock that goes back by more than 12 hours has passed midnight. The rows may be newest first."""
     seconds = np.empty(len(table.rows))
     for at, row in enumerate(table.rows):
-        if (now := clock(row.cells[0])) is None:
+        now = clock(row.cells[0])
+        if now is None:
             raise not_a_time(table, row)
         seconds[at] = now.total_seconds()
     if isinstance(table.rows[0].cells[0], dt.timedelta) or np.ptp(seconds) <= _DAY / 2:
         return seconds
-    forwards, backwards = _past_midnight(seconds), _past_midnight(seconds[::-1])[::-1]
-    is_forwards, is_backwards = (np.diff(forwards) >= 0).all(), (np.diff(backwards) <= 0).all()
+    forwards = _past_midnight(seconds)
+    backwards = _past_midnight(seconds[::-1])[::-1]
+    is_forwards = (np.diff(forwards) >= 0).all()
+    is_backwards = (np.diff(backwards) <= 0).all()
     # 00:01, 00:00, 23:59 is newest first, and 06:00, 20:00 is not.
     if is_backwards and not is_forwards and len(seconds) > 2:
         return backwards

@@ -32,21 +32,27 @@ def search_quadratic(
 
     The search ends after so many nodes or seconds, and passes over what cannot gain more than `gap`.
     """
-    count, rows, until = len(gradient), sparse.csr_matrix(rows), time.perf_counter() + (seconds or math.inf)
+    count = len(gradient)
+    rows = sparse.csr_matrix(rows)
+    until = time.perf_counter() + (seconds or math.inf)
     (lower, least), (upper, most) = (np.split(side, [count]) for side in limits)
     is_equality = least == most
     is_limited = ~is_equality & (np.isfinite(least) | np.isfinite(most))
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs, solver.settings.max_iter = _TOLERANCE, _MOST_ITERATIONS
+    solver.settings.eps_abs = _TOLERANCE
+    solver.settings.max_iter = _MOST_ITERATIONS
     equalities = sparse.csc_matrix(rows[is_equality]), least[is_equality]
     inequalities = sparse.csc_matrix(rows[is_limited]), least[is_limited], most[is_limited]
     solver.setup(sparse.csc_matrix(hessian), gradient, *equalities, *inequalities, lower, upper)
-    best, best_cost, stack = None, math.inf, [(-math.inf, lower, upper)]
+    best = None
+    best_cost = math.inf
+    stack = [(-math.inf, lower, upper)]
     is_diving = False
     while stack and nodes and time.perf_counter() < until:
         if best is not None and not is_diving:  # depth first until there is a plan, then dives from the least bound
             stack.sort(key=lambda node: -node[0])
-        (bound, lower, upper), is_diving = stack.pop(), False
+        (bound, lower, upper) = stack.pop()
+        is_diving = False
         if bound >= best_cost - gap:
             continue
         nodes -= 1
@@ -56,9 +62,11 @@ def search_quadratic(
         x = np.clip(solver.result.x, lower, upper)
         fractions = is_integer * np.abs(x - np.round(x))
         if fractions[at := fractions.argmax()] <= _WHOLE:
-            best, best_cost = x, cost
+            best = x
+            best_cost = cost
             continue
-        above, below = lower.copy(), upper.copy()
+        above = lower.copy()
+        below = upper.copy()
         above[at], below[at] = math.ceil(x[at]), math.floor(x[at])
         children = [(cost, above, upper), (cost, lower, below)]
         stack += children if x[at] % 1 < 0.5 else children[::-1]

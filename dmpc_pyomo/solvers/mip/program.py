@@ -90,7 +90,8 @@ class MixedIntegerProgram:
 
     def __init__(self, nlp: Nlp, instance: Instance, is_integer: np.ndarray, sizes: np.ndarray) -> None:
         """`sizes` are the variables' typical sizes. The rows are sized at the instance's start."""
-        self._is_integer, self._sizes = is_integer, np.where(is_integer, 1.0, sizes)
+        self._is_integer = is_integer
+        self._sizes = np.where(is_integer, 1.0, sizes)
         self._x = x = ca.SX.sym("x", len(sizes))
         declared = ca.Function("declared", [nlp.variables, nlp.parameters], [nlp.cost, ca.densify(nlp.rows)])
         self._cost, self._rows = cost, rows = declared(x * ca.DM(self._sizes), ca.SX(ca.DM(instance.parameters)))
@@ -109,8 +110,10 @@ class MixedIntegerProgram:
 
     def solve(self, instance: Instance, effort: Effort, slope: np.ndarray | None = None) -> IntegerResult:
         """Minimise the cost plus `slope` times the variables, within the instance's bounds."""
-        count, every = len(self._sizes), np.concatenate([self._sizes, self._row_sizes])
-        lower, upper = instance.lower / every, instance.upper / every
+        count = len(self._sizes)
+        every = np.concatenate([self._sizes, self._row_sizes])
+        lower = instance.lower / every
+        upper = instance.upper / every
         # An input that an operator holds between two stages is no decision, and so need not be whole.
         is_integer = self._is_integer & ~((lower[:count] == upper[:count]) & (lower[:count] % 1 != 0))
         slope = np.zeros(count) if slope is None else slope * self._sizes
@@ -143,11 +146,14 @@ class MixedIntegerProgram:
 
         Rows in the integers alone are lifted: they hold already, and would count against the degrees of freedom.
         """
-        lower, upper, integers = instance.lower.copy(), instance.upper.copy(), np.flatnonzero(self._is_integer)
+        lower = instance.lower.copy()
+        upper = instance.upper.copy()
+        integers = np.flatnonzero(self._is_integer)
         lower[integers] = upper[integers] = variables[integers]
         rows, columns = (np.array(part, dtype=np.intp) for part in self._jacobian.sparsity().get_triplet())
         settled = len(variables) + np.setdiff1d(rows, rows[~self._is_integer[columns]])
-        lower[settled], upper[settled] = -np.inf, np.inf
+        lower[settled] = -np.inf
+        upper[settled] = np.inf
         return Instance(variables, instance.parameters, lower, upper)
 
     def _by_highs(self, problem: _Scaled) -> IntegerResult:
@@ -212,7 +218,10 @@ class MixedIntegerProgram:
     def _by_quadratic_models(self, problem: _Scaled) -> IntegerResult | None:
         """Each model gives integers, and the program itself is then solved around those. None if that finds nothing."""
         point, lower, upper, is_integer, slope, size, effort = problem
-        data, best, least, tried = np.append(size, slope), None, math.inf, set()
+        data = np.append(size, slope)
+        best = None
+        least = math.inf
+        tried = set()
         for _ in range(_MOST_MODELS):
             terms = self._model(point, data)
             hessian, rows = (sparse.csc_array(one.sparse()) for one in terms[:2])
@@ -234,7 +243,8 @@ class MixedIntegerProgram:
             result = self._continuous(self.around(Instance(found, data, lower, upper), found))
             point = result.variables if result.solved else found
             if result.solved and (reached := float(self._model(point, data)[-1])) < least:
-                best, least = point, reached
+                best = point
+                least = reached
         return None if best is None else IntegerResult(best, -math.inf, False, "Ipopt: a plan was found")
 
     @functools.cached_property

@@ -27,7 +27,8 @@ def backend_for(solver: str | os.PathLike[str] | None, options: Mapping[str, Any
         raise DmpcError(f"solver_options must be a dict by name, such as {{'max_iter': 100}}, not {options!r}.")
     if solver is None and not options:
         return QuadraticFirst(EmbeddedIpopt({}))
-    name, given = "embedded" if solver is None else os.fspath(solver), dict(options or {})
+    name = "embedded" if solver is None else os.fspath(solver)
+    given = dict(options or {})
     backend = _OWN_ROUTES[name](given) if name in _OWN_ROUTES else PyomoSolver(name, given)
     _try_out(backend)
     return backend

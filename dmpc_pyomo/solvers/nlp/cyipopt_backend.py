@@ -31,10 +31,13 @@ class Cyipopt:
                 "run apt-get install coinor-libipopt-dev pkg-config g++, and then, in the dmpc-pyomo checkout, "
                 "pip install '.[cyipopt]'. With conda, run conda install -c conda-forge cyipopt."
             ) from error
-        callbacks, count = _Callbacks(nlp), nlp.variables.numel()
+        callbacks = _Callbacks(nlp)
+        count = nlp.variables.numel()
 
         def solve(instance: Instance) -> Result:
-            lower, upper, warm = instance.lower, instance.upper, instance.multipliers
+            lower = instance.lower
+            upper = instance.upper
+            warm = instance.multipliers
             callbacks.parameters = instance.parameters
             problem = cyipopt.Problem(
                 count, len(lower) - count, callbacks, lower[:count], upper[:count], lower[count:], upper[count:]
@@ -74,8 +77,11 @@ class _Callbacks:
     """The methods that cyipopt calls by name."""
 
     def __init__(self, nlp: Nlp) -> None:
-        x, p, rows = nlp.variables, nlp.parameters, ca.densify(nlp.rows)
-        duals, weight = ca.SX.sym("duals", rows.numel()), ca.SX.sym("weight")
+        x = nlp.variables
+        p = nlp.parameters
+        rows = ca.densify(nlp.rows)
+        duals = ca.SX.sym("duals", rows.numel())
+        weight = ca.SX.sym("weight")
         jacobian = ca.jacobian(rows, x)
         hessian = ca.tril(ca.hessian(weight * nlp.cost + ca.dot(duals, rows), x)[0])
         if not hessian.nnz():  # cyipopt takes an empty pattern for a missing Hessian

@@ -42,7 +42,8 @@ class Elastic:
 
         Bounds and rows of lower `firmness` give way first, and those of infinite firmness never do.
         """
-        spread, gives = self.row_sizes(instance, sizes), np.isfinite(firmness)
+        spread = self.row_sizes(instance, sizes)
+        gives = np.isfinite(firmness)
         numbers = np.concatenate([[0.0], np.where(gives, firmness, 0.0) / spread, np.zeros(len(spread))])
         result = self._solve(instance, gives, numbers, np.concatenate([sizes, spread, spread]))
         over, under = result.variables[len(sizes) :].reshape(2, -1)
@@ -54,7 +55,9 @@ class Elastic:
 
     def solve(self, instance: Instance, sizes: np.ndarray, softness: np.ndarray) -> Result:
         """Minimise the cost plus violation² / (2 softness), over the limits that have a positive softness."""
-        spread, gives, count = self.row_sizes(instance, sizes), softness > 0, len(sizes)
+        spread = self.row_sizes(instance, sizes)
+        gives = softness > 0
+        count = len(sizes)
         numbers = np.concatenate([[1.0], np.zeros(len(spread)), gives / np.where(gives, softness, 1.0)])
         result = self._solve(instance, gives, numbers, np.concatenate([sizes, spread, spread]))
         multipliers = result.multipliers[-len(spread) :].copy()
@@ -62,7 +65,8 @@ class Elastic:
         return Result(result.variables[:count], multipliers, result.solved, result.message)
 
     def _solve(self, instance: Instance, gives: np.ndarray, numbers: np.ndarray, sizes: np.ndarray) -> Result:
-        count, total = len(instance.start), len(gives)
+        count = len(instance.start)
+        total = len(gives)
         room = [np.where(gives & np.isfinite(limit), np.inf, 0.0) for limit in (instance.upper, instance.lower)]
         # A rigid variable keeps its own bounds, so that the equations are never evaluated outside them.
         is_bound = ~gives & (np.arange(total) < count)

@@ -72,9 +72,12 @@ def _independent_parts(jacobian: Any, curvature: Any) -> Groups:
 
 class ScaledSolver:
     def __init__(self, nlp: Nlp, backend: Backend) -> None:
-        variables, count = nlp.variables, nlp.variables.numel()
-        scaled, sizes = ca.SX.sym("x", count), ca.SX.sym("sizes", count)
-        row_sizes, cost_size = ca.SX.sym("row_sizes", nlp.rows.numel()), ca.SX.sym("cost_size")
+        variables = nlp.variables
+        count = nlp.variables.numel()
+        scaled = ca.SX.sym("x", count)
+        sizes = ca.SX.sym("sizes", count)
+        row_sizes = ca.SX.sym("row_sizes", nlp.rows.numel())
+        cost_size = ca.SX.sym("cost_size")
         model = ca.Function("model", [variables, nlp.parameters], [nlp.cost, nlp.rows])
         cost, rows = model(scaled * sizes, nlp.parameters)
         parameters = ca.vertcat(nlp.parameters, sizes, row_sizes, cost_size)
@@ -135,7 +138,8 @@ class ScaledSolver:
         worths = self._parts.largest(
             np.pad(np.maximum(reach, slope / _COST_SIZE), (0, len(instance.lower) - len(sizes)))
         )
-        turns, is_left = [], np.ones(len(worths), dtype=bool)
+        turns = []
+        is_left = np.ones(len(worths), dtype=bool)
         while is_left.any():
             is_taken = is_left & ((worths * _UNLIKE >= worths[is_left].max()) | (worths == 0))
             turns.append(self._parts.spread(is_taken))
@@ -171,13 +175,16 @@ class ScaledSolver:
                 None if instance.multipliers is None else instance.multipliers * every / cost_size,
             )
         )
-        variables, multipliers = result.variables * sizes, result.multipliers * cost_size / every
+        variables = result.variables * sizes
+        multipliers = result.multipliers * cost_size / every
         solved = result.solved and bool(np.isfinite(variables).all() and np.isfinite(multipliers).all())
         return Result(variables, multipliers, solved, result.message)
 
     def _error(self, instance: Instance, result: Result, sizes: np.ndarray) -> float:
         """The largest scaled residual of the nonlinear problem's constraints and optimality conditions."""
-        variables, multipliers, count = result.variables, result.multipliers, len(sizes)
+        variables = result.variables
+        multipliers = result.multipliers
+        count = len(sizes)
         every, cost_size = self._scales(instance, variables, np.maximum(sizes, np.abs(variables)))
         rows, slopes, terms = self._conditions(variables, instance.parameters, multipliers[count:])
         values = np.concatenate([variables, rows])

@@ -63,7 +63,9 @@ class PyomoSolver:
         return solve
 
     def _solver_of(self, nlp: Nlp) -> Solve:
-        solver, translation, count = _find(self.name), Translation(nlp), nlp.variables.numel()
+        solver = _find(self.name)
+        translation = Translation(nlp)
+        count = nlp.variables.numel()
         options = dict(self.options)
         if Path(self.name).stem.startswith(_TAKE_IPOPT_OPTIONS):
             options = {name: value for name, value in IPOPT_OPTIONS.items() if name not in _PRINTING} | options
@@ -110,7 +112,8 @@ def _find(name: str) -> Any:
     with _quiet():
         if name in pyo.SolverFactory and (solver := pyo.SolverFactory(name)).available(exception_flag=False):
             return solver
-        if program := shutil.which(name) or _in_idaes_folder(name):
+        program = shutil.which(name) or _in_idaes_folder(name)
+        if program:
             interface = Path(program).stem if Path(program).stem in pyo.SolverFactory else "asl"
             for kind, options in ((interface, {}), ("asl", {"solver": Path(program).stem})):
                 with suppress(Exception):  # not every interface takes a program

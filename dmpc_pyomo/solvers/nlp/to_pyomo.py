@@ -49,7 +49,9 @@ class Translation:
     def __init__(self, nlp: Nlp) -> None:
         results = ca.densify(ca.vertcat(nlp.cost, nlp.rows))
         function = ca.Function("nlp", [nlp.variables, nlp.parameters], [results])
-        self._count, self._results, self._registers = nlp.variables.numel(), results.numel(), function.sz_w()
+        self._count = nlp.variables.numel()
+        self._results = results.numel()
+        self._registers = function.sz_w()
         self._instructions = []
         for at in range(function.n_instructions()):
             code = function.instruction_id(at)
@@ -60,7 +62,8 @@ class Translation:
 
     def model(self, instance: Instance) -> Any:
         """With the parameters as numbers. None if a constraint has then lost its variables, and does not hold."""
-        model, count = pyo.ConcreteModel(), self._count
+        model = pyo.ConcreteModel()
+        count = self._count
         bounds = [
             tuple(bound if math.isfinite(bound) else None for bound in pair)
             for pair in zip(instance.lower.tolist(), instance.upper.tolist(), strict=True)

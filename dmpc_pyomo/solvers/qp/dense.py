@@ -29,7 +29,8 @@ def least_step(
     unit = np.abs(basis).max()
     basis = basis / unit
     slope = unit**2 * (gradient @ basis)
-    step, is_working = -basis @ slope, np.zeros(len(rows), dtype=bool)
+    step = -basis @ slope
+    is_working = np.zeros(len(rows), dtype=bool)
     while True:
         values = rows @ step
         is_new = (np.maximum(lower - values, values - upper) > _SLACK) & ~is_working
@@ -42,7 +43,8 @@ def least_step(
         low, high = (np.clip(side[is_working][kept] / norms[kept], -1e30, 1e30) for side in (lower, upper))
         if not kept.any():
             continue
-        normals, sense = working[kept] / norms[kept, None], np.zeros(len(low), dtype=np.intc)
+        normals = working[kept] / norms[kept, None]
+        sense = np.zeros(len(low), dtype=np.intc)
         for slack in (_SLACK, 1e2 * _SLACK):
             found, _, flag, _ = daqp.solve(
                 np.eye(len(slope)), slope, normals, high + slack / 10, low - slack / 10, sense, primal_tol=slack

@@ -37,7 +37,9 @@ def minimise_barrier(
     total = np.zeros(len(gradient))
     for _ in range(_MOST_STEPS):
         step, decrement = barrier_step(hessian, gradient, pushes, weight, least_curvature)
-        shares, slope, curvature = pushes @ step, gradient @ step, step @ hessian @ step
+        shares = pushes @ step
+        slope = gradient @ step
+        curvature = step @ hessian @ step
         length = _TO_BOUNDARY / shares.max(initial=_TO_BOUNDARY)
         if curvature < 0:
             length = min(length, _TRUSTED / np.abs(step).max())
@@ -48,7 +50,8 @@ def minimise_barrier(
             length /= 2
         else:
             break
-        total, gradient = total + length * step, gradient + length * (hessian @ step)
+        total = total + length * step
+        gradient = gradient + length * (hessian @ step)
         pushes = pushes / (1 - length * shares[:, None])
         if decrement / 2 <= enough or curvature < 0:
             break
