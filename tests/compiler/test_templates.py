@@ -31,8 +31,10 @@ def plain(value):
         return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, np.ndarray):
         return str(value.dtype), [None if one != one else one for one in value.ravel().tolist()]
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return list(map(plain, value))
+    if isinstance(value, dict):
+        return {key: plain(one) for key, one in value.items()}
     return plain(vars(value)) if hasattr(value, "__dict__") else repr(value)
 
 

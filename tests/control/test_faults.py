@@ -90,7 +90,7 @@ class Loop:
         assert steam.sum() <= max(self.signals.get("supply", 0), least_possible) + 1e-6
 
     def check_optimality(self, inputs, measured):
-        self.judge._parameters[self.problem.slots.last_inputs] = self.inputs
+        self.judge._loop._parameters[self.problem.slots.last_inputs] = self.inputs
         best = self.judge.step(measured, self.signals)
         assert best.status == "converged"
         assert (np.abs(inputs - list(best.inputs.values())) / (self.upper - self.lower)).max() < 1e-4

@@ -41,7 +41,7 @@ def test_a_stored_checkpoint_of_format_1_opens():
     [
         (lambda text: text[: len(text) // 2], "cut short"),
         (lambda text: text.replace('"sample": 3', '"sample": 4'), "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "from a later release"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "from a later version"),
     ],
 )
 def test_a_bad_file_is_refused(spoil, message, tmp_path):

@@ -199,7 +199,7 @@ def test_a_silent_agent_keeps_its_share_and_the_others_use_the_rest():
 def test_a_slow_agent_does_not_hold_the_others_past_the_deadline():
     plant = Together({"a": user("a"), "b": user("b", 1.5)}, deadline=1.0, capacity={"water": 1})
     held = joined(plant.step(LEVELS))["b.pump"]
-    transport = plant.agents["b"]._planner.transport
+    transport = plant.agents["b"]._loop.decider.planner.transport
     ask, waits = transport.ask, iter([0.0, 3.0])
     transport.ask = lambda *given: plant.processes["b"].sleep(next(waits, 0.0)) or ask(*given)
     moves = plant.step({"a.level": 0.1, "b.level": 1.0})

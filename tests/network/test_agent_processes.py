@@ -231,7 +231,7 @@ def test_a_step_returns_by_its_own_deadline_with_no_coordinator_and_while_its_so
     stack.callback(is_released.set)
     move = upper.step({"upper.level": 0.2}, deadline=0.3)
     assert "plans alone" in move.reason and move.inputs["upper.pump"] <= 0.3 + 1e-9
-    upper._planner.transport.ask = lambda *given: is_released.wait() and {}
+    upper._loop.decider.planner.transport.ask = lambda *given: is_released.wait() and {}
     for _ in range(2):
         move = upper.step({"upper.level": 0.2}, deadline=0.1)
         assert move.status == "fallback" and move.inputs["upper.pump"] <= 0.3 + 1e-9

@@ -8,6 +8,7 @@ import types
 import typing
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from dmpc_pyomo.network import codec, wire
+from dmpc_pyomo.network.wire_names import WIRE_NAMES
 from dmpc_pyomo.protocol import messages
 
 ANY = wire.FromAgent | wire.FromCoordinator
@@ -134,8 +136,10 @@ def test_another_version_is_told_apart_from_damage():
 
 
 def test_a_request_for_plans_does_not_get_through():
+    with mock.patch.dict(WIRE_NAMES, {messages.ReadPlans: ("ReadPlans", "opening round best")}):
+        forged = codec.encode(wire.Ask("t", 1, 1, 1.0, {0: messages.ReadPlans()}))
     with pytest.raises(codec.Malformed, match="no known type"):
-        codec.decode(codec.encode(wire.Ask("t", 1, 1, 1.0, {0: messages.ReadPlans()})), wire.FromCoordinator)
+        codec.decode(forged, wire.FromCoordinator)
 
 
 def test_an_oversized_message_is_not_sent():
@@ -146,7 +150,8 @@ def test_an_oversized_message_is_not_sent():
 def names_in(hint):
     if dataclasses.is_dataclass(hint):
         hints = typing.get_type_hints(hint)
-        return {hint.__name__, *hints}.union(*map(names_in, hints.values()))
+        name, keys = WIRE_NAMES[hint]
+        return {name, *keys.split()}.union(*map(names_in, hints.values()))
     return set().union(*map(names_in, typing.get_args(hint)))
 
 

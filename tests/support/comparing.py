@@ -26,7 +26,7 @@ def distance_from_centralized(flowsheet, run):
         row = run.trajectories.iloc[sample]
         move = central.step(row[states].to_dict(), row[signals].to_dict())
         assert move.status == "converged", move.reason
-        central._parameters[central._problem.slots.last_inputs] = row[inputs].to_numpy()
+        central._loop._parameters[central._loop.problem.slots.last_inputs] = row[inputs].to_numpy()
         moves.append([move.inputs[name] - row[name] for name in inputs])
         prices.append([move.prices[name] for name in run.prices])
     price_error = np.abs(prices - run.prices.to_numpy()).max() / (np.abs(prices).max() or 1.0)

@@ -68,8 +68,8 @@ def test_a_usual_sample_takes_a_message_a_round(client, monkeypatch):
         sent, call = [], Workers._call
         monkeypatch.setattr(Workers, "_call", lambda *given: sent.append(len(given[2])) or call(*given))
         record = loop.step()
-    assert (record.status, record.rounds) == ("converged", 2)
-    assert sum(sent) == 2 * len(client.nthreads())
+        assert (record.status, record.rounds) == ("converged", 2)
+        assert sum(sent) == 2 * len(client.nthreads())
 
 
 def test_a_checkpoint_moves_between_workers_and_one_process(where, tmp_path):
@@ -112,16 +112,17 @@ def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other
 
 def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer_that_was_given_up():
     fs = steam_park.build(units=150)
-    with closed_loop(fs, "price", None, False, None, {"workers": 1}) as loop:
-        loop.step()
-        (station,) = loop.loop.decider.planner.transport._stations
+    states = {f"unit[{at}].{name}": value for at in range(150) for name, value in (("c", 0.5), ("T", 340))}
+    with dmpc.Controller(fs, workers=1) as controller:
+        first = controller.step(states)
+        (station,) = controller._loop.decider.planner.transport._stations
         station.line.send("memories")
         station.is_overdue = True
         select.select([station.line._pipe.socket], [], [], 60)
         fs.unit[149].steam.setub(5)
-        assert loop.step().status == "converged"
-        steam = loop.result().trajectories["unit[149].steam"]
-    assert steam.iloc[0] > 10 and steam.iloc[1] == pytest.approx(5)
+        second = controller.step(states)
+    assert second.status == "converged"
+    assert first.inputs["unit[149].steam"] > 10 and second.inputs["unit[149].steam"] == pytest.approx(5)
 
 
 def test_an_error_in_a_worker_is_raised_in_its_owner(where):
