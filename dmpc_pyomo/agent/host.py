@@ -50,7 +50,7 @@ class Host:
     def load(self, sample: OwnerData) -> None:
         """Take in the owner's data. A request with an `Opening` must follow."""
         for structure, places in self._structures:
-            data = structure.compiled.data_for(sample.parameters)
+            data = structure.member_data.data_for(sample.parameters)
             for members, own in places:
                 members.load(sample, data[own])
 

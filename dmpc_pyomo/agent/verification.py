@@ -24,9 +24,7 @@ def verified(members: BatchState, request: Check) -> tuple[Checked, Candidate]:
     def examine(variables: np.ndarray, multipliers: np.ndarray) -> Finding:
         multipliers = multipliers.copy()
         multipliers[:, own] = request.prices
-        point = structure.linearise(
-            variables, multipliers, members.data, (0.0, 0.0, 0.0), members.sizes, members.limits
-        )
+        point = structure.linearise(variables, multipliers, members.data, None, members.sizes, members.limits)
         points.append(point)
         answer = KktPoint(
             point.values,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.solvers.kkt.system import Factors, Kkt, Springs
+from dmpc_pyomo.solvers.kkt import Kkt, KktData, KktFactors
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 # An active row is this many times the unit stiffness. That is finite, so that active rows may depend on each other.
@@ -71,7 +71,7 @@ class ActiveSet:
             self._force *= qps.softness == 0
         stiffness = np.where(self._is_held, stiffness, 0.0 if qps.weights is None else qps.weights)
         self._stretch = np.where(self._is_held, -np.where(sides > 0, qps.upper, qps.lower), 0.0)
-        self.factors: Factors = kkt.factorise(Springs(qps.hessian, qps.jacobian, stiffness, qps.unit_stiffness))
+        self.factors: KktFactors = kkt.factorise(KktData(qps.hessian, qps.jacobian, stiffness, qps.unit_stiffness))
 
     def solve(self, extra_force: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The changes and the multipliers. An extra force acts like a price on a row."""

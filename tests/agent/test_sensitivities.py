@@ -9,7 +9,7 @@ from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
 from dmpc_pyomo.planning.planner import Planner, owner_view
 from dmpc_pyomo.protocol.messages import Differentiate, Solve
 from dmpc_pyomo.solvers.active_set import Qps, solve_qps
-from dmpc_pyomo.solvers.kkt.choice import kkt_for
+from dmpc_pyomo.solvers.kkt import Kkt
 
 
 def off_target(plant):
@@ -53,7 +53,7 @@ class Solved:
         effective_prices = self.prices + change + weights * (answer.contributions - self.targets)
         for batch, qp in self.plant.exchange(Differentiate(self.prices, as_qp=True)).items():
             own, count = self.plant.places[batch], qp.gradient.shape[1]
-            kkt = kkt_for((qp.lower.shape[1] - count, count), qp.hessian_entries, qp.jacobian_entries, slice(0, 0))
+            kkt = Kkt((qp.lower.shape[1] - count, count), qp.hessian_entries, qp.jacobian_entries, slice(0, 0))
             rows = slice(qp.first_contribution, qp.first_contribution + own.shape[1])
             springs, forces = np.zeros((2, *qp.lower.shape))
             springs[:, rows], forces[:, rows] = weights[own], effective_prices[own]

@@ -1,22 +1,19 @@
-"""Both sparse factorisations, and Newton's method, against dense linear algebra."""
+"""The Newton systems, and Newton's method, against dense linear algebra."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dmpc_pyomo.solvers.kkt.choice import _fastest
-from dmpc_pyomo.solvers.kkt.plain import PlainKkt
-from dmpc_pyomo.solvers.kkt.system import Springs
+from dmpc_pyomo.solvers.kkt import Kkt, KktData
 from dmpc_pyomo.solvers.newton import find_root
 
 VARIABLES, ROWS, OUTPUTS = 7, 5, slice(1, 3)
 
 
-@pytest.mark.parametrize("kind", [PlainKkt, _fastest()], ids=["plain", "fastest"])
 @settings(max_examples=25, deadline=None)
 @given(st.integers(0, 2**31))
-def test_steps_slopes_and_curvature_are_those_of_the_dense_matrix(kind, seed):
+def test_steps_slopes_and_curvature_are_those_of_the_dense_matrix(seed):
     random = np.random.default_rng(seed)
     upper = np.triu(random.normal(size=(VARIABLES,) * 2) * (random.random((VARIABLES,) * 2) < 0.3), 1)
     upper += np.diag(random.uniform(-0.5, 3, VARIABLES))
@@ -25,9 +22,9 @@ def test_steps_slopes_and_curvature_are_those_of_the_dense_matrix(kind, seed):
     stiffness[VARIABLES:][OUTPUTS] = 1.0
     gradient, (force, stretch) = random.normal(size=VARIABLES), random.normal(size=(2, VARIABLES + ROWS))
 
-    kkt = kind((ROWS, VARIABLES), np.array(upper.nonzero()), np.array(jacobian.nonzero()), OUTPUTS)
+    kkt = Kkt((ROWS, VARIABLES), np.array(upper.nonzero()), np.array(jacobian.nonzero()), OUTPUTS)
     numbers = upper[upper != 0], jacobian[jacobian != 0], stiffness, np.ones(VARIABLES + ROWS)
-    factors = kkt.factorise(Springs(*(1.0 * values[None] for values in numbers)))
+    factors = kkt.factorise(KktData(*(1.0 * values[None] for values in numbers)))
     change, multipliers = factors.solve(gradient[None], force[None], stretch[None])
 
     every = np.vstack([np.eye(VARIABLES), jacobian])

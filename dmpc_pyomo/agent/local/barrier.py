@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_pyomo.agent.local.batch_state import BatchState
-from dmpc_pyomo.agent.local.linearisation import Linearisation
+from dmpc_pyomo.agent.local.linearisation import Linearisation, PriceTerms
 from dmpc_pyomo.protocol.messages import Differentiate, Progress, Reach, Slopes, StartBarrier, Step
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
-from dmpc_pyomo.solvers.kkt.system import Springs
+from dmpc_pyomo.solvers.kkt import KktData
 
 # Of the unit of cost, or of what a member's dearest contribution is worth if that is more. It bounds the slope of a
 # contribution that costs its owner nothing, which would otherwise magnify the roundoff of the prices.
@@ -91,7 +91,7 @@ class BarrierSteps:
         )
 
     def _linearise(self, variables: np.ndarray, multipliers: np.ndarray, prices: np.ndarray) -> Linearisation:
-        terms = prices[self._live], 0.0, 0.0
+        terms = PriceTerms(prices[self._live], *np.zeros((2, *prices[self._live].shape)))
         return self._structure.linearise(variables, multipliers, self._data, terms, self._typical, self._limits)
 
     def _of_all(self, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
@@ -133,7 +133,7 @@ class BarrierSteps:
         self._force = force - self._damping * self._stretch
         cost_size = np.where(self._weights == 1, self._cost_size[:, None] / self._unit, COST_SIZE)
         typical = np.maximum(cost_size, 1.0 + request.damping) * unit
-        springs = Springs(point.hessian, point.jacobian, stiffness + self._damping, typical)
+        springs = KktData(point.hessian, point.jacobian, stiffness + self._damping, typical)
         self._factors = structure.kkt.factorise(springs)
         offsets = self._newton_step(request.prices)[0][:, structure.contributions]
         return Slopes(*map(self._of_all, (offsets, self._factors.slopes(), self._factors.negative_curvatures)))

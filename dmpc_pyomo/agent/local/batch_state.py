@@ -170,7 +170,7 @@ class BatchState:
         """The members' problems with their own costs alone, whether they hold or not."""
         variables = self.iterate.variables if variables is None else variables
         data = np.column_stack([self.data[:, :-1], np.ones(len(variables))])
-        terms = (0.0, 0.0, 0.0)
+        terms = None
         return self.structure.linearise(variables, self.iterate.multipliers, data, terms, self.sizes, self.limits)
 
     @property

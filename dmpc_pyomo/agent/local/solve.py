@@ -13,7 +13,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.agent.local.diagnosis import explain_local_failure
-from dmpc_pyomo.agent.local.linearisation import Linearisation
+from dmpc_pyomo.agent.local.linearisation import Linearisation, PriceTerms
 from dmpc_pyomo.agent.local.weights import natural_weights
 from dmpc_pyomo.protocol.messages import Failure, Solve
 from dmpc_pyomo.solvers.active_set import solve_qps
@@ -101,15 +101,15 @@ class LocalSolve:
         members = self._members
         linearise = self._structure.linearise
         first = members.iterate.variables, members.iterate.multipliers, members.data
-        terms = (self._request.prices, self.targets, self.weights)
+        terms = PriceTerms(self._request.prices, self.targets, self.weights)
         softness = members.softness
         if chosen is None or all_of(chosen):
             self.point = linearise(*first, terms, members.sizes, self.limits, softness)
             return
         variables, multipliers, data, lower, upper = (values[chosen] for values in (*first, *self.limits))
-        own = tuple(values[chosen] for values in terms), members.sizes[chosen], (lower, upper)
+        own = PriceTerms(*(values[chosen] for values in terms)), members.sizes[chosen], (lower, upper)
         soft = None if softness is None else softness[chosen]
-        self.point.put(chosen, linearise(variables, multipliers, data, *own, soft))
+        self.point = self.point.with_members(chosen, linearise(variables, multipliers, data, *own, soft))
 
     def _may_stop(self, errors: np.ndarray) -> bool:
         """Members that seem solved already go on, since one more step may confirm it and so save a round."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.solvers.active_set import RIGID
-from dmpc_pyomo.solvers.kkt.system import Springs
+from dmpc_pyomo.solvers.kkt import KktData
 from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _LIFE = 20  # solves for which the measured curvatures are kept
@@ -41,7 +41,7 @@ def _measure_curvatures(members: BatchState) -> None:
         stiffness = np.zeros_like(point.sizes)
         stiffness[:, own] = unit[:, own]
         stiffness[:, structure.equalities] = RIGID * unit[:, structure.equalities]
-        factors = kkt.factorise(Springs(np.zeros_like(point.hessian), point.jacobian, stiffness, unit))
+        factors = kkt.factorise(KktData(np.zeros_like(point.hessian), point.jacobian, stiffness, unit))
         # A variable on its bound may be a slack, whose steep penalty says nothing of the cost.
         is_inside = (point.room_below[:, own] < 0) & (point.room_above[:, own] > 0)
         slopes = _OF_SLOPES * is_inside * np.abs(point.gradient) / point.sizes[:, own]

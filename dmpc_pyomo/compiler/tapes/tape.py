@@ -39,6 +39,20 @@ class BoundTape:
     sources: dict[int, str] = field(default_factory=dict)  # the component that each abs, max, min and if came from
 
 
+class MemberData:
+    """What tells bound tapes of one tape apart: their parameters, and then the constants in which they differ."""
+
+    def __init__(self, bound_tapes: Sequence[BoundTape]) -> None:
+        constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
+        self.differs = (constants != constants[0]).any(axis=0)
+        self.constants = constants[:, self.differs]
+        self.parameters = np.array([bound_tape.parameters for bound_tape in bound_tapes], dtype=np.intp)
+
+    def data_for(self, parameters: np.ndarray) -> np.ndarray:
+        """A row of data for each member."""
+        return np.concatenate([parameters.take(self.parameters), self.constants], axis=1)
+
+
 @dataclass(frozen=True)
 class Algebra:
     """The operations that differ between NumPy, CasADi and Pyomo."""

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.tapes.tape import Algebra, BoundTape, Tape, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import Algebra, BoundTape, MemberData, Tape, pruned, replay
 from dmpc_pyomo.solvers.buffered import column
 
 _EMPTY = 1e-14  # below this, a root falls in a straight line: an integrator cannot follow an infinite slope
@@ -37,7 +37,7 @@ def _power_of_data(base: Any, exponent: Any) -> Any:
 
 
 _ZERO = ca.SX(0)
-_CASADI = Algebra(
+CASADI = Algebra(
     lambda name: _absolute if name == "abs" else getattr(ca, name), ca.if_else, _total, _dot, _power_of_data
 )
 
@@ -54,7 +54,7 @@ def _power_or_zero(base: Any, exponent: float) -> Any:
 
 # For integration: a tank that runs empty steps just below zero, where it has no outflow.
 FORGIVING = replace(
-    _CASADI, function=lambda name: _root_or_zero if name == "sqrt" else _CASADI.function(name), power=_power_or_zero
+    CASADI, function=lambda name: _root_or_zero if name == "sqrt" else CASADI.function(name), power=_power_or_zero
 )
 
 
@@ -75,22 +75,17 @@ class _Constants:
         return ca.vcat([self[position] for position in span])
 
 
-class Compiled:
-    """Pieces of one tape. `function(variables, data)` gives the tape's outputs, by name.
+class Compiled(MemberData):
+    """Bound tapes of one tape. `function(variables, data)` gives the tape's outputs, by name."""
 
-    A member's data are its parameters and then the constants in which the members differ.
-    """
-
-    def __init__(self, bound_tapes: Sequence[BoundTape], tape: Tape | None = None, algebra: Algebra = _CASADI) -> None:
-        constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
-        differs = (constants != constants[0]).any(axis=0)
-        self._parameters = np.array([bound_tape.parameters for bound_tape in bound_tapes], dtype=np.intp)
-        self.constants = constants[:, differs]
-        count = self._parameters.shape[1]
+    def __init__(self, bound_tapes: Sequence[BoundTape], tape: Tape | None = None, algebra: Algebra = CASADI) -> None:
+        super().__init__(bound_tapes)
+        count = self.parameters.shape[1]
         self.variables = ca.SX.sym("z", len(bound_tapes[0].variables))
         self.data = ca.SX.sym("data", count + self.constants.shape[1])
         data = self.data.elements()
-        numbers = _Constants(constants[0], dict(zip(np.flatnonzero(differs).tolist(), data[count:], strict=True)))
+        symbols = dict(zip(np.flatnonzero(self.differs).tolist(), data[count:], strict=True))
+        numbers = _Constants(bound_tapes[0].constants, symbols)
         outputs = replay(
             pruned(tape) if tape else bound_tapes[0].tape, self.variables.elements(), data, numbers, algebra
         )
@@ -103,14 +98,9 @@ class Compiled:
             list(self.outputs),
         )
 
-    def data_for(self, parameters: np.ndarray) -> np.ndarray:
-        """A row of data for each member."""
-        own = parameters.take(self._parameters)
-        return np.concatenate([own, self.constants], axis=1) if self.constants.size else own
-
     def call(self, member: int, variables: Any, parameters: Any) -> dict[str, Any]:
         """One member's outputs as expressions in its `variables` and the whole vector of `parameters`."""
-        data = ca.vertcat(pick(parameters, self._parameters[member]), ca.SX(self.constants[member]))
+        data = ca.vertcat(pick(parameters, self.parameters[member]), ca.SX(self.constants[member]))
         return dict(self.function(z=variables, data=data))
 
 
@@ -119,7 +109,7 @@ def pick(vector: Any, positions: np.ndarray) -> Any:
 
 
 def expand(
-    bound_tapes: Sequence[BoundTape], variables: Sequence[Any], parameters: Any, algebra: Algebra = _CASADI
+    bound_tapes: Sequence[BoundTape], variables: Sequence[Any], parameters: Any, algebra: Algebra = CASADI
 ) -> list[dict[str, Any]]:
     """Every bound tape's outputs as expressions, from its own variables and the shared parameters."""
     groups: dict[int, list[int]] = {}

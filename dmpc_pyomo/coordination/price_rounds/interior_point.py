@@ -227,7 +227,7 @@ class InteriorPoint:
                 # Each try costs a factorisation, so none is spent on zero straight after a struggle.
                 self._last_damping = damping or self._last_damping
                 self._skips_zero = damping > 0 and tries > 0
-                return change, system.shift - system.matrix @ change
+                return change, system.shift - system.times(change)
             tries += 1
             if damping:
                 damping *= _DAMPING_RISES[self._last_damping > 0]

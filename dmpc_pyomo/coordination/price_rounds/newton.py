@@ -70,7 +70,7 @@ class NewtonRounds:
             if can_start_again:
                 # The general solver is slow, and cannot be stopped at a deadline. It pays only at the last sample's
                 # prices: where others defeat Newton's method, the interior-point rounds mostly follow anyway.
-                is_worth_solver = plant.is_quadratic or not (is_cold or step.word or plant.deadline)
+                is_worth_solver = plant.is_quadratic
                 request.effort = "solver" if is_worth_solver else "newton"
                 request.inexact_tolerance = self._inexact_tolerance(last, is_cold)
             answer = plant.ask(request, step.starts)

@@ -12,8 +12,7 @@ from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep
 from dmpc_pyomo.protocol.messages import Differentiate, SensitivityQp
 from dmpc_pyomo.solvers.active_set import Qps, solve_qps
-from dmpc_pyomo.solvers.kkt.choice import kkt_for
-from dmpc_pyomo.solvers.kkt.system import Kkt
+from dmpc_pyomo.solvers.kkt import Kkt
 from dmpc_pyomo.solvers.qp.sparse import is_convex, solve_sparse_qp
 
 # In the scaled QP, whose largest curvature is about 1.
@@ -67,7 +66,7 @@ class CoupledQp:
         keys, position = np.unique((rows - count) * count + columns, return_inverse=True)
         self.gather = sparse.csr_array((np.ones(len(sources)), (position, sources)), (len(keys), source))
         shape = first_coupling - count + len(plant.lower), count
-        self.kkt = kkt_for(shape, np.hstack(hessian), np.array(divmod(keys, count)), slice(0, 0))
+        self.kkt = Kkt(shape, np.hstack(hessian), np.array(divmod(keys, count)), slice(0, 0))
 
     def moves(self, models: dict[int, SensitivityQp], change: np.ndarray) -> np.ndarray:
         """The change of the contributions after a step."""

@@ -73,16 +73,16 @@ def _clearing(
     """The change of the prices. A resource's row is either held at a limit, or has no price."""
     lower, upper = plant.lower, plant.upper
     if not plant.has_ranges:
-        return system.solve(None, give, totals + system.shift - lower)
+        return system.solve(lower == upper, give, totals + system.shift - lower)
     sides = guessed_sides(prices * measure.compliance + measure.violation, lower, upper)
     for _ in range(_MOST_GUESSES):
         is_held = sides != 0
         dropped = np.where(is_held, 0.0, -prices)
-        reached = totals + system.shift - system.matrix @ dropped
+        reached = totals + system.shift - system.times(dropped)
         change = system.solve(is_held, give, reached - np.where(sides > 0, upper, lower))
         if change is None:
             return None
-        reached -= system.matrix @ change
+        reached -= system.times(change)
         change += dropped
         passes = (reached - upper > SLACK * measure.sizes) - 1.0 * (lower - reached > SLACK * measure.sizes)
         revised = np.where(is_held, sides * (((prices + change) * sides >= 0) | (lower == upper)), passes)

@@ -1,1 +1,0 @@
-"""Sparse factorisations of Newton systems."""

@@ -1,0 +1,1 @@
+"""A sparse LDL' factorisation of symmetric matrices that need not be definite."""

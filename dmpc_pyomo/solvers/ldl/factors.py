@@ -1,0 +1,56 @@
+"""Factors of symmetric matrices that share one sparse pattern. Every array has a row a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc_pyomo.solvers.ldl import elimination, substitution
+from dmpc_pyomo.solvers.ldl.analysis import FrontTree
+
+_SPARE = 2.0  # times the room that the factors need if no pivot is delayed
+
+
+@dataclass(frozen=True, eq=False)
+class Ldl:
+    storage: elimination.Storage
+    negative_eigenvalues: np.ndarray  # NaN where the matrix is singular or not finite
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        solution = np.empty(right.shape)
+        substitution.solve(self.storage, np.ascontiguousarray(right), solution)
+        return solution
+
+    def project_inverse(self, entries: np.ndarray, values: np.ndarray, columns: int) -> np.ndarray:
+        """B'A⁻¹B, for the sparse B with these values at these rows and columns."""
+        products = np.zeros((len(values), columns, columns))
+        substitution.project_inverse(self.storage, entries[0], entries[1], np.ascontiguousarray(values), products)
+        return products
+
+
+def factorise(tree: FrontTree, values: np.ndarray, scales: np.ndarray) -> Ldl:
+    """Pivots are judged in the matrix whose rows and columns are multiplied by the `scales`."""
+    members, count = scales.shape
+    front_count = len(tree.pivot_counts)
+    negatives = np.empty(members)
+    spare = _SPARE
+    while True:
+        storage = elimination.Storage(
+            fronts=np.empty((members, front_count, 5), np.intp),
+            lower=np.empty(int(spare * members * tree.factor_size)),
+            unknowns=np.empty(int(spare * members * len(tree.unknowns)), np.uint32),
+            inverse=np.empty((members, count, 2)),
+            partners=np.empty((members, count), np.uint32),
+            scales=scales,
+        )
+        size = min(int(spare * tree.largest_front), count)
+        work = elimination.Workspace(
+            matrix=np.empty((size, size)),
+            place=np.empty(count, np.uint32),
+            waiting=np.empty(front_count, np.intp),
+            remainders=np.empty(int(spare * tree.factor_size) + size * size),
+        )
+        if elimination.factorise(tree, values, storage, work, negatives):
+            return Ldl(storage, negatives)
+        spare *= 2
