@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmpc_pyomo._native import native
 from dmpc_pyomo.solvers.ldl.analysis import front_tree
 from dmpc_pyomo.solvers.ldl.factors import Ldl, factorise
-from dmpc_pyomo.solvers.native import native
 
 Array = np.ndarray
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmpc_pyomo._native import native, step
 from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.compiler.tapes.derivatives import Derivatives, Values
 from dmpc_pyomo.compiler.tapes.placement import PlacedElements
 from dmpc_pyomo.optimality.pattern import Pattern
 from dmpc_pyomo.protocol.grid import Runs
 from dmpc_pyomo.solvers.active_set import Qps
-from dmpc_pyomo.solvers.native import native, step
 
 Array = np.ndarray
 

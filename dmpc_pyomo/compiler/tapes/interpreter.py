@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uintp
 
-from dmpc_pyomo.solvers.native import native, step
+from dmpc_pyomo._native import native, step
 
 # Named as in CasADi, whose derivatives they come from.
 # fmt: off

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from dmpc_pyomo.solvers.native import native, step
+from dmpc_pyomo._native import native, step
 
 _HUB = 10.0  # times the root of the count of nodes, as in AMD: one with more neighbours is eliminated last
 _MOST_DELAYED = 256  # pivots that a front takes over from its children. It bounds the work on a degenerate matrix.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import uintp
 
+from dmpc_pyomo._native import native, step
 from dmpc_pyomo.solvers.ldl.analysis import FrontTree
-from dmpc_pyomo.solvers.native import native, step
 
 Array = np.ndarray
 
@@ -43,7 +43,7 @@ class Workspace(NamedTuple):
 
 @native
 def factorise(tree: FrontTree, values: Array, out: Storage, work: Workspace, negatives: Array) -> bool:
-    """Fill `out`, and count each member's negative eigenvalues: NaN if it is singular. False if an array is too small."""
+    """Fill `out`, and count each member's negative eigenvalues: NaN if it is singular. False if there is no room."""
     lower_end = unknowns_end = 0
     for member in range(len(values)):
         fronts = out.fronts[member]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numba import uintp
 
+from dmpc_pyomo._native import native, step
 from dmpc_pyomo.solvers.ldl.elimination import LOWER, PIVOTS, SIZE, UNKNOWNS, Storage
-from dmpc_pyomo.solvers.native import native, step
 
 Array = np.ndarray
 
