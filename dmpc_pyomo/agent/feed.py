@@ -14,7 +14,6 @@ from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.signal_trajectories import continuations
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.language.forecasts import Forecast, forecast_of
-from dmpc_pyomo.solvers.reductions import all_of
 
 _log = logging.getLogger("dmpc_pyomo")
 _FLOATS = frozenset((float, np.float64))
@@ -76,7 +75,7 @@ class Feed:
         """Enter the forecasts, and return what was wrong with them."""
         steady, values, varying = forecasts
         bad = []
-        if not all_of(is_finite := np.isfinite(values)):
+        if not (is_finite := np.isfinite(values)).all():
             bad = steady[~is_finite].tolist()
             steady = steady[is_finite]
             values = values[is_finite]

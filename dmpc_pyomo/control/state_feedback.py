@@ -12,7 +12,6 @@ from dmpc_pyomo.agent.feed import Gauges
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.row_limits import DomainTest
 from dmpc_pyomo.control.own_model import OwnModel
-from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -38,7 +37,7 @@ class StateFeedback:
         slots = self._problem.slots.states
         parameters[slots] = measured
         frozen = {}
-        if not all_of(is_usable := np.isfinite(measured)):
+        if not (is_usable := np.isfinite(measured)).all():
             parameters[slots[~is_usable]] = self._expected[~is_usable]
             for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
                 fault = "is not a finite number" if is_given[state] else "is missing"
@@ -55,7 +54,7 @@ class StateFeedback:
 
     def pass_sample(self, inputs: np.ndarray, planned: np.ndarray | None, parameters: np.ndarray) -> None:
         """`planned` are the next states, unless they are None or NaN because the plan is no guide to them."""
-        if planned is None or any_of(np.isnan(planned)):
+        if planned is None or np.isnan(planned).any():
             planned = self._simulated(inputs, parameters)
         self._expected = planned
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.protocol.rows import CouplingRows
-from dmpc_pyomo.solvers.reductions import nonzero
+from dmpc_pyomo.solvers.magnitudes import one_for_zero
 
 _DRIFTING = ("prices", "targets")
 _LEAST_COSINE = 0.7  # between two corrections that agree
@@ -33,7 +33,7 @@ def learnt_extrapolation(rows: CouplingRows, start: Memory, solved: Memory, befo
     extrapolation = {name: solved[name] - start[name] for name in _DRIFTING}
     share = 0.0
     if "targets" in before:
-        sizes = nonzero(rows.runs.level(rows.total(np.abs(solved["targets"]))))[rows.row]
+        sizes = one_for_zero(rows.runs.level(rows.total(np.abs(solved["targets"]))))[rows.row]
         now = extrapolation["targets"] / sizes
         then = before["targets"] / sizes
         overlap = float(now.dot(then))

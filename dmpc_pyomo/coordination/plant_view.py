@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc_pyomo.protocol.messages import Failure, Mode, Request, Response, Solve, Transport, WarmStartHeader
 from dmpc_pyomo.protocol.rows import CouplingRows
-from dmpc_pyomo.solvers.reductions import any_of, largest, nonzero
+from dmpc_pyomo.solvers.magnitudes import largest, one_for_zero
 
 _LEAST_SHARE = 1e-6  # of a resource's size: a user that takes less is not judged by its own size
 # The fields of a request that are split among the batches.
@@ -102,7 +102,6 @@ class PlantView:
         self.workspace: dict[Any, Any] = {}  # for what a strategy works out once from the plant's structure
         self._row_shares = np.where(rows.is_link, 0.5, 1.0)
         self._least_shares = np.where(rows.is_link, 1.0, _LEAST_SHARE)[rows.row]
-        self._scales_key: bytes | None = None
         self.unsent: WarmStartHeader | None = None
         self.rounds: Any = None  # those of the solve in progress
 
@@ -122,6 +121,7 @@ class PlantView:
         self.deadline = None if request.seconds is None else Deadline(request.started, request.seconds)
         self.until = None if request.seconds is None else request.started + request.seconds
         self.failures: dict[int, Failure] = {}
+        self.scratch: dict[Any, Any] = {}  # as `workspace`, for this solve alone
         self.round = self.best_round = 0
         self._leave_out_frozen()
 
@@ -134,7 +134,7 @@ class PlantView:
         rows = self.rows
         is_frozen = self.modes == Mode.FROZEN
         self.is_frozen = is_frozen[rows.owner]
-        self.has_frozen = any_of(is_frozen)
+        self.has_frozen = is_frozen.any()
         self.live = [at for at, own in enumerate(self.members) if not (self.has_frozen and is_frozen[own].all())]
         if self.has_frozen:
             # Nothing can be done about a row with no one left in it but the safe move.
@@ -142,7 +142,7 @@ class PlantView:
             is_void[rows.row[self.is_frozen & rows.is_target]] = True
             self.lower[is_void] = -np.inf
             self.upper[is_void] = np.inf
-        self.has_ranges = any_of(self.lower != self.upper)  # otherwise every row is an equation
+        self.has_ranges = (self.lower != self.upper).any()  # otherwise every row is an equation
 
     def exchange(self, request: Request, extras: dict[int, dict[str, np.ndarray]] | None = None) -> dict[int, Any]:
         """Send each batch its share of a request, and its `extras`. One that does not answer is frozen."""
@@ -178,8 +178,6 @@ class PlantView:
 
     def gather(self, replies: dict[int, Any], name: str, otherwise: np.ndarray | float) -> np.ndarray:
         """A field of the replies as one array over the contributions. Frozen subsystems get `otherwise`."""
-        if len(self.spans) == 1 and not self.has_frozen and (own := getattr(replies[0], name)).ndim == 2:
-            return own.flatten()
         values = np.empty(len(self.rows.row))
         for batch, reply in replies.items():
             own = getattr(reply, name)
@@ -238,22 +236,14 @@ class PlantView:
 
     def row_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """From those of the contributions."""
-        return nonzero(self.rows.runs.level(self.rows.total(sizes))) * self._row_shares
-
-    def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the errors of the rows and of the contributions are measured against. That seldom changes."""
-        key = sizes.tobytes()
-        if key != self._scales_key:
-            of_rows = self.row_sizes(sizes)
-            self._last_scales = of_rows, np.maximum(sizes, of_rows[self.rows.row] * self._least_shares)
-            self._scales_key = key
-        return self._last_scales
+        return one_for_zero(self.rows.runs.level(self.rows.total(sizes))) * self._row_shares
 
     def measure(self, answer: RoundReplies, prices: np.ndarray) -> Measure:
         rows = self.rows
         contributions = answer.contributions
         totals = rows.total(contributions)
-        (sizes, own_sizes) = self._scales(answer.sizes)
+        sizes = self.row_sizes(answer.sizes)
+        own_sizes = np.maximum(answer.sizes, sizes[rows.row] * self._least_shares)
         compliance = rows.total(1 / answer.weights)
         # Zero exactly when the row holds, and has a price only at a limit.
         natural = violation = self._beyond_limits(totals, totals)

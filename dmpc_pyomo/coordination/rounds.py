@@ -102,6 +102,11 @@ class Rounds:
     def next_step(self, word: str) -> None:
         self.history[-1] = (*self.history[-1][:3], word)
 
+    @property
+    def is_refining(self) -> bool:
+        """Whether the last round's answer has failed its check."""
+        return bool(self.history) and self.history[-1][3] == "refine"
+
     def left(self) -> int:
         return self.most - len(self.history)
 

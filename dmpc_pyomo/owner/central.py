@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,14 +12,18 @@ from scipy import sparse
 
 from dmpc_pyomo.agent.local.batch_state import working_size
 from dmpc_pyomo.agent.local.diagnosis import describe_violation, firmness_of
+from dmpc_pyomo.agent.local.sparse_nlp import SparseNlp
 from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.tapes.derivatives import Values
 from dmpc_pyomo.compiler.tapes.to_casadi import expand
 from dmpc_pyomo.owner.central_check import CentralCheck
+from dmpc_pyomo.owner.one_unit import WholePlantElements, whole_layout
 from dmpc_pyomo.protocol.grid import Runs, shifted
 from dmpc_pyomo.protocol.messages import Mode
-from dmpc_pyomo.solvers.buffered import Buffered, column
+from dmpc_pyomo.solvers.buffered import column
 from dmpc_pyomo.solvers.nlp.elastic import Elastic
 from dmpc_pyomo.solvers.nlp.problem import Backend, Instance, Nlp, ScaledSolver
+from dmpc_pyomo.solvers.nlp.quadratic_first import QuadraticFirst
 
 PARTS = ("variables", "inequalities", "equalities")
 _FAR_OUT = 100.0  # in sizes
@@ -43,25 +48,13 @@ class CentralProblem:
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem = problem
         self._backend = backend
+        self.has_chosen_solver = not isinstance(backend, QuadraticFirst)
         subsystems = problem.subsystems
         couplings = problem.couplings
         counts = [len(getattr(local.layout, part)) for part in PARTS for local in subsystems]
         self._ends = np.cumsum([0, *counts])
         self.variable_count = int(self._ends[len(subsystems)])
         self.coupling_rows = slice(int(self._ends[-1]), int(self._ends[-1]) + len(couplings.labels))
-        variables = ca.SX.sym("z", self.variable_count)
-        parameters = ca.SX.sym("p", len(problem.parameters))
-        weights = ca.SX.sym("weights", len(subsystems))
-        is_live = ca.SX.sym("is_live", len(subsystems))
-        own = ca.vertsplit(variables, self._ends[: len(subsystems) + 1].tolist())
-        outputs = expand([local.bound_tape for local in subsystems], own, parameters)
-        self.costs = weights * column([one["cost"] for one in outputs])
-        self.contributions = column([one["contributions"] * is_live[i] for i, one in enumerate(outputs)])
-        count = len(couplings.row)
-        gather = sparse.csc_matrix((np.ones(count), (couplings.row, np.arange(count))), (len(couplings.labels), count))
-        sums = ca.mtimes(ca.DM(gather), self.contributions) if count else ca.SX(0, 1)
-        rows = column([*(one[part] for part in PARTS[1:] for one in outputs), sums])
-        self.nlp = Nlp(variables, ca.vertcat(parameters, weights, is_live), ca.sum1(self.costs), rows)
         self.guess = np.concatenate([local.guess for local in subsystems])
         self._tells_size = np.concatenate([local.layout.tells_size() for local in subsystems])
         self._declared_sizes = np.concatenate([local.scale for local in subsystems])
@@ -86,22 +79,60 @@ class CentralProblem:
         return np.concatenate(marks)
 
     @functools.cached_property
+    def _elements(self) -> WholePlantElements:
+        return WholePlantElements(self.problem)
+
+    @functools.cached_property
+    def sparse(self) -> SparseNlp:
+        """For the engine and the check."""
+        first = len(self.problem.parameters)
+        cost_weights = slice(first, first + len(self.problem.subsystems))
+        return SparseNlp(self._elements.coupled(), whole_layout(self.problem), cost_weights)
+
+    @functools.cached_property
+    def _symbolic(self) -> tuple[Nlp, Any]:
+        subsystems = self.problem.subsystems
+        couplings = self.problem.couplings
+        variables = ca.SX.sym("z", self.variable_count)
+        parameters = ca.SX.sym("p", len(self.problem.parameters))
+        weights = ca.SX.sym("weights", len(subsystems))
+        is_live = ca.SX.sym("is_live", len(subsystems))
+        own = ca.vertsplit(variables, self._ends[: len(subsystems) + 1].tolist())
+        outputs = expand([local.bound_tape for local in subsystems], own, parameters)
+        costs = weights * column([one["cost"] for one in outputs])
+        contributions = column([one["contributions"] * is_live[i] for i, one in enumerate(outputs)])
+        count = len(couplings.row)
+        gather = sparse.csc_matrix((np.ones(count), (couplings.row, np.arange(count))), (len(couplings.labels), count))
+        sums = ca.mtimes(ca.DM(gather), contributions) if count else ca.SX(0, 1)
+        rows = column([*(one[part] for part in PARTS[1:] for one in outputs), sums])
+        return Nlp(variables, ca.vertcat(parameters, weights, is_live), ca.sum1(costs), rows), costs
+
+    @property
+    def nlp(self) -> Nlp:
+        """In CasADi's terms, for the other solvers. It is slow to build, so that waits until one is needed."""
+        return self._symbolic[0]
+
+    @property
+    def costs(self) -> Any:
+        """Each subsystem's, in the variables and parameters of `nlp`."""
+        return self._symbolic[1]
+
+    @functools.cached_property
     def solver(self) -> ScaledSolver:
         return ScaledSolver(self.nlp, self._backend)
 
     @functools.cached_property
     def check(self) -> CentralCheck:
-        groups = [getattr(local.layout, part) for part in PARTS[1:] for local in self.problem.subsystems]
-        groups.append(self.problem.couplings.labels)
-        constraints = [name * len(groups) + group for group, labels in enumerate(groups) for name, _ in labels]
-        names = self._runs.name, np.array(constraints, dtype=np.intp)
-        return CentralCheck(self.nlp, names, self._tells_size, self._declared_sizes[self._runs.name])
+        return CentralCheck(self.sparse, self._declared_sizes[self._runs.name])
 
     @functools.cached_property
-    def evaluate(self) -> Buffered:
-        """From the variables and the parameters, each subsystem's cost and the contributions."""
-        results = [ca.densify(self.costs), ca.densify(self.contributions)]
-        return Buffered([self.nlp.variables, self.nlp.parameters], results)
+    def contribution_values(self) -> Values:
+        return Values(self._elements.contributions())
+
+    def evaluate(self, variables: np.ndarray, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """The plant's cost, and the contributions."""
+        (values,) = self.contribution_values(variables[None], parameters[None])
+        return float(values[-1]), values[self.coupling_rows.start - self.variable_count : -1]
 
     @functools.cached_property
     def later(self) -> np.ndarray:

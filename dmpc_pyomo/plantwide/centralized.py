@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from dmpc_pyomo.coordination.rounds import Memory
 from dmpc_pyomo.coordination.strategy import BuiltIn
 from dmpc_pyomo.optimality.check import missed
 from dmpc_pyomo.owner.central import PARTS, CentralProblem
+from dmpc_pyomo.owner.engine import solve_whole
 from dmpc_pyomo.owner.plan import Plan, SolveResult
 from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.protocol.messages import Mode, Solve
@@ -20,11 +23,16 @@ from dmpc_pyomo.solvers.nlp.problem import Instance, Result
 _TOLERANCE = 1e-6  # of the check, as for `Price` by default
 _MOST_ATTEMPTS = 5  # each gains at least two digits of a size that was guessed wrongly
 _FINER = 30.0  # each attempt asks the solver for so much more accuracy than the last
+_ENGINE_TOLERANCE = 1e-7  # one more step on the same factors costs less than a check that fails
+_FINEST = 1e-11  # a scaled error that round-off still allows the engine
 _OUTGROWN = 1e2  # times its size: a value that shows the size to be a likely cause of a failure
 _GAP = 1e-4  # HiGHS's own default
 _MOST_NODES = {True: 100_000, False: 300}  # by whether the problem is linear; a node of Bonmin takes tens of ms
 _SHARE_OF_TIME = 0.7  # of what is left of a deadline; the rest is for the last solve
 _LEAST_SECONDS = 1e-3
+
+# From a start, the sizes and the factor on the usual accuracy: an answer, and what the next sample should know.
+_Attempt = Callable[[Instance, np.ndarray, float], tuple[Result, Memory]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,10 +55,14 @@ class Centralized(BuiltIn):
     _takes = ("integers", "branches")
 
     def _check(self, plant: OwnerView) -> None:
-        _ = plant.central.solver, plant.central.check  # compiled now, so that they count as build time
+        central = plant.central
+        _ = central.check, central.contribution_values, central.later  # compiled now, and not in the first sample
+        if central.has_chosen_solver:
+            _ = central.solver
 
     def _shift(self, plant: OwnerView, memory: Memory) -> Memory:
-        return {name: values[plant.central.later[: len(values)]] for name, values in memory.items()}
+        later = plant.central.later
+        return {name: values[later[: len(values)]] if values.ndim else values for name, values in memory.items()}
 
     def _coordinate(self, plant: OwnerView, memory: Memory) -> SolveResult:
         instance, result, carried = _solve(plant, memory)
@@ -84,6 +96,29 @@ def _solve(plant: OwnerView, memory: Memory) -> tuple[Instance, Result, Memory]:
 
 
 def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) -> tuple[Result, Memory]:
+    """By the engine, unless the user has chosen a solver. If the engine fails, Ipopt gets the same start."""
+    if not central.has_chosen_solver:
+        result, carried = _until_it_passes(central, instance, memory, functools.partial(_by_engine, central, memory))
+        if result.solved:
+            return result, carried
+    return _until_it_passes(central, instance, memory, functools.partial(_by_solver, central))
+
+
+def _by_engine(
+    central: CentralProblem, memory: Memory, instance: Instance, sizes: np.ndarray, fineness: float
+) -> tuple[Result, Memory]:
+    return solve_whole(central.sparse, instance, sizes, memory, max(_ENGINE_TOLERANCE / fineness, _FINEST))
+
+
+def _by_solver(
+    central: CentralProblem, instance: Instance, sizes: np.ndarray, fineness: float
+) -> tuple[Result, Memory]:
+    return central.solver.solve(instance, sizes, fineness), {}
+
+
+def _until_it_passes(
+    central: CentralProblem, instance: Instance, memory: Memory, attempt: _Attempt
+) -> tuple[Result, Memory]:
     """A result is `solved` only if it has passed the check. One that fails it gives the sizes for the next attempt."""
     met = memory.get("met", np.zeros_like(instance.start))
     found = memory.get("sizes")
@@ -91,7 +126,7 @@ def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) 
     fineness = 1.0
     for _ in range(_MOST_ATTEMPTS):
         sizes = central.sizes(instance.start, found)
-        result = central.solver.solve(instance, sizes, fineness)
+        result, carried = attempt(instance, sizes, fineness)
         if not result.solved:
             reached = central.magnitudes(result.variables)
             if found is not None or not (reached > _OUTGROWN * sizes).any() or not np.isfinite(reached).all():
@@ -102,7 +137,7 @@ def _checked_solve(central: CentralProblem, instance: Instance, memory: Memory) 
         result = replace(result, variables=candidate.variables[0], multipliers=candidate.multipliers[0])
         error = float(candidate.finding.error[0])
         if error <= _TOLERANCE:
-            carried = {"met": central.lasting(met, start, result.variables)}
+            carried["met"] = central.lasting(met, start, result.variables)
             return result, carried if found is None else carried | {"sizes": found}
         found = candidate.better_sizes(central.check.pattern, sizes)[0]
         fineness = fineness * _FINER
@@ -143,8 +178,8 @@ def central_outcome(plant: OwnerView, instance: Instance, result: Result) -> Sol
     central = plant.central
     variables = result.variables
     multipliers = result.multipliers
-    costs, contributions = central.evaluate(variables, instance.parameters)
-    plan = Plan(variables[central.plan], variables[central.next_states], contributions, float(costs.sum()))
+    cost, contributions = central.evaluate(variables, instance.parameters)
+    plan = Plan(variables[central.plan], variables[central.next_states], contributions, cost)
     plant.keep_frozen(plan)
     prices = plant.admissible(multipliers[central.coupling_rows])
     sizes = plant.rows.runs.level(plant.rows.total(np.abs(plan.contributions)))

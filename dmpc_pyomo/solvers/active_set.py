@@ -7,11 +7,11 @@ factorisation when the guess is right, a test of the curvature, and the factors 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dmpc_pyomo.solvers.kkt import Kkt, KktData, KktFactors
-from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 # An active row is this many times the unit stiffness. That is finite, so that active rows may depend on each other.
 RIGID = 1e10
@@ -40,16 +40,18 @@ class Qps:
         return Qps(*(None if values is None else values[members] for values in vars(self).values()))  # type: ignore[arg-type]
 
 
-@dataclass(eq=False)
-class Steps:
+class Steps(NamedTuple):
     change: np.ndarray  # of the variables and then the rows
     multipliers: np.ndarray
     is_solved: np.ndarray
     is_convex: np.ndarray  # on the last active set that was tried
+    active_set: ActiveSet | None = None  # that one, if one factorisation served all the members
 
-    def put(self, members: np.ndarray, other: Steps) -> None:
-        for name, values in vars(self).items():
-            values[members] = getattr(other, name)
+    def with_members(self, members: np.ndarray, other: Steps) -> Steps:
+        arrays = [values.copy() for values in (self.change, self.multipliers, self.is_solved, self.is_convex)]
+        for own, theirs in zip(arrays, other, strict=False):
+            own[members] = theirs
+        return Steps(arrays[0], arrays[1], arrays[2], arrays[3])
 
 
 def guessed_sides(multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -58,40 +60,54 @@ def guessed_sides(multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray)
     return at_upper - 1.0 * ((multipliers < 0) & (lower > -np.inf) & ~at_upper)
 
 
-class ActiveSet:
-    """The QPs with some rows held at their limits, factorised."""
+class ActiveSet(NamedTuple):
+    """The factors of QPs with some rows held at their limits."""
 
-    def __init__(self, kkt: Kkt, qps: Qps, sides: np.ndarray) -> None:
-        self._qps = qps
-        self._is_held = sides != 0
-        stiffness = qps.unit_stiffness * RIGID
-        self._force = self._is_held * qps.multipliers
+    sides: np.ndarray  # as `guessed_sides` gives them
+    factors: KktFactors
+
+    def solve(self, qps: Qps, prices: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The changes and the multipliers, with these extra prices on the rows.
+
+        The QPs may be those of a later point than the factors are. Repeated steps then still reach the solution.
+        """
+        is_held = self.sides != 0
+        base = is_held * qps.multipliers
         if qps.softness is not None:
-            stiffness /= 1 + stiffness * qps.softness
-            self._force *= qps.softness == 0
-        stiffness = np.where(self._is_held, stiffness, 0.0 if qps.weights is None else qps.weights)
-        self._stretch = np.where(self._is_held, -np.where(sides > 0, qps.upper, qps.lower), 0.0)
-        self.factors: KktFactors = kkt.factorise(KktData(qps.hessian, qps.jacobian, stiffness, qps.unit_stiffness))
-
-    def solve(self, extra_force: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The changes and the multipliers. An extra force acts like a price on a row."""
-        force = self._force if extra_force is None else self._force + extra_force
-        change, pulls = self.factors.solve(self._qps.gradient, force, self._stretch)
-        return change, self._is_held * (pulls if extra_force is None else pulls - extra_force)
+            base *= qps.softness == 0
+        residuals = np.where(is_held, -np.where(self.sides > 0, qps.upper, qps.lower), 0.0)
+        if prices is None:
+            change, multipliers = self.factors.solve(qps.gradient, base, residuals, qps.jacobian)
+            return change, is_held * multipliers
+        change, multipliers = self.factors.solve(qps.gradient, base + prices, residuals, qps.jacobian)
+        return change, is_held * (multipliers - prices)
 
 
-def solve_qps(kkt: Kkt, qps: Qps, wanted: np.ndarray | None = None) -> Steps:
-    """Revise the active sets until they are right, for at most a few factorisations. Only `wanted` are solved."""
-    if wanted is None or all_of(wanted):
-        return _revised(kkt, qps, guessed_sides(qps.multipliers, qps.lower, qps.upper), 1)
-    steps = Steps(np.zeros_like(qps.lower), np.zeros_like(qps.lower), np.zeros_like(wanted), np.ones_like(wanted))
-    steps.put(wanted, solve_qps(kkt, qps.of(wanted)))
-    return steps
+def factorised(kkt: Kkt, qps: Qps, sides: np.ndarray) -> ActiveSet:
+    held = qps.unit_stiffness * RIGID
+    if qps.softness is not None:
+        held /= 1 + held * qps.softness
+    weights = np.where(sides != 0, held, 0.0 if qps.weights is None else qps.weights)
+    return ActiveSet(sides, kkt.factorise(KktData(qps.hessian, qps.jacobian, weights, qps.unit_stiffness)))
 
 
-def _revised(kkt: Kkt, qps: Qps, sides: np.ndarray, guess: int) -> Steps:
-    active = ActiveSet(kkt, qps, sides)
-    change, multipliers = active.solve()
+def solve_qps(kkt: Kkt, qps: Qps, wanted: np.ndarray | None = None, kept: ActiveSet | None = None) -> Steps:
+    """Revise the active sets until they are right, for at most a few factorisations. Only `wanted` are solved.
+
+    `kept` are the factors of an earlier point. They are used if their active set is still the guess.
+    """
+    if wanted is not None and not wanted.all():
+        none = Steps(np.zeros_like(qps.lower), np.zeros_like(qps.lower), np.zeros_like(wanted), np.ones_like(wanted))
+        return none.with_members(wanted, solve_qps(kkt, qps.of(wanted)))
+    sides = guessed_sides(qps.multipliers, qps.lower, qps.upper)
+    if kept is None or (kept.sides != sides).any():
+        kept = factorised(kkt, qps, sides)
+    return _revised(kkt, qps, kept, 1)
+
+
+def _revised(kkt: Kkt, qps: Qps, active: ActiveSet, guess: int) -> Steps:
+    sides = active.sides
+    change, multipliers = active.solve(qps)
     is_convex = active.factors.negative_curvatures == 0
     over = change - qps.upper
     violation = np.maximum(over, qps.lower - change) / qps.sizes
@@ -99,14 +115,16 @@ def _revised(kkt: Kkt, qps: Qps, sides: np.ndarray, guess: int) -> Steps:
     leaves = (multipliers * sides < 0) & (qps.lower != qps.upper)
     is_wrong = (enters | leaves).any(axis=1)
     hard = violation if qps.softness is None else np.where(qps.softness == 0, violation, 0.0)
-    steps = Steps(change, multipliers, is_convex & ~is_wrong & (hard.max(axis=1) <= _GIVEN_WAY), is_convex)
+    is_solved = is_convex & ~is_wrong & (hard.max(axis=1, initial=0.0) <= _GIVEN_WAY)
+    steps = Steps(change, multipliers, is_solved, is_convex, active)
     again = is_wrong & is_convex
-    if guess < _MOST_GUESSES and any_of(again):
-        if guess >= _BOLD_GUESSES:
-            entering = np.where(enters, violation, 0.0)
-            enters &= (entering == entering.max(axis=1, keepdims=True)) & ~leaves.any(axis=1, keepdims=True)
-        revised = np.where(enters, np.where(over > 0, 1.0, -1.0), sides * ~leaves)
-        if all_of(again):
-            return _revised(kkt, qps, revised, guess + 1)
-        steps.put(again, _revised(kkt, qps.of(again), revised[again], guess + 1))
-    return steps
+    if guess == _MOST_GUESSES or not again.any():
+        return steps
+    if guess >= _BOLD_GUESSES:
+        entering = np.where(enters, violation, 0.0)
+        enters &= (entering == entering.max(axis=1, keepdims=True)) & ~leaves.any(axis=1, keepdims=True)
+    sides = np.where(enters, np.where(over > 0, 1.0, -1.0), sides * ~leaves)
+    if again.all():
+        return _revised(kkt, qps, factorised(kkt, qps, sides), guess + 1)
+    rest = qps.of(again)
+    return steps.with_members(again, _revised(kkt, rest, factorised(kkt, rest, sides[again]), guess + 1))

@@ -114,15 +114,21 @@ class KktFactors:
         """Of each member. It is NaN where the matrix is not finite."""
         return self.ldl.negative_eigenvalues - self.kkt.row_count
 
-    def solve(self, gradient: Array, base: Array, residuals: Array) -> tuple[Array, Array]:
-        """The change of the variables and rows, and their multipliers."""
+    def solve(
+        self, gradient: Array, base: Array, residuals: Array, jacobian: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The change of the variables and rows, and their multipliers.
+
+        A `jacobian` of a later point than the factors' own serves for J'b, so that the right side is exact there.
+        """
         kkt = self.kkt
-        numbers = kkt.row, kkt.column, self.data.jacobian, self.data.weights, base, residuals
+        own = self.data.jacobian
+        numbers = self.data.weights, base, residuals
         right = np.empty(base.shape)
-        _fill_right_side(*numbers, gradient, right)
+        _fill_right_side(kkt.row, kkt.column, own if jacobian is None else jacobian, *numbers, gradient, right)
         change = self.ldl.solve(right)
         multipliers = np.empty(base.shape)
-        _read_solution(*numbers, self.diagonal, kkt.variable_count, change, multipliers)
+        _read_solution(kkt.row, kkt.column, own, *numbers, self.diagonal, kkt.variable_count, change, multipliers)
         return change, multipliers
 
     def slopes(self) -> Array:

@@ -8,7 +8,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.agent.local.compiled_nlp import CompiledNlp
 from dmpc_pyomo.closed_loop.simulate import closed_loop
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park, tank_chain
-from dmpc_pyomo.solvers.active_set import ActiveSet
+from dmpc_pyomo.solvers.kkt import Kkt
 
 
 def modules_run_by(function):
@@ -32,8 +32,8 @@ def test_a_warm_sample_runs_no_pyomo_and_no_ipopt(build):
 
 
 def test_a_usual_sample_factorises_once_and_still_gives_the_central_move(monkeypatch):
-    built, build = [], ActiveSet.__init__
-    monkeypatch.setattr(ActiveSet, "__init__", lambda *given: built.append(1) or build(*given))
+    built, build = [], Kkt.factorise
+    monkeypatch.setattr(Kkt, "factorise", lambda *given: built.append(1) or build(*given))
     with closed_loop(steam_park.build(), "price", None, False, None, {}) as loop:
         for _ in range(5):
             built.clear()

@@ -6,15 +6,15 @@ import pytest
 from unusual_plants import tanks
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local.solve import LocalSolve
+from dmpc_pyomo.agent import batch
 from dmpc_pyomo.flowsheets import cstr_cascade
-from dmpc_pyomo.solvers.nlp.problem import ScaledSolver
+from dmpc_pyomo.plantwide import centralized
 
 LEVELS = {"tank[0].level": 1.0, "tank[1].level": 1.0}
 
 
 @pytest.mark.parametrize(
-    ("strategy", "owner", "method"), [("price", LocalSolve, "run"), ("centralized", ScaledSolver, "solve")]
+    ("strategy", "owner", "method"), [("price", batch, "solve_locally"), ("centralized", centralized, "solve_whole")]
 )
 def test_a_step_returns_a_safe_move_while_a_solve_hangs_and_recovers_after(strategy, owner, method, monkeypatch):
     controller, released, solve = dmpc.Controller(tanks(), strategy), threading.Event(), getattr(owner, method)
@@ -36,8 +36,8 @@ def test_samples_that_run_out_of_rounds_carry_their_progress_on():
 
 
 def test_a_round_that_ends_too_late_gives_the_plan_for_the_next_sample(monkeypatch):
-    controller, turns, run = dmpc.Controller(tanks()), threading.Semaphore(0), LocalSolve.run
-    monkeypatch.setattr(LocalSolve, "run", lambda self: turns.acquire(timeout=60) and run(self))
+    controller, turns, run = dmpc.Controller(tanks()), threading.Semaphore(0), batch.solve_locally
+    monkeypatch.setattr(batch, "solve_locally", lambda *given: turns.acquire(timeout=60) and run(*given))
     standing = controller.step(LEVELS, deadline=0.05)
     turns.release(len(controller._loop.decider.planner.transport.batches))
     assert controller._loop.decider.planner._watchdog.is_free(None)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local.solve import LocalSolve
+from dmpc_pyomo.agent import batch
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.flowsheets import four_tank, reactor_train, steam_park
 from dmpc_pyomo.protocol.messages import Failure
@@ -72,15 +72,17 @@ class Loop:
 
     @staticmethod
     def break_solver(patch, subsystem):
-        run = LocalSolve.run
+        solve = batch.solve_locally
 
-        def failing(self):
-            failures = run(self)
-            is_victim = (self._members.subsystems == subsystem) & self._members.is_live
-            self._members.iterate.variables[is_victim] *= 1.7  # which must never become a warm start
-            return failures | dict.fromkeys(np.flatnonzero(is_victim).tolist(), Failure("injected"))
+        def failing(members, *given):
+            result = solve(members, *given)
+            is_victim = (members.subsystems == subsystem) & members.is_live
+            spoiled = result.state.iterate.copy()
+            spoiled.variables[is_victim] *= 1.7  # which must never become a warm start
+            failures = result.failures | dict.fromkeys(np.flatnonzero(is_victim).tolist(), Failure("injected"))
+            return result._replace(state=result.state._replace(iterate=spoiled), failures=failures)
 
-        patch.setattr(LocalSolve, "run", failing)
+        patch.setattr(batch, "solve_locally", failing)
 
     def check_safety(self, inputs):
         assert ((self.lower <= inputs) & (inputs <= self.upper)).all()

@@ -6,7 +6,7 @@ from hard_plants import fermenters, pendulum_chain, power_flow, water_ring
 from pypower import api
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.agent.local.solve import LocalSolve
+from dmpc_pyomo.agent.local import solve as local_solve
 from dmpc_pyomo.coordination.plant_view import PlantView
 from dmpc_pyomo.flowsheets import cstr_cascade, steam_park, vehicles
 
@@ -37,12 +37,8 @@ def test_rounds_that_go_astray_after_an_upset_do_not_wait_for_the_general_solver
     fs = steam_park.build(6)
     demands = {f"unit[{i}].demand": [0.5, 0.7 + 0.2 * i] for i in range(6)}
     fs.scenario = pd.DataFrame({"time": [0, 0.5], "supply": [168, 54], **demands})
-    rounds, by_solver = set(), LocalSolve._by_solver
-    monkeypatch.setattr(
-        LocalSolve, "_by_solver", lambda self, *given: rounds.add(self._request.round) or by_solver(self, *given)
-    )
+    monkeypatch.setattr(local_solve, "_by_solver", lambda *given: pytest.fail("a local solve went to Ipopt"))
     run = dmpc.simulate(fs, 4)
-    assert rounds <= {1}
     assert set(run.steps.status) == {"converged"} and run.steps.rounds.max() > 10
     assert run.cost == pytest.approx(dmpc.simulate(fs, 4, "centralized").cost, rel=1e-5)
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.agent.local.linearisation import Linearisation, PriceTerms
-from dmpc_pyomo.protocol.messages import Differentiate, Progress, Reach, Slopes, StartBarrier, Step
+from dmpc_pyomo.agent.local.posed import Iterate, PosedProblems
+from dmpc_pyomo.protocol.messages import Differentiate, Goal, Progress, Reach, Slopes, StartBarrier, Step
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
 from dmpc_pyomo.solvers.kkt import KktData
 
@@ -29,91 +29,100 @@ class _TrialPoint:
     point: Linearisation
 
 
-def _weights_of_parts(members: BatchState, point: Linearisation, request: StartBarrier) -> np.ndarray:
+def _weights_of_parts(problems: PosedProblems, point: Linearisation, request: StartBarrier) -> np.ndarray:
     """A part that no coupling reaches, and whose cost is of another order than the plant's, has a unit of its own."""
-    if request.goal != "optimise" or members.softness is not None:
+    if request.goal != "optimise" or problems.softness is not None:
         return np.ones_like(point.sizes)
     weights = point.unit_stiffness * point.sizes**2 / (COST_SIZE * request.unit)
     is_unlike = (weights > _UNLIKE) | (weights < 1 / _UNLIKE)
-    return np.where(is_unlike & (members.structure.pattern.parts.labels > 0), weights, 1.0)
+    return np.where(is_unlike & (problems.nlp.pattern.parts.labels > 0), weights, 1.0)
+
+
+def _for_goal(problems: PosedProblems, goal: Goal) -> tuple[PosedProblems, np.ndarray]:
+    """The problems to evaluate, and the softness of their limits. A search for violations has no cost."""
+    lower, upper = problems.limits
+    softness = np.zeros_like(lower) if problems.softness is None else problems.softness
+    if goal == "optimise":
+        return problems._replace(softness=None), softness
+    limits = np.where(softness > 0, -np.inf, lower), np.where(softness > 0, np.inf, upper)
+    data = problems.data.copy()
+    data[:, problems.nlp.cost_weights] = 0.0
+    return problems._replace(data=data, limits=limits, softness=None), np.zeros_like(lower)
 
 
 class BarrierSteps:
-    """It works on the live members alone. Each trial becomes the members' iterate."""
+    """It works on the live members alone. `known_sizes` are those that their contributions have had."""
 
-    def __init__(self, members: BatchState, request: StartBarrier) -> None:
-        self._members = members
-        self._structure = members.structure
+    def __init__(
+        self,
+        problems: PosedProblems,
+        start: Iterate,
+        request: StartBarrier,
+        is_live: np.ndarray,
+        known_sizes: np.ndarray,
+    ) -> None:
+        self._structure = nlp = problems.nlp
         self._unit = request.unit
-        self._live = live = np.flatnonzero(members.is_live)
-        own = self._structure.variables
-        start = members.start if request.restarts else members.iterate
-        members.iterate = start
-        members.resize()
-        members.proximal_multiplier = np.ones_like(members.proximal_multiplier)
-        members.curvature_life[:] = 0
-        data = members.data[live]
-        self._typical = members.sizes[live]
-        self._data = data
-        typical = self._typical
-        (lower, upper) = (limit[live] for limit in members.limits)
-        softness = np.zeros_like(lower) if members.softness is None else members.softness[live]
-        if request.goal != "optimise":
-            data[:, -1] = 0.0
-            lower = np.where(softness > 0, -np.inf, lower)
-            upper = np.where(softness > 0, np.inf, upper)
-            softness = np.zeros_like(lower)
-        self._limits = lower, upper
-        margin = request.push * np.minimum(typical, (upper - lower)[:, own])
+        self._start = start
+        self._live = live = np.flatnonzero(is_live)
+        self._known_sizes = known_sizes[live]
+        self._problems, softness = _for_goal(problems.of(live), request.goal)
+        own = nlp.variables
+        lower, upper = self._problems.limits
+        margin = request.push * np.minimum(self._problems.sizes, (upper - lower)[:, own])
         variables = np.clip(start.variables[live], lower[:, own] + margin, upper[:, own] - margin)
         multipliers = start.multipliers[live] * request.keeps_multipliers
         point = self._linearise(variables, multipliers, request.prices)
-        self._weights = _weights_of_parts(members, point, request)
+
+        self._weights = _weights_of_parts(problems, point, request)
         self._sizes = sizes = point.sizes
-        sizes[:, own] = typical
+        sizes[:, own] = self._problems.sizes
         self._cost_size = point.cost_size
         self._spread = point.spread
         # A use such as u² hardly moves near u = 0. By its spread there alone, the least curvature would pin it.
-        runs = self._structure.contribution_runs
-        known = members.contribution_sizes[live]
-        self._widest = np.fmax(sizes[:, self._structure.contributions], np.fmax(known, runs.level(point.spread)))
+        widest = np.fmax(self._known_sizes, nlp.contribution_runs.level(point.spread))
+        self._widest = np.fmax(sizes[:, nlp.contributions], widest)
+
         compliance = sizes**2 / (COST_SIZE * request.unit * self._weights)
+        is_row = np.arange(sizes.shape[1]) >= own.stop
+        if request.goal == "restore":
+            softness = softness + compliance * is_row
         # A bound has no such give, so that the equations are never evaluated outside it.
-        is_bound = (np.arange(sizes.shape[1]) < own.stop) & (lower != upper)
-        softness = softness + compliance * (request.goal == "restore") * (np.arange(sizes.shape[1]) >= own.stop)
-        regularisation = REGULARISATION * compliance * ~is_bound
+        regularisation = REGULARISATION * compliance * (is_row | (lower == upper))
         rows = InteriorRows((lower, upper), sizes, softness, regularisation, request.unit, self._weights)
         rows.start(point.values, multipliers, request.barrier, request.push)
         if request.goal == "restore":
             rows.give_way(point.values)
-        self._trial = self._accepted = _TrialPoint(
-            variables, rows, self._linearise(variables, rows.multipliers, request.prices)
-        )
+        self._trial = _TrialPoint(variables, rows, self._linearise(variables, rows.multipliers, request.prices))
+        self._accepted = self._trial
 
     def _linearise(self, variables: np.ndarray, multipliers: np.ndarray, prices: np.ndarray) -> Linearisation:
-        terms = PriceTerms(prices[self._live], *np.zeros((2, *prices[self._live].shape)))
-        return self._structure.linearise(variables, multipliers, self._data, terms, self._typical, self._limits)
+        own = prices[self._live]
+        none = np.zeros_like(own)
+        return self._problems._replace(terms=PriceTerms(own, none, none)).at(Iterate(variables, multipliers))
 
-    def _of_all(self, values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-        if len(self._live) == len(self._members.is_live):
+    def _of_all(self, values: np.ndarray, otherwise: np.ndarray | float = 0.0) -> np.ndarray:
+        count = len(self._start.variables)
+        if len(self._live) == count:
             return values
-        every = np.full((len(self._members.is_live), *values.shape[1:]), otherwise)
+        every = np.full((count, *values.shape[1:]), otherwise)
         every[self._live] = values
         return every
 
+    def iterate(self) -> Iterate:
+        """That of the last trial."""
+        variables = self._of_all(self._trial.variables, self._start.variables)
+        return Iterate(variables, self._of_all(self._trial.rows.active_multipliers(), self._start.multipliers))
+
     def progress(self) -> Progress:
-        members = self._members
         trial = self._trial
-        own = self._structure.contributions
-        members.iterate = members.iterate.copy()
-        members.iterate.variables[self._live] = trial.variables
-        members.iterate.multipliers[self._live] = trial.rows.active_multipliers()
         figures = trial.rows.figures(trial.point.values)
         weights = self._weights[:, self._structure.variables]
-        slope = np.abs(trial.point.imbalance * self._typical / weights).max(axis=1, initial=0.0)
+        slope = np.abs(trial.point.imbalance * self._problems.sizes / weights).max(axis=1, initial=0.0)
         figures["stationarity"] = np.maximum(figures["stationarity"], slope / self._unit)
-        figures |= {"contributions": trial.point.values[:, own], "cost": trial.point.cost}
-        figures["sizes"] = np.fmax(members.contribution_sizes[self._live], self._spread)
+        figures["contributions"] = trial.point.values[:, self._structure.contributions]
+        figures["cost"] = trial.point.cost
+        figures["sizes"] = np.fmax(self._known_sizes, self._spread)
         empty = {"least_complementarity": np.inf}
         return Progress(**{name: self._of_all(values, empty.get(name, 0.0)) for name, values in figures.items()})
 
@@ -135,7 +144,9 @@ class BarrierSteps:
         typical = np.maximum(cost_size, 1.0 + request.damping) * unit
         springs = KktData(point.hessian, point.jacobian, stiffness + self._damping, typical)
         self._factors = structure.kkt.factorise(springs)
-        offsets = self._newton_step(request.prices)[0][:, structure.contributions]
+        offsets = np.zeros_like(self._spread)
+        if offsets.size:
+            offsets = self._newton_step(request.prices)[0][:, structure.contributions]
         return Slopes(*map(self._of_all, (offsets, self._factors.slopes(), self._factors.negative_curvatures)))
 
     def _newton_step(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,8 +167,7 @@ class BarrierSteps:
         slope -= (point.effective_prices * change[:, structure.contributions]).sum(axis=1)
         return Reach(self._of_all(primal, 1.0), self._of_all(dual, 1.0), self._of_all(slope))
 
-    def step(self, request: Step) -> Progress:
+    def step(self, request: Step) -> None:
         variables = self._accepted.variables + request.length * self._step
         rows = self._accepted.rows.moved(request.length, request.dual_length)
         self._trial = _TrialPoint(variables, rows, self._linearise(variables, rows.multipliers, request.prices))
-        return self.progress()

@@ -9,10 +9,11 @@ import numpy as np
 
 from dmpc_pyomo.agent.local.compiled_nlp import CompiledNlp
 from dmpc_pyomo.agent.local.linearisation import Linearisation
+from dmpc_pyomo.agent.local.posed import Iterate, PosedProblems
 from dmpc_pyomo.agent.local.recovery import compliance_of
 from dmpc_pyomo.compiler.problem import LocalProblem
 from dmpc_pyomo.protocol.messages import Mode, WarmStartHeader
-from dmpc_pyomo.solvers.reductions import all_of, any_of, nonzero
+from dmpc_pyomo.solvers.magnitudes import one_for_zero
 
 _UNSEEN = 1e-4  # of its declared size: a variable that has stayed below this has told nothing of its true size
 _SEEN_RANGE = 0.1, 100.0  # a size stays between these multiples of the largest value seen
@@ -29,20 +30,6 @@ class OwnerData:
     bounds: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # by subsystem, where changed
     # Of some holding subsystems, the variables and then inequalities whose limits count all the same.
     kept: dict[int, np.ndarray] = field(default_factory=dict)
-
-
-@dataclass(eq=False)
-class Iterate:
-    """A multiplier is positive at an upper limit, negative at a lower one, and exactly zero for a free row."""
-
-    variables: np.ndarray
-    multipliers: np.ndarray
-
-    def copy(self) -> Iterate:
-        return Iterate(self.variables.copy(), self.multipliers.copy())
-
-    def take(self, other: Iterate, members: np.ndarray) -> None:
-        self.variables[members], self.multipliers[members] = other.variables[members], other.multipliers[members]
 
 
 def working_size(declared: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -114,15 +101,13 @@ class BatchState:
         self.data = np.concatenate([data, (self._modes == Mode.FREE)[:, None]], axis=1)
         is_holding = self._modes == Mode.HOLDING
         self.limits: tuple[np.ndarray, np.ndarray] = (
-            self._holding_limits(is_holding) if any_of(is_holding) else (self._lower, self._upper)
+            self._holding_limits(is_holding) if is_holding.any() else (self._lower, self._upper)
         )
         self.sample_limits = self.limits  # the search for whole inputs narrows the others
 
     def open(self, header: WarmStartHeader) -> None:
-        if not all_of(header.accepted):
-            self.iterate = self.iterate.copy()
-            self.iterate.take(self.start, ~header.accepted)
-        if any_of(self.is_cold):
+        self.iterate = self.iterate.where(header.accepted, self.start)
+        if self.is_cold.any():
             self.curvature_life[self.is_cold] = 0  # the multipliers were unknown when they were measured
             self.is_cold &= ~header.accepted
         self.curvature_life -= 1
@@ -133,7 +118,7 @@ class BatchState:
         self.proximal_multiplier = np.maximum(self.proximal_multiplier / 2, 1.0)
         self.is_live = self._modes != Mode.FROZEN
         self.seen = self._seen_with(self.start.variables)
-        self._size_by(self.seen)
+        self.sizes = self._sizes_by(self.seen)
         self.softness: np.ndarray | None = None
         if header.penalty:
             compliance = compliance_of(self.problems[0]) / header.penalty
@@ -141,23 +126,34 @@ class BatchState:
             is_given = (self.limits[0] == self.limits[1]) & (self._lower != self._upper)
             self.softness = np.where(is_given, 0.0, compliance * self.unpriced().sizes ** 2)
 
-    def resize(self) -> None:
-        """Let the sizes follow the present values, which a cold start knew nothing of."""
-        self._size_by(self._seen_with(self.iterate.variables))
+    def sizes_at(self, variables: np.ndarray) -> np.ndarray:
+        """Sizes that follow these values, which a cold start knew nothing of."""
+        return self._sizes_by(self._seen_with(variables))
+
+    def start_barrier(self, restarts: bool) -> None:
+        """Forget what the full steps have found, and go back to the sample's start if the barrier `restarts`."""
+        if restarts:
+            self.iterate = self.start
+        self.sizes = self.sizes_at(self.iterate.variables)
+        self.proximal_multiplier = np.ones_like(self.proximal_multiplier)
+        self.curvature_life[:] = 0
+
+    def problems_now(self) -> PosedProblems:
+        return PosedProblems(self.structure, self.data, self.limits, self.sizes, self.softness)
 
     def take_sizes(self, references: np.ndarray) -> None:
         """Start again from the iterate, with these sizes of its variables, and forget all that the old ones gave."""
         self.found_sizes = self.structure.variable_runs.largest(references)
         self.start = self.iterate
         self.seen = self._largest(self.iterate.variables)
-        self._size_by(self.seen)
+        self.sizes = self._sizes_by(self.seen)
         self.proximal_multiplier = np.ones_like(self.proximal_multiplier)
         self.contribution_sizes = np.zeros_like(self.contribution_sizes)
         self.curvature_life = np.zeros_like(self.curvature_life)
 
-    def _size_by(self, seen: np.ndarray) -> None:
+    def _sizes_by(self, seen: np.ndarray) -> np.ndarray:
         sizes = working_size(np.where(self.found_sizes > 0, self.found_sizes, self._declared_sizes), seen)
-        self.sizes = sizes.take(self.structure.variable_runs.name, axis=1)
+        return sizes.take(self.structure.variable_runs.name, axis=1)
 
     def _seen_with(self, variables: np.ndarray) -> np.ndarray:
         return np.fmax(self.seen, self._largest(variables))
@@ -170,13 +166,12 @@ class BatchState:
         """The members' problems with their own costs alone, whether they hold or not."""
         variables = self.iterate.variables if variables is None else variables
         data = np.column_stack([self.data[:, :-1], np.ones(len(variables))])
-        terms = None
-        return self.structure.linearise(variables, self.iterate.multipliers, data, terms, self.sizes, self.limits)
+        return self.structure.linearise(variables, self.iterate.multipliers, data, None, self.sizes, self.limits)
 
     @property
     def nonzero_sizes(self) -> np.ndarray:
         """Those of the contributions, with 1 for any that is unknown."""
-        return nonzero(self.contribution_sizes)
+        return one_for_zero(self.contribution_sizes)
 
     def note_sizes(self, point: Linearisation) -> None:
         """A contribution's size is the largest that its spread has been."""
@@ -223,8 +218,3 @@ class BatchState:
     def clipped(self, variables: np.ndarray) -> np.ndarray:
         own = self.structure.variables
         return np.minimum(np.maximum(variables, self.limits[0][:, own]), self.limits[1][:, own])
-
-    def within_hard_bounds(self, variables: np.ndarray) -> np.ndarray:
-        if self.softness is None:
-            return self.clipped(variables)
-        return np.where(self.softness[:, self.structure.variables] > 0, variables, self.clipped(variables))

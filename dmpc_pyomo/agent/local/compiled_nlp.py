@@ -13,6 +13,7 @@ from dmpc_pyomo.compiler.problem import LocalProblem
 from dmpc_pyomo.compiler.tapes.placement import ROW_KINDS, batch_elements
 from dmpc_pyomo.compiler.tapes.tape import MemberData
 from dmpc_pyomo.compiler.tapes.to_casadi import Compiled, pick
+from dmpc_pyomo.protocol.grid import shifted
 from dmpc_pyomo.solvers.nlp.elastic import Elastic
 from dmpc_pyomo.solvers.nlp.problem import Backend, Nlp, ScaledSolver
 from dmpc_pyomo.solvers.nlp.quadratic_first import QuadraticFirst
@@ -27,10 +28,15 @@ class CompiledNlp(SparseNlp):
     def __init__(self, members: Sequence[LocalProblem], backend: Backend) -> None:
         layout = members[0].layout
         self._bound_tapes = [member.bound_tape for member in members]
-        super().__init__(batch_elements(self._bound_tapes), layout)
+        super().__init__(batch_elements(self._bound_tapes), layout, cost_weights=slice(-1, None))
         self.member_data = MemberData(self._bound_tapes)
         self._backend = backend
         self.has_chosen_solver = not isinstance(backend, QuadraticFirst)
+        parts = layout.variables, layout.inequalities, layout.contributions, layout.equalities
+        spans = self.variables, self.inequalities, self.contributions, self.equalities
+        later = [shifted(part, layout.points_per_sample) + span.start for part, span in zip(parts, spans, strict=True)]
+        self.later_variables = later[0]
+        self.later_rows = np.concatenate(later)
         self.is_input = layout.of_kind("input")
         self.is_slack = layout.of_kind("slack")
         self.plan = np.array(layout.plan, dtype=np.intp)

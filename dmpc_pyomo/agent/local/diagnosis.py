@@ -41,7 +41,9 @@ def describe_violation(member: LocalProblem, part: str, position: int, amount: f
     )
 
 
-def explain_local_failure(members: BatchState, at: int, instance: Instance, result: Result) -> tuple[str, bool]:
+def explain_local_failure(
+    members: BatchState, at: int, instance: Instance, result: Result, sizes: np.ndarray
+) -> tuple[str, bool]:
     """Why the member at this position failed, and whether it is that its hard limits cannot be met."""
     structure = members.structure
     member = members.problems[at]
@@ -49,7 +51,7 @@ def explain_local_failure(members: BatchState, at: int, instance: Instance, resu
     bounds, inequalities, equalities = firmness_of(structure.layout, member)
     imposed = np.full(len(structure.layout.contributions), _IMPOSED_FIRMNESS)
     firmness = np.concatenate([bounds, inequalities, imposed, equalities])
-    found = structure.elastic.worst_violation(instance, members.sizes[at], firmness)
+    found = structure.elastic.worst_violation(instance, sizes, firmness)
     if found is None:
         mend = kinks.explain(member, result.variables, members.sample.parameters, times)
         return f"its solve failed ({result.message}). {mend or _USUAL_MEND}", False

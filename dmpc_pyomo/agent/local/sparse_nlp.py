@@ -10,15 +10,19 @@ from dmpc_pyomo.agent.local.linearisation import Lineariser
 from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.compiler.tapes.placement import PlacedElements
 from dmpc_pyomo.optimality.pattern import Pattern
-from dmpc_pyomo.protocol.grid import Label, Runs, shifted
+from dmpc_pyomo.protocol.grid import Label, Runs
 from dmpc_pyomo.solvers.kkt import Kkt
+
+# Entries of the factors and the slopes. With fewer, making them anew costs less than the round that it saves.
+_DEAR_FACTORS = 15_000
 
 
 class SparseNlp:
     """The "rows" of a problem are its variables, inequalities, contributions and equalities, in that order."""
 
-    def __init__(self, problem: PlacedElements, layout: Layout) -> None:
+    def __init__(self, problem: PlacedElements, layout: Layout, cost_weights: slice) -> None:
         self.layout = layout
+        self.cost_weights = cost_weights  # among the data
         parts = layout.variables, layout.inequalities, layout.contributions, layout.equalities
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         self.variables, self.inequalities, self.contributions, self.equalities = map(slice, ends, ends[1:])
@@ -38,9 +42,7 @@ class SparseNlp:
         self.variable_runs = Runs(layout.variables)
         self.contribution_runs = Runs(layout.contributions)
         self.tells_size = self.pattern.tells_size
-        later = [shifted(labels, layout.points_per_sample) + start for labels, start in zip(parts, ends, strict=False)]
-        self.later_variables = later[0]
-        self.later_rows = np.concatenate(later)
+        self.keeps_factors = self.kkt.tree.factor_size + len(layout.contributions) ** 2 > _DEAR_FACTORS
 
     def on_contributions(self, values: np.ndarray) -> np.ndarray:
         """An array over all the rows, which is zero but for the contributions."""
@@ -63,8 +65,7 @@ def _partners(layout: Layout, pattern: Pattern) -> np.ndarray:
     is_balance = np.bincount(pattern.terms.labels)[pattern.terms.labels] > 1
     is_state = layout.of_kind("state")[columns]
     partners = np.full(pattern.rows.count, -1)
-    is_algebraic = layout.of_kind("algebraic")[columns]
-    for is_wanted in (is_state & is_balance, is_algebraic, is_state, layout.of_kind("interaction")[columns]):
+    for is_wanted in (is_state & is_balance, layout.of_kind("algebraic", "interaction")[columns], is_state):
         is_open = is_present & is_wanted & (partners[rows] < 0) & ~np.isin(columns, partners)
         entries = rows[is_open], columns[is_open]
         graph = sparse.csr_array((np.ones(len(entries[0])), entries), (pattern.rows.count, pattern.variable_count))

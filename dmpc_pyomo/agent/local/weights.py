@@ -7,7 +7,6 @@ import numpy as np
 from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.solvers.active_set import RIGID
 from dmpc_pyomo.solvers.kkt import KktData
-from dmpc_pyomo.solvers.reductions import all_of, any_of
 
 _LIFE = 20  # solves for which the measured curvatures are kept
 _OF_SLOPES = 0.1  # a linear cost, or a price, counts as this share of its slope over a size
@@ -17,11 +16,11 @@ _NEGLIGIBLE = 1e-12  # of the scaled step: a contribution that moves less than t
 
 def natural_weights(members: BatchState, prices: np.ndarray, typical_curvature: float) -> np.ndarray:
     """A member with no cost takes the plant's typical curvature."""
-    if any_of(members.curvature_life <= 0):
+    if (members.curvature_life <= 0).any():
         _measure_curvatures(members)
     sizes = members.nonzero_sizes
     weights = members.curvatures
-    if not all_of(weights):
+    if not weights.all():
         weights = np.where(weights > 0, weights, (typical_curvature or 1.0) / sizes**2)
     return np.maximum(weights, _OF_SLOPES * members.structure.contribution_runs.level(np.abs(prices)) / sizes)
 

@@ -18,6 +18,14 @@ _LEAST_WARM = 1e-5  # in units, for a cost near zero; with less, the steps would
 _MOST_RESTORATIONS = 3
 _OF_PENALTY = 1e-2  # the size of the cost while limits give way, which they do by about this share of their sizes
 _SHORTFALL = 10.0  # times the tolerance: a coupling that misses by more cannot be met
+_LOOKS_HARD = 0.05  # the error of a warm start
+
+WAS_HARD = "was_hard"  # in the memory, after a warm start that needed the interior-point rounds
+
+
+def looks_hard(memory: Memory, first_error: float) -> bool:
+    """Whether to spare the full steps. A forecast that slides along the horizon defeats them in sample after sample."""
+    return WAS_HARD in memory and first_error > _LOOKS_HARD
 
 
 class InteriorPointFallback:
@@ -31,9 +39,17 @@ class InteriorPointFallback:
     def solve(self, memory: Memory) -> CoordinationResult | None:
         """None if a subsystem turned out to have no plan of its own. It is frozen, and the others start again."""
         rounds = self._rounds
-        tol = self._tol
         if rounds.history and rounds.limit_reached():
             return rounds.stopped(rounds.progress())
+        ending = self.optimise(memory)
+        if ending == "solved" and memory:
+            return rounds.converged(**{WAS_HARD: np.array(1.0)})
+        return self._verdict(ending) or self._diagnose()
+
+    def optimise(self, memory: Memory) -> Ending:
+        """From the sample's start, with a search for a feasible point whenever the steps stall."""
+        rounds = self._rounds
+        tol = self._tol
         barrier = float(memory["barrier"]) if "barrier" in memory else self._warm_barrier()
         start = (barrier, min(barrier, _WARM[1])) if memory else _COLD
         rounds.forget_best()
@@ -46,7 +62,7 @@ class InteriorPointFallback:
                 ending = "limit" if ending == "limit" else "stalled"
                 break
             ending = self._run("optimise", _RESTORED)
-        return self._verdict(ending) or self._diagnose()
+        return ending
 
     def _warm_barrier(self) -> float:
         """Steep curvature makes the unit large. A barrier of that order would undo the warm start."""

@@ -1,19 +1,21 @@
 """The rounds of the "newton" and "qp" updates.
 
-Near the optimum, each subsystem solves its problem in every round, and the prices take full Newton steps. That
-needs two or three rounds. When those steps go astray, the interior-point rounds take over from the sample's start.
+Near the optimum, the prices take full Newton steps, which needs two or three rounds. When those steps go astray, the
+interior-point rounds take over from the sample's start.
 """
 
 from __future__ import annotations
 
 import contextlib
+import enum
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmpc_pyomo.coordination.plant_view import Measure, RoundReplies, SubsystemLostError
-from dmpc_pyomo.coordination.price_rounds.fallback import InteriorPointFallback
+from dmpc_pyomo.coordination.price_rounds.fallback import InteriorPointFallback, looks_hard
 from dmpc_pyomo.coordination.price_rounds.sensitivity_qp import qp_step
-from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep, slope_step, to_breakpoint
+from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep, curves_up, slope_step, to_breakpoint
 from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
 from dmpc_pyomo.protocol.messages import Solve
 
@@ -23,12 +25,61 @@ _POOR_RATE = 0.7  # of the least error so far
 _POOR_ROUNDS_ALLOWED = 3
 _RISES_ALLOWED = 1  # of a large error, in a row: one often comes with a new active set, and two with divergence
 _FAR = 0.3  # an error after a step that, from a cold start, shows the start to be a hard one
+_NEAR = 1e-3  # an error at which one slow round is more likely due to curvature than to a limit
 # With more of both, one step by the QPs costs more than the rounds that it saves, unless it finishes the solve.
 _MANY_ROWS, _MANY_CONTRIBUTIONS = 100, 1000
 _EXACT = 1e-3  # of the tolerance: an error that never shows in a result
 _ROUGH = 30.0  # times the tolerance: a relative error of the prices that does
 _NEARLY_SOLVED = 1e-2  # a local error at which the slopes are as good as at the solution
 _OF_LAST_ERROR = 1e-2  # a local error that is lost in what the next round will miss by anyway
+_ANY_ERROR = 1e3
+
+
+class _Ending(enum.Enum):
+    CONVERGED = enum.auto()
+    ASTRAY = enum.auto()
+    OUT_OF_ROUNDS = enum.auto()
+
+
+@dataclass(frozen=True)
+class _Trend:
+    """How the error has moved over the rounds so far."""
+
+    is_cold: bool
+    error: float = np.inf
+    residual: float = np.inf
+    least: float = np.inf
+    slow_rounds: int = 0
+    poor_rounds: int = 0
+    rises: int = 0
+    has_stalled: bool = False  # far from the optimum of a cold start
+    needs_qps: bool = False  # limits come and go, which slopes do not foresee
+
+    @property
+    def is_far(self) -> bool:
+        return self.is_cold and self.error > _FAR
+
+    @property
+    def has_diverged(self) -> bool:
+        return self.has_stalled or self.rises > _RISES_ALLOWED or self.poor_rounds > _POOR_ROUNDS_ALLOWED
+
+    def after(self, step: PriceStep, measure: Measure) -> _Trend:
+        error = measure.error
+        now = replace(self, error=error, residual=measure.residual, least=min(self.least, error))
+        if not step.is_full:
+            return replace(now, needs_qps=self.needs_qps or now.is_far)
+        is_slow = error > _GOOD_RATE * self.error
+        has_stalled = now.is_far and error > _POOR_RATE * self.error
+        if step.word == "qp":
+            has_stalled = has_stalled and measure.residual > _POOR_RATE * self.residual
+        return replace(
+            now,
+            slow_rounds=self.slow_rounds + is_slow,
+            poor_rounds=self.poor_rounds + (error > _POOR_RATE * self.least),
+            rises=self.rises + 1 if error > max(self.error, _FAR) else 0,
+            has_stalled=has_stalled,
+            needs_qps=self.needs_qps or now.is_far or (is_slow and (error > _NEAR or self.slow_rounds > 0)),
+        )
 
 
 class NewtonRounds:
@@ -44,75 +95,77 @@ class NewtonRounds:
     def run(self, memory: Memory) -> CoordinationResult:
         while True:
             with contextlib.suppress(SubsystemLostError):  # the others then start again without it
-                verdict = None if "barrier" in memory else self._full_steps(memory)
-                verdict = verdict or InteriorPointFallback(self._rounds, self._tol).solve(memory)
-                if verdict:
-                    return verdict
+                result = self._attempt(memory)
+                if result:
+                    return result
             if self._rounds.history and self._rounds.limit_reached():
                 return self._rounds.stopped(None)
             memory = {name: values for name, values in memory.items() if name != "barrier"}
 
-    def _full_steps(self, memory: Memory) -> CoordinationResult | None:
-        """None when they have gone astray."""
+    def _attempt(self, memory: Memory) -> CoordinationResult | None:
+        """None if a subsystem had to be frozen."""
+        if "barrier" not in memory:  # otherwise the last sample ran out of time in the interior-point rounds
+            ending, step = self._full_steps(memory)
+            if ending is _Ending.CONVERGED:
+                return self._rounds.converged()
+            if ending is _Ending.OUT_OF_ROUNDS:
+                return self._rounds.stopped({"prices": step.prices, "targets": step.targets})
+        return InteriorPointFallback(self._rounds, self._tol).solve(memory)
+
+    def _full_steps(self, memory: Memory) -> tuple[_Ending, PriceStep]:
         plant = self._plant
         rounds = self._rounds
-        tol = self._tol
-        is_cold = not memory
-        step = PriceStep("", *warm_start(plant, memory), True)
-        least = last = last_residual = np.inf
-        poor_rounds = 0
-        rises = 0
-        polishes = is_cold
-        needs_qps = plant.is_quadratic
+        step = PriceStep("", *warm_start(plant, memory), is_exact=False)
+        trend = _Trend(is_cold=not memory, needs_qps=plant.is_quadratic)
+        may_polish = trend.is_cold
+        must_step = rounds.is_refining  # the same prices would give the answer that has just failed its check
         while True:
             can_start_again = rounds.left() > _ROUNDS_TO_START_AGAIN
-            request = Solve(step.prices[plant.rows.row], step.targets, tolerance=tol, follows=step.follows)
-            if can_start_again:
-                # The general solver is slow, and cannot be stopped at a deadline. It pays only at the last sample's
-                # prices: where others defeat Newton's method, the interior-point rounds mostly follow anyway.
-                is_worth_solver = plant.is_quadratic
-                request.effort = "solver" if is_worth_solver else "newton"
-                request.inexact_tolerance = self._inexact_tolerance(last, is_cold)
-            answer = plant.ask(request, step.starts)
-            prices = step.prices
-            measure = rounds.judge(answer, prices)
-            if answer.failed:
-                return None
-            if measure.error <= tol and not answer.error:  # an unfinished solve has not checked its curvature
-                if not (
-                    polishes and can_start_again and plant.deadline is None and self._shows(answer, measure, prices)
-                ):
-                    return rounds.converged()
-                polishes = False
-            is_far = is_cold and measure.error > _FAR
-            needs_qps |= is_far
-            if step.word not in ("", "breakpoint"):
-                needs_qps |= measure.error > _GOOD_RATE * last
-                poor_rounds += measure.error > _POOR_RATE * least
-                is_hard = is_far and measure.error > _POOR_RATE * last
-                is_hard &= step.word != "qp" or measure.residual > _POOR_RATE * last_residual
-                rises = rises + 1 if measure.error > max(last, _FAR) else 0
-                if can_start_again and (is_hard or rises > _RISES_ALLOWED or poor_rounds > _POOR_ROUNDS_ALLOWED):
-                    return None
-            found = self._next_step(answer, measure, prices, needs_qps, not (is_far and can_start_again))
+            answer = plant.ask(self._request(step, trend, can_start_again), step.starts)
+            measure = rounds.judge(answer, step.prices)
+            if answer.failed or (can_start_again and not step.word and looks_hard(memory, measure.error)):
+                return _Ending.ASTRAY, step
+            # An unfinished solve has not checked its curvature.
+            if measure.error <= self._tol and not answer.error and not must_step:
+                has_time = can_start_again and plant.deadline is None
+                if has_time and not step.is_exact and not curves_up(plant, measure, step.prices):
+                    return _Ending.ASTRAY, step
+                if not (may_polish and has_time and self._shows(answer, measure, step.prices)):
+                    return _Ending.CONVERGED, step
+                may_polish = False
+            trend = trend.after(step, measure)
+            if can_start_again and step.is_full and trend.has_diverged:
+                return _Ending.ASTRAY, step
+            may_damp = not (trend.is_far and can_start_again)
+            found = self._next_step(answer, measure, step.prices, trend.needs_qps, may_damp)
             if found is None and can_start_again:
-                return None
-            step = found or self._admm_step(answer, prices)
+                return _Ending.ASTRAY, step
+            step = found or self._admm_step(answer, step.prices)
             if rounds.limit_reached():
-                return rounds.stopped({"prices": step.prices, "targets": step.targets})
+                return _Ending.OUT_OF_ROUNDS, step
             rounds.next_step(step.word)
-            last = measure.error
-            last_residual = measure.residual
-            least = min(least, measure.error)
+            must_step = False
 
-    def _inexact_tolerance(self, last_error: float, is_cold: bool) -> float:
+    def _request(self, step: PriceStep, trend: _Trend, can_start_again: bool) -> Solve:
+        request = Solve(step.prices[self._plant.rows.row], step.targets, tolerance=self._tol, follows=step.follows)
+        if can_start_again:
+            # Where Newton's method fails on a nonlinear problem, the interior-point rounds follow anyway.
+            request.effort = "solver" if self._plant.is_quadratic else "newton"
+            request.inexact_tolerance = self._inexact_tolerance(trend)
+        return request
+
+    def _inexact_tolerance(self, trend: _Trend) -> float:
         """A round that will not be the last need not solve exactly, since the next step removes local errors too."""
         plant = self._plant
         if plant.deadline or self._stops_at_breakpoints:  # any round may be acted on, or must show its active set
             return 0.0
-        if plant.is_quadratic and (is_cold or self._rounds.history):  # one local step solves it
-            return 0.0
-        return min(_NEARLY_SOLVED, _OF_LAST_ERROR * last_error) if last_error**2 > self._tol else 0.0
+        if plant.is_quadratic:  # one local step solves it
+            return 0.0 if trend.is_cold or self._rounds.history else _NEARLY_SOLVED
+        if trend.error == np.inf and not trend.is_cold:
+            return _ANY_ERROR  # at last sample's prices, a unit with a flat cost would stray far from its warm start
+        if trend.error**2 <= self._tol:
+            return _EXACT * self._tol  # this round is likely to be the last, unless a unit keeps its factors
+        return min(_NEARLY_SOLVED, _OF_LAST_ERROR * trend.error)
 
     def _shows(self, answer: RoundReplies, measure: Measure, prices: np.ndarray) -> bool:
         """Whether an error within the tolerance would show in the figures that a first solve reports."""

@@ -5,14 +5,17 @@ Each subsystem adds a dense block on the rows of its own couplings, so the syste
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dmpc_pyomo.coordination.plant_view import PlantView
 from dmpc_pyomo.protocol.messages import Slopes
 from dmpc_pyomo.solvers.ldl.analysis import front_tree
-from dmpc_pyomo.solvers.ldl.factors import factorise
+from dmpc_pyomo.solvers.ldl.factors import Ldl, factorise
 
 _ROWS_TOGETHER = 32  # of one coupling, in a front: with more, too little of the work would be left to BLAS
+_SAME_COMPLIANCE = 0.5  # relative. A compliance only keeps the system regular, so its value hardly matters.
 _UNMOVED = 1e100  # a compliance that takes a row out of the system
 
 
@@ -52,6 +55,23 @@ class _Pattern:
         return np.bincount(self._diagonal_rows, entries[self._diagonal_entries], self._count)
 
 
+class _Factors(NamedTuple):
+    """They serve again for as long as the subsystems keep their slopes."""
+
+    slopes: list[np.ndarray]
+    is_held: np.ndarray
+    compliance: np.ndarray
+    ldl: Ldl
+
+    def are_of(self, slopes: list[np.ndarray], is_held: np.ndarray, compliance: np.ndarray) -> bool:
+        return (
+            len(slopes) == len(self.slopes)
+            and all(new is old or np.array_equal(new, old) for new, old in zip(slopes, self.slopes, strict=True))
+            and np.array_equal(is_held, self.is_held)
+            and np.allclose(compliance, self.compliance, rtol=_SAME_COMPLIANCE, atol=0.0)
+        )
+
+
 class SchurSystem:
     """After a change p of the prices, the rows' totals change by `shift - times(p)`."""
 
@@ -65,7 +85,6 @@ class SchurSystem:
         if pattern is None or list(pattern.rows) != list(replies):
             pattern = plant.workspace[_Pattern] = _Pattern(plant, list(replies))
         self._pattern = pattern
-        self._entries = pattern.entries([reply.slopes for reply in replies.values()])
 
     def changes(self, price_change: np.ndarray) -> np.ndarray:
         """Those of the contributions."""
@@ -84,22 +103,37 @@ class SchurSystem:
     def times(self, price_change: np.ndarray) -> np.ndarray:
         return -self._plant.rows.total(self.response(price_change))
 
-    def solve(self, is_held: np.ndarray, compliance: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-        """The p with (matrix + compliance) p = right on the held rows. The other rows of p are 0.
+    def curves_up(self, is_held: np.ndarray, compliance: np.ndarray) -> bool:
+        """Whether the plant's cost does so in every direction that the held rows allow, or is undefined.
 
-        None if the plant's cost curves down in some direction that those rows allow. By Haynsworth's formula, it
-        curves up when this system has as many negative eigenvalues as the subsystems have such directions.
+        By Haynsworth's formula it does when this system has as many negative eigenvalues as the subsystems have
+        directions in which theirs curve down.
         """
+        return (
+            not self._negatives > 0 or self._factors(is_held, compliance).ldl.negative_eigenvalues[0] >= self._negatives
+        )
+
+    def solve(self, is_held: np.ndarray, compliance: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+        """The p with (matrix + compliance) p = right on the held rows, and 0 elsewhere. None unless it curves up."""
         if not is_held.any():
             return np.zeros(len(right)) if self._negatives == 0 else None
-        compliance = np.where(is_held, compliance, _UNMOVED)
-        right = np.where(is_held, right, 0.0)
-        scales = (np.abs(self._pattern.diagonal(self._entries)) + compliance) ** -0.5
-        factors = factorise(self._pattern.tree, np.concatenate([self._entries, compliance])[None], scales[None])
-        if factors.negative_eigenvalues[0] != self._negatives:
+        factors = self._factors(is_held, compliance)
+        if factors.ldl.negative_eigenvalues[0] != self._negatives:
             return None
-        change = is_held * factors.solve(right[None])[0]
+        right = np.where(is_held, right, 0.0)
+        change = is_held * factors.ldl.solve(right[None])[0]
         if self._negatives:  # the pivots may then have magnified round-off
-            miss = is_held * (right - self.times(change) - compliance * change)
-            change += is_held * factors.solve(miss[None])[0]
+            miss = is_held * (right - self.times(change) - factors.compliance * change)
+            change += is_held * factors.ldl.solve(miss[None])[0]
         return change if np.isfinite(change).all() else None
+
+    def _factors(self, is_held: np.ndarray, compliance: np.ndarray) -> _Factors:
+        slopes = [reply.slopes for reply in self._replies.values()]
+        compliance = np.where(is_held, compliance, _UNMOVED)
+        factors = self._plant.scratch.get(_Factors)
+        if factors is None or not factors.are_of(slopes, is_held, compliance):
+            entries = self._pattern.entries(slopes)
+            scales = (np.abs(self._pattern.diagonal(entries)) + compliance) ** -0.5
+            ldl = factorise(self._pattern.tree, np.concatenate([entries, compliance])[None], scales[None])
+            factors = self._plant.scratch[_Factors] = _Factors(slopes, is_held, compliance, ldl)
+        return factors

@@ -10,7 +10,7 @@ from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.coordination.price_rounds.schur import SchurSystem
 from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
-from dmpc_pyomo.solvers.reductions import all_of, largest, nonzero
+from dmpc_pyomo.solvers.magnitudes import largest, one_for_zero
 
 # Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The
 # first leaves the step exact. The others are for a cost that is flat or curves down, and for users that limits pin.
@@ -33,6 +33,18 @@ class PriceStep:
     follows: float = 0.0
     starts: dict[int, dict[str, np.ndarray]] | None = None  # by batch, the fields `step` and `multipliers`
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it is a step at all, and was not cut short."""
+        return self.word not in ("", "breakpoint")
+
+
+def curves_up(plant: PlantView, measure: Measure, prices: np.ndarray) -> bool:
+    """Whether a stationary point is a minimum. The proximal terms can hold the subsystems on a saddle of the plant."""
+    system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], EXACT_DAMPING)))
+    is_held = guessed_sides(prices, plant.lower, plant.upper) != 0
+    return system.curves_up(is_held, EXACT_DAMPING * one_for_zero(measure.compliance))
+
 
 def slope_step(
     plant: PlantView, answer: RoundReplies, measure: Measure, prices: np.ndarray, damps: bool
@@ -40,7 +52,7 @@ def slope_step(
     """The prices at which the linear responses meet the couplings. Unless it `damps`, only an exact step will do."""
     dampings = DAMPINGS if damps else DAMPINGS[:1]
     totals = measure.totals
-    compliance = nonzero(measure.compliance)
+    compliance = one_for_zero(measure.compliance)
     for damping in dampings:
         system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
         for give in dampings:
@@ -86,7 +98,7 @@ def _clearing(
         change += dropped
         passes = (reached - upper > SLACK * measure.sizes) - 1.0 * (lower - reached > SLACK * measure.sizes)
         revised = np.where(is_held, sides * (((prices + change) * sides >= 0) | (lower == upper)), passes)
-        if all_of(revised == sides):
+        if (revised == sides).all():
             return change
         sides = revised
     return None
