@@ -1,6 +1,7 @@
 """The built-in plants. Each is a module with a function `build` that returns a flowsheet."""
 
 __all__ = [
+    "chemical_site",
     "chillers",
     "cstr_cascade",
     "dual_rate",

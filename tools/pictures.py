@@ -23,7 +23,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PICTURES, TUTORIAL, NOTEBOOK = ROOT / "docs/pictures", ROOT / "docs/tutorial.md", ROOT / "examples/tutorial.ipynb"
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n", re.MULTILINE | re.DOTALL)
 WIDTH, COLOURS = 860, 48  # enough to read, in some 30 kB
-SETTINGS = {"steam_park": {"units": 4}, "tank_chain": {"units": 5}}  # few enough to draw each one
+# Few enough units to draw each one.
+SETTINGS = {"chemical_site": {"units": 8}, "steam_park": {"units": 4}, "tank_chain": {"units": 5}}
 
 
 def save_plot(result: Any, name: str) -> None:

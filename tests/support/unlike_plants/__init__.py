@@ -1,0 +1,1 @@
+"""Plants whose units all differ, as plain equations that Pyomo and CasADi can both read."""
