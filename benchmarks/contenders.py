@@ -5,17 +5,22 @@ from __future__ import annotations
 import importlib
 import logging
 import multiprocessing
+import os
 import resource
 import statistics
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+COST_TOLERANCE = 1e-4
+
 _Result = TypeVar("_Result")
+_paused: list[Iterator[Measured]] = []  # in each process of `side_by_side`, its loop
 
 
 @dataclass
@@ -29,6 +34,11 @@ class Measured:
     @property
     def seconds(self) -> float:
         return statistics.median(self.times)
+
+
+def use_one_thread() -> None:
+    """Holds for the processes that are started from now on."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 
 def apart(function: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -57,7 +67,7 @@ def ours(plant: str, units: int | None, steps: int, strategy: str = "price", hor
     declaring = time.perf_counter() - started
     run = dmpc.simulate(fs, steps, strategy)
     times, rounds = list(run.steps["seconds"]), list(run.steps["rounds"])
-    return Measured(times, declaring + run.build_seconds, run.cost, rounds, _peak_megabytes())
+    return Measured(times, declaring + run.build_seconds, run.cost, rounds, peak_megabytes())
 
 
 def in_turns(*cases: tuple[Any, ...], turns: int = 3, is_fresh: bool = True) -> list[Measured]:
@@ -82,6 +92,27 @@ def in_turns(*cases: tuple[Any, ...], turns: int = 3, is_fresh: bool = True) -> 
     ]
 
 
+def side_by_side(*cases: tuple[Any, ...]) -> list[Measured]:
+    """Runs each generator function on its arguments in a process of its own, and gives the last that each yielded.
+
+    They take each step in turn, so that a drift of the machine's speed reaches all alike.
+    """
+    with ExitStack() as stack:
+        spawn, found = multiprocessing.get_context("spawn"), []
+        pools = [stack.enter_context(ProcessPoolExecutor(1, spawn, _open, case)) for case in cases]
+        while all(latest := [pool.submit(_advance).result() for pool in pools]):
+            found = latest
+    return found
+
+
+def _open(function: Callable[..., Iterator[Measured]], *arguments: Any) -> None:
+    _paused.append(function(*arguments))
+
+
+def _advance() -> Measured | None:
+    return next(_paused[0], None)
+
+
 def peers(name: str, plant: str, units: int | None, steps: int) -> Measured:
     """`name` is "do_mpc" or "casadi"."""
     import equations
@@ -92,11 +123,24 @@ def peers(name: str, plant: str, units: int | None, steps: int) -> Measured:
     controller = kind(written)
     building = time.perf_counter() - started
     seconds, cost = equations.closed_loop(written, controller.move, steps)
-    return Measured(seconds, building, cost, [1] * steps, _peak_megabytes())
+    return Measured(seconds, building, cost, [1] * steps, peak_megabytes())
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts kilobytes
+
+
+def require_same_cost(name: str, measured: Measured, other: str, reference: Measured) -> None:
+    if not abs(measured.cost / reference.cost - 1) <= COST_TOLERANCE:
+        sys.exit(f"The cost of {name} differs from that of {other}, so their times cannot be compared.")
+
+
+def rounds_of(measured: Measured) -> str:
+    return f"{statistics.median(measured.rounds):g}, {max(measured.rounds)}"
+
+
+def label_of(plant: str, settings: dict[str, Any]) -> str:
+    return "`" + " ".join([plant, *(f"{key}={value}" for key, value in settings.items())]) + "`"
 
 
 def row(*cells: Any) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from contenders import apart, header, row
+from contenders import apart, header, label_of, row
 
 FIRST_SOLVES = [
     ("vehicles", {}),
@@ -28,7 +28,7 @@ def first_solves() -> None:
     for plant in FIRST_SOLVES:
         found = apart(_first_solves, *plant)
         for name, (outcome, rounds, seconds) in found.items():
-            label = _label(*plant) if name == STRATEGIES[0] else ""
+            label = label_of(*plant) if name == STRATEGIES[0] else ""
             row(label, name, outcome, rounds, f"{seconds:.2f}", f"{seconds / found['centralized'][2]:.1f}")
 
 
@@ -36,11 +36,7 @@ def closed_loops() -> None:
     header("Plant", "Strategy", "Cost", "Not converged", "First, s", "Median, s", "Worst, s", "Rounds: median, most")
     for plant in CLOSED_LOOPS:
         for name in STRATEGIES:
-            row(_label(*plant) if name == STRATEGIES[0] else "", name, *apart(_closed_loop, *plant, name))
-
-
-def _label(plant: str, settings: dict[str, Any]) -> str:
-    return "`" + " ".join([plant, *(f"{key}={value}" for key, value in settings.items())]) + "`"
+            row(label_of(*plant) if name == STRATEGIES[0] else "", name, *apart(_closed_loop, *plant, name))
 
 
 def _build(plant: str, settings: dict[str, Any]) -> Any:

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import os
-import statistics
-import sys
 
-from contenders import Measured, apart, flowsheet, header, in_turns, loop_of, ours, peers, row
+from contenders import (
+    apart,
+    flowsheet,
+    header,
+    in_turns,
+    loop_of,
+    ours,
+    peers,
+    require_same_cost,
+    rounds_of,
+    row,
+    use_one_thread,
+)
 from hard_starts import closed_loops, first_solves
+from unlike import cores, unlike
 from workers import workers
 
 # The plant, its units, and its samples.
@@ -20,11 +30,6 @@ CASES: dict[str, tuple[str, int | None, int]] = {
 SIZES = [("steam_park", 1000, 30), ("steam_park", 10_000, 14), ("tank_chain", 100, 20), ("tank_chain", 1000, 20)]
 MOST_UNITS_REPEATED = 1000  # a larger plant takes minutes, and is run once
 HORIZONS = 20, 200
-COST_TOLERANCE = 1e-4
-
-
-def rounds_of(measured: Measured) -> str:
-    return f"{statistics.median(measured.rounds):g}, {max(measured.rounds)}"
 
 
 def against_peers(names: list[str]) -> None:
@@ -45,8 +50,7 @@ def against_peers(names: list[str]) -> None:
                 rounds_of(one),
                 f"{one.cost:.6g}",
             )
-            if abs(one.cost / found["do-mpc"].cost - 1) > COST_TOLERANCE:
-                sys.exit(f"The cost of {name} differs from do-mpc's, so their times cannot be compared.")
+            require_same_cost(name, one, "do-mpc", found["do-mpc"])
             label = ""
 
 
@@ -95,19 +99,17 @@ def _resident_memory(steps: int) -> dict[int, float]:
 
 
 def main() -> None:
-    others = {one.__name__: one for one in (horizon, build, scaling, workers, endurance, first_solves, closed_loops)}
+    tables = unlike, horizon, build, scaling, workers, cores, endurance, first_solves, closed_loops
+    others = {one.__name__: one for one in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"some of {', '.join([*CASES, *others])}; default: all"
     )
-    parser.add_argument("--plain", action="store_true", help="leave Numba out, as an install without `fast` does")
     arguments = parser.parse_args()
     parts = arguments.parts or [*CASES, *others]
     if unknown := set(parts) - {*CASES, *others}:
         parser.error(f"there is no part {unknown.pop()!r}")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    if arguments.plain:
-        os.environ["NUMBA_DISABLE_JIT"] = "1"
+    use_one_thread()
     if cases := [part for part in parts if part in CASES]:
         against_peers(cases)
     for part in (part for part in parts if part in others):
