@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +41,24 @@ class Groups:
         return every
 
 
+class Indices(NamedTuple):
+    """A pattern for compiled loops. Its labels are unsigned, so that no loop has to allow for a negative index."""
+
+    jacobian: np.ndarray  # of each nonzero: its row, variable, edge and term
+    hessian: np.ndarray  # of each nonzero: its two variables
+    edges: np.ndarray  # of each edge: its constraint, its quantity, and whether it is shared
+    terms: np.ndarray  # of each term: its row and its quantity
+    quantities: np.ndarray
+    constraints: np.ndarray
+    parts: np.ndarray
+    is_coupling: np.ndarray
+    is_in_cost: np.ndarray
+    tells_size: np.ndarray
+    quantity_count: int
+    constraint_count: int
+    part_count: int
+
+
 class Pattern:
     """The nonzeros of a problem's Jacobian and Hessian, and the names that its variables and rows have.
 
@@ -74,8 +93,6 @@ class Pattern:
         self.quantities = _named(quantities)
         self.constraints = _named(constraints)
         self._hessian = hessian
-        self._is_off_diagonal = hessian[0] != hessian[1]
-        self._hessian_rows, self._hessian_columns = (Groups(side, len(quantities)) for side in hessian)
 
         # An edge joins a constraint to a quantity that it contains.
         count = max(self.quantities.count, 1)
@@ -91,10 +108,24 @@ class Pattern:
         self.term_quantities = Groups(terms % count, self.quantities.count)
         self.is_shared_edge = np.bincount(edges // count)[edges // count] > 1  # its constraint has other quantities
 
-    def hessian_times(self, hessian: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        upper = self._hessian_rows.sum(hessian * self._hessian_columns.spread(vector))
-        lower = self._hessian_columns.sum(hessian * self._is_off_diagonal * self._hessian_rows.spread(vector))
-        return upper + lower
+    @functools.cached_property
+    def indices(self) -> Indices:
+        unsigned = functools.partial(np.array, dtype=np.uint32, order="C")
+        return Indices(
+            jacobian=unsigned([self.rows.labels, self.columns.labels, self.edges.labels, self.terms.labels]),
+            hessian=unsigned(self._hessian),
+            edges=unsigned([self.edge_constraints.labels, self.edge_quantities.labels, self.is_shared_edge]),
+            terms=unsigned([self.term_rows.labels, self.term_quantities.labels]),
+            quantities=unsigned(self.quantities.labels),
+            constraints=unsigned(self.constraints.labels),
+            parts=unsigned(self.parts.labels),
+            is_coupling=np.array(self.is_coupling, dtype=bool),
+            is_in_cost=np.array(self.is_in_cost, dtype=bool),
+            tells_size=np.array(self.tells_size, dtype=bool),
+            quantity_count=self.quantities.count,
+            constraint_count=self.constraints.count,
+            part_count=int(self.parts.count),
+        )
 
     @functools.cached_property
     def parts(self) -> Groups:
