@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from dmpc_pyomo._native import native, step
+from dmpc_pyomo.solvers.ldl.lanes import LANES
 
 _HUB = 10.0  # times the root of the count of nodes, as in AMD: one with more neighbours is eliminated last
 _MOST_DELAYED = 256  # pivots that a front takes over from its children. It bounds the work on a degenerate matrix.
@@ -34,7 +35,9 @@ class FrontTree(NamedTuple):
     entry_rows: np.ndarray  # the unknown of each that is eliminated first
     entry_columns: np.ndarray
     turns: np.ndarray  # of each unknown
-    factor_size: int  # these two hold if no pivot is delayed
+    factor_size: int  # this and the rest hold if no pivot is delayed
+    padded_size: int  # of the factors, with rows of whole blocks
+    waiting_size: int  # of the remainders that wait for their parents at one time
     largest_front: int
 
 
@@ -63,6 +66,7 @@ def front_tree(entries: np.ndarray, groups: np.ndarray) -> FrontTree:
     most_delayed = np.where(front_parents < 0, 0, _MOST_DELAYED // np.maximum(child_counts[front_parents], 1))
     pivot_counts = np.bincount(front_of, minlength=len(front_parents))
     front_sizes = _indices(np.diff(fronts.indptr))
+    widths = front_sizes + -front_sizes % LANES
     return FrontTree(
         child_counts,
         most_delayed,
@@ -75,8 +79,16 @@ def front_tree(entries: np.ndarray, groups: np.ndarray) -> FrontTree:
         _compact(unknown_at[late[by_front.indices]]),
         turns,
         int(front_sizes @ pivot_counts),
+        int(widths @ pivot_counts),
+        _most_waiting(front_parents, (front_sizes - pivot_counts) * widths),
         int(front_sizes.max(initial=0)),
     )
+
+
+def _most_waiting(parents: np.ndarray, remainders: np.ndarray) -> int:
+    """Each front takes in its children's remainders, and leaves its own."""
+    taken = np.bincount(parents + 1, remainders, len(parents) + 1)[1:]
+    return int(np.cumsum(remainders - taken).max(initial=0))
 
 
 def _indices(values: np.ndarray) -> np.ndarray:
@@ -194,4 +206,4 @@ def _members(
                 fronts.append(front)
                 turns.append(turn)
                 front = parents[front]
-    return np.array(fronts), np.array(turns)
+    return np.array(fronts, np.intp), np.array(turns, np.intp)

@@ -8,8 +8,9 @@ import numpy as np
 
 from dmpc_pyomo.solvers.ldl import elimination, substitution
 from dmpc_pyomo.solvers.ldl.analysis import FrontTree
+from dmpc_pyomo.solvers.ldl.lanes import LANES
 
-_SPARE = 2.0  # times the room that the factors need if no pivot is delayed
+_SPARE = 2  # times the room that the factors need if no pivot is delayed
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Ldl:
 
     def project_inverse(self, entries: np.ndarray, values: np.ndarray, columns: int) -> np.ndarray:
         """B'A⁻¹B, for the sparse B with these values at these rows and columns."""
-        products = np.zeros((len(values), columns, columns))
+        products = np.empty((len(values), columns, columns))
         substitution.project_inverse(self.storage, entries[0], entries[1], np.ascontiguousarray(values), products)
         return products
 
@@ -38,19 +39,12 @@ def factorise(tree: FrontTree, values: np.ndarray, scales: np.ndarray) -> Ldl:
     while True:
         storage = elimination.Storage(
             fronts=np.empty((members, front_count, 5), np.intp),
-            lower=np.empty(int(spare * members * tree.factor_size)),
-            unknowns=np.empty(int(spare * members * len(tree.unknowns)), np.uint32),
+            lower=np.empty(spare * members * tree.padded_size + LANES),
+            unknowns=np.empty(spare * members * len(tree.unknowns), np.uint32),
             inverse=np.empty((members, count, 2)),
             partners=np.empty((members, count), np.uint32),
             scales=scales,
         )
-        size = min(int(spare * tree.largest_front), count)
-        work = elimination.Workspace(
-            matrix=np.empty((size, size)),
-            place=np.empty(count, np.uint32),
-            waiting=np.empty(front_count, np.intp),
-            remainders=np.empty(int(spare * tree.factor_size) + size * size),
-        )
-        if elimination.factorise(tree, values, storage, work, negatives):
+        if elimination.factorise(tree, values, storage, spare, negatives):
             return Ldl(storage, negatives)
         spare *= 2
