@@ -29,7 +29,8 @@ def confine(members: BatchState, request: Confine) -> Integers:
         members.limits = lower, upper = limits[0].copy(), limits[1].copy()
         lower[:, integers] = request.lower
         upper[:, integers] = request.upper
-        members.iterate = replace(members.iterate, variables=members.within_hard_bounds(members.iterate.variables))
+        variables = members.problems_now().within_hard_bounds(members.iterate.variables)
+        members.iterate = members.iterate._replace(variables=variables)
     freedom = len(layout.variables) - len(layout.equalities) - len(integers)
     is_slack = members.structure.is_slack.copy()
     is_slack[integers] = False

@@ -27,7 +27,6 @@ from typing import Literal, Protocol
 import numpy as np
 
 Goal = Literal["optimise", "restore", "blame"]
-EXACT_DAMPING = 1e-6  # of the proximal weights: it keeps the slopes finite, and leaves a step as good as exact
 
 
 class Mode:

@@ -13,6 +13,7 @@ eigenvalue a row, and one more for each direction in which the cost curves down.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,14 +76,6 @@ class Kkt:
         np.minimum.at(first_turns, output, self.tree.turns[self.column[self.output_entries]])
         self.output_ranks = np.argsort(np.argsort(first_turns))
         self.output_places = np.array([self.column[self.output_entries], self.output_ranks[output]])
-        self._load_kernels()
-
-    def _load_kernels(self) -> None:
-        """Now, and not in the first sample, which may have a deadline."""
-        nobody = np.empty((0, self.variable_count + self.row_count))
-        factors = self.factorise(KktData(nobody, nobody, nobody, nobody))
-        factors.solve(nobody, nobody, nobody)
-        factors.ldl.project_inverse(self.output_places, nobody, 0)
 
     def factorise(self, data: KktData) -> KktFactors:
         diagonal = np.empty(data.weights.shape)
@@ -100,6 +93,17 @@ class Kkt:
         """Each member's d'Hd."""
         first, second = self.hessian_entries
         return (hessian * step[:, first] * step[:, second]) @ np.where(first == second, 1.0, 2.0)
+
+
+@functools.cache
+def load() -> None:
+    """Compile the loops or load them now, and not in the first sample, which may have a deadline."""
+    entry = np.zeros((2, 1), dtype=np.intp)
+    one = np.ones((1, 1))
+    two = np.ones((1, 2))
+    factors = Kkt((1, 1), entry, entry, outputs=slice(0, 1)).factorise(KktData(one, one, two, two))
+    factors.solve(one, two, two)
+    factors.slopes()
 
 
 @dataclass(frozen=True, eq=False)

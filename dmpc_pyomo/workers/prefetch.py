@@ -7,12 +7,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Check, Differentiate, ReadPlans, Reply, Request, Response, Solve
+from dmpc_pyomo.protocol.messages import Check, Differentiate, ReadPlans, Reply, Request, Response, Solve
 
 Foreseen = dict[int, list[tuple[Request, Reply]]]  # by batch
 
 
-def likely_next(requests: dict[int, Request], replies: dict[int, Reply]) -> dict[int, list[Request]]:
+def usual_damping(requests: dict[int, Request], so_far: float) -> float:
+    """The least that has been asked for with slopes outside the interior-point rounds, or else 0."""
+    request = next(iter(requests.values()), None)
+    if not isinstance(request, Differentiate) or request.barrier or request.as_qp:
+        return so_far
+    return min(request.damping, so_far or np.inf)
+
+
+def likely_next(requests: dict[int, Request], replies: dict[int, Reply], damping: float) -> dict[int, list[Request]]:
     """A round that was left unfinished is followed by a request for slopes, and any other may be the last."""
     is_unfinished = any(isinstance(reply, Response) and reply.error for reply in replies.values())
     likely: dict[int, list[Request]] = {}
@@ -20,7 +28,7 @@ def likely_next(requests: dict[int, Request], replies: dict[int, Reply]) -> dict
         if not isinstance(request, Solve):
             continue
         if is_unfinished:
-            likely[batch] = [Differentiate(request.prices, EXACT_DAMPING)]
+            likely[batch] = [Differentiate(request.prices, damping)] if damping else []
             continue
         likely[batch] = [ReadPlans(round=request.round)]
         if request.follows or request.step is not None:  # after a Newton step

@@ -11,7 +11,7 @@ from dmpc_pyomo.agent.local.batch_state import OwnerData
 from dmpc_pyomo.protocol.messages import Reply, Request
 from dmpc_pyomo.solvers.nlp.problem import Backend
 from dmpc_pyomo.solvers.quiet import quiet_numerics
-from dmpc_pyomo.workers.prefetch import Foreseen, likely_next
+from dmpc_pyomo.workers.prefetch import Foreseen, likely_next, usual_damping
 
 
 class Worker:
@@ -24,6 +24,7 @@ class Worker:
     def start(self, backend: Backend, times: list[float], sizes: dict[str, int]) -> None:
         self._host = Host(backend, times)
         self._sizes = sizes
+        self._damping = 0.0
 
     def adopt(self, batches: dict[int, Any], places: dict[str, np.ndarray]) -> dict[int, bool]:
         self._places = places
@@ -37,7 +38,8 @@ class Worker:
                 setattr(sample, name, whole)
             self._host.load(sample)
         replies = self._host.answer(requests)
-        likely = likely_next(requests, replies)
+        self._damping = usual_damping(requests, self._damping)
+        likely = likely_next(requests, replies, self._damping)
         foreseen = {
             batch: [(request, self._host.answer({batch: request})[batch]) for request in own]
             for batch, own in likely.items()

@@ -320,3 +320,15 @@ def test_a_soft_limit_that_cannot_hold_gives_way_as_little_as_it_can():
     run = dmpc.simulate(heated_room(1e3, 2, most=1500), 4)
     assert set(run.steps["status"]) == {"converged"}
     assert run.trajectories["room.heat"].dropna().to_numpy() == pytest.approx(1500)
+
+
+@pytest.mark.parametrize("strategy", ["price", "centralized"])
+def test_a_pump_that_is_off_at_a_maximum_of_its_cost_is_not_left_there(strategy):
+    fs = dmpc.Flowsheet()
+    fs.pump = dmpc.Subsystem(range(2))
+    for b in fs.pump.values():
+        b.flow = dmpc.Input(initial=0, bounds=(0, 2))
+        b.cost = dmpc.Cost(expr=0.1 * b.flow**4 - 0.2 * b.flow**2)
+    fs.main = dmpc.SharedResource(uses=[b.flow for b in fs.pump.values()], capacity=5)
+    assert dmpc.solve(fs, strategy).converged
+    assert [b.flow.value for b in fs.pump.values()] == pytest.approx([1, 1], abs=1e-5)

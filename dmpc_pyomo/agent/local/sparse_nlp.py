@@ -9,9 +9,10 @@ from dmpc_pyomo._matching import match
 from dmpc_pyomo.agent.local.linearisation import Lineariser
 from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.compiler.tapes.placement import PlacedElements
+from dmpc_pyomo.optimality import check
 from dmpc_pyomo.optimality.pattern import Pattern
 from dmpc_pyomo.protocol.grid import Label, Runs
-from dmpc_pyomo.solvers.kkt import Kkt
+from dmpc_pyomo.solvers import kkt
 
 # Entries of the factors and the slopes. With fewer, making them anew costs less than the round that it saves.
 _DEAR_FACTORS = 15_000
@@ -29,8 +30,10 @@ class SparseNlp:
         self.row_count = ends[-1]
         self.linearise = Lineariser(problem, layout)
         self.pattern = self.linearise.pattern
+        check.load(self.pattern)
+        kkt.load()
         derivatives = self.linearise.derivatives
-        self.kkt = Kkt(
+        self.kkt = kkt.Kkt(
             (problem.row_count, problem.variable_count),
             derivatives.hessian_entries,
             derivatives.jacobian_entries,

@@ -19,7 +19,6 @@ from dmpc_pyomo.language.checks.traps import Trap, warn
 from dmpc_pyomo.language.index.couplings import limit_series
 from dmpc_pyomo.language.index.equations import moving_rows
 from dmpc_pyomo.language.index.model_index import ModelIndex, Unit
-from dmpc_pyomo.solvers.reductions import all_of
 
 _CAUSES = {
     "k": (
@@ -85,7 +84,7 @@ def _variations(formulation: Formulation) -> Iterator[Variation]:
         numbers = np.concatenate(
             [bound_tape.constants, problem.parameters[bound_tape.parameters], local.lower, local.upper]
         )
-        if not any(len(firsts) == len(numbers) and all_of(numbers[firsts] == numbers) for firsts in known):
+        if not any(len(firsts) == len(numbers) and (numbers[firsts] == numbers).all() for firsts in known):
             own = [replace(one, unit=unit) for one in _in_unit(formulation, unit)]
             yield from own
             if not own:

@@ -8,13 +8,16 @@ import numpy as np
 
 from dmpc_pyomo.coordination.plant_view import Measure, PlantView, RoundReplies
 from dmpc_pyomo.coordination.price_rounds.schur import SchurSystem
-from dmpc_pyomo.protocol.messages import EXACT_DAMPING, Aim, Differentiate
+from dmpc_pyomo.protocol.messages import Aim, Differentiate
 from dmpc_pyomo.solvers.active_set import SLACK, guessed_sides
 from dmpc_pyomo.solvers.magnitudes import largest, one_for_zero
 
-# Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The
-# first leaves the step exact. The others are for a cost that is flat or curves down, and for users that limits pin.
-DAMPINGS = (EXACT_DAMPING, 1e-2, 1.0)
+# Shares of the proximal weights that stay in the slopes, and of the compliance that is added to the rows. The least
+# keeps the slopes finite, and leaves a step as good as exact. The others are for a cost that is flat or curves down,
+# and for users that limits pin.
+_LEAST_FOR_QUADRATIC = 1e-8  # one step must then solve the problem
+_LEAST_DAMPING = 1e-6  # with less, the round-off of a flat unit's slopes would keep the error above 1e-7
+_DAMPINGS = (1e-2, 1.0)
 _LONGEST = 10.0  # in sizes: a longer step shows that the system is singular
 _LONGEST_PRICE = 1e3  # the same for prices, whose sizes come from the proximal weights and are rougher
 _MOST_GUESSES = 10  # at which resources are at their limits
@@ -39,18 +42,24 @@ class PriceStep:
         return self.word not in ("", "breakpoint")
 
 
+def _least_damping(plant: PlantView) -> float:
+    return _LEAST_FOR_QUADRATIC if plant.is_quadratic else _LEAST_DAMPING
+
+
 def curves_up(plant: PlantView, measure: Measure, prices: np.ndarray) -> bool:
     """Whether a stationary point is a minimum. The proximal terms can hold the subsystems on a saddle of the plant."""
-    system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], EXACT_DAMPING)))
+    damping = _least_damping(plant)
+    system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping)))
     is_held = guessed_sides(prices, plant.lower, plant.upper) != 0
-    return system.curves_up(is_held, EXACT_DAMPING * one_for_zero(measure.compliance))
+    return system.curves_up(is_held, damping * one_for_zero(measure.compliance))
 
 
 def slope_step(
     plant: PlantView, answer: RoundReplies, measure: Measure, prices: np.ndarray, damps: bool
 ) -> PriceStep | None:
     """The prices at which the linear responses meet the couplings. Unless it `damps`, only an exact step will do."""
-    dampings = DAMPINGS if damps else DAMPINGS[:1]
+    least = _least_damping(plant)
+    dampings = (least, *_DAMPINGS) if damps else (least,)
     totals = measure.totals
     compliance = one_for_zero(measure.compliance)
     for damping in dampings:
@@ -62,8 +71,8 @@ def slope_step(
             change = None
         if change is not None:
             moves = system.changes(change)
-            if damping == DAMPINGS[-1] or largest(moves / measure.sizes[plant.rows.row]) <= _LONGEST:
-                is_exact = damping == give == DAMPINGS[0]
+            if damping == _DAMPINGS[-1] or largest(moves / measure.sizes[plant.rows.row]) <= _LONGEST:
+                is_exact = damping == give == least
                 if is_exact and plant.is_quadratic:
                     moves = _refined(plant, system, totals, moves, give * compliance)
                 return PriceStep("newton", prices + change, answer.contributions + moves, is_exact, follows=1.0)

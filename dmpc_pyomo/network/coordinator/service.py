@@ -18,6 +18,7 @@ from dmpc_pyomo.network.coordinator.joined_plant import JoinedPlant, label, stru
 from dmpc_pyomo.network.coordinator.scheduler import GatheredSample, RoundScheduler
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.protocol.status import Cause, Status, Trouble, reason_of, status_of
+from dmpc_pyomo.solvers import kkt
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 
@@ -39,6 +40,7 @@ class CoordinatorService:
     _coordinator: Coordinator
 
     def __init__(self, scheduler: RoundScheduler, strategy: Strategy, clock: Callable[[], float]) -> None:
+        kkt.load()
         self._scheduler = scheduler
         self._strategy = strategy
         self._clock = clock
