@@ -85,9 +85,9 @@ class Kkt:
         return KktFactors(self, data, diagonal, factorise(self.tree, values, scales))
 
     def transposed_times(self, jacobian: Array, multipliers: Array) -> Array:
-        products = np.zeros((len(jacobian), self.variable_count))
-        np.add.at(products, (slice(None), self.column), jacobian * multipliers[:, self.row])
-        return products
+        products = np.zeros((self.variable_count, len(jacobian)))
+        np.add.at(products, self.column, (jacobian * multipliers[:, self.row]).T)
+        return np.ascontiguousarray(products.T)
 
     def curvature(self, hessian: Array, step: Array) -> Array:
         """Each member's d'Hd."""

@@ -38,7 +38,7 @@ def local_elements(bound_tapes: Sequence[BoundTape]) -> list[Elements]:
     like = bound_tapes[0]
     outputs = dict(like.tape.outputs)
     of_cost = len(like.parameters) + len(like.constants)
-    rows = []
+    rows: list[Term] = []
     for kind in ROW_KINDS:
         factors = (of_cost + 1,) if kind == "contributions" else ()
         rows += [Term(row, node, factors) for row, node in enumerate(outputs[kind], len(rows))]
@@ -53,7 +53,7 @@ def placed(parts: Iterable[tuple[list[Elements], Places]]) -> list[Elements]:
     for elements, places in parts:
         for one in elements:
             pairs = zip(places, (one.variables, one.rows, one.data), strict=True)
-            by_shape.setdefault(one.shape, []).append([np.hstack(new[:, old]) for new, old in pairs])
+            by_shape.setdefault(one.shape, []).append([np.concatenate(new[:, old], axis=1) for new, old in pairs])
     found = []
     for shape, copies in by_shape.items():
         variables, rows, data = map(np.hstack, zip(*copies, strict=True))

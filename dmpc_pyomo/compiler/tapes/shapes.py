@@ -60,7 +60,7 @@ def differentiated(tape: Tape, variable_count: int, data_count: int) -> Shape:
 def _code(inputs: Any, outputs: Any) -> Code:
     function = simplified([inputs], [outputs])
     instructions = []
-    numbers = []
+    numbers: list[float] = []
     for at in range(function.n_instructions()):
         operation = _OPERATIONS[function.instruction_id(at)]
         result = function.instruction_output(at)[-1]
