@@ -9,7 +9,7 @@ import numpy as np
 from dmpc_pyomo.compiler.local_builder import Softening
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.chain import copies_of
-from dmpc_pyomo.compiler.sizes.probe import ProbeSlopes, SizeProbe
+from dmpc_pyomo.compiler.sizes.probe import SizeProbe
 
 # A linear penalty is exact once it exceeds the constraint's multiplier, which is about the change of cost
 # over the change of the constraint. This is the margin on that estimate.
@@ -58,7 +58,7 @@ class Penalties:
             local.scale[softening.family] = size
             parameters[softening.linear] = softening.declared
             parameters[softening.quadratic] = 0.0
-        cost_sizes = self._cost_sizes(slopes)
+        cost_sizes = self._cost_sizes(slopes.gradient, slopes.curvature)
         self._declared_cost_sizes = np.where(cost_sizes > 0, cost_sizes, 1.0)
         self._write(parameters, self._declared_cost_sizes)
 
@@ -68,7 +68,7 @@ class Penalties:
             return
         values = self._guesses.copy()
         values[self._kinds == "state"] = parameters[self._slots.states]
-        growth = self._cost_sizes(self._probe.slopes(values, parameters)) / self._declared_cost_sizes
+        growth = self._cost_sizes(*self._probe.cost_slopes(values, parameters)) / self._declared_cost_sizes
         powers = np.floor(np.log(np.maximum(growth, 1.0)) / np.log(_STEP))
         self._write(parameters, self._declared_cost_sizes * _STEP**powers)
 
@@ -104,11 +104,11 @@ class Penalties:
             largest_pull = max(largest_pull, solution.inequality_multipliers[softening.rows].max(initial=0.0) / penalty)
         return SlackUse(violations, largest_pull)
 
-    def _cost_sizes(self, slopes: ProbeSlopes) -> np.ndarray:
+    def _cost_sizes(self, gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """For each softening, the most that the cost changes when a variable that bears on it moves by its size."""
         parts = self._probe.parts
         sizes = self._sizes
-        changes = np.abs(slopes.gradient) * sizes + _NUDGE / 2 * np.abs(slopes.curvature) * sizes**2
+        changes = np.abs(gradient) * sizes + _NUDGE / 2 * np.abs(curvature) * sizes**2
         return parts.spread(parts.largest(changes))[self._slacks]
 
     def _write(self, parameters: np.ndarray, cost_sizes: np.ndarray) -> None:

@@ -10,6 +10,8 @@ from dmpc_pyomo.compiler.tapes.tape import Tape, operands
 from dmpc_pyomo.compiler.tapes.to_casadi import Compiled, pick
 from dmpc_pyomo.solvers.buffered import Buffered, Mapped
 
+_DATA, _STATES, _OTHERS = range(3)  # what an expression depends on, at most
+
 
 class RowLimits:
     def __init__(self, problem: Problem) -> None:
@@ -61,21 +63,24 @@ def _columns(vector: ca.MX, positions: np.ndarray) -> ca.MX:
 
 
 def _parts_in_states_alone(local: LocalProblem) -> Tape:
-    """The largest subexpressions of the first sample that depend on no other variable."""
+    """The largest subexpressions at the ends of the first sample that depend on no other variable."""
     layout = local.layout
     tape = local.bound_tape.tape
-    is_state = [
-        layout.kinds[name] == "state" and (at or 0) <= layout.points_per_sample for name, at in layout.variables
+    ends = None, 0, layout.points_per_sample
+    of_variables = [
+        _STATES if layout.kinds[name] == "state" and at in ends else _OTHERS for name, at in layout.variables
     ]
-    is_known: list[bool] = []
-    varies: list[bool] = []
+    depends_on: list[int] = []
     parts: list[int] = []
     for node in tape.nodes:
         own = operands(node)
-        is_known.append(is_state[node[1]] if node[0] == "z" else all(is_known[one] for one in own))
-        varies.append(node[0] == "z" or any(varies[one] for one in own))
+        most = of_variables[node[1]] if node[0] == "z" else _DATA
+        for one in own:
+            if depends_on[one] > most:
+                most = depends_on[one]
+        depends_on.append(most)
         # A branch may be undefined where it is not chosen.
-        if not is_known[-1] and node[0] != "if":
+        if most == _OTHERS and node[0] != "if":
             parts += own
     parts += [node for _, nodes in tape.outputs for node in nodes]
-    return Tape(tape.nodes, (("parts", tuple(n for n in dict.fromkeys(parts) if is_known[n] and varies[n])),))
+    return Tape(tape.nodes, (("parts", tuple(dict.fromkeys(one for one in parts if depends_on[one] == _STATES))),))

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from dmpc_pyomo.compiler.names import by_coupling
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
-from dmpc_pyomo.compiler.tapes.tape import COMPARISONS, Algebra, BoundTape, Tape, operands, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import COMPARISONS, Algebra, BoundTape, Tape, excerpt, operands, replay
 from dmpc_pyomo.protocol.grid import Label
 
 _RESERVED = ("couplings", "contribution", "price", "target", "weight", "objective")
@@ -69,7 +69,7 @@ def _settled(bound_tape: BoundTape, parameters: np.ndarray, is_number: list[bool
     for at, (left, right) in zip(choices, sides, strict=True):
         _, comparison, _, _, then, otherwise = nodes[at]
         nodes[at] = "add", then if COMPARISONS[comparison](left, right) else otherwise
-    return pruned(Tape(tuple(nodes), bound_tape.tape.outputs))
+    return excerpt(Tape(tuple(nodes), bound_tape.tape.outputs))
 
 
 def attach(block: Any, name: str, component: Any) -> Any:

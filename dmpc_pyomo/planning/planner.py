@@ -267,7 +267,7 @@ def resting_plan(problem: Problem) -> Plan:
     contributions = np.zeros(len(problem.couplings.row))
     for group in alike(problem.subsystems):
         guesses = np.array([local.guess for local in group])
-        outputs = evaluate([local.bound_tape for local in group], guesses, problem.parameters)
+        outputs = evaluate([local.bound_tape for local in group], guesses, problem.parameters, only="contributions")
         contributions[np.array([local.contributions for local in group])] = outputs["contributions"]
     inputs = np.repeat(problem.parameters[problem.slots.last_inputs, None], problem.horizon, axis=1)
     return Plan(inputs, problem.parameters[problem.slots.states], contributions, 0.0)

@@ -20,7 +20,7 @@ from dmpc_pyomo.language.guards.accepted import FUNCTIONS
 from dmpc_pyomo.owner.central import CentralProblem
 from dmpc_pyomo.owner.one_unit import WholePlantElements
 
-FORMULAS = {name: lambda x, y, p, f=getattr(pyo, name, abs): f(x * y) for name in FUNCTIONS} | {
+FORMULAS = {name: lambda x, y, p, name=name: getattr(pyo, name, abs)(x * y) for name in FUNCTIONS} | {
     "acosh": lambda x, y, p: pyo.acosh(1 + x * y),
     "near one": lambda x, y, p: pyo.log(1 + x) * (pyo.exp(y) - 1),
     "distance": lambda x, y, p: pyo.sqrt(x**2 + y**2) + pyo.sqrt(x * x),

@@ -1,4 +1,4 @@
-"""Running a strategy beside Ipopt on the whole plant, which shares no code with the engine, on the same measurements."""
+"""Running a strategy beside Ipopt, which shares no code with the engine, on the same measurements."""
 
 import numpy as np
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.problem import LocalProblem
-from dmpc_pyomo.compiler.tapes.tape import NUMPY, BoundTape, Tape, incidence, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import NUMPY, BoundTape, Tape, excerpt, incidence, pruned, replay
 from dmpc_pyomo.protocol.grid import when
 
 _WORDS = {"abs": "an abs", "max": "a maximum or a Table's corner", "min": "a minimum", "if": "an Expr_if"}
@@ -19,7 +19,7 @@ _NUDGE = 1e-3  # of a variable's size: a kink that so small a step would cross i
 def values_of(bound_tape: BoundTape, nodes: Sequence[int], points: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """The values of some nodes of a bound tape: a row for each row of variables in `points`."""
     points = np.atleast_2d(points)
-    tape = pruned(Tape(bound_tape.tape.nodes, (("nodes", tuple(nodes)),)))
+    tape = excerpt(Tape(bound_tape.tape.nodes, (("nodes", tuple(nodes)),)))
     with np.errstate(all="ignore"):
         algebra = replace(NUMPY, dot=None)
         values = replay(tape, points.T, parameters[bound_tape.parameters], bound_tape.constants, algebra)["nodes"]

@@ -7,20 +7,18 @@ tell how large things are, and it takes a small part of the time that the whole 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem, alike
-from dmpc_pyomo.compiler.tapes.tape import Tape
-from dmpc_pyomo.compiler.tapes.to_casadi import Compiled, pick
+from dmpc_pyomo.compiler.tapes.derivatives import Derivatives, Values
+from dmpc_pyomo.compiler.tapes.placement import ROW_KINDS, PlacedElements, batch_elements
+from dmpc_pyomo.compiler.tapes.tape import MemberData, Tape
 from dmpc_pyomo.optimality.pattern import Groups, connected
 from dmpc_pyomo.protocol.grid import Label, Runs
-from dmpc_pyomo.solvers.buffered import Mapped, column
 
-_KINDS = ("equalities", "inequalities", "contributions")
 _ROUND_OFF = 1e-9  # of a row's terms: what is left of a constant that is zero
 
 
@@ -76,17 +74,22 @@ class SizeProbe:
         return values
 
     def slopes(self, values: np.ndarray, parameters: np.ndarray) -> ProbeSlopes:
-        gradient, curvature = np.zeros((2, self.count))
         entries = []
         constants = []
         for batch in self._batches:
-            found = batch.function(values[batch.quantities], batch.compiled.data_for(parameters))
-            jacobian, constant, terms, *of_cost = (np.where(np.isfinite(one), one, 0.0) for one in found)
+            jacobian, constant, terms = map(_defined, batch.row_slopes(values, parameters))
             entries.append(np.abs(jacobian).ravel())
             constants.append(np.where(np.abs(constant) > _ROUND_OFF * terms, np.abs(constant), 0.0).ravel())
-            gradient[batch.quantities], curvature[batch.quantities] = of_cost
         of_edges = self._edges.largest(np.concatenate(entries))
-        return ProbeSlopes(of_edges, self._constants.largest(np.concatenate(constants)), gradient, curvature)
+        of_rows = self._constants.largest(np.concatenate(constants))
+        return ProbeSlopes(of_edges, of_rows, *self.cost_slopes(values, parameters))
+
+    def cost_slopes(self, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature alone."""
+        gradient, curvature = np.zeros((2, self.count))
+        for batch in self._batches:
+            gradient[batch.quantities], curvature[batch.quantities] = batch.cost_slopes(values, parameters)
+        return _defined(gradient), _defined(curvature)
 
     @functools.cached_property
     def parts(self) -> Groups:
@@ -106,38 +109,79 @@ class _Batch:
         self, members: list[LocalProblem], quantities: np.ndarray, coupling_of: np.ndarray, first_row: int
     ) -> None:
         layout = members[0].layout
-        tape = members[0].bound_tape.tape
         self.members = members
         self.quantities = quantities
         runs = Runs(layout.variables)
         self.firsts = runs.starts
-        rows = {kind: _rows(getattr(layout, kind)) for kind in _KINDS}
-        kept = {kind: _first_and_last(getattr(layout, kind), rows[kind], layout.points_per_sample) for kind in _KINDS}
-        equations, inequalities = (int(rows[kind].max(initial=-1)) + 1 for kind in _KINDS[:2])
+        self._variables = Groups(runs.name, quantities.shape[1])
+        rows = {kind: _rows(getattr(layout, kind)) for kind in ROW_KINDS}
+        kept = {
+            kind: _first_and_last(getattr(layout, kind), rows[kind], layout.points_per_sample) for kind in ROW_KINDS
+        }
+        equations, inequalities = (int(rows[kind].max(initial=-1)) + 1 for kind in ("equalities", "inequalities"))
         self.is_equation = np.arange(equations + inequalities) < equations
         self.row_of_inequality = equations + rows["inequalities"]
         count = len(self.is_equation)
         self.own_rows = first_row + np.arange(len(members) * count).reshape(len(members), count)
-        own = np.concatenate([rows["equalities"][kept["equalities"]], self.row_of_inequality[kept["inequalities"]]])
-        self.rows = np.hstack([self.own_rows[:, own], coupling_of[:, kept["contributions"]]])
+        in_plant = {
+            "inequalities": self.own_rows[:, self.row_of_inequality],
+            "contributions": coupling_of,
+            "equalities": self.own_rows[:, rows["equalities"]],
+        }
+        self.rows = np.hstack([in_plant[kind][:, kept[kind]] for kind in ROW_KINDS])
 
-        nodes = dict(tape.outputs)
-        outputs = ("rows", tuple(nodes[kind][at] for kind in _KINDS for at in kept[kind])), ("cost", nodes["cost"])
-        self.compiled = Compiled([local.bound_tape for local in members], Tape(tape.nodes, outputs))
-        values = ca.SX.sym("values", quantities.shape[1])
-        data = self.compiled.data
-        results, cost = self.compiled.function(pick(values, runs.name), data)
-        results = column([results]) if results.numel() else ca.SX(0, 1)
-        jacobian = ca.jacobian(results, values)
-        hessian, gradient = ca.hessian(cost, values)
-        constants = results - ca.mtimes(jacobian, values)
-        terms = ca.mtimes(ca.fabs(jacobian), ca.fabs(values))
-        self.function = Mapped(
-            [values, data], [jacobian, *map(ca.densify, (constants, terms, gradient, ca.diag(hessian)))]
-        )
-        row, quantity = jacobian.sparsity().get_triplet()
-        self.entries = np.array([self.rows[:, row].ravel(), quantities[:, quantity].ravel()])
-        self.in_cost = np.array([quantities[:, side].ravel() for side in hessian.sparsity().get_triplet()])
+        self._data = MemberData([local.bound_tape for local in members])
+        # Apart, since a row whose curvature is infinite would spoil that of the cost.
+        of_rows = _elements(members, kept)
+        self._values = Values(of_rows)
+        self._of_rows = Derivatives(of_rows)
+        self._of_cost = Derivatives(_elements(members, {"cost": [0]}))
+
+        width = quantities.shape[1]
+        row, variable = self._of_rows.jacobian_entries
+        edges, edge_of_entry = np.unique(row * width + runs.name[variable], return_inverse=True)
+        edge_row, self._edge_quantity = np.divmod(edges, width)
+        self._by_edge = Groups(edge_of_entry, len(edges))
+        self._by_row = Groups(edge_row, of_rows.row_count)
+        first, second = self._of_cost.hessian_entries
+        self._within_quantity = np.flatnonzero(runs.name[first] == runs.name[second])
+        self._triangles = np.where(first == second, 1.0, 2.0)[self._within_quantity]
+        self._curvatures = Groups(runs.name[first[self._within_quantity]], width)
+        self.entries = np.array([self.rows[:, edge_row].ravel(), quantities[:, self._edge_quantity].ravel()])
+        pairs = np.unique(runs.name[self._of_cost.hessian_entries], axis=1)
+        self.in_cost = np.array([quantities[:, side].ravel() for side in pairs])
+
+    @np.errstate(all="ignore")
+    def row_slopes(self, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those on the edges, each row's constant, and the sum of the magnitudes of its other terms."""
+        variables, data = self._arguments(values, parameters)
+        rows = self._values(variables, data)[:, :-1]
+        jacobian = self._by_edge.sum(self._of_rows(variables, np.zeros_like(rows), data)[1])
+        terms = jacobian * values[self.quantities[:, self._edge_quantity]]
+        return jacobian, rows - self._by_row.sum(terms), self._by_row.sum(np.abs(terms))
+
+    @np.errstate(all="ignore")
+    def cost_slopes(self, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variables, data = self._arguments(values, parameters)
+        gradient, _, hessian = self._of_cost(variables, np.empty((len(data), 0)), data)
+        return self._variables.sum(gradient), self._curvatures.sum(hessian[:, self._within_quantity] * self._triangles)
+
+    def _arguments(self, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cost_weights = np.ones(len(self.members))
+        data = np.column_stack([self._data.data_for(parameters), cost_weights])
+        return self._variables.spread(values[self.quantities]), data
+
+
+def _defined(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _elements(members: list[LocalProblem], kept: Mapping[str, Iterable[int]]) -> PlacedElements:
+    """Those of the kept entries of each output."""
+    tape = members[0].bound_tape.tape
+    outputs = tuple((name, tuple(nodes[at] for at in kept.get(name, ()))) for name, nodes in tape.outputs)
+    part = Tape(tape.nodes, outputs)
+    return batch_elements([replace(local.bound_tape, tape=part) for local in members])
 
 
 def _rows(labels: Sequence[Label]) -> np.ndarray:

@@ -42,9 +42,9 @@ def local_elements(bound_tapes: Sequence[BoundTape]) -> list[Elements]:
     for kind in ROW_KINDS:
         factors = (of_cost + 1,) if kind == "contributions" else ()
         rows += [Term(row, node, factors) for row, node in enumerate(outputs[kind], len(rows))]
-    cost = Term(len(rows), outputs["cost"][0], (of_cost,))
+    costs = [Term(len(rows), node, (of_cost,)) for node in outputs["cost"]]
     finder = ElementFinder(like.tape, len(like.parameters), np.array([one.constants for one in bound_tapes]))
-    return finder.elements(rows, [cost])
+    return finder.elements(rows, costs)
 
 
 def placed(parts: Iterable[tuple[list[Elements], Places]]) -> list[Elements]:

@@ -12,6 +12,7 @@ import numpy as np
 LONG_SUM = 16  # terms, from which a weighted sum is quicker as one operation on vectors
 COMPARISONS = {"<=": operator.le, "<": operator.lt, "==": operator.eq}
 _ARITHMETIC = {"mul": operator.mul, "div": operator.truediv, "sub": operator.sub, "pow": operator.pow}
+_NO_VARIABLES: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -119,16 +120,27 @@ def _extreme(kind: str, values: list[Any], algebra: Algebra) -> Any:
     return algebra.choose(second <= first if kind == "max" else first <= second, first, second)
 
 
-def evaluate(bound_tapes: Sequence[BoundTape], variables: np.ndarray, parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """The outputs of bound tapes that share a tape: a row a bound tape, from a row of variables each."""
+def evaluate(
+    bound_tapes: Sequence[BoundTape], variables: np.ndarray, parameters: np.ndarray, only: str | None = None
+) -> dict[str, np.ndarray]:
+    """The outputs of bound tapes that share a tape, or `only` one: a row a bound tape, from a row of variables each."""
+    tape = bound_tapes[0].tape
+    if only:
+        tape = excerpt(Tape(tape.nodes, ((only, dict(tape.outputs)[only]),)))
     own = np.array([parameters[bound_tape.parameters] for bound_tape in bound_tapes])
     constants = np.array([bound_tape.constants for bound_tape in bound_tapes])
+    # NumPy is ten times as quick on a number as on an array of one.
+    members = 0 if len(bound_tapes) == 1 else slice(None)
     with np.errstate(all="ignore"):
-        outputs = replay(bound_tapes[0].tape, variables.T, own.T, constants.T, NUMPY)
-    return {
-        name: np.array([np.broadcast_to(value, len(bound_tapes)) for value in values]).reshape(-1, len(bound_tapes)).T
-        for name, values in outputs.items()
-    }
+        outputs = replay(tape, variables[members].T, own[members].T, constants[members].T, NUMPY)
+    return {name: _as_columns(values, len(bound_tapes)) for name, values in outputs.items()}
+
+
+def _as_columns(values: list[Any], rows: int) -> np.ndarray:
+    table = np.empty((len(values), rows))
+    for at, value in enumerate(values):
+        table[at] = value
+    return table.T
 
 
 def operands(node: tuple[Any, ...]) -> tuple[int, ...]:
@@ -148,20 +160,45 @@ def with_operands(node: tuple[Any, ...], new: Sequence[int]) -> tuple[Any, ...]:
 
 def incidence(tape: Tape, output: str) -> list[frozenset[int]]:
     """The variables that each entry of an output depends on."""
-    uses: list[frozenset[int]] = []
-    for node in tape.nodes:
-        uses.append(frozenset(node[1:] if node[0] == "z" else ()).union(*(uses[one] for one in operands(node))))
-    return [uses[node] for node in dict(tape.outputs)[output]]
+    entries = dict(tape.outputs)[output]
+    uses: dict[int, frozenset[int]] = {}
+    for position in _needed(tape.nodes, entries):
+        node = tape.nodes[position]
+        used = frozenset(node[1:]) if node[0] == "z" else _NO_VARIABLES
+        for one in operands(node):
+            used = used | uses[one] if used else uses[one]
+        uses[position] = used
+    return [uses[position] for position in entries]
 
 
 def pruned(tape: Tape) -> Tape:
-    """The tape with only the operations that its outputs need."""
-    needed = {node for _, nodes in tape.outputs for node in nodes}
-    for position in reversed(range(len(tape.nodes))):
-        if position in needed:
-            needed.update(operands(tape.nodes[position]))
-    # An empty sum keeps the place of each of the others.
-    return Tape(tuple(node if at in needed else ("add",) for at, node in enumerate(tape.nodes)), tape.outputs)
+    """The tape with only the operations that its outputs need. An empty sum keeps the place of each of the others."""
+    nodes: list[tuple[Any, ...]] = [("add",)] * len(tape.nodes)
+    for position in _needed(tape.nodes, _all_outputs(tape)):
+        nodes[position] = tape.nodes[position]
+    return Tape(tuple(nodes), tape.outputs)
+
+
+def excerpt(tape: Tape) -> Tape:
+    """The same, with the operations moved together, so that a small part of a long tape is quick to replay."""
+    place = {position: new for new, position in enumerate(_needed(tape.nodes, _all_outputs(tape)))}
+    needed = (tape.nodes[position] for position in place)
+    nodes = tuple(with_operands(node, [place[one] for one in operands(node)]) for node in needed)
+    return Tape(nodes, tuple((name, tuple(place[one] for one in entries)) for name, entries in tape.outputs))
+
+
+def _all_outputs(tape: Tape) -> list[int]:
+    return [position for _, entries in tape.outputs for position in entries]
+
+
+def _needed(nodes: Sequence[tuple[Any, ...]], wanted: Iterable[int]) -> list[int]:
+    """The positions of the wanted nodes and of all that they are made of, in order."""
+    needed: set[int] = set()
+    new = set(wanted)
+    while new:
+        needed |= new
+        new = {one for position in new for one in operands(nodes[position])} - needed
+    return sorted(needed)
 
 
 _Value = TypeVar("_Value")

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.compiler.tapes.tape import Algebra, BoundTape, MemberData, Tape, pruned, replay
+from dmpc_pyomo.compiler.tapes.tape import Algebra, BoundTape, MemberData, Tape, excerpt, replay
 from dmpc_pyomo.solvers.buffered import column
 
 _EMPTY = 1e-14  # below this, a root falls in a straight line: an integrator cannot follow an infinite slope
@@ -87,7 +87,7 @@ class Compiled(MemberData):
         symbols = dict(zip(np.flatnonzero(self.differs).tolist(), data[count:], strict=True))
         numbers = _Constants(bound_tapes[0].constants, symbols)
         outputs = replay(
-            pruned(tape) if tape else bound_tapes[0].tape, self.variables.elements(), data, numbers, algebra
+            excerpt(tape) if tape else bound_tapes[0].tape, self.variables.elements(), data, numbers, algebra
         )
         self.outputs = {name: ca.densify(column(values)) for name, values in outputs.items()}
         self.function = ca.Function(
