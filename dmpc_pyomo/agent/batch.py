@@ -59,7 +59,7 @@ class Batch:
             case messages.Solve():
                 return self._solve(request)
             case messages.StartBarrier():
-                self._kept = None
+                self._kept = self._sensitivity = None
                 members.start_barrier(request.restarts)
                 sizes = members.contribution_sizes
                 self._barrier = BarrierSteps(members.problems_now(), members.iterate, request, members.is_live, sizes)
@@ -120,7 +120,8 @@ class Batch:
         weights = natural if request.weights is None else request.weights
         problems = posed(members, request, weights)
         result = solve_locally(members, problems, request, last_step)
-        self._solved = state = result.state
+        state = result.state
+        self._solved = state._replace(last_step=state.last_step._replace(factors=None))  # which are large
         if self._sensitivity:
             was_fast = last_step is not None and last_step.was_fast(state.point.error)
             self._kept = self._sensitivity.kept if was_fast else None

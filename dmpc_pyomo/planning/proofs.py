@@ -1,9 +1,10 @@
-"""When a search that finds no plan proves that there is none."""
+"""What convexity and intervals prove of a problem, such as that a search which finds no plan shows there is none."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.kinks import values_of
 from dmpc_pyomo.compiler.row_limits import RowLimits
-from dmpc_pyomo.compiler.tapes.tape import operands
+from dmpc_pyomo.compiler.tapes.tape import Tape, excerpt, operands
 
 Interval = tuple[float, float]
 Shape = tuple[bool, bool]  # whether a node is convex, and whether it is concave. A linear one is both
@@ -53,6 +54,14 @@ def is_out_of_range(problem: Problem) -> bool:
         reach[local.contributions] = np.reshape([ranges[node] for node in outputs["contributions"]], (-1, 2))
     totals = zip(couplings.total(reach[:, 0]), couplings.total(reach[:, 1]), strict=True)
     return any(map(_misses, totals, zip(*RowLimits(problem)(problem.parameters), strict=True)))
+
+
+def are_positive(local: LocalProblem, nodes: Sequence[int], parameters: np.ndarray) -> list[bool]:
+    """Of each node, whether it is above zero whatever the variables are, as x**2 + 0.01 is."""
+    tape = excerpt(Tape(local.bound_tape.tape.nodes, (("nodes", tuple(nodes)),)))
+    far = np.full(len(local.guess), np.inf)
+    ranges = _ranges(replace(local, bound_tape=replace(local.bound_tape, tape=tape), lower=-far, upper=far), parameters)
+    return [ranges[node][0] > 0 for node in dict(tape.outputs)["nodes"]]
 
 
 def _misses(reach: Interval, limits: Interval) -> bool:
@@ -133,7 +142,7 @@ def _range_of(node: tuple[Any, ...], own: Sequence[Interval]) -> Interval:
     (low, high) = own[0]
     size = (max(low, -high, 0.0), max(-low, high))
     if kind == "mul":
-        return _product(*own)
+        return _product(size, size) if node[1] == node[2] else _product(*own)
     if kind == "div" and own[1][0] * own[1][1] > 0:
         return _product(own[0], (1 / own[1][1], 1 / own[1][0]))
     if kind in ("max", "min"):

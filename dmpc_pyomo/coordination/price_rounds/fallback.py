@@ -51,7 +51,8 @@ class InteriorPointFallback:
         rounds = self._rounds
         tol = self._tol
         barrier = float(memory["barrier"]) if "barrier" in memory else self._warm_barrier()
-        start = (barrier, min(barrier, _WARM[1])) if memory else _COLD
+        # Nearer to the limits than the barrier, a plan whose forecast has moved takes a quarter more rounds.
+        start = (barrier, min(barrier, _COLD[1])) if memory else _COLD
         rounds.forget_best()
         ending = self._run("optimise", start, warm_start(self._plant, memory)[0] if memory else None, restarts=True)
         for _ in range(_MOST_RESTORATIONS):

@@ -32,18 +32,19 @@ class _Pattern:
         for batch in batches:
             own = plant.rows.row[plant.places[batch]]
             own = own[:1] if (own == own[0]).all() else own
-            pairs = np.array(np.broadcast_arrays(own[:, :, None], own[:, None, :])).reshape(2, -1)
+            pairs = np.array(np.broadcast_arrays(own[:, :, None], own[:, None, :]), np.int32).reshape(2, -1)
             self.rows[batch] = own
-            self._upper.append(np.flatnonzero(pairs[0] <= pairs[1]))
+            self._upper.append(np.flatnonzero(pairs[0] <= pairs[1]).astype(np.int32))
             entries.append(pairs[:, self._upper[-1]])
-        every = np.arange(len(plant.lower))
+        every = np.arange(len(plant.lower), dtype=np.int32)
         self._count = len(every)
-        rows, columns = np.hstack([np.empty((2, 0), dtype=np.intp), *entries])
+        with_diagonal = np.hstack([*entries, [every, every]])
+        rows, columns = with_diagonal[:, : with_diagonal.shape[1] - len(every)]
         self._diagonal_entries = np.flatnonzero(rows == columns)
         self._diagonal_rows = rows[self._diagonal_entries]
         first_rows = plant.rows.runs.starts[plant.rows.runs.name]
         groups = every - (every - first_rows) % _ROWS_TOGETHER
-        self.tree = front_tree(np.hstack([[rows, columns], [every, every]]), groups)
+        self.tree = front_tree(with_diagonal, groups)
 
     def entries(self, slopes: list[np.ndarray]) -> np.ndarray:
         found = [np.empty(0)]
@@ -132,6 +133,7 @@ class SchurSystem:
         compliance = np.where(is_held, compliance, _UNMOVED)
         factors = self._plant.scratch.get(_Factors)
         if factors is None or not factors.are_of(slopes, is_held, compliance):
+            factors = self._plant.scratch[_Factors] = None  # to make room for the new ones
             entries = self._pattern.entries(slopes)
             scales = (np.abs(self._pattern.diagonal(entries)) + compliance) ** -0.5
             ldl = factorise(self._pattern.tree, np.concatenate([entries, compliance])[None], scales[None])

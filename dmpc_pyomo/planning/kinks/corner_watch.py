@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -11,6 +11,7 @@ from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.smooth_form import Corners
 from dmpc_pyomo.compiler.tapes.tape import Tape, incidence
 from dmpc_pyomo.compiler.tapes.to_casadi import Compiled
+from dmpc_pyomo.planning.proofs import are_positive
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.buffered import Buffered
 
@@ -32,12 +33,12 @@ class _Group:
 class CornerWatch:
     def __init__(self, problem: Problem, corners: dict[int, Corners]) -> None:
         self._problem = problem
+        corners = {index: _sharp(problem, index, own) for index, own in corners.items()}
         members: dict[tuple[object, ...], list[int]] = {}
         for index, own in corners.items():
             if own.kinks or own.roots:
-                members.setdefault((id(problem.subsystems[index].bound_tape.tape), *own.kinks, *own.roots), []).append(
-                    index
-                )
+                tape = problem.subsystems[index].bound_tape.tape
+                members.setdefault((id(tape), *own.kinks, *own.roots), []).append(index)
         self._groups = [self._group(own, corners[own[0]]) for own in members.values()]
 
     def _group(self, members: list[int], corners: Corners) -> _Group:
@@ -77,6 +78,12 @@ class CornerWatch:
                 if not (margins[:, is_own] > group.shares[is_own] * sizes).all():
                     return True
         return False
+
+
+def _sharp(problem: Problem, index: int, corners: Corners) -> Corners:
+    """Without the roots that the user has smoothed, which have a derivative everywhere."""
+    is_smooth = are_positive(problem.subsystems[index], [root.base for root in corners.roots], problem.parameters)
+    return replace(corners, roots=[root for root, smooth in zip(corners.roots, is_smooth, strict=True) if not smooth])
 
 
 def _margin(arms: list[ca.SX]) -> ca.SX:

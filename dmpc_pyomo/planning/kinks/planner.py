@@ -149,9 +149,9 @@ def _corners(problem: Problem) -> dict[int, Corners]:
 
 
 def _has_stumbled(outcome: SolveResult) -> bool:
-    """Whether a solve failed, got stuck, or met an infinite slope on its way, which spoils the sizes that it uses."""
+    """Whether a solve failed, got stuck, or met an infinite slope on its way and did not recover."""
     is_stuck = not outcome.converged and len(outcome.history) >= _STUCK
-    has_met_infinity = any(residual == np.inf for _, residual, _, _ in outcome.history)
+    has_met_infinity = not outcome.converged and any(residual == np.inf for _, residual, _, _ in outcome.history)
     return bool(outcome.has_failed or outcome.failures or outcome.breaches or is_stuck or has_met_infinity)
 
 

@@ -20,6 +20,7 @@ _HUB = 10.0  # times the root of the count of nodes, as in AMD: one with more ne
 _MOST_DELAYED = 256  # pivots that a front takes over from its children. It bounds the work on a degenerate matrix.
 # Rough nanoseconds for a front as such, for each of its entries, and for a product among its pivots or on its border.
 _FRONT_TIME, _ENTRY_TIME, _PIVOT_TIME, _BORDER_TIME = 500.0, 1.0, 0.3, 0.06
+_SHORT = np.int32  # for arrays as long as the entries, of which the prices of a large site have a million
 
 
 class FrontTree(NamedTuple):
@@ -44,7 +45,7 @@ class FrontTree(NamedTuple):
 def front_tree(entries: np.ndarray, groups: np.ndarray) -> FrontTree:
     """`entries` are the rows and columns of one triangle. Unknowns with the same number in `groups` share a front."""
     _, group_of, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    graph = _graph(group_of[entries], len(sizes))
+    graph = _graph(group_of.astype(_SHORT)[entries], len(sizes))
     order = _minimum_degree(graph)
     graph = graph[order][:, order]
     parents, border_sizes = _elimination_tree(_indices(graph.indptr), _indices(graph.indices), sizes[order])
@@ -54,9 +55,8 @@ def front_tree(entries: np.ndarray, groups: np.ndarray) -> FrontTree:
     front_of = front_of_node[node_of]
     unknown_at = np.lexsort((node_of, front_of))
     turns = np.argsort(unknown_at)
-    early = np.minimum(*turns[entries])
-    late = np.maximum(*turns[entries])
-    front_at = front_of[unknown_at]
+    early, late = _sorted_pairs(turns.astype(_SHORT)[entries])
+    front_at = front_of[unknown_at].astype(_SHORT)
     by_front = _runs(front_at[early], len(front_parents))
     by_late = _runs(late, len(turns))
     members = _members(front_parents, front_at, _indices(by_late.indptr), front_at[early[by_late.indices]])
@@ -75,14 +75,18 @@ def front_tree(entries: np.ndarray, groups: np.ndarray) -> FrontTree:
         _compact(unknown_at[members[1][fronts.indices]]),
         _indices(by_front.indptr),
         _compact(by_front.indices),
-        _compact(unknown_at[early[by_front.indices]]),
-        _compact(unknown_at[late[by_front.indices]]),
+        _compact(unknown_at)[early[by_front.indices]],
+        _compact(unknown_at)[late[by_front.indices]],
         turns,
         int(front_sizes @ pivot_counts),
         int(widths @ pivot_counts),
         _most_waiting(front_parents, (front_sizes - pivot_counts) * widths),
         int(front_sizes.max(initial=0)),
     )
+
+
+def _sorted_pairs(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.minimum(*pairs), np.maximum(*pairs)
 
 
 def _most_waiting(parents: np.ndarray, remainders: np.ndarray) -> int:
@@ -102,7 +106,7 @@ def _compact(values: np.ndarray) -> np.ndarray:
 
 def _runs(labels: np.ndarray, count: int) -> sparse.csr_array:
     """Row i lists the positions whose label is i, in their order."""
-    positions = np.arange(len(labels))
+    positions = np.arange(len(labels), dtype=_SHORT)
     return sparse.csr_array((np.ones(len(labels), dtype=bool), (labels, positions)), (count, len(labels)))
 
 

@@ -10,7 +10,8 @@ from dmpc_pyomo.solvers.ldl import elimination, substitution
 from dmpc_pyomo.solvers.ldl.analysis import FrontTree
 from dmpc_pyomo.solvers.ldl.lanes import LANES
 
-_SPARE = 2  # times the room that the factors need if no pivot is delayed
+# Times the room that is needed if no pivot is delayed. One front may grow much, but all of them together seldom do.
+_SPARE_FRONT, _SPARE_FACTORS = 2, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,12 @@ def factorise(tree: FrontTree, values: np.ndarray, scales: np.ndarray) -> Ldl:
     members, count = scales.shape
     front_count = len(tree.pivot_counts)
     negatives = np.empty(members)
-    spare = _SPARE
+    growth = 1
     while True:
+        spare = _SPARE_FRONT * growth
         storage = elimination.Storage(
             fronts=np.empty((members, front_count, 5), np.intp),
-            lower=np.empty(spare * members * tree.padded_size + LANES),
+            lower=np.empty(int(_SPARE_FACTORS * growth * members * tree.padded_size) + LANES),
             unknowns=np.empty(spare * members * len(tree.unknowns), np.uint32),
             inverse=np.empty((members, count, 2)),
             partners=np.empty((members, count), np.uint32),
@@ -47,4 +49,4 @@ def factorise(tree: FrontTree, values: np.ndarray, scales: np.ndarray) -> Ldl:
         )
         if elimination.factorise(tree, values, storage, spare, negatives):
             return Ldl(storage, negatives)
-        spare *= 2
+        growth *= 2
