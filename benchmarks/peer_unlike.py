@@ -12,7 +12,7 @@ FORECAST_PUSH = 1e-4  # a forecast changes which limits are active, so Ipopt doe
 
 
 class Peer(ShiftingSolver):
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, tolerance: float = TOLERANCE) -> None:
         stage, states, inputs, horizon = _stage(plant), len(plant.states), len(plant.inputs), plant.horizon
         plan, now = ca.SX.sym("plan", stage.size1_in(0), horizon), ca.SX.sym("now", states + inputs)
         signals = ca.SX.sym("signals", len(plant.noise), horizon)
@@ -20,7 +20,8 @@ class Peer(ShiftingSolver):
         costs, rows = stage.map(horizon)(plan, before, signals)
         nlp = {"x": ca.vec(plan), "p": ca.vertcat(now, ca.vec(signals)), "f": ca.sum2(costs), "g": ca.vec(rows)}
         pushes = dict.fromkeys(WARM_START, FORECAST_PUSH if plant.has_forecast else TOLERANCE)
-        solver = ca.nlpsol("peer", "ipopt", nlp, OPTIONS | {"ipopt": IPOPT | pushes | {"max_iter": MOST_ITERATIONS}})
+        limits = {"max_iter": MOST_ITERATIONS, "tol": tolerance, "compl_inf_tol": tolerance}
+        solver = ca.nlpsol("peer", "ipopt", nlp, OPTIONS | {"ipopt": IPOPT | pushes | limits})
         lowest_rows = np.tile([0.0] * (states * plant.points) + [-np.inf] * len(plant.capacities), horizon)
         super().__init__(solver, plant, lowest_rows)
 

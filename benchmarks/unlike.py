@@ -41,6 +41,8 @@ CASES: dict[str, Case] = {
 }
 PEER = "CasADi"
 CONTROLLERS = PEER, "price", "centralized"
+# The timed peer stops at 1e-6, where its barrier still shows in the district's cost. This one gives the cost to meet.
+EXACT_PEER, EXACT_TOLERANCE = "CasADi to 1e-9", 1e-9
 SAMPLES = 10
 SIMULATION_TOLERANCE = 1e-10  # far below the controllers' own, so that it does not show in the costs
 
@@ -54,6 +56,7 @@ def unlike(names: Iterable[str] = CASES, samples: int = SAMPLES) -> None:
     for case in (CASES[name] for name in names):
         found = side_by_side(*((_closed_loop, case, name, samples, time.process_time) for name in CONTROLLERS))
         peer = found[0]
+        (exact,) = side_by_side((_closed_loop, case, EXACT_PEER, samples, time.process_time))
         for name, one in zip(CONTROLLERS, found, strict=True):
             row(
                 label_of(*case) if name == PEER else "",
@@ -68,7 +71,8 @@ def unlike(names: Iterable[str] = CASES, samples: int = SAMPLES) -> None:
                 rounds_of(one),
                 f"{one.cost:.6g}",
             )
-            require_same_cost(name, one, PEER, peer)
+            if name != PEER:
+                require_same_cost(name, one, EXACT_PEER, exact)
 
 
 def cores(samples: int = SAMPLES) -> None:
@@ -103,10 +107,10 @@ class _Ours:
 
 def _builder(case: Case, plant: Any, name: str, workers: int | None, stack: ExitStack) -> Callable[[], Any]:
     """What builds the controller. Its libraries are imported here, which is no part of building."""
-    if name == PEER:
+    if name in (PEER, EXACT_PEER):
         from peer_unlike import Peer
 
-        return partial(Peer, plant)
+        return partial(Peer, plant) if name == PEER else partial(Peer, plant, EXACT_TOLERANCE)
 
     from unlike_plants import chemical_site, declaration
 

@@ -19,6 +19,7 @@ SLACK = 1e-9  # a relative violation that does not make a row active
 _GIVEN_WAY = 1e-6  # a relative violation of an active row which shows that the active rows contradict each other
 _BOLD_GUESSES = 4  # after these, rows become active one at a time, which seldom cycles
 _MOST_GUESSES = 12
+_MOST_EXCESS = 100  # of active rows over variables. Such a guess is slow to factorise, and far from the right one.
 
 
 @dataclass(eq=False)
@@ -117,7 +118,9 @@ def _revised(kkt: Kkt, qps: Qps, active: ActiveSet, guess: int) -> Steps:
     hard = violation if qps.softness is None else np.where(qps.softness == 0, violation, 0.0)
     is_solved = is_convex & ~is_wrong & (hard.max(axis=1, initial=0.0) <= _GIVEN_WAY)
     steps = Steps(change, multipliers, is_solved, is_convex, active)
-    again = is_wrong & is_convex
+    freedom = np.maximum(kkt.variable_count - np.count_nonzero(sides, axis=1), 0)
+    is_hopeless = enters.sum(axis=1) - leaves.sum(axis=1) > freedom + _MOST_EXCESS
+    again = is_wrong & is_convex & ~is_hopeless
     if guess == _MOST_GUESSES or not again.any():
         return steps
     if guess >= _BOLD_GUESSES:
