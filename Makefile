@@ -3,7 +3,7 @@ PYTHON ?= python3
 # The tests start many processes, and each would otherwise compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo live test lint docs benchmark
+.PHONY: demo live quick test lint docs benchmark
 
 demo: .venv-demo/ready
 	.venv-demo/bin/dmpc run four_tank --out runs/four_tank
@@ -19,8 +19,12 @@ live: .venv-live/ready
 	.venv-live/bin/dmpc serve four_tank --config runs/four_tank-live.toml --write --page $(PAGE) & service=$$!; \
 	wait $$service; status=$$?; kill $$plant; wait; exit $$status
 
+PYTEST = .venv-test/bin/pytest -n auto --maxprocesses 4 --dist worksteal -q
+quick: .venv-test/ready
+	$(PYTEST) -m "not slow"
+
 test: .venv-test/ready
-	.venv-test/bin/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(PYTEST)
 
 # mypy cannot follow the mapping of models/ and flowsheets/ into the package, so it reads the installed wheel.
 lint: .venv-test/ready

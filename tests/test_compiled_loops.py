@@ -40,6 +40,7 @@ def start(folder, preamble=""):
     return "Compiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_first_start_says_that_it_compiles_and_a_damaged_cache_is_made_anew(tmp_path):
     assert [start(tmp_path), start(tmp_path)] == [True, False]
     for pattern in "*.nbi", "*.nbc":
@@ -49,6 +50,7 @@ def test_the_first_start_says_that_it_compiles_and_a_damaged_cache_is_made_anew(
     assert not start(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_no_start(tmp_path):
     pytest.importorskip("resource")
     assert start(tmp_path, "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))\n")

@@ -72,6 +72,7 @@ def test_hour_skipped_by_summer_time_in_even_rows_is_not_silent(read, caplog):
     assert told or values == [2, 3, 4, 5, 6]
 
 
+@pytest.mark.slow
 def test_limit_on_variables_comes_before_the_memory_is_used():
     command = 'ulimit -v 1500000; exec "$0" -m dmpc_pyomo check steam_park --set units=100000 --set horizon=100'
     done = subprocess.run(["bash", "-c", command, sys.executable], capture_output=True, text=True)
@@ -138,6 +139,7 @@ def test_missing_glyphs_give_no_raw_warning_each(tmp_path):
     assert not [w for w in caught if "Glyph" in str(w.message)]
 
 
+@pytest.mark.slow
 def test_comparison_report_rounds_its_percentages(tmp_path):
     command = ["compare", "four_tank", "--steps", "5", "--strategies", "centralized,price,admm", "--out"]
     assert main([*command, str(tmp_path / "c")]) == 0

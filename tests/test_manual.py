@@ -54,6 +54,7 @@ def run_block(code, name, namespace):
     return whole.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -83,6 +84,7 @@ def test_the_notebook_is_the_tutorial():
     assert (ROOT / "examples" / "tutorial.ipynb").read_text(encoding="utf-8") == made, "Run tools/pictures.py tutorial"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
 def test_an_example_runs_and_prints_its_result(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

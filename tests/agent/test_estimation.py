@@ -54,6 +54,7 @@ def assert_follows_the_textbook_filter(step, read, states, readings, estimator, 
         x, covariance = step(x, u), a @ covariance @ a.T + PROCESS_NOISE**2 * np.eye(states)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(seed=st.integers(0, 1000), states=st.integers(1, 3), sensors=st.integers(1, 2), window=st.integers(1, 4))
 def test_on_a_linear_subsystem_both_estimators_are_the_kalman_filter(seed, states, sensors, window):
@@ -92,6 +93,7 @@ def errors(run):
     return estimates.to_numpy() - run.trajectories[[name.removesuffix(".estimate") for name in estimates]].to_numpy()
 
 
+@pytest.mark.slow
 def test_linked_estimators_hold_an_unstable_loop_and_agree_with_each_other():
     a = np.kron([[0.5, 0.5], [0.5, 0.5]], [[1.1, 0.2], [0, 0.5]])
     kalman, mhe = (
@@ -130,6 +132,7 @@ def test_moving_horizon_estimation_solves_its_bounded_least_squares():
     assert estimates["mhe"][-1] == pytest.approx(lsq_linear(rows, wanted, (lowest, np.inf), "bvls").x[-1], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("disturbances", "factor"), [(True, 0.9), (True, 1.1), (False, 1.1)])
 def test_four_tank_has_no_offset_with_disturbance_states_alone(disturbances, factor):
     targets = pd.DataFrame({"time": [0], "side[0].target": [0.7], "side[1].target": [0.6]})
@@ -156,6 +159,7 @@ def test_a_named_disturbance_is_found_and_leaves_no_offset(method, name, column,
     assert (end["pond.level"], end[f"{column}.estimate"]) == pytest.approx((1.5, value), abs=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, 0.001])
 def test_disturbance_states_leave_no_offset_at_three_rates(noise):
     model, plant = (cascade(supply=3, noise=noise, leaking=leaking) for leaking in (1, 0.9))
@@ -211,6 +215,7 @@ def test_the_noise_has_the_declared_size_and_follows_the_seed_alone():
     assert np.abs(noise(2, 2, "price") - drawn[:3]).max() > NOISE
 
 
+@pytest.mark.slow
 def test_pictures_show_the_true_and_the_estimated_values():
     flags = "--set noise=0.005 --plant-set outlet_factor=1.1 --estimator mhe --estimator-option disturbances=true"
     call(f"run four_tank {flags} --seed 4 --steps 2 --out out")
@@ -234,6 +239,7 @@ def test_a_wild_reading_is_left_out_and_reported(method, reading):
     assert misled.step({"pond.gauge": 1.45}).status == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["kalman", "mhe"])
 def test_a_checkpoint_gives_the_same_moves_and_estimates(method):
     estimator = dmpc.Estimator(method, disturbances=True, **({"window": 3} if method == "mhe" else {}))
@@ -249,6 +255,7 @@ def test_a_checkpoint_gives_the_same_moves_and_estimates(method):
         dmpc.Controller(cascade(noise=0.01)).restore("checkpoint.json")
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_run_with_estimators_at_three_rates():
     options = {"plant": cascade(noise=0.01, leaking=0.9), "estimator": dmpc.Estimator(disturbances=True)}
     here, apart = (dmpc.simulate(cascade(noise=0.01), 5, workers=count, **options) for count in (None, 2))

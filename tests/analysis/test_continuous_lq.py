@@ -80,6 +80,7 @@ def test_short_horizons_need_no_proximal_term(final_time, cost):
     assert coordinate_lq(**problem, initial_state=1, gamma=0).cost == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feed_effect", "cost", "first_input", "counts", "error_at_20"),
     [
@@ -162,6 +163,7 @@ def random_problem(seed):
     return problem, rng.normal(size=states), input_owner, state_owner
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 10**6))
 def test_the_automatic_gamma_descends_to_the_centralized_cost(seed):
@@ -190,6 +192,7 @@ def dense_hessian(a, b, q, r, final_time, bound_tapes=100):
     return hessian
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 10**6))
 def test_the_iteration_has_an_eigenvalue_of_minus_one_at_the_threshold(seed):

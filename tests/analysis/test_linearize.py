@@ -141,6 +141,7 @@ def test_the_target_of_deviation_variables_in_any_units(state_unit, input_unit):
     assert dmpc.steady_target(fs)["a.u"] / input_unit == pytest.approx(0.2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_integrator_rests_only_if_its_inputs_balance():
     fs = fisher_seborg.build(horizon=2)
     assert dmpc.steady_state(fs)["unit[1].W2"] == pytest.approx(0, abs=1e-9)

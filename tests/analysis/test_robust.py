@@ -46,6 +46,7 @@ PHYSICAL = control.c2d(control.ss(np.diag([-1.1369, -0.0214]), np.diag([0.0552, 
 REACTOR_MPC = {"strategy": "decentralized", "horizon": 300, "control_horizon": 100, "error_weight": [100, 1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "weight", "nominal", "worst_vertex", "boxed", "boxed_in_c", "one_sided"),
     [
@@ -93,6 +94,7 @@ def test_nearly_dead_beat_control_stays_accurate():
     assert gain.gamma == pytest.approx(0.424273, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_mathematical_decomposition_ranks_first():
     candidates = {"physical": Decomposition(PAIRS, model=PHYSICAL), "mathematical": PAIRS}
     ranking = rank_decompositions(reactors(), [reactors()], candidates, **REACTOR_MPC)
@@ -107,6 +109,7 @@ def test_ranking_at_fixed_weights_and_own_strategies():
     assert ranking["nash"].gamma == pytest.approx(0.648285, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "plants", "least"),
     [
@@ -214,6 +217,7 @@ def simulated_norm(model, plant, subsystems, strategy, weights, error_weight, ho
     return np.linalg.svd(np.fft.rfft(errors, 2048, axis=0), compute_uv=False).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_one_plant_gives_the_norm_of_the_simulated_loop(strategy):
     shapes = set()
@@ -247,6 +251,7 @@ def test_the_inequality_for_a_repeated_plant_gives_its_norm(seed, strategy):
     assert twice == pytest.approx(once, rel=1e-4)
 
 
+@pytest.mark.slow
 @quick(10)
 @given(seeds)
 def test_coordinates_units_and_order_do_not_matter(seed):

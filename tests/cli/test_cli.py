@@ -37,6 +37,7 @@ def test_check_gathers_many_like_units():
     assert "unit[0] ... unit[39] (40)" in printed and "unit[17]" not in printed
 
 
+@pytest.mark.slow
 def test_run_writes_the_tables_and_pictures_of_the_same_run_as_python():
     printed, folder = call("run dryers.py --excel"), Path("runs/dryers-price")
     expected, saved = dmpc.simulate(dryers.build()), dmpc.load(folder)
@@ -57,12 +58,14 @@ def test_run_writes_the_tables_and_pictures_of_the_same_run_as_python():
     assert (folder / "report.html").read_bytes() == report
 
 
+@pytest.mark.slow
 def test_a_real_run_and_a_real_solution_come_back_equal():
     run, solution = dmpc.simulate(dryers.build(noise=0.1, least=1.3)), dmpc.solve(dryers.build())
     assert set(run.steps["status"]) == {"converged", "fallback"}
     assert dmpc.load(run.save("run")) == run and dmpc.load(solution.export("solution")) == solution
 
 
+@pytest.mark.slow
 def test_flags_reach_the_controller():
     Path("plan.csv").write_text("Plan for Monday\n\nTime; SUPPLY\n0;3\n4;1,5\n", "utf-16")
     call(
@@ -82,6 +85,7 @@ def test_clock_times_with_no_unit_get_a_warning(header, supplies):
     assert ("counted in seconds" in printed) == (header == "time")
 
 
+@pytest.mark.slow
 def test_the_simulated_plant_may_differ():
     line = "run dryers.py --steps 3 --set noise=0.05 --estimator-option disturbances=true --out out"
     model, plant = dryers.build(noise=0.05), dryers.build(noise=0.05, inlet=6)
@@ -108,6 +112,7 @@ def test_an_early_move_gives_status_0():
     assert summary("out")["early_steps"] == 1
 
 
+@pytest.mark.slow
 def test_compare_has_a_row_and_a_folder_a_strategy():
     printed = call("compare dryers.py --steps 3 --strategies centralized,price,cooperative:2,decentralized --out out")
     costs = pd.read_csv("out/comparison.csv", index_col="strategy")["cost"]
@@ -116,6 +121,7 @@ def test_compare_has_a_row_and_a_folder_a_strategy():
     assert dmpc.load("out/price").cost == pytest.approx(costs["price"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_limit_that_the_plant_passed_is_reported():
     printed = call("compare four_tank --steps 11 --strategies price,decentralized --out out")
     lowest = dmpc.load("out/decentralized").trajectories["side[1].upper.level"].min()

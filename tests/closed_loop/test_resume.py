@@ -52,6 +52,7 @@ def assert_same_files(one, other):
     assert first == second
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
 def test_a_killed_run_resumes_to_the_same_files():
     line = "run four_tank --steps 10 --out"
@@ -66,6 +67,7 @@ def test_a_killed_run_resumes_to_the_same_files():
     assert_same_files("cut", "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -101,6 +103,7 @@ def test_an_interrupted_comparison_keeps_the_strategies_that_finished(monkeypatc
     assert len(dmpc.load("out/price").steps) == 6
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_is_neither_lost_nor_mixed_with_another():
     Path("plan.csv").write_text("time,supply\n0,3\n")
     line = "run dryers.py --scenario plan.csv --out out"
@@ -115,6 +118,7 @@ def test_an_unfinished_run_is_neither_lost_nor_mixed_with_another():
     assert len(dmpc.load("out").steps) == 2
 
 
+@pytest.mark.slow
 def test_part_of_a_run_does_not_replace_a_finished_one():
     assert "starts from the beginning" in call("run dryers.py --out out --resume")
     finished = dmpc.load("out")

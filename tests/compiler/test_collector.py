@@ -25,6 +25,7 @@ def dropped_model():
     return cycles[0]
 
 
+@pytest.mark.slow
 def test_dropped_models_do_not_pile_up():
     first, second = dropped_model(), dropped_model()
     assert first() is None

@@ -5,6 +5,7 @@ import random_plants
 from random_plants import CONTENDERS, judge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contender", CONTENDERS)
 @pytest.mark.parametrize("seed", [*range(10), 912, 1351, 1720])  # the last three have free slacks and steep penalties
 def test_a_random_plant_is_solved_unless_it_has_no_feasible_plan(seed, contender):
@@ -12,6 +13,7 @@ def test_a_random_plant_is_solved_unless_it_has_no_feasible_plan(seed, contender
     assert verdict in ("right", "refused"), grounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "contender"), [(142, "price"), (625, "price"), (119, "decompose")])
 def test_a_squared_use_that_starts_near_zero_is_not_pinned_there(seed, contender):
     verdict, grounds = judge(seed, contender)

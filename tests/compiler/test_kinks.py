@@ -171,6 +171,7 @@ def test_a_kink_that_acts_both_ways_stays_and_is_named(use):
         assert words in remaining(fs) or "minimum" in remaining(fs)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_an_optimum_on_a_kink_that_stays_is_found_or_the_kink_is_named(strategy):
     fs, b = point()
@@ -237,6 +238,7 @@ def test_a_table_passes_through_its_points_and_stays_between_them(points, x, smo
         assert table(corner + 1e-6) - table(corner) == pytest.approx(table(corner) - table(corner - 1e-6), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_an_absolute_error_is_exported_as_a_linear_program(tmp_path):
     highspy = pytest.importorskip("highspy")
     fs, b = room()

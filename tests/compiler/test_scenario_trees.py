@@ -61,6 +61,7 @@ def directly(robust_horizon, leak, supply):
     return optimum(m), [m.u[0, n, 0].value for n in range(2)]
 
 
+@pytest.mark.slow
 @STRATEGIES
 @pytest.mark.parametrize(("depth", "leak", "supply"), [(1, False, False), (1, True, True), (2, False, True)])
 def test_a_linear_tree_equals_the_qp_written_directly(depth, leak, supply, strategy):
@@ -70,6 +71,7 @@ def test_a_linear_tree_equals_the_qp_written_directly(depth, leak, supply, strat
     assert [solution.values[f"store[{n}].u"][0] for n in range(2)] == pytest.approx(moves, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plan_has_each_branch_and_shows_it(tmp_path):
     solution = dmpc.solve(stores())
     values = solution.values
@@ -117,6 +119,7 @@ def test_at_steady_state_an_input_is_common_and_a_bound_holds_in_every_branch(st
     assert [solution.values["mill.made"], solution.objective] == pytest.approx([2, 2 + 3 * 2 / 2], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tree_with_on_off_inputs_is_whole_in_every_branch_on_a_worker():
     fs = stores(domain=pyo.Binary)
     for b in fs.store.values():
@@ -191,6 +194,7 @@ def by_do_mpc(depth):
     return np.array([mpc.make_step(np.array(start)).ravel() for start in STARTS])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # do-mpc's own use of CasADi
 @pytest.mark.parametrize("depth", [1, 2])
 def test_a_nonlinear_tree_gives_the_moves_of_do_mpc(depth):

@@ -268,6 +268,7 @@ def changed(names, time=2, numbers=None):
     return fs
 
 
+@pytest.mark.slow
 def test_units_that_are_nearly_the_same_are_told_apart():
     fs = changed([name for name in CHANGES if name not in REFUSED])
     assert isinstance(assert_compiles_as_each_alone(lambda: Formulation(fs, needs_cost=False)), dict)
@@ -294,6 +295,7 @@ def test_a_unit_whose_link_converts_its_units_is_told_apart():
     assert recorded_in_full(fs) == ["unit[0]", "unit[2]"]
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.data())
 def test_any_one_unit_may_differ_from_the_others_in_anything(data):
@@ -334,6 +336,7 @@ def test_a_part_of_a_plant_has_its_own_prototypes(chosen):
     assert isinstance(assert_compiles_as_each_alone(lambda: OwnersPart(fs, [f"tank[{i}]" for i in chosen])), dict)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chillers", "cstr_cascade", "four_tank", "steam_park", "tank_chain", "vehicles"])
 def test_a_built_in_flowsheet_compiles_as_its_units_do_alone(name):
     fs = importlib.import_module(f"dmpc_pyomo.flowsheets.{name}").build()

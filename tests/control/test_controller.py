@@ -87,6 +87,7 @@ def test_a_measurement_outside_the_domain_is_named():
     assert "'tank[1]' follows its last plan: its measurement is outside its model's domain" in move.reason
 
 
+@pytest.mark.slow
 def test_an_unbounded_cost_is_blamed_on_its_subsystem():
     fs = tanks()
     fs.tank[1].vent = dmpc.Input(fs.time, initial=1)
@@ -113,6 +114,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_between_samples_acts_like_a_rebuild(change):
     fs, rebuilt = with_weight(), with_weight()

@@ -28,6 +28,7 @@ def test_a_step_returns_a_safe_move_while_a_solve_hangs_and_recovers_after(strat
     assert controller.step(LEVELS).status == "converged"
 
 
+@pytest.mark.slow
 def test_samples_that_run_out_of_rounds_carry_their_progress_on():
     states = {f"reactor[{i}].{name}": value for i in range(2) for name, value in (("c", 0.877), ("T", 324.5))}
     needed = dmpc.Controller(cstr_cascade.build(2), dmpc.Price("newton")).step(states).rounds

@@ -102,6 +102,7 @@ class Loop:
         self.states, self.inputs = simulated.end[self.plant.dynamics.states], inputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "samples"),
     [(four_tank.build, 450), (lambda: reactor_train.build(horizon=6), 200), (park, 350)],

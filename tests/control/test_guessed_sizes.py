@@ -112,6 +112,7 @@ def estimates(fs, estimator, readings):
     return np.array(found)
 
 
+@pytest.mark.slow
 @odd
 @pytest.mark.parametrize("method", ["kalman", "mhe"])
 def test_with_stated_deviations_the_estimate_of_an_exact_plant_is_scipys(odd, method):
@@ -121,6 +122,7 @@ def test_with_stated_deviations_the_estimate_of_an_exact_plant_is_scipys(odd, me
     assert estimates(vessels(noise=0.02, **odd), estimator, readings) / unit == pytest.approx(levels, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd", [one for one in ODD if one.keys() != {"unit"}], ids=str)
 @pytest.mark.parametrize("method", ["kalman", "mhe"])
 def test_the_default_deviations_are_those_without_the_odd_numbers(odd, method):

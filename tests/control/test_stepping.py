@@ -138,6 +138,7 @@ def test_a_copy_goes_its_own_way(duplicate):
         assert one.step({"tank.level": level}).inputs["tank.feed"] == pytest.approx(best_feed(3, level, last), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["deepcopy", "pickle"])
 def test_a_copy_has_the_estimates_and_the_changes_and_its_own_flowsheet(how):
     controller = dmpc.Controller(ponds.cascade(noise=0.01))
@@ -152,6 +153,7 @@ def test_a_copy_has_the_estimates_and_the_changes_and_its_own_flowsheet(how):
     assert twin.step(readings).inputs["pond[0].pump"] <= 0.01 < controller.step(readings).inputs["pond[0].pump"]
 
 
+@pytest.mark.slow
 def test_a_controller_of_a_decomposed_model_can_be_pickled():
     m = plain_models.four_tank(False)
     flowsheet = dmpc.decompose(m, [m.side], time=m.t, inputs=[m.side[:].pump], sample_time=90)

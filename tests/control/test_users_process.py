@@ -43,6 +43,7 @@ def printed_by(script):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_ctrl_c_works_after_a_search_by_bonmin():
     script = """
 for _ in range(2):
@@ -52,6 +53,7 @@ for _ in range(2):
     assert printed_by(script) == ["True", "interrupted"] * 2
 
 
+@pytest.mark.slow
 def test_the_user_prints_and_presses_ctrl_c_during_a_search_that_overran():
     script = """
 output = sys.stdout

@@ -9,6 +9,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.owner.central import CentralProblem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", UNUSUAL)
 def test_unusual_plants_get_the_centralized_moves(build):
     run = dmpc.simulate(build())

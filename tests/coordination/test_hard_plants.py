@@ -18,6 +18,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", SMALL)
 def test_a_hard_start_is_as_good_as_centralized_and_the_loop_goes_on(plant):
     best = dmpc.solve(SMALL[plant](), "centralized").objective
@@ -27,6 +28,7 @@ def test_a_hard_start_is_as_good_as_centralized_and_the_loop_goes_on(plant):
     assert run.cost <= 1.01 * dmpc.simulate(SMALL[plant](), 6, "centralized").cost
 
 
+@pytest.mark.slow
 def test_steep_kinetics_do_not_make_every_sample_a_cold_start():
     run = dmpc.simulate(fermenters.build(), 5, dmpc.Price("newton"))
     assert set(run.steps.status) == {"converged"}
@@ -43,6 +45,7 @@ def test_rounds_that_go_astray_after_an_upset_do_not_wait_for_the_general_solver
     assert run.cost == pytest.approx(dmpc.simulate(fs, 4, "centralized").cost, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("update", "areas"), [("qp", 3), ("newton", 6)])
 def test_power_flow_from_a_flat_start_has_pypowers_cost(update, areas):
@@ -50,6 +53,7 @@ def test_power_flow_from_a_flat_start_has_pypowers_cost(update, areas):
     assert dmpc.solve(power_flow.build(57, areas), dmpc.Price(update)).objective == pytest.approx(reference, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_roundoff_does_not_keep_many_areas_from_converging():
     solution = dmpc.solve(power_flow.build(300, 16), dmpc.Price("newton", max_rounds=100))
@@ -70,11 +74,13 @@ def test_rounds_far_from_the_optimum_leave_local_solves_unfinished_and_the_last_
     assert objective == pytest.approx(dmpc.solve(steam_park.build(3), "centralized").objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_unfinished_solves_do_not_send_a_large_park_to_the_coupled_qp():
     """Only among so many units does one pass a limit by less than the leeway."""
     assert list(dmpc.solve(steam_park.build(1000)).history["step"]) == ["newton"] * 3 + ["stop"]
 
 
+@pytest.mark.slow
 def test_too_small_a_chiller_is_named_with_a_shortfall_that_mends_it():
     def hot(chiller):
         fs = cstr_cascade.build(2, chiller)

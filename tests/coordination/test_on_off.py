@@ -71,6 +71,7 @@ def test_each_stage_keeps_its_minimum_times(min_on, min_off, strategy):
     assert solution.objective == pytest.approx(min(np.abs(stocks(u) - targets).sum() for u in plans), abs=1e-5)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_pumps_on_one_feeder_come_near_to_highs(strategy):
     plant = pump_stations.draw(4, pumps=5, horizon=8)
@@ -96,6 +97,7 @@ def test_linked_subsystems_come_near_to_the_best_of_all_sequences():
     assert dmpc.solve(fs).objective == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_boilers_with_a_least_load_meet_a_demand_exactly(strategy):
     demands, boilers = [3, 9, 14, 6], [(2, 6, 3, 1.0), (4, 8, 2, 1.4), (1, 4, 0.5, 2.2)]
@@ -117,6 +119,7 @@ def test_boilers_with_a_least_load_meet_a_demand_exactly(strategy):
     assert solution.objective == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_limits_that_only_fractions_can_meet_are_told(strategy):
     narrow, crowded = stores(bounds=(0.3, 0.6)), stores(2, capacity=1.5, bounds=(0.5, None))
@@ -160,6 +163,7 @@ def test_a_checkpoint_keeps_the_time_since_each_switch(tmp_path):
     assert {move.status for move in moves} == {"converged"}
 
 
+@pytest.mark.slow
 def test_an_export_keeps_the_integers_and_the_bound(tmp_path):
     import highspy
 
@@ -171,6 +175,7 @@ def test_an_export_keeps_the_integers_and_the_bound(tmp_path):
     assert dmpc.load(folder).bound == solution.bound < 0.99 * solution.objective
 
 
+@pytest.mark.slow
 def test_staged_chillers_run_in_closed_loop():
     run = dmpc.simulate(chillers.build(buildings=2, horizon=3), steps=4)
     assert set(run.steps["status"]) == {"converged"}

@@ -25,6 +25,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "dual_ascent.py"
 DualAscent = runpy.run_path(str(EXAMPLE))["DualAscent"]
 
 
+@pytest.mark.slow
 def test_dual_ascent_reaches_the_centralized_cost():
     run = dmpc.simulate(tanks(), 3, DualAscent())
     assert (run.strategy, set(run.steps.status)) == ("dual_ascent", {"converged"})
@@ -84,6 +85,7 @@ send((verdict.converged, verdict.cost))
 """
 
 
+@pytest.mark.slow
 def test_a_coordinator_with_no_flowsheet_solves_a_sample_by_messages():
     problem = Formulation(tanks()).problem
     agents, values, slots = InProcess(problem, backend_for(None, None)), problem.parameters, problem.slots

@@ -75,6 +75,7 @@ def assert_values_are_the_solutions(values, solution):
     assert compared
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_files_are_solved_by_other_solvers(name, tmp_path):
     solution = solved(name)
@@ -133,6 +134,7 @@ def test_the_local_problems_and_their_couplings_make_up_the_plant(name):
     assert sign * optimum(whole, name) == close_to(solution.objective)
 
 
+@pytest.mark.slow
 def test_a_plant_with_an_uncertain_parameter_is_exported(tmp_path):
     solution = solved("uncertain")
     solution.export(tmp_path)

@@ -54,6 +54,7 @@ def assert_every_file_gives_its_share(folder):
         assert_share_of(solution, values)
 
 
+@pytest.mark.slow
 def test_steam_park_is_solved_from_its_files():
     call("export steam_park --out out")
     solution = dmpc.load("out")
@@ -71,12 +72,14 @@ def test_steam_park_is_solved_from_its_files():
     assert "steam[0.0]" in Path("out/central.row").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_linked_subsystems_find_their_shares():
     flowsheet = four_tank.build(horizon=4)
     run = dmpc.simulate(flowsheet, 4)
     assert_every_file_gives_its_share(run.export("out", sample=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"slow": True, "horizon": 4}, {"noise": 0.1}])
 def test_a_sample_gives_the_move_that_was_applied(settings):
     run = dmpc.simulate(dryers.build(**settings), 5, preview=True)
@@ -126,6 +129,7 @@ def test_highs_reads_the_lp_and_mps_files(flowsheet, caplog):
     assert "minimizing" in Path("out/central.gms").read_text()
 
 
+@pytest.mark.slow
 def test_a_maximised_objective_keeps_its_sign():
     model = pyo.ConcreteModel()
     model.mill = pyo.Block([1, 2])
@@ -137,6 +141,7 @@ def test_a_maximised_objective_keeps_its_sign():
     assert solve_file("out/central.nl")[0] == pytest.approx(16) == dmpc.load("out").objective
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text_and_inside_the_folder():
     flowsheet = dryers.build(names=["<b>/../=1+1", "../../central"])
     flowsheet.add_component("=cmd()", dmpc.Signal(flowsheet.time, initial=1))
@@ -153,6 +158,7 @@ def test_odd_names_stay_text_and_inside_the_folder():
     assert_every_file_gives_its_share("deep/export")
 
 
+@pytest.mark.slow
 def test_the_stored_export_still_loads_and_solves():
     solution = dmpc.load(STORED)
     assert solution.objective == pytest.approx(11.778723) and solution.prices["burner"].iloc[0] == pytest.approx(3.2621)

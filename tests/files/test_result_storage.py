@@ -54,6 +54,7 @@ def odd(tmp_path_factory):
     return run, run.save(tmp_path_factory.mktemp("odd") / "out", excel=True)
 
 
+@pytest.mark.slow
 def test_a_run_comes_back_equal(odd):
     run, folder = odd
     loaded = load(folder)
@@ -114,6 +115,7 @@ def test_a_table_too_large_for_a_sheet_goes_on_in_the_next(tmp_path, monkeypatch
     assert list(openpyxl.load_workbook(tmp_path / "a.xlsx")["wide 2"].values) == [(None, "c"), (0, 3)]
 
 
+@pytest.mark.slow
 def test_a_solution_comes_back_equal_with_the_files_added_to_it(tmp_path):
     solution = make_solution(NAMES)
     save_solution(solution, tmp_path, excel=True, write_more=lambda draft: (draft / "central.nl").touch())
@@ -127,6 +129,7 @@ def test_a_solution_comes_back_equal_with_the_files_added_to_it(tmp_path):
     assert not (tmp_path / "central.nl").exists()
 
 
+@pytest.mark.slow
 def test_a_comparison_has_a_folder_a_run(tmp_path):
     runs = {"../price": make_run(1, 4, states=["h"]), "=PRICE": make_run(1, 4, states=["h"], speed=0.9)}
     folder = save_comparison(runs, tmp_path / "out", excel=True)
@@ -226,6 +229,7 @@ def test_nothing_outside_the_folder_is_touched(tmp_path):
     assert contents(outside) == {"a.csv": b"old"}
 
 
+@pytest.mark.slow
 def test_a_failed_save_changes_nothing(tmp_path):
     def fill_the_disk(draft):
         raise OSError("No space left on device")
@@ -256,6 +260,7 @@ def test_a_save_interrupted_while_moving_files_is_read_whole(tmp_path, monkeypat
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c", MANIFEST]
 
 
+@pytest.mark.slow
 def test_drawing_and_excel_libraries_load_only_when_used():
     script = (
         "import sys; from dmpc_pyomo.files.storage import load; "
@@ -265,6 +270,7 @@ def test_drawing_and_excel_libraries_load_only_when_used():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 @quick
 @given(
     names=st.lists(st.text(), min_size=4, max_size=4, unique=True),

@@ -36,10 +36,12 @@ def test_evaporator_with_its_neighbours_states_held():
     assert run.cost == pytest.approx(3.11111, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_evaporator_by_prediction():
     assert dmpc.simulate(evaporator.build(), strategy="prediction").cost == pytest.approx(3.08364, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_fcc_by_the_command(tmp_path):
     assert main(["run", "fcc", "--out", str(tmp_path / "run")]) == 0
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
@@ -47,12 +49,14 @@ def test_fcc_by_the_command(tmp_path):
     assert (summary["converged_steps"], summary["rounds_max"]) == (60, 2)
 
 
+@pytest.mark.slow
 def test_fcc_without_coordination():
     run = dmpc.simulate(fcc.build(), strategy="decentralized")
     assert run.cost == pytest.approx(9.87815, abs=5e-6)
     assert columns(run, "u")[0] == pytest.approx([0.0200796, -0.124763, 0.0731149, 0, 0, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_fisher_seborg_is_just_above_the_continuous_optimum():
     assert 13.8751 < dmpc.simulate(fisher_seborg.build(), strategy="centralized").cost < 13.8751 * 1.001
 

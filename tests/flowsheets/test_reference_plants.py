@@ -22,6 +22,7 @@ def run_of(plant):
     return dmpc.simulate(plant.build())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", COSTS, ids=by_name)
 def test_closed_loop_has_the_reference_cost_in_few_rounds(plant):
     run = run_of(plant)
@@ -31,6 +32,7 @@ def test_closed_loop_has_the_reference_cost_in_few_rounds(plant):
     assert run.steps.rounds.max() <= 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [*COSTS, tank_chain], ids=by_name)
 def test_moves_and_prices_are_the_centralized_ones(plant):
     moves, prices = distance_from_centralized(plant.build(), run_of(plant))
@@ -45,6 +47,7 @@ def test_four_tank_has_the_reference_inputs_and_final_levels():
     assert list(table.iloc[-1][levels]) == pytest.approx([0.899001, 0.750885, 1.060655, 0.579686], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_four_tank_with_no_move_weight():
     run = dmpc.simulate(four_tank.build(move_weight=0))
     assert set(run.steps.status) == {"converged"}
@@ -85,6 +88,7 @@ def test_first_order_updates_reach_the_prices_of_resource_qp(strategy):
     assert [solution.prices["first"], solution.prices["second"]] == pytest.approx([0.144696, 0.424232], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_too_large_a_gain_is_reported_and_loads_nothing():
     fs = resource_qp.build()
     with pytest.raises(dmpc.ConvergenceError, match="did not converge"):

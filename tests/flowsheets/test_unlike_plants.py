@@ -24,6 +24,7 @@ def ipopt_run(plant):
     return dmpc.simulate(PLANTS[plant](), SAMPLES, "centralized", solver="embedded")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["price", "centralized"])
 @pytest.mark.parametrize("plant", PLANTS)
 def test_the_moves_are_those_of_ipopt(plant, strategy):

@@ -45,6 +45,7 @@ def assert_solves(m, flowsheet):
     return solution, reference
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_random_block_problems_give_the_central_solution_and_multipliers(seed):

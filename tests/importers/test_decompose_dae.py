@@ -49,6 +49,7 @@ def assert_solves(m, reference=None, **options):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discretised", [True, False])
 def test_four_tank_gives_the_reference_cost(discretised):
     m = four_tank(discretised)
@@ -179,6 +180,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", LIMITS)
 def test_limits_hold_when_the_model_says(limit):
     m = usual()
@@ -210,6 +212,7 @@ def test_an_integral_is_the_true_one_and_not_trapezoids(discretise):
     assert m.b.x[4].value == pytest.approx(reference.b.x[4].value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rule_for_the_end_alone_is_told_from_one_that_skips_the_start():
     def highest(rule):
         m = started(heaters())

@@ -18,6 +18,7 @@ def example():
     return runpy.run_path(str(Path(__file__).parents[2] / "examples" / "idaes_reactors.py"))
 
 
+@pytest.mark.slow
 def test_price_gives_the_centralized_moves_in_closed_loop(example):
     flowsheet = example["build"]()
     run, central = (dmpc.simulate(flowsheet, strategy=strategy) for strategy in ("price", "centralized"))
@@ -43,6 +44,7 @@ def test_a_steady_flowsheet_is_solved_from_the_default_values(example):
     assert solution.objective == pytest.approx(pyo.value(solve_directly(m).cost), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_solve_is_the_optimum_of_the_idaes_model_itself(example):
     m = example["idaes_model"]()
     time, reactors = m.fs.time, [m.fs.first, m.fs.second]

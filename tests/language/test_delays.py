@@ -43,6 +43,7 @@ def pipe(kind, delay, points=3, noise=None):
     return fs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["input", "signal", "interaction", "source"])
 @pytest.mark.parametrize(("delay", "points"), [(0.3, 3), (2, 3), (2.5, 2), (2.5, 1), (9, 3)])
 def test_a_delayed_step(kind, delay, points):
@@ -91,6 +92,7 @@ def by_steps(delay, times):
     return [sum((-max(t - (n - 1) * delay, 0)) ** n / math.factorial(n) for n in terms) for t in times]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through_link", [False, True])
 @pytest.mark.parametrize("delay", [0.13, 0.5, 1, 1.3])
 def test_a_delay_differential_equation(delay, through_link):

@@ -122,6 +122,7 @@ TRAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("points", "units"), [(1, 3), (3, None)])
 @pytest.mark.parametrize(("words", "add"), [(words, add) for words, adds in TRAPS.items() for add in adds])
 def test_a_trap_gets_one_warning_with_its_name(words, add, points, units, caplog):
@@ -159,6 +160,7 @@ def test_a_right_model_gets_no_warning(add, points, caplog):
     assert not caplog.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", flowsheets.__all__)
 def test_a_built_in_flowsheet_gets_no_warning(name, caplog):
     fs = importlib.import_module(f"dmpc_pyomo.flowsheets.{name}").build()

@@ -40,6 +40,7 @@ def test_two_agents_each_serve_a_side_of_the_four_tanks(start, mosquitto):
     assert "--strategy does not apply" in call("serve four_tank --config left.toml --strategy admm", 2)
 
 
+@pytest.mark.slow
 def test_a_simulated_plant_waits_for_an_agent_that_is_slow_to_write(start, mosquitto, monkeypatch):
     start(f"plant four_tank --url {mosquitto.url} --config plant.toml").ready()
     start(f"coordinate --broker {mosquitto.url}/tanks --agents left,right --deadline 60")
@@ -53,6 +54,7 @@ def test_a_simulated_plant_waits_for_an_agent_that_is_slow_to_write(start, mosqu
     assert list(dmpc.load("right").steps["status"]) == ["converged"]
 
 
+@pytest.mark.slow
 def test_owners_serve_their_own_flowsheets(start, mosquitto):
     shutil.copytree(Path(whole.__file__).parent, ".", dirs_exist_ok=True)
     start(f"plant whole.py --url {mosquitto.url} --config plant.toml").ready()
@@ -74,6 +76,7 @@ def test_owners_serve_their_own_flowsheets(start, mosquitto):
     assert "Wrote" in call("report middle")
 
 
+@pytest.mark.slow
 def test_agents_that_start_apart_take_their_samples_together(plc, start, mosquitto):
     start(f"coordinate --broker {mosquitto.url} --agents a,b")
     plc.put({"b.CAS": False, "b.PV": 2.25})

@@ -16,6 +16,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import four_tank
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["opc.tcp", "mqtt"])
 def test_a_served_simulation_gives_the_run_of_simulate(protocol, start, mosquitto):
     url = f"{mosquitto.url}/site" if protocol == "mqtt" else f"opc.tcp://127.0.0.1:{free_port()}"
@@ -30,6 +31,7 @@ def test_a_served_simulation_gives_the_run_of_simulate(protocol, start, mosquitt
     assert plant.stop() == 0
 
 
+@pytest.mark.slow
 def test_an_estimator_gets_the_noisy_readings_of_simulate(start, mosquitto):
     start(f"plant stores.py --set noise=0.1 --seed 3 --url {mosquitto.url} --config plant.toml").ready()
     assert start("serve stores.py --set noise=0.1 --config plant.toml --write --steps 5 --out out").ended() == 0
@@ -38,6 +40,7 @@ def test_an_estimator_gets_the_noisy_readings_of_simulate(start, mosquitto):
     assert dmpc.load("out").trajectories[columns].to_numpy()[:5] == pytest.approx(simulated[:5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_another_server_with_float_nodes_gives_the_cost_of_simulate(plc, serve):
     service, cost, last = serve("--write --steps 8"), 0.0, {"a": 1.0, "b": 1.0}
     plc.put({"b.GOAL": 7})
@@ -62,6 +65,7 @@ def test_scales_and_offsets_hold_both_ways_and_a_value_takes_its_nodes_type(plc,
     assert written["STEPS"] == round(100 * wanted["store[a].order"]) and isinstance(written["STEPS"], int)
 
 
+@pytest.mark.slow
 def test_opc_ua_is_signed_and_encrypted_and_the_password_stays_secret(plc, serve, start, tmp_path, monkeypatch):
     own, key = certificate(tmp_path, "client")
     files = f'certificate = "{own.name}"\nprivate_key = "{key.name}"\nserver_certificate = "{plc.keys[0]}"'

@@ -17,6 +17,7 @@ def address(service):
     return service.output.split()[-1]
 
 
+@pytest.mark.slow
 def test_the_page_follows_the_plant_and_shows_names_as_text(plc, serve, browser):
     from playwright.sync_api import expect
 

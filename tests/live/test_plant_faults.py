@@ -95,6 +95,7 @@ def test_an_input_that_is_taken_during_the_solve_is_not_written(plc, serve, held
     assert [name for name, *_ in plc.writes()] == ["BEAT"]
 
 
+@pytest.mark.slow
 def test_a_value_that_is_bad_stale_or_no_number_counts_as_missing(plc, serve):
     service = serve()
     faults = {
@@ -134,6 +135,7 @@ def test_a_rejected_write_is_reported_and_not_taken_as_applied(plc, serve):
     assert "'store[a].order' was rejected (BadUserAccessDenied)" in service.log
 
 
+@pytest.mark.slow
 def test_the_clock_does_not_drift_and_an_overrun_skips(plc, serve, held_solve):
     period = 0.25
     plc.config(f"period = {period}")
@@ -167,6 +169,7 @@ def test_triggers_that_come_during_a_solve_are_not_queued(plc, serve, held_solve
     assert samples()["written"].to_dict() == {0: 2, 1: 2, 2: 0, 5: 2}
 
 
+@pytest.mark.slow
 def test_a_move_from_before_a_lost_connection_is_never_written(plc, serve, held_solve):
     held_solve.touch()
     service = serve()
@@ -196,6 +199,7 @@ def test_pauses_between_attempts_to_connect_double_up_to_a_limit(monkeypatch):
     assert np.diff(ends) == pytest.approx([0.2, 0.4, 0.8, 1.6, 3.2, 5, 5])
 
 
+@pytest.mark.slow
 def test_the_loop_outlives_its_broker(start, serve, mosquitto):
     start(f"plant stores.py --url {mosquitto.url} --config plant.toml").ready()
     service = serve("--write --steps 40")
@@ -209,6 +213,7 @@ def test_the_loop_outlives_its_broker(start, serve, mosquitto):
     assert run.trajectories["store[a].stock"].iloc[-1] == pytest.approx(SUPPLY / 2 / 0.2, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=["SIGTERM", "SIGKILL"])
 def test_a_restart_goes_on_from_the_checkpoint(number, plc, serve):
     plc.config(tags=TAGS.replace(".stock", ".gauge"))
@@ -237,6 +242,7 @@ def test_sigterm_lets_the_sample_finish_however_often_it_comes(plc, serve, held_
     assert service.ended() == 0 and [name for name, *_ in plc.writes()] == ["a.SP", "b.SP", "BEAT"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", ["old", "damaged", "gone back", "another flowsheet"])
 def test_a_checkpoint_that_does_not_fit_gives_a_clean_start(cause, plc, serve):
     plc.config(TRIGGER + "\nresume_within = 0" * (cause == "old"))
@@ -256,6 +262,7 @@ def test_a_checkpoint_that_does_not_fit_gives_a_clean_start(cause, plc, serve):
     assert (len(samples()), len(dmpc.load(earlier).steps)) == (1, 2)
 
 
+@pytest.mark.slow
 def test_the_record_opens_during_the_run_and_after_it(plc, serve):
     service = serve()
     for count in range(3):
@@ -268,6 +275,7 @@ def test_the_record_opens_during_the_run_and_after_it(plc, serve):
     assert dmpc.load("out").steps.equals(during.steps) and len(pd.read_csv("out/trajectories.csv")) == 4
 
 
+@pytest.mark.slow
 def test_a_full_disk_does_not_stop_the_control(plc, serve):
     service = serve()
     plc.sample(service)
@@ -283,6 +291,7 @@ def test_a_full_disk_does_not_stop_the_control(plc, serve):
     assert list(samples().index) == [0, 3]
 
 
+@pytest.mark.slow
 def test_memory_stays_flat(start, serve, mosquitto, monkeypatch):
     step = ControlLoop.run_sample
 

@@ -27,6 +27,7 @@ def assert_follows(run, reference, input_unit=1.0, output_unit=1.0):
     np.testing.assert_allclose(columns(run, "y") / output_unit, reference[1], atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     lags=st.lists(st.sampled_from([0.0, 0.5, 3.0, 20.0]), min_size=1, max_size=3),
@@ -107,6 +108,7 @@ def test_one_disturbance_reaches_every_subsystem(as_steps):
     np.testing.assert_allclose(columns(run, "y")[1:], 0.5 * step_coefficients(COLUMN, 2, 8)[:, :, 2], atol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=4, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 1000), is_discrete=st.booleans(), feeds_through=st.booleans())
 def test_a_partitioned_state_space_model_is_the_whole_one(seed, is_discrete, feeds_through):

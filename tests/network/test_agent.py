@@ -45,6 +45,7 @@ def both(targets=(2.0, 1.5), **limits):
 LEVELS = {"a.level": 1.0, "b.level": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "steps"),
     [(four_tank.build, 7), (reactor_train.build, 9), (lambda: steam_park.build(3), 12), (dual_rate.build, 4)],
@@ -78,6 +79,7 @@ def test_other_strategies_work_between_agents(strategy):
     assert joined(plant.step(LEVELS)) == pytest.approx(best.inputs, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_qps_are_sent_only_when_chosen_and_prices_and_plans_are_the_central_ones(caplog):
     best = dmpc.Controller(canal.whole.build(), "centralized").step(canal.whole.LEVELS)
     for update in "newton", "qp":
@@ -114,6 +116,7 @@ def test_an_input_in_manual_is_planned_around():
     assert inputs == pytest.approx({"a.pump": 0.7, "b.pump": 0.3})
 
 
+@pytest.mark.slow
 def test_estimators_follow_the_plant_with_what_the_sources_planned():
     flowsheet = four_tank.build(noise=1e-4)
     run = dmpc.simulate(flowsheet, 6, "centralized", preview=False)
@@ -126,6 +129,7 @@ def test_estimators_follow_the_plant_with_what_the_sources_planned():
     assert estimates == pytest.approx({name: row[name] for name in estimates}, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_carries_an_agent_on(tmp_path):
     plant, central = Together(owners(), capacity=SUPPLY), dmpc.Controller(canal.whole.build(), "centralized")
     for _ in range(2):

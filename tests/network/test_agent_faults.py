@@ -14,6 +14,7 @@ from simulated_plant import Together, joined
 OFTEN = replace(HOSTILE, partition=0.08, outage=0.03, crash=0.06, stall=0.02, new_capacity=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "samples"), [(Grabbing, 500), (Solving, 50)])
 def test_no_fault_breaks_a_bound_or_the_capacity_and_all_recover(kind, samples):
     simulation = Simulation(kind, OFTEN, seed=3, encodes=False)

@@ -81,6 +81,7 @@ def eventually(holds):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_the_example_gives_the_centralized_moves_in_four_processes():
     program("mosquitto")
     done = subprocess.run([sys.executable, canal.FOLDER / "run.py"], capture_output=True, text=True, timeout=200)
@@ -92,6 +93,7 @@ def test_the_example_gives_the_centralized_moves_in_four_processes():
     assert set(powers) == {"1.100"}
 
 
+@pytest.mark.slow
 def test_a_listener_finds_nothing_private_and_strangers_do_no_harm(stack, tmp_path):
     url = stack.enter_context(Mosquitto(tmp_path)).url + "/canal"
     listener, heard = client(stack, url, ["#"])
@@ -126,6 +128,7 @@ def test_a_listener_finds_nothing_private_and_strangers_do_no_harm(stack, tmp_pa
     assert pd.read_csv(tmp_path / "couplings.csv").capacity.dropna().tolist() == [1.1, 1.1, 0.8]
 
 
+@pytest.mark.slow
 def test_tls_passwords_and_the_access_list_of_the_manual(stack, tmp_path, caplog):
     users = {name: f"horse-{name}" for name in (*canal.BUILDERS, "coordinator")}
     acl = re.search(r"# file: acl\n(.*?)```", MANUAL, re.DOTALL)[1]
@@ -156,6 +159,7 @@ def test_tls_passwords_and_the_access_list_of_the_manual(stack, tmp_path, caplog
     assert "horse" not in caplog.text + str(refusal.value)
 
 
+@pytest.mark.slow
 def test_all_recover_when_an_agent_the_coordinator_and_the_broker_are_killed(stack, tmp_path):
     broker = stack.enter_context(Mosquitto(tmp_path))
     url, inputs = broker.url + "/canal", dict(canal.START)
@@ -226,6 +230,7 @@ def test_a_mismatch_stops_the_coordinator_with_its_cause(stack, broker_url):
             one.step({})
 
 
+@pytest.mark.slow
 def test_a_step_returns_by_its_own_deadline_with_no_coordinator_and_while_its_solve_hangs(stack, broker_url):
     upper, is_released = agent(stack, "upper", broker_url + "/alone"), threading.Event()
     stack.callback(is_released.set)

@@ -72,6 +72,7 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(MESSAGES)
 @settings(max_examples=150)
 def test_a_message_comes_back_as_it_was_sent(message):
@@ -88,6 +89,7 @@ def test_a_packet_with_any_byte_changed_or_cut_off_is_malformed(message, data):
             codec.decode(bytes(damaged), ANY)
 
 
+@pytest.mark.slow
 @given(MESSAGES, JSON, st.randoms(use_true_random=False), st.binary(max_size=9))
 @settings(max_examples=250)
 def test_a_sealed_packet_with_any_field_replaced_is_read_or_malformed(message, other, random, extra):

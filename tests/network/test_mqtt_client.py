@@ -36,6 +36,7 @@ class Echo:
         return self.inbox.get(timeout=20)
 
 
+@pytest.mark.slow
 def test_a_broker_may_start_late_and_start_again(tmp_path):
     broker = Mosquitto(tmp_path)
     with closing(Echo(broker.url)) as echo:

@@ -53,6 +53,7 @@ def test_the_other_strategies_are_not_misled_either(strategy):
     assert dmpc.solve(rooms(top=1e9), strategy).objective == pytest.approx(rooms_optimum(), rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["price", "centralized", "admm", "cooperative", "prediction", "barrier"])
 @pytest.mark.parametrize("options", MISLEADING[1::3], ids=str)
 def test_the_check_catches_what_wrong_sizes_lead_to(options, strategy, monkeypatch):
@@ -65,6 +66,7 @@ def test_the_check_catches_what_wrong_sizes_lead_to(options, strategy, monkeypat
         assert objective == pytest.approx(rooms_optimum(), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_workers_check_their_part(monkeypatch):
     monkeypatch.setattr(formulation, "correct_sizes", lambda *arguments: None)
     solution = dmpc.solve(rooms(top=1e9), workers=1)
@@ -92,6 +94,7 @@ def test_whole_inputs_with_a_far_bound(strategy):
     assert dmpc.solve(plant(1e9), strategy).objective == pytest.approx(rooms_optimum() + 10 * 0.3**2, rel=1e-4)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(("top", "best"), [(1e9, 0.0), (1e9, 4e8), (1e-9, 4e-10)])
 def test_an_unrelated_decision_of_another_size_changes_nothing(top, best, strategy):
@@ -154,6 +157,7 @@ def tanks():
     return fs
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("absurd", [1e12, 1e30, 3.4e38])
 def test_one_absurd_set_point_does_not_spoil_the_samples_after_it(absurd, strategy):
@@ -233,12 +237,14 @@ def column(last=51):
     return m
 
 
+@pytest.mark.slow
 def test_converged_means_optimal_on_a_distillation_column():
     """The figures are POUNCE's."""
     m = column()
     assert [dmpc.solve(dmpc.decompose(m)).objective, m.u[6].value] == pytest.approx([26.6176, 1.1543], abs=1e-3)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("seed", range(12))
 def test_edits_that_change_no_optimum_change_no_answer(seed, strategy):

@@ -33,6 +33,7 @@ def test_a_battery_with_one_signed_power_may_rest(tariff, form, strategy):
     assert not any("kink" in name for name in [*solution.values, *solution.multipliers])
 
 
+@pytest.mark.slow
 @STRATEGIES
 @pytest.mark.parametrize(
     ("form", "tariff", "energies"),
@@ -78,6 +79,7 @@ ROOTS = {
 }
 
 
+@pytest.mark.slow
 @STRATEGIES
 @pytest.mark.parametrize(
     ("level", "outlet", "root"), [(4, 1, "sqrt"), (1, 0.5, "sqrt"), (0, 1, "sqrt"), *((2, 0.9, one) for one in ROOTS)]
@@ -90,6 +92,7 @@ def test_a_tank_runs_dry_with_its_pump_off(level, outlet, root, strategy):
     assert levels.min() >= 0
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_a_pump_cannot_draw_on_an_empty_tank(strategy):
     fs = draining(2, 0.5, 4, pump=(-1, 1))
@@ -99,6 +102,7 @@ def test_a_pump_cannot_draw_on_an_empty_tank(strategy):
     assert solution.values["tank.pump"].iloc[0] == pytest.approx(-1, abs=1e-5)
 
 
+@pytest.mark.slow
 @STRATEGIES
 @pytest.mark.parametrize("least_flow", [None, 0])
 def test_tanks_in_series_run_dry(least_flow, strategy):
@@ -113,6 +117,7 @@ def test_tanks_in_series_run_dry(least_flow, strategy):
         assert solution.values[f"tank[{at}].level"].to_numpy()[::3] == pytest.approx(true[at], abs=5e-3)
 
 
+@pytest.mark.slow
 @STRATEGIES
 @pytest.mark.parametrize("root", ["sqrt", "0.7"])
 def test_a_tank_runs_dry_in_closed_loop(root, strategy):
@@ -121,6 +126,7 @@ def test_a_tank_runs_dry_in_closed_loop(root, strategy):
     assert run.trajectories["tank.level"].to_numpy()[1:] == pytest.approx(drained(2, 0.9, 7, ROOTS[root][1]), abs=1e-5)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_tanks_in_series_run_dry_in_closed_loop(strategy):
     run = dmpc.simulate(cascade([1, 0.5], 1.1, 5), 6, strategy)
@@ -152,3 +158,19 @@ def test_a_checkpoint_and_a_copy_go_on_from_a_kink(strategy, tmp_path):
     spare.restore(tmp_path / "saved.json")
     moves = [one.step(states) for one in (spare, copy.deepcopy(controller), controller)]
     assert moves[0].inputs == pytest.approx(moves[2].inputs, abs=1e-9) == moves[1].inputs
+
+
+@pytest.mark.parametrize("square", [lambda flow: flow**2, lambda flow: flow * flow])
+@pytest.mark.parametrize(("smoothing", "is_a_corner"), [(1e-2, False), (0, True)])
+def test_a_smoothed_root_is_not_taken_for_a_corner(square, smoothing, is_a_corner):
+    fs = dmpc.Flowsheet(sample_time=1, horizon=6)
+    fs.pipe = b = dmpc.Subsystem()
+    b.level = dmpc.State(fs.time, initial=50)
+    b.flow = dmpc.Input(fs.time, initial=1, bounds=(0.01, 10))
+    b.balance = pyo.Constraint(fs.time, rule=lambda b, k: b.level.dot[k] == -pyo.sqrt(square(b.flow[k]) + smoothing))
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.level[k] - 30) ** 2)
+    controller = dmpc.Controller(fs)
+    move = controller.step({"pipe.level": 50})
+    assert move.status == "converged"
+    assert move.inputs["pipe.flow"] == pytest.approx(10)
+    assert (controller._loop.decider.planner.smooth is not None) == is_a_corner

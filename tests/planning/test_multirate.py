@@ -14,6 +14,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import dual_rate
 
 
+@pytest.mark.slow
 def test_dual_rate_has_the_reference_cost_moves_and_ripple():
     call("run dual_rate --out out")
     summary = json.loads(Path("out/summary.json").read_text())
@@ -28,6 +29,7 @@ def test_dual_rate_has_the_reference_cost_moves_and_ripple():
     assert ripple == pytest.approx([-0.00490387, 0.00116771, 0.00795496], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cost"),
     [({"strategy": "centralized", "rates": "separate"}, 14.0405), ({"strategy": "decentralized"}, 16.0289)],
@@ -73,6 +75,7 @@ def test_three_rates_give_the_optimum_of_those_that_are_due():
         assert last == pytest.approx(expected, abs=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "horizon", "how"), [((1, 2, 4), 8, "joint"), ((1, 2, 4), 8, "separate"), ((2, 3, 5), 10, "joint")]
 )
@@ -87,6 +90,7 @@ def test_prices_give_the_central_moves_under_a_full_resource(rates, horizon, how
     assert np.diff(priced.trajectories[PUMPS][:10], axis=0)[~is_due] == pytest.approx(0, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_equal_rates_give_the_single_rate_moves():
     single = dmpc.simulate(cascade(None), 4)
     pd.testing.assert_frame_equal(dmpc.simulate(cascade((1, 1, 1)), 4).trajectories, single.trajectories)
@@ -146,6 +150,7 @@ def test_a_foreseen_shortage_does_not_fail_on_inputs_that_will_move_before_it(st
     assert (run.trajectories["water.use"] <= run.trajectories["supply"] + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_a_sudden_shortage_moves_a_held_input_and_says_so():
     run = dmpc.simulate(cascade(), 2, "centralized", pd.DataFrame({"time": [0, 1], "supply": [1.25, 0.3]}))
     assert run.trajectories.loc[1, "water.use"] == pytest.approx(0.3)

@@ -68,6 +68,7 @@ def test_a_battery_that_cannot_meet_a_demand_is_proved_infeasible(strategy):
         dmpc.solve(fs, strategy)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_a_limit_that_every_start_misses_is_not_called_proved(strategy):
     fs, b = point(lambda x, y: x * y >= 3)
@@ -77,6 +78,7 @@ def test_a_limit_that_every_start_misses_is_not_called_proved(strategy):
         dmpc.solve(fs, strategy)
 
 
+@pytest.mark.slow
 @STRATEGIES
 def test_a_plan_behind_a_jump_is_not_said_to_be_impossible(strategy):
     fs, _ = point(lambda x, y: pyo.Expr_if(abs(x - 3.21) <= 1e-3, 1, 0) + y / 10 >= 1)
@@ -134,6 +136,7 @@ def test_such_a_bound_does_not_make_a_plant_infeasible(strategy):
         dmpc.solve(reactor(most=0.1), strategy)
 
 
+@pytest.mark.slow
 def test_a_tank_that_is_pumped_dry_is_caught_by_either_name():
     with pytest.raises(dmpc.ConvergenceError, match="cannot be met") as caught:
         dmpc.solve(draining(0.5, 0.5, 1, pump=(-2, -1)))

@@ -28,6 +28,7 @@ def test_limits_with_no_inside_are_reported():
     assert list(move.inputs.values())[:2] == pytest.approx([-0.25, -0.25])
 
 
+@pytest.mark.slow
 def test_a_stall_is_reported_with_a_feasible_plan():
     move, history = first_sample(shell_fractionator.build(5), dmpc.Barrier(tol=1e-30))
     assert move.status == "early" and "centring stalled" in move.reason

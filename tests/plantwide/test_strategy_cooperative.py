@@ -28,6 +28,7 @@ def test_an_iterate_averages_the_agents_best_responses():
     assert (move.status, move.rounds) == ("early", 3)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seeds, st.sampled_from([None, 8]), st.sampled_from([None, 0.05]))
 def test_every_iterate_is_feasible_and_no_worse_than_the_last(seed, iterates, capacity):
@@ -68,6 +69,7 @@ def unstable_plant(seed):
     return a, axes @ (rng.uniform(0.5, 1, (3, 2)) * rng.choice([-1, 1], (3, 2))), rng.uniform(-1, 1, 3)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds)
 def test_one_iterate_stabilises_an_unstable_plant(seed):
@@ -85,6 +87,7 @@ def test_one_iterate_stabilises_an_unstable_plant(seed):
     assert np.abs(state).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_terminal_terms_are_what_stabilises_it():
     model = StateSpace([[1.3, 0.1], [0, 0.5]], [[0.2, 0.1], [0.3, 1]], sample_time=1)
     tuning = {"horizon": 2, "input_weight": 10, "initial_state": [1, 1], "steps": 25}
@@ -159,6 +162,7 @@ def reactors():
     return reactor_train_linear.build()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "cost"),
     [
@@ -172,6 +176,7 @@ def test_closed_loop_costs_of_the_reactor_train(reactors, strategy, cost):
     assert dmpc.simulate(reactors, strategy=strategy).cost == pytest.approx(cost, abs=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "cost"),
     [

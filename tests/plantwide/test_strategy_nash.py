@@ -15,6 +15,7 @@ def equilibrium(game):
     return np.linalg.solve(own.T @ game.forced + game.weight * np.eye(len(own)), -own.T @ game.free)
 
 
+@pytest.mark.slow
 def test_it_finds_the_equilibrium_or_says_that_it_did_not():
     settled = 0
     for seed in range(10):

@@ -25,6 +25,7 @@ def central_cost(build, steps):
     return dmpc.simulate(build(), steps=steps, strategy="centralized").cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["prediction", "cooperative"])
 @pytest.mark.parametrize(("build", "steps"), [(four_tank.build, 8), (reactor_train.build, 2), (unusual_plants.ring, 6)])
 def test_the_closed_loop_is_the_centralized_one(build, steps, strategy):
@@ -40,6 +41,7 @@ def test_unusual_plants_reach_the_optimum(name):
     assert [dmpc.solve(build(), strategy).objective for strategy in OPTIMAL] == pytest.approx([best] * 3, rel=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=7)
 @given(st.integers(0, 10_000), st.sampled_from([None, 0.0]), st.sampled_from([None, 0.6]))
 def test_random_plants_reach_the_optimum_or_are_found_infeasible(seed, capacity, state_limit):
@@ -100,6 +102,7 @@ def test_bad_options_are_refused(kind, options, message):
         kind(**options)
 
 
+@pytest.mark.slow
 def test_compare_shows_every_strategy(tmp_path):
     assert main(["compare", "four_tank", "--steps", "3", "--set", "horizon=3", "--out", str(tmp_path / "out")]) == 0
     costs = pd.read_csv(tmp_path / "out" / "comparison.csv", index_col="strategy")["cost"]

@@ -17,6 +17,7 @@ def local_hessian(game):
     return alone.hessian
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10_000))
 def test_c1_is_the_thesis_condition(seed):

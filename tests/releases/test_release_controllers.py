@@ -12,6 +12,7 @@ from release_files import AFTER, CASES, STORED, TOLERANCE, stored, tables_of
 import dmpc_pyomo as dmpc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_restored_controller_gives_the_moves_of_the_release(name):
     expected = stored(f"controllers/{name}/expected.json")
@@ -30,6 +31,7 @@ def test_the_moves_differ_without_the_checkpoint(name):
     assert move.inputs != pytest.approx(stored(f"controllers/{name}/expected.json")["inputs"][0], abs=100 * TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_an_unfinished_run_resumes_to_the_run_of_the_release(name):
     expected = stored(f"controllers/{name}/expected.json")

@@ -24,6 +24,7 @@ def client_keys(tmp_path_factory):
     return certificate(tmp_path_factory.mktemp("keys"), "service")
 
 
+@pytest.mark.slow
 def test_a_config_for_opc_ua_gives_the_writes_of_the_release(running_plc, client_keys):  # noqa: F811
     written = release_plant.opc_ua_writes(running_plc, client_keys, "utf-16-le-crlf")
     assert written == pytest.approx(stored("configs/expected.json")["opcua"], rel=2 * TOLERANCE)
@@ -62,6 +63,7 @@ def test_a_live_record_opens_whole(ending):
             np.testing.assert_array_equal(table[column], values, err_msg=column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_a_service_goes_on_from_a_live_record_with_the_moves_of_the_release(ending, mosquitto):  # noqa: F811
     release_plant.copy_record(ending, mosquitto)

@@ -57,6 +57,7 @@ def test_a_record_of_the_first_release_says_what_it_lacks():
     assert "at least" in words and "does not say who used it" in words
 
 
+@pytest.mark.slow
 def test_a_plot_has_the_title_units_disturbances_and_owners_of_bounds(run):
     figure = run.plot()
     texts = {text.get_text() for text in figure.findobj(Text)}
@@ -71,6 +72,7 @@ def test_the_labels_of_close_bounds_stand_apart():
     assert [place for _, place in panel.bounds_in_view()] == [1, 1, 2 / 3, 1 / 3]
 
 
+@pytest.mark.slow
 def test_missing_glyphs_give_one_plain_warning(tmp_path, monkeypatch, caplog):
     own = [font for font in font_manager.fontManager.ttflist if font.name == "DejaVu Sans"]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
@@ -119,6 +121,7 @@ def test_no_panel_stands_alone_in_its_row(states):
         assert rows and min(row.count("<figure>") for row in rows) > 1
 
 
+@pytest.mark.slow
 def test_a_comparison_comes_back_from_its_folder(run, tmp_path, monkeypatch):
     monkeypatch.setattr("dmpc_pyomo.report.figures.glyphs.ResultFigure.savefig", lambda figure, path: path.touch())
     comparison = dmpc.Comparison({HOSTILE: run})

@@ -39,6 +39,7 @@ def opened(browser, tmp_path):  # noqa: F811
     return opened
 
 
+@pytest.mark.slow
 def test_a_run_is_drawn_with_its_names_as_text(opened):
     with opened(run_report(make_run([HOSTILE, SCRIPT], links=3, strategy="<b>"))) as page:
         assert page.inner_text("h1") == "plant: <b>"
@@ -61,6 +62,7 @@ def test_a_run_is_drawn_with_its_names_as_text(opened):
         page.wait_for_function("() => [...document.querySelectorAll('.chart')].every(p => p.layout.xaxis.range[0] > 2)")
 
 
+@pytest.mark.slow
 def test_one_of_a_thousand_units_can_be_looked_up(opened):
     run = make_run(1000, 100)
     with opened(run_report(run)) as page:
@@ -70,6 +72,7 @@ def test_one_of_a_thousand_units_can_be_looked_up(opened):
         np.testing.assert_allclose(shown, run.trajectories["unit[777].level"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_comparison_of_real_runs_is_drawn(opened):
     flowsheet = dryers.build(least=1.3)
     runs = {"price": dmpc.simulate(flowsheet, 3), SCRIPT: dmpc.simulate(flowsheet, 3, "centralized")}
@@ -79,6 +82,7 @@ def test_a_comparison_of_real_runs_is_drawn(opened):
         assert "shortfall of 0.2" in page.inner_text("main")
 
 
+@pytest.mark.slow
 def test_a_solution_is_drawn(opened):
     with opened(solution_report(make_solution([HOSTILE]))) as page:
         assert "5.5" in page.inner_text("dl") and f"{HOSTILE}.size" in page.inner_text("main")
@@ -92,6 +96,7 @@ def test_a_steady_state_solution_is_reported_in_tables():
     assert ">0.218957</td>" in page and ">0.144696</td>" in page and "steady state" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "steps"), [(1000, 1000), (8, 40_000)])
 def test_large_runs_stay_under_15_mb(units, steps):
     run = make_run(units, steps, states="abcdef"[: 2 if units > 8 else 6], links=48)

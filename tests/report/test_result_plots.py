@@ -46,6 +46,7 @@ def test_a_small_run_shows_every_quantity(monkeypatch):
     assert marks == {"^": [1.25], "X": [1.75]}
 
 
+@pytest.mark.slow
 def test_a_thousand_units_are_drawn_as_bands():
     run = make_run(1000, links=40)
     shown = panels(run.plot())
@@ -56,6 +57,7 @@ def test_a_thousand_units_are_drawn_as_bands():
     assert len(shown) == 8 and len(axes.lines) < 10
 
 
+@pytest.mark.slow
 def test_unlike_subsystems_are_grouped_by_quantity_and_the_rest_is_counted():
     assert "T (20)" in panels(make_run([f"unit{i}" for i in range(20)]).plot())
     assert "(3 curves not shown)" in make_run(1, states="abcdefghijklmno").plot().get_suptitle()

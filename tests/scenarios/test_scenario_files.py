@@ -184,6 +184,7 @@ def test_letter_case_decides_only_where_it_must(read):
         read("time,U.T\n0,1\n", ["u.t", "u.T"])
 
 
+@pytest.mark.slow
 def test_oversized_files_are_refused(read, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(MAX_FILE_BYTES + 1)

@@ -145,6 +145,7 @@ def test_a_block_beyond_its_row_is_caught_when_bounds_are_checked():
         checked(np.zeros((2, lanes.LANES)))
 
 
+@pytest.mark.slow
 def test_a_product_is_subtracted_from_its_rows_alone():
     compiled = numba.njit(lambda *arguments: subtract_product(*arguments))
     size = 2 * lanes.LANES

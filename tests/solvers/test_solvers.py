@@ -35,6 +35,7 @@ def embedded_run(plant):
     return dmpc.simulate(plant.build(), 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", OTHERS)
 @pytest.mark.parametrize("strategy", ["price", "centralized"])
 @pytest.mark.parametrize("plant", [four_tank, steam_park], ids=["four_tank", "steam_park"])
@@ -59,6 +60,7 @@ def test_multipliers_have_one_sign_convention(solver):
     np.testing.assert_allclose(result.multipliers, [4, -2, 0, 0, -np.e, -1 / 3], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ROUTES)
 @pytest.mark.parametrize("strategy", ["admm", "centralized"])  # the guard of price gets by without the solver
 def test_options_pass_through(solver, strategy):
@@ -93,6 +95,7 @@ def set_path():
     Executable("ipopt").rehash()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["PATH", "IDAES"])
 def test_the_ipopt_program_is_found(place, tmp_path, monkeypatch, set_path):
     (tmp_path / "bin").mkdir()

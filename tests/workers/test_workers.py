@@ -53,6 +53,7 @@ DualAscent = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "dual_a
 OTHERS = "admm", "decentralized", "cooperative", "nash", dmpc.Barrier(max_rounds=10), DualAscent()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "strategy"), [(ring, "price"), *((tanks, strategy) for strategy in OTHERS)])
 def test_a_flowsheet_of_lambdas_gives_the_same_moves_on_the_users_cluster(client, build, strategy):
     alone, spread = (dmpc.simulate(build(), 4, strategy, client=where) for where in (None, client))
@@ -72,6 +73,7 @@ def test_a_usual_sample_takes_a_message_a_round(client, monkeypatch):
         assert sum(sent) == 2 * len(client.nthreads())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_moves_between_workers_and_one_process(where, tmp_path):
     with dmpc.Controller(tanks(), **where) as spread, dmpc.Controller(tanks()) as alone:
         for saving, restoring in ((spread, alone), (alone, spread)):
@@ -81,12 +83,14 @@ def test_a_checkpoint_moves_between_workers_and_one_process(where, tmp_path):
             assert alone.step(LEVELS).inputs == pytest.approx(spread.step(LEVELS).inputs, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_schedulers_address(client, tmp_path):
     command = ["run", "resource_qp", "--scheduler", client.scheduler.address, "--out", str(tmp_path / "out")]
     assert main(command) == 0
     assert dmpc.load(tmp_path / "out").objective == pytest.approx(-11.349014, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_paused_worker_costs_one_sample(where):
     with dmpc.Controller(tanks(), **where) as controller:
         controller.step(LEVELS)
@@ -100,6 +104,7 @@ def test_a_paused_worker_costs_one_sample(where):
         assert controller.step(LEVELS, deadline=60).status == "converged"
 
 
+@pytest.mark.slow
 def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other():
     with dmpc.Controller(tanks(), workers=2) as controller:
         controller.step(LEVELS)
@@ -110,6 +115,7 @@ def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other
     assert process_ids({}) == []
 
 
+@pytest.mark.slow
 def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer_that_was_given_up():
     fs = steam_park.build(units=150)
     states = {f"unit[{at}].{name}": value for at in range(150) for name, value in (("c", 0.5), ("T", 340))}
@@ -125,6 +131,7 @@ def test_a_large_plant_on_workers_follows_a_new_bound_and_outlives_a_long_answer
     assert first.inputs["unit[149].steam"] > 10 and second.inputs["unit[149].steam"] == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_an_error_in_a_worker_is_raised_in_its_owner(where):
     with dmpc.Controller(tanks(), **where) as controller:
         with pytest.raises(ValueError, match="Aim came before"):
@@ -149,6 +156,7 @@ def run_script(folder, guard='__name__ == "__main__"', ending="pass"):
     return subprocess.run([sys.executable, folder / "script.py"], capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["controller.close()", "os._exit(0)"])
 def test_local_workers_need_no_dask_and_end_quietly_with_their_owner(tmp_path, ending):
     # The run returns once the worker, which shares the owner's output, has closed that too.
@@ -156,10 +164,12 @@ def test_local_workers_need_no_dask_and_end_quietly_with_their_owner(tmp_path, e
     assert (ended.returncode, ended.stdout, ended.stderr) == (0, "1\n", "")
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_is_told_so(tmp_path):
     assert 'put the call under `if __name__ == "__main__":`' in run_script(tmp_path, True).stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_daemonic_process_is_told_that_it_cannot_have_workers(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     with pytest.raises(dmpc.DmpcError, match="daemonic"):
@@ -175,6 +185,7 @@ def expendable(request):
             yield {"client": own}
 
 
+@pytest.mark.slow
 def test_a_run_survives_a_killed_worker(expendable):
     with closed_loop(steam_park.build(units=4), "price", None, False, None, expendable) as loop:
         for sample in range(16):
