@@ -41,6 +41,7 @@ _OF_WORTH = 1e-3
 _ROUND_OFF = 1e-6  # the same with no bound to go by. At the default tolerance it leaves twelve digits of the cost.
 # Samples: an inventory that lasts longer is mostly an offset. Its balance holds to 0.1 % of its flows.
 _OF_MOTION = 1e3
+_IDLE = 1e-9  # of the largest force on its quantity: one that is only what a solver leaves of none
 _CANCELLED = 4e-16  # what is left of data that cancel, as 0.1 + 0.2 - 0.3 do. The check cannot see such terms.
 # Squares and products of smaller numbers leave the range of a float, and no unit of measure needs them.
 _ZERO = 1e-60
@@ -166,8 +167,11 @@ def _check_each(indices: Indices, answer: _Answer, known: _Known, finding: _Foun
         outside = np.zeros(constraint_count)
         levels = np.zeros(constraint_count)
         terms = np.zeros(constraint_count)
+        gross_forces = np.zeros(variable_count)
+        strongest = np.zeros(quantity_count)
         _fill_products(entries, jacobian, values, products, slopes)
-        _fill_own_sizes(quantities, indices.tells_size, values, known.earlier[problem], guessed_sizes, of_values)
+        _fill_gross_forces(quantities, entries, jacobian, multipliers, gradient, gross_forces, strongest)
+        _fill_own_sizes(indices, values, gross_forces, strongest, known.earlier[problem], guessed_sizes, of_values)
         _fill_largest(quantities, guessed_sizes, guessed)
         _fill_largest(constraints, known.terms[problem], outside)
         references.find_anchors(of_values, guessed, found, is_settled)
@@ -240,13 +244,37 @@ def _fill_products(entries: Array, jacobian: Array, values: Array, products: Arr
 
 
 @step
-def _fill_own_sizes(
-    quantities: Array, tells_size: Array, values: Array, earlier: Array, guessed: Array, own: Array
+def _fill_gross_forces(
+    quantities: Array,
+    entries: Array,
+    jacobian: Array,
+    multipliers: Array,
+    gradient: Array,
+    forces: Array,
+    strongest: Array,
 ) -> None:
-    """The largest value that each quantity has, or had."""
+    """The sum of the magnitudes of the forces on each variable, and each quantity's largest."""
+    for at in range(len(jacobian)):
+        forces[entries[1, at]] += _magnitude(jacobian[at] * multipliers[entries[0, at]])
     for at in range(len(quantities)):
-        size = np.maximum(_magnitude(values[at]) * tells_size[at], np.minimum(earlier[at], guessed[at]))
-        own[quantities[at]] = np.maximum(own[quantities[at]], size)
+        forces[at] += _magnitude(gradient[at])
+    _fill_largest(quantities, forces, strongest)
+
+
+@step
+def _fill_own_sizes(
+    indices: Indices, values: Array, forces: Array, strongest: Array, earlier: Array, guessed: Array, own: Array
+) -> None:
+    """The largest value that each quantity has, or had.
+
+    A value that nothing bears on, such as a user's slack inside a sample, is wherever a barrier has pushed it.
+    """
+    for at in range(len(indices.quantities)):
+        quantity = indices.quantities[at]
+        size = _magnitude(values[at]) * indices.tells_size[at]
+        if forces[at] < _IDLE * strongest[quantity]:
+            size = np.minimum(size, guessed[at])
+        own[quantity] = np.maximum(own[quantity], np.maximum(size, np.minimum(earlier[at], guessed[at])))
 
 
 @step

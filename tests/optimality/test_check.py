@@ -134,3 +134,23 @@ def test_a_coupling_is_held_to_its_own_terms():
 def test_only_a_resource_at_its_limit_has_a_price():
     limits, totals = (np.zeros(3), np.full(3, 4.0)), np.array([4.0, 3.99, 4.0])
     assert earned_prices(np.array([2.0, 2.0, -2.0]), totals, limits, totals, TOLERANCE).tolist() == [2, 0, 0]
+
+
+@pytest.mark.parametrize(("slack", "passes"), [(1.0, True), (0.9, False)])
+def test_a_slack_that_was_pushed_far_out_where_it_is_free_excuses_nothing(slack, passes):
+    """A slack must be at least 1 at two times, and has a cost only at the second."""
+    both = np.arange(2)
+    one_quantity = np.zeros(2, dtype=int)
+    entries = np.array([both, both])
+    pattern = Pattern(entries, np.empty((2, 0), dtype=int), one_quantity, one_quantity, both < 0, both > 0, both >= 0)
+    answer = KktPoint(
+        values=np.array([[7e7, slack, 7e7, slack]]),
+        lower=np.array([[-np.inf, -np.inf, 1, 1]]),
+        upper=np.array([[1e8, 1e8, np.inf, np.inf]]),
+        multipliers=np.array([[-1e-18, -1.0]]),
+        gradient=np.array([[0.0, 1.0]]),
+        jacobian=np.ones((1, 2)),
+        hessian=np.empty((1, 0)),
+    )
+    none = np.zeros((1, 2))
+    assert (check(pattern, answer, Surroundings(none, none + 1, none, none)).error[0] <= TOLERANCE) == passes

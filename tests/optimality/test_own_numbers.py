@@ -246,7 +246,7 @@ def test_converged_means_optimal_on_a_distillation_column():
 
 @pytest.mark.slow
 @BOTH
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 127, 243, 446, 712])
 def test_edits_that_change_no_optimum_change_no_answer(seed, strategy):
     result = neutral_edits.judge(seed, strategy)
     assert result.verdict in ("right", "other local optimum"), result

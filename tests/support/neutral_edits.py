@@ -51,6 +51,7 @@ ROUND_OFF = 1e-13  # of an objective that holds a large constant
 # Weights of the squared distance from an answer, beside the cost: one holds a solve there, and one only breaks ties.
 HOLD = 1e6
 TIE_BREAK = 1e-6
+TIE = 1e-8  # of the optimal cost
 
 
 @dataclass
@@ -222,9 +223,25 @@ class Reference:
         if not self._solve_near(answer, self.is_decision, TIE_BREAK):
             return "unsure" if is_as_good else "wrong", f"{figures}; POUNCE fails from there", cost
         distance, where = self._farthest(answer, self._present(), self.is_decision)
-        if distance > SAME_PLAN or cost - pyo.value(self.cost) > SAME_COST * self.cost_size:
-            return "wrong", f"{figures}; {where} at the nearest optimum, of {pyo.value(self.cost):.7g}", cost
+        nearest = pyo.value(self.cost)
+        if distance > SAME_PLAN and is_as_good and self._is_a_tie(answer):
+            return "right", figures, cost
+        if distance > SAME_PLAN or cost - nearest > SAME_COST * self.cost_size:
+            return "wrong", f"{figures}; {where} at the nearest optimum, of {nearest:.7g}", cost
         return "right" if is_as_good else "other local optimum", figures, cost
+
+    def _is_a_tie(self, answer):
+        """Whether the answer's decisions give the very best cost. POUNCE leaves one that has no effect anywhere."""
+        decisions = [self.variables[at] for at in np.flatnonzero(self.is_decision)]
+        _assign(decisions, answer[self.is_decision].tolist())
+        self.model.objective.expr = self.cost
+        for variable in decisions:
+            variable.fixed = True
+        try:
+            return _pounce(self.model) and abs(pyo.value(self.cost) - self.best) <= TIE * self.cost_size
+        finally:
+            for variable in decisions:
+                variable.fixed = False
 
     def _solve_near(self, answer, chosen, weight):
         distances = [(self.variables[at] - answer[at]) / self.sizes[at] for at in np.flatnonzero(chosen)]

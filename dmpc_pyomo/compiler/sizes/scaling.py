@@ -35,7 +35,8 @@ class _Quantities:
     is_state: np.ndarray
     is_input: np.ndarray
     is_slack: np.ndarray
-    is_given: np.ndarray  # whether it is fixed or whole, is a slack, or has a scaling factor
+    keeps_start: np.ndarray  # whether it is fixed or whole, or is a slack
+    is_given: np.ndarray  # whether it keeps its size: those, and the ones with a scaling factor
 
 
 def correct_sizes(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> None:
@@ -61,11 +62,12 @@ def _declared(problem: Problem, probe: SizeProbe, is_scaled: np.ndarray) -> _Qua
     lower = probe.per_quantity("lower")
     upper = probe.per_quantity("upper")
     kinds = np.array([kind for local in problem.subsystems for kind in local.layout.kinds])
-    is_given = is_scaled | (kinds == "slack") | (lower == upper)
+    keeps_start = (kinds == "slack") | (lower == upper)
     for local in problem.subsystems:
-        is_given[probe.quantities_of(local)][[local.layout.variables[at][0] for at in local.layout.integers]] = True
+        keeps_start[probe.quantities_of(local)][[local.layout.variables[at][0] for at in local.layout.integers]] = True
     sizes = np.concatenate([local.scale for local in problem.subsystems])
-    return _Quantities(sizes, lower, upper, kinds == "state", kinds == "input", kinds == "slack", is_given)
+    is_given = keeps_start | is_scaled
+    return _Quantities(sizes, lower, upper, kinds == "state", kinds == "input", kinds == "slack", keeps_start, is_given)
 
 
 def _balanced(
@@ -105,6 +107,10 @@ def _balanced(
             # A guess that seems wrong may only have been reached by a weak effect, so it waits for the others.
             if (is_new & (corrected == sizes)).any():
                 is_new &= corrected == sizes
+    # One that was reached early, by a term that is next to nothing, may be far too small beside all the others.
+    least = _natural_sizes(probe, slopes, known, probe.is_equation)[0]
+    raised = _corrected(declared, magnitudes, least, np.full_like(least, np.inf))
+    sizes = np.where(~is_state & (sizes < _TOO_SMALL * least), np.maximum(raised, sizes), sizes)
     return _capped(probe, slopes, declared, guesses, sizes, aims)
 
 
@@ -158,7 +164,11 @@ def _capped(
     for _ in range(_MOST_PASSES):
         magnitudes = np.abs(guesses)
         limit = _natural_sizes(probe, slopes, np.maximum(sizes, magnitudes), probe.is_equation)[0]
-        limit = np.where((limit > 0) & ~declared.is_given, limit, np.inf)
+        # A peak or a user's slack stands in inequalities alone.
+        by_limits = _natural_sizes(probe, slopes, np.maximum(sizes, magnitudes), ~probe.is_equation)[1]
+        limit = np.where((limit == 0) & ~declared.is_input, by_limits, limit)
+        limit = np.where(declared.is_given, np.maximum(limit, sizes), limit)
+        limit = np.where((limit > 0) & ~declared.keeps_start, limit, np.inf)
         is_wild = (magnitudes > _WILD * np.maximum(limit, aims)) & ~declared.is_state
         guesses = np.where(
             is_wild, np.clip(np.sign(guesses) * _OF_NATURAL * limit, declared.lower, declared.upper), guesses
