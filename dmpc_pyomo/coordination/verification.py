@@ -55,8 +55,7 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
                 plant.exchange(Resize())
                 plant.cost_size = 0.0
                 memory = {name: memory[name] for name in ("prices", "targets")}
-            scaled_tol = min(scaled_tol, max(verdict.history[-1][1:3]))
-            scaled_tol = max(scaled_tol * float(np.clip(_FINER[1] * tol / error, *_FINER)), _FINEST)
+            scaled_tol = max(_finer(scaled_tol, verdict, tol / error), _FINEST)
         except SubsystemLostError:
             pass  # the others go on without it
         if rounds.limit_reached():
@@ -66,6 +65,15 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
     rounds.next_step("stop")
     reason = f"the rounds came to rest, but {missed(error)}"
     return replace(verdict, converged=False, reason=reason, can_go_on=bool(rounds.limit_reached()))
+
+
+def _finer(scaled_tol: float, verdict: CoordinationResult, needed_factor: float) -> float:
+    """The next attempt's tolerance. The error at which interior-point rounds stop hides their barrier."""
+    history = verdict.history
+    if len(history) > 1 and history[-2][3] == "barrier":
+        return scaled_tol * _FINER[0]
+    reached = min(scaled_tol, max(history[-1][1:3]))
+    return reached * float(np.clip(_FINER[1] * needed_factor, *_FINER))
 
 
 def _checked(plant: PlantView, verdict: CoordinationResult, tol: float) -> _Result:

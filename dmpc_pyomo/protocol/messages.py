@@ -191,6 +191,11 @@ class StartBarrier(Request):
     restarts: bool = False  # go back to the sample's warm start first
     keeps_multipliers: bool = False
 
+    @property
+    def leaves_saddle(self) -> bool:
+        """To go on from an answer with its multipliers has no other use, so it asks for a step aside."""
+        return self.keeps_multipliers and not self.restarts
+
 
 @dataclass(eq=False)
 class Step(Request):

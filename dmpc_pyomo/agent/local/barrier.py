@@ -12,6 +12,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.local.linearisation import Linearisation, PriceTerms
 from dmpc_pyomo.agent.local.posed import Iterate, PosedProblems
+from dmpc_pyomo.compiler.problem import Layout
 from dmpc_pyomo.protocol.messages import Differentiate, Goal, Progress, Reach, Slopes, StartBarrier, Step
 from dmpc_pyomo.solvers.interior import COST_SIZE, REGULARISATION, InteriorRows
 from dmpc_pyomo.solvers.kkt import KktData
@@ -19,6 +20,7 @@ from dmpc_pyomo.solvers.kkt import KktData
 # Of the unit of cost, or of what a member's dearest contribution is worth if that is more. It bounds the slope of a
 # contribution that costs its owner nothing, which would otherwise magnify the roundoff of the prices.
 _LEAST_CURVATURE = 1e-6
+_ASIDE = 1e-2  # of a size: far enough from a saddle for its slope to show
 _UNLIKE = 1e2  # a cost that is this many times another would lose too many digits beside it
 
 
@@ -36,6 +38,13 @@ def _weights_of_parts(problems: PosedProblems, point: Linearisation, request: St
     weights = point.unit_stiffness * point.sizes**2 / (COST_SIZE * request.unit)
     is_unlike = (weights > _UNLIKE) | (weights < 1 / _UNLIKE)
     return np.where(is_unlike & (problems.nlp.pattern.parts.labels > 0), weights, 1.0)
+
+
+def _ripple(layout: Layout) -> np.ndarray:
+    """An uneven step of the decisions, in sizes, which no symmetry of the plant leaves as it is."""
+    is_input = layout.of_kind("input")
+    unevenness = 1 + np.sin(np.arange(len(is_input))) / 2
+    return _ASIDE * unevenness * (is_input if is_input.any() else 1.0)
 
 
 def _for_goal(problems: PosedProblems, goal: Goal) -> tuple[PosedProblems, np.ndarray]:
@@ -70,7 +79,8 @@ class BarrierSteps:
         own = nlp.variables
         lower, upper = self._problems.limits
         margin = request.push * np.minimum(self._problems.sizes, (upper - lower)[:, own])
-        variables = np.clip(start.variables[live], lower[:, own] + margin, upper[:, own] - margin)
+        aside = _ripple(nlp.layout) * self._problems.sizes if request.leaves_saddle else 0.0
+        variables = np.clip(start.variables[live] + aside, lower[:, own] + margin, upper[:, own] - margin)
         multipliers = start.multipliers[live] * request.keeps_multipliers
         point = self._linearise(variables, multipliers, request.prices)
 

@@ -2,7 +2,8 @@
 
 There is no line search. A member whose steps grow has failed, and its caller turns to another method. A member is
 solved only once its nonlinear problem, evaluated at the last point, meets the optimality conditions, and the last
-factorisation has shown that its cost curves up.
+factorisation has shown that its cost curves up. A step from no multipliers does not show that, since it leaves out
+the curvature of the constraints.
 """
 
 from __future__ import annotations
@@ -152,7 +153,10 @@ def _step(state: NewtonState, accuracy: Accuracy, resize: Resize | None) -> Newt
     else:
         point = point.with_members(goes_on, problems.of(goes_on).at(iterate.of(goes_on)))
 
-    endings = np.where(moves & is_solved(point.error, taken, accuracy.tolerance), Ending.SOLVED, endings)
+    has_arrived = moves & is_solved(point.error, taken, accuracy.tolerance)
+    if has_arrived.any() and not nlp.seems_quadratic:
+        has_arrived &= state.iterate.multipliers.any(axis=1) | ~iterate.multipliers.any(axis=1)  # see the top
+    endings = np.where(has_arrived, Ending.SOLVED, endings)
     is_going = endings == Ending.GOING
     if accuracy.inexact and moves[is_going].all() and may_stop(point.error[is_going], accuracy):
         endings = np.where(is_going, Ending.UNFINISHED, endings)

@@ -63,6 +63,8 @@ class InteriorPointFallback:
                 ending = "limit" if ending == "limit" else "stalled"
                 break
             ending = self._run("optimise", _RESTORED)
+        if ending == "solved" and self._method.is_on_saddle():
+            ending = self._run("optimise", _WARM, self._method.here.rows.multipliers[0])
         return ending
 
     def _warm_barrier(self) -> float:

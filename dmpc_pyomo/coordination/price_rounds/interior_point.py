@@ -29,6 +29,7 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e12  # δ_w^0, δ_w^max
 _DAMPING_RISES, _DAMPING_FALL = (100.0, 8.0), 3.0  # κ_w^+ the first time and later, 1 / κ_w^-
 _ROUNDOFF = 1e-13  # of the barrier function, which a step may raise by this share
 _MOST_BACKTRACKS = 12
+_MOST_CUT_STEPS, _NEAR_LIMITS = 2, 1e-2  # in place of the watchdog, which would need a way back
 _SHORT_STEP, _MOST_SHORT_STEPS = 1e-2, 10  # so many in a row show that the constraints may not be met at all
 _RUNAWAY_MULTIPLIER = 1e8  # so do multipliers of this mean size, in units of cost
 _IDLE_CHANGE, _MOST_IDLE_STEPS = 1e-2, 10  # so many whole steps that change the error by less lead nowhere
@@ -89,6 +90,8 @@ class InteriorPoint:
         self._filter: list[tuple[float, float]] = []
         self._last_damping = 0.0
         self._skips_zero = False
+        self._was_damped = False
+        self._cut_steps = 0  # in a row
 
     def _ask(self, request: Request) -> dict[int, Progress]:
         self._plant.round += 1
@@ -139,7 +142,10 @@ class InteriorPoint:
                 or abs(cost) >= self._unit
                 or (is_settled and self.barrier < 2 * self._least_barrier())
             )
-            is_acceptable = is_fine and error <= _ACCEPTABLE * self._tol
+            # Near limits that are far from zero, round-off keeps the multipliers from settling.
+            is_all_but_solved = is_settled and max(violation, complementarity) <= self._tol
+            allowed = _ACCEPTABLE * self._tol * (COST_SIZE if is_all_but_solved else 1.0)
+            is_acceptable = is_fine and error <= allowed
             acceptable_rounds = acceptable_rounds + 1 if is_acceptable else 0
             ending = self._trouble(violation, short_steps)
             if not ending and ((error <= self._tol and is_fine) or acceptable_rounds > _MOST_ACCEPTABLE_ROUNDS):
@@ -209,25 +215,34 @@ class InteriorPoint:
         violation, *others = self._errors(0.0)
         return _LAST_DAMPING if max(others) <= self._tol and violation > _OF_TOLERANCE * self._tol else 0.0
 
-    def _direction(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The changes of the prices and of the totals, with as little damping as makes the plant's cost curve up."""
+    def is_on_saddle(self) -> bool:
+        """Whether the plant's cost still curves down. Damped steps come to rest there, if they start on its ridge."""
+        return self._was_damped and self._newton_step(_LAST_DAMPING) is None
+
+    def _newton_step(self, damping: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """The changes of the prices and of the totals, or None if the damped cost curves down."""
         plant = self._plant
         here = self.here
         barrier = self.barrier * self._unit
         stiffness, force, stretch = (values[0] for values in here.rows.springs(here.totals, barrier))
         prices = here.rows.multipliers[0]
-        is_held = stiffness > 0
+        system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping, barrier)))
+        change = system.solve(stiffness > 0, 1 / stiffness, (force - prices) / stiffness + stretch + system.shift)
+        return None if change is None else (change, system.shift - system.times(change))
+
+    def _direction(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The Newton step with as little damping as makes the plant's cost curve up."""
         damping = self._last_damping / _DAMPING_FALL if self._skips_zero else 0.0
         least = self._least_damping()
         tries = 0
         while damping <= _MOST_DAMPING:
-            system = SchurSystem(plant, plant.exchange(Differentiate(prices[plant.rows.row], damping + least, barrier)))
-            change = system.solve(is_held, 1 / stiffness, (force - prices) / stiffness + stretch + system.shift)
-            if change is not None:
+            step = self._newton_step(damping + least)
+            if step is not None:
                 # Each try costs a factorisation, so none is spent on zero straight after a struggle.
                 self._last_damping = damping or self._last_damping
                 self._skips_zero = damping > 0 and tries > 0
-                return change, system.shift - system.times(change)
+                self._was_damped = damping > _LAST_DAMPING
+                return step
             tries += 1
             if damping:
                 damping *= _DAMPING_RISES[self._last_damping > 0]
@@ -250,14 +265,26 @@ class InteriorPoint:
         length = float(longest.min())
         dual_length = float(longest_dual.min())
         descent = descents.sum() / self._unit
-        for _ in range(_MOST_BACKTRACKS):
+        for backtracks in range(_MOST_BACKTRACKS):
             rows = here.rows.moved(length, dual_length)
             trial = self._trial(rows, self._ask(Step(rows.multipliers[0][row], length, dual_length)))
-            if self._accepts(trial, length * descent, descent):
+            is_let_through = self._cut_steps >= _MOST_CUT_STEPS and self._stays_near(trial)
+            if is_let_through:
+                self._filter = []
+            if is_let_through or self._accepts(trial, length * descent, descent):
+                self._cut_steps = self._cut_steps + 1 if backtracks and not is_let_through else 0
                 self.here = trial
                 return length
             length /= 2
         return 0.0
+
+    def _stays_near(self, trial: _Trial) -> bool:
+        """Along a curved limit, a good step raises both the cost and the violation, and the next one mends them.
+
+        That is the Maratos effect. So after some steps that were cut, one that stays near the limits is let through.
+        """
+        is_defined = np.isfinite(sum(self._merit(trial)) + trial.figures["stationarity"])
+        return bool(self._goal == "optimise" and is_defined and trial.figures["worst_violation"] <= _NEAR_LIMITS)
 
     def _accepts(self, trial: _Trial, expected: float, descent: float) -> bool:
         (violation, cost) = self._merit(trial)

@@ -118,10 +118,11 @@ class NewtonRounds:
         step = PriceStep("", *warm_start(plant, memory), is_exact=False)
         trend = _Trend(is_cold=not memory, needs_qps=plant.is_quadratic)
         may_polish = trend.is_cold
-        must_step = rounds.is_refining  # the same prices would give the answer that has just failed its check
+        is_refining = rounds.is_refining
+        must_step = is_refining  # the same prices would give the answer that has just failed its check
         while True:
             can_start_again = rounds.left() > _ROUNDS_TO_START_AGAIN
-            answer = plant.ask(self._request(step, trend, can_start_again), step.starts)
+            answer = plant.ask(self._request(step, trend, can_start_again, is_refining), step.starts)
             measure = rounds.judge(answer, step.prices)
             if answer.failed or (can_start_again and not step.word and looks_hard(memory, measure.error)):
                 return _Ending.ASTRAY, step
@@ -146,11 +147,12 @@ class NewtonRounds:
             rounds.next_step(step.word)
             must_step = False
 
-    def _request(self, step: PriceStep, trend: _Trend, can_start_again: bool) -> Solve:
+    def _request(self, step: PriceStep, trend: _Trend, can_start_again: bool, is_refining: bool) -> Solve:
         request = Solve(step.prices[self._plant.rows.row], step.targets, tolerance=self._tol, follows=step.follows)
         if can_start_again:
-            # Where Newton's method fails on a nonlinear problem, the interior-point rounds follow anyway.
-            request.effort = "solver" if self._plant.is_quadratic else "newton"
+            # Where Newton's method fails on a nonlinear problem, the interior-point rounds follow anyway. But their
+            # one barrier is too coarse for a subsystem whose cost is tiny, which a failed check may be due to.
+            request.effort = "solver" if self._plant.is_quadratic or is_refining else "newton"
             request.inexact_tolerance = self._inexact_tolerance(trend)
         return request
 
