@@ -23,6 +23,11 @@ _WRONG_SIZES = 30.0  # times the tolerance: an error that comes from the sizes, 
 _MAY_BE_ZERO = 1e-6  # of the plant's cost size: prices that are worth less may be round-off
 _MOST_HOPS = 20  # through subsystems that have no magnitude of their own, such as idle pipes
 
+# In the memory: the samples for which no first round is taken for an answer, since one has failed the check. That
+# happens in sample after sample as a plant settles, and its forces vanish. One step costs less than such a failure.
+WARY = "wary"
+_WARY_SAMPLES = 20
+
 # Rounds that start from a memory, and stop at a scaled error.
 Attempt = Callable[[Memory, float], CoordinationResult]
 
@@ -40,6 +45,7 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
     plant = rounds.plant
     scaled_tol = tol
     error = np.inf
+    wary_samples = int(memory.get(WARY, 0)) - 1
     for _ in range(_MOST_ATTEMPTS):
         verdict = attempt(memory, scaled_tol)
         if not verdict.converged or plant.penalty:  # a plan whose limits gave way claims no optimum
@@ -49,8 +55,9 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
             result = _checked(plant, verdict, tol)
             error = result.error
             if error <= tol:
-                cost = verdict.cost + result.cost_change
-                return replace(verdict, cost=cost, contributions=result.contributions, prices=result.prices)
+                return _passed(verdict, result, wary_samples)
+            if len(verdict.history) == 1:
+                wary_samples = _WARY_SAMPLES
             if error > _WRONG_SIZES * tol:
                 plant.exchange(Resize())
                 plant.cost_size = 0.0
@@ -65,6 +72,14 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
     rounds.next_step("stop")
     reason = f"the rounds came to rest, but {missed(error)}"
     return replace(verdict, converged=False, reason=reason, can_go_on=bool(rounds.limit_reached()))
+
+
+def _passed(verdict: CoordinationResult, result: _Result, wary_samples: int) -> CoordinationResult:
+    memory = verdict.memory
+    if memory and wary_samples > 0:
+        memory = memory | {WARY: np.array(float(wary_samples))}
+    cost = verdict.cost + result.cost_change
+    return replace(verdict, cost=cost, contributions=result.contributions, prices=result.prices, memory=memory)
 
 
 def _finer(scaled_tol: float, verdict: CoordinationResult, needed_factor: float) -> float:

@@ -118,10 +118,12 @@ def _revised(kkt: Kkt, qps: Qps, active: ActiveSet, guess: int) -> Steps:
     hard = violation if qps.softness is None else np.where(qps.softness == 0, violation, 0.0)
     is_solved = is_convex & ~is_wrong & (hard.max(axis=1, initial=0.0) <= _GIVEN_WAY)
     steps = Steps(change, multipliers, is_solved, is_convex, active)
+    if guess == _MOST_GUESSES or not is_wrong.any():
+        return steps
     freedom = np.maximum(kkt.variable_count - np.count_nonzero(sides, axis=1), 0)
     is_hopeless = enters.sum(axis=1) - leaves.sum(axis=1) > freedom + _MOST_EXCESS
     again = is_wrong & is_convex & ~is_hopeless
-    if guess == _MOST_GUESSES or not again.any():
+    if not again.any():
         return steps
     if guess >= _BOLD_GUESSES:
         entering = np.where(enters, violation, 0.0)

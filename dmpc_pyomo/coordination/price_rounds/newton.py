@@ -17,6 +17,7 @@ from dmpc_pyomo.coordination.price_rounds.fallback import InteriorPointFallback,
 from dmpc_pyomo.coordination.price_rounds.sensitivity_qp import qp_step
 from dmpc_pyomo.coordination.price_rounds.slope_step import PriceStep, curves_up, slope_step, to_breakpoint
 from dmpc_pyomo.coordination.rounds import CoordinationResult, Memory, Rounds, warm_start
+from dmpc_pyomo.coordination.verification import WARY
 from dmpc_pyomo.protocol.messages import Solve
 
 _ROUNDS_TO_START_AGAIN = 15  # with fewer left, the interior-point rounds would not finish
@@ -28,6 +29,7 @@ _FAR = 0.3  # an error after a step that, from a cold start, shows the start to 
 _NEAR = 1e-3  # an error at which one slow round is more likely due to curvature than to a limit
 # With more of both, one step by the QPs costs more than the rounds that it saves, unless it finishes the solve.
 _MANY_ROWS, _MANY_CONTRIBUTIONS = 100, 1000
+_MOST_CONTRIBUTIONS = 10_000  # past these it does so with few rows too, and takes as much memory as the whole model
 _EXACT = 1e-3  # of the tolerance: an error that never shows in a result
 _ROUGH = 30.0  # times the tolerance: a relative error of the prices that does
 _NEARLY_SOLVED = 1e-2  # a local error at which the slopes are as good as at the solution
@@ -88,7 +90,8 @@ class NewtonRounds:
         self._plant = rounds.plant
         self._tol = tol
         rows = self._plant.rows
-        is_large = len(rows.labels) > _MANY_ROWS and len(rows.row) > _MANY_CONTRIBUTIONS
+        most_contributions = _MANY_CONTRIBUTIONS if len(rows.labels) > _MANY_ROWS else _MOST_CONTRIBUTIONS
+        is_large = len(rows.row) > most_contributions
         self._shares_qps = shares_qps and (self._plant.is_quadratic or not is_large)
         self._stops_at_breakpoints = stops_at_breakpoints
 
@@ -119,10 +122,14 @@ class NewtonRounds:
         trend = _Trend(is_cold=not memory, needs_qps=plant.is_quadratic)
         may_polish = trend.is_cold
         is_refining = rounds.is_refining
-        must_step = is_refining  # the same prices would give the answer that has just failed its check
+        # The same prices would give an answer that has just failed its check, or is likely to.
+        must_step = is_refining or (WARY in memory and plant.deadline is None and rounds.left() > 1)
         while True:
             can_start_again = rounds.left() > _ROUNDS_TO_START_AGAIN
-            answer = plant.ask(self._request(step, trend, can_start_again, is_refining), step.starts)
+            request = self._request(step, trend, can_start_again, is_refining)
+            if must_step and request.inexact_tolerance and not is_refining:
+                request.tolerance *= _EXACT  # so that no subsystem takes a step of its own to confirm its answer
+            answer = plant.ask(request, step.starts)
             measure = rounds.judge(answer, step.prices)
             if answer.failed or (can_start_again and not step.word and looks_hard(memory, measure.error)):
                 return _Ending.ASTRAY, step

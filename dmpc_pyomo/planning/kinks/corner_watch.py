@@ -11,6 +11,7 @@ from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.smooth_form import Corners
 from dmpc_pyomo.compiler.tapes.tape import Tape, incidence
 from dmpc_pyomo.compiler.tapes.to_casadi import Compiled
+from dmpc_pyomo.optimality.pattern import Groups
 from dmpc_pyomo.planning.proofs import are_positive
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.solvers.buffered import Buffered
@@ -27,7 +28,8 @@ class _Group:
     compiled: Compiled
     margins: Buffered
     shares: np.ndarray
-    series: np.ndarray  # of each margin. Those of one series are compared with each other
+    series: Groups  # of the margins. Those of one series are compared with each other
+    least_sizes: np.ndarray  # of each member, since a plan that is on the corner throughout has no size of its own
 
 
 class CornerWatch:
@@ -60,23 +62,17 @@ class CornerWatch:
             compiled,
             Buffered([compiled.variables, compiled.data], [ca.densify(ca.vertcat(*margins))]),
             np.repeat([_ON_KINK, _NEARLY_DRY], [len(corners.kinks), len(bases)]),
-            np.array([numbers[source] for source in sources]),
+            Groups(np.array([numbers[source] for source in sources]), len(numbers)),
+            np.array([[self._problem.subsystems[index].scale.min()] for index in members]),
         )
 
     def is_touched(self, solutions: list[LocalSolution], parameters: np.ndarray, modes: np.ndarray) -> bool:
         for group in self._groups:
-            data = group.compiled.data_for(parameters)
-            live = [(index, own) for index, own in zip(group.members, data, strict=True) if modes[index] == Mode.FREE]
-            if not live:
-                continue
-            margins = np.array([group.margins(solutions[index].variables, own)[0].copy() for index, own in live])
-            # A plan that is on the corner throughout has no size of its own.
-            least = np.array([[self._problem.subsystems[index].scale.min()] for index, _ in live])
-            for series in np.unique(group.series):
-                is_own = group.series == series
-                sizes = np.maximum(margins[:, is_own].max(axis=1, keepdims=True), least)
-                if not (margins[:, is_own] > group.shares[is_own] * sizes).all():
-                    return True
+            data = zip(group.members, group.compiled.data_for(parameters), strict=True)
+            margins = np.array([group.margins(solutions[index].variables, own)[0] for index, own in data])
+            sizes = np.maximum(group.series.spread(group.series.largest(margins)), group.least_sizes)
+            if not (margins > group.shares * sizes)[modes[group.members] == Mode.FREE].all():
+                return True
         return False
 
 
