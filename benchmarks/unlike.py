@@ -11,6 +11,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -77,12 +78,35 @@ def unlike(names: Iterable[str] = CASES, samples: int = SAMPLES) -> None:
 
 def cores(samples: int = SAMPLES) -> None:
     """The mean warm sample of `price`, by the wall clock."""
-    header("Plant", "One process, ms", "Two workers, ms", "Speed-up")
+    header("Plant", "On", "Mean warm sample, ms", "Speed-up")
     case = CASES["site40"]
-    one, two = side_by_side(*((_closed_loop, case, "price", samples, time.perf_counter, count) for count in (None, 2)))
-    times = (f"{1000 * _mean_warm(found):.1f}" for found in (one, two))
-    row(label_of(*case), *times, f"{_mean_warm(one) / _mean_warm(two):.2f}")
-    require_same_cost("two workers", two, "one process", one)
+    loop = case, "price", samples, time.perf_counter
+    ways = {
+        "one core": (_closed_loop, *loop),
+        "two workers": (_closed_loop, *loop, 2),
+        "two threads": (_with_threads, *loop),
+    }
+    found = side_by_side(*ways.values())
+    for way, one in zip(ways, found, strict=True):
+        label = label_of(*case) if one is found[0] else ""
+        row(label, way, f"{1000 * _mean_warm(one):.1f}", f"{_mean_warm(found[0]) / _mean_warm(one):.2f}")
+        require_same_cost(way, one, "one core", found[0])
+
+
+def _with_threads(*arguments: Any) -> Iterator[Measured]:
+    """An experiment that the product does not offer: its compiled loops let go of Python's lock."""
+    import numpy as np
+
+    from dmpc_pyomo.agent.host import Host
+
+    with ThreadPoolExecutor(2, initializer=np.seterr, initargs=("ignore",)) as pool:
+
+        def answer(host: Any, requests: dict[int, Any]) -> dict[int, Any]:
+            replies = pool.map(lambda number: host._batches[number].answer(requests[number]), requests)
+            return dict(zip(requests, replies, strict=True))
+
+        Host.answer = answer
+        yield from _closed_loop(*arguments)
 
 
 def _mean_warm(measured: Measured) -> float:
