@@ -71,7 +71,7 @@ def strays(flowsheet: Any) -> list[str]:
         if block is None and not component.is_constructed():
             kind = _kind_of(component)
             fault = "was never attached", f"it to a subsystem or to the flowsheet, as in fs.name = dmpc.{kind}(...)"
-        elif block is not None and block.model() is None and not _top(block).parent_component().is_constructed():
+        elif block is not None and _top(block) is not flowsheet and not _top(block).parent_component().is_constructed():
             fault = "is in a block that was never attached", "that block to the flowsheet, as in fs.name = block"
         else:
             continue

@@ -80,6 +80,15 @@ def test_a_component_that_was_never_attached_gets_one_warning(make, kind, caplog
     assert f"dmpc.{kind} made in test_hints.py" in told and "never attached" in told
 
 
+def test_a_block_that_was_never_attached_gets_one_while_it_is_still_held(caplog):
+    fs, _ = tank()
+    forgotten = dmpc.Subsystem()
+    forgotten.valve = dmpc.Input(fs.time)
+    dmpc.local_problems(fs)
+    (told,) = caplog.messages
+    assert "in a block that was never attached" in told
+
+
 def test_a_component_that_was_removed_gets_none(caplog):
     fs, b = tank()
     b.more = dmpc.Cost(fs.time, rule=lambda b, k: b.feed[k] ** 2)
