@@ -215,7 +215,7 @@ def decoded(point: Point, payload: bytes, age: float) -> Reading:
         return Reading(fault=f"is of the wrong type: its payload has no field {error.args[0]!r}")
     except (ValueError, TypeError, OverflowError):
         return Reading(fault=f"has a time in {point.time_field!r} that is not Unix time, or ISO 8601 with a zone")
-    return Reading(fault="has no value") if value is None or value == "" else Reading(value, age)
+    return Reading(fault="has no value") if value is None or value == "" else Reading(value, source_age=age)
 
 
 def _at(content: Any, path: str | None) -> Any:

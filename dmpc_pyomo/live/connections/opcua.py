@@ -283,7 +283,7 @@ def _reading(value: Any, now: datetime) -> Reading:
         return Reading(fault="has no value")
     # OPC UA's calendar starts in 1601, which is what a server with no time stamp sends.
     stamps = [one for one in (value.SourceTimestamp, value.ServerTimestamp) if one and one.year > 1601]
-    return Reading(_content(value), (now - stamps[0]).total_seconds() if stamps else 0.0)
+    return Reading(_content(value), source_age=(now - stamps[0]).total_seconds() if stamps else 0.0)
 
 
 def _fits(value: float, kind: str) -> bool:

@@ -54,7 +54,8 @@ class PlantServer:
         found = [self._written.get(self._ids[point]) for point in points]
         now = time.monotonic()
         return [
-            Reading(fault="has not been written") if one is None else Reading(one[0], now - one[1]) for one in found
+            Reading(fault="has not been written") if one is None else Reading(one[0], server_age=now - one[1])
+            for one in found
         ]
 
     def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
