@@ -1,4 +1,4 @@
-"""A scenario given as a DataFrame."""
+"""A table given as a DataFrame."""
 
 from __future__ import annotations
 
@@ -7,20 +7,18 @@ from typing import Any
 
 import pandas as pd
 
-from dmpc_pyomo.scenarios.header import SignalNames, names_time
+from dmpc_pyomo.scenarios.header import SignalNames
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, check_shape, tidy
 from dmpc_pyomo.scenarios.time.column import holds_moments
 
-_ORIGIN = "The scenario"
 
-
-def frame_table(frame: pd.DataFrame, names: SignalNames) -> CellTable:
+def frame_table(frame: pd.DataFrame, origin: str, names: SignalNames) -> CellTable:
     """The frame's cells, with its index as the first column unless that only numbers the rows."""
-    check_shape(_ORIGIN, len(frame), frame.size)
+    check_shape(origin, len(frame), frame.size)
     labels = list(frame.columns.get_level_values(0))
     columns = [_cells(frame.iloc[:, at]) for at in range(len(labels))]
     # A signal may well be called T.
-    has_time = any(names_time(label) and label not in names.exact for label in labels)
+    has_time = any(names.is_time(label) and label not in names.exact for label in labels)
     order = list(range(len(labels)))
     levels = []
     dated = [at for at in order if not names.matches(labels[at]) and holds_moments(columns[at])]
@@ -34,7 +32,7 @@ def frame_table(frame: pd.DataFrame, names: SignalNames) -> CellTable:
     cells = [*map(_cells, levels), *(columns[at] for at in order)]
     rows = [FileRow(0, [None] * len(levels) + units) for units in _units(frame.columns, order)]
     rows += [FileRow(number, row) for number, row in enumerate(zip(*cells, strict=True), 1)]
-    return CellTable(_ORIGIN, FileRow(0, header), [row for row in rows if not _is_empty(row)], "row")
+    return CellTable(origin, FileRow(0, header), [row for row in rows if not _is_empty(row)], "row")
 
 
 def _numbers_rows(index: pd.Index) -> bool:

@@ -25,15 +25,20 @@ _DATUM = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/+\-eETZ]*")
 _NAME_AND_UNIT = re.compile(
     r"(.+?)\s*(?:\[(?!\d+\])([^\[\]]*)\]|(?<=\s)\[(1)\]|\((?!\d+\))((?:[^()]|\([^()]*\))*)\)|(?:\sin|\s/|,)\s+(\S+))"
 )
-_LONGEST_NAME = 300  # characters; the patterns and difflib are slow on longer text, which names nothing
+LONGEST_NAME = 300  # characters; the patterns and difflib are slow on longer text, which names nothing
 _NEAR = 0.75  # difflib's ratio for one wrong letter in four
 
 
 class SignalNames:
-    """Finds the signals that a cell may mean, overlooking spaces, quotes, letter case and a unit after the name."""
+    """Finds the signals that a cell may mean, overlooking spaces, quotes, letter case and a unit after the name.
 
-    def __init__(self, signals: Iterable[str]) -> None:
+    `time` has the columns of time, if the user has named them. With `picks`, other columns are none of our business.
+    """
+
+    def __init__(self, signals: Iterable[str], time: Sequence[str] = (), picks: bool = False) -> None:
         self.exact = dict.fromkeys(signals)
+        self.time = time
+        self.picks = picks
         self._same_case: dict[str, list[str]] = {}
         self._any_case: dict[str, list[str]] = {}
         for name in self.exact:
@@ -43,9 +48,16 @@ class SignalNames:
     def matches(self, cell: Any) -> list[str]:
         return [] if cell is None else self._called(str(cell)) or self._called(name_and_unit(cell)[0])
 
+    def is_whole(self, cell: Any) -> bool:
+        """Whether all of the cell is a name, so that it states no unit."""
+        return bool(self._called(str(cell)))
+
+    def is_time(self, cell: Any) -> bool:
+        return any(is_called(cell, label) for label in self.time) if self.time else names_time(cell)
+
     def is_near(self, cell: Any, ratio: float = _NEAR) -> bool:
         """Whether the cell may be a signal's name, mistyped."""
-        typed = _bare(name_and_unit(cell)[0][:_LONGEST_NAME]).casefold()
+        typed = _bare(name_and_unit(cell)[0][:LONGEST_NAME]).casefold()
         return bool(difflib.get_close_matches(typed, self._any_case, 1, ratio))
 
     def signal(self, table: CellTable, row: FileRow, cell: Any, what: str) -> tuple[str, str | None]:
@@ -56,11 +68,11 @@ class SignalNames:
             raise table.error(
                 row,
                 f"the {what} {quoted(cell)} is not a signal of the flowsheet. Rename or remove it. "
-                + suggestion(name[:_LONGEST_NAME], self.exact),
+                f"{suggestion(name[:LONGEST_NAME], self.exact)} dmpc.Data(..., columns=) picks and renames {what}s.",
             )
         if len(found) > 1:
             raise table.error(row, f"the {what} {quoted(cell)} could be any of {listing(found)}. Spell it exactly.")
-        return found[0], None if self._called(str(cell)) else unit
+        return found[0], None if self.is_whole(cell) else unit
 
     def _called(self, text: str) -> list[str]:
         if text in self.exact:
@@ -76,8 +88,17 @@ def _bare(name: str) -> str:
 def name_and_unit(cell: Any) -> tuple[str, str | None]:
     """`feed [kg/h]`, `feed (kg/h)` and `feed in kg/h` give `feed` and `kg/h`."""
     text = str(cell)
-    match = _NAME_AND_UNIT.fullmatch(text) if len(text) <= _LONGEST_NAME else None
+    match = _NAME_AND_UNIT.fullmatch(text) if len(text) <= LONGEST_NAME else None
     return (match[1], match[match.lastindex or 0].strip() or None) if match else (text, None)
+
+
+def is_called(cell: Any, label: str) -> bool:
+    """Whether a header's cell is the one that the user names, where only one of the two may state a unit."""
+    if cell is None:
+        return False
+    whole = [_bare(text).casefold() for text in (str(cell), label)]
+    short = [_bare(name_and_unit(text)[0]).casefold() for text in (str(cell), label)]
+    return whole[0] in (whole[1], short[1]) or short[0] == whole[1]
 
 
 def names_time(cell: Any) -> bool:
@@ -110,7 +131,7 @@ def header_score(row: FileRow, names: SignalNames) -> tuple[int, bool, int]:
     filled = [cell for cell in row.cells if cell is not None]
     if len(filled) < 2 or is_data(row):
         return (0, False, 0)
-    has_time = any(names_time(cell) for cell in filled)
+    has_time = any(map(names.is_time, filled))
     if not has_time and any(map(is_datum, filled)):
         return (0, False, 1)
     named = sum(bool(names.matches(cell)) for cell in filled)

@@ -26,6 +26,8 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
     check_shape(table.origin, len(rows), len(rows) * len(named))
     # pandas writes its row numbers in a first column with no name.
     expected = {*named, *([0] if named[0] == 1 and is_time_named else [])}
+    if names.picks:  # only a cell past the header's end shows that the row has slipped
+        expected = set(range(len(header.cells)))
     ends_in_remarks = names_remarks(header.cells[named[-1]]) and not names.matches(header.cells[named[-1]])
 
     def cut(row: FileRow) -> FileRow:
@@ -50,7 +52,7 @@ def _named_columns(header: FileRow, names: SignalNames) -> tuple[list[int], int,
     """The columns to keep, that of the time, and whether the header says that it is the time."""
     named = [column for column, cell in enumerate(header.cells) if cell is not None]
     for column in named:
-        if names_time(header.cells[column]) and not names.matches(header.cells[column]):
+        if names.is_time(header.cells[column]) and not names.matches(header.cells[column]):
             return named, column, True
     first = header.cells[named[0]]
     if named[0] > 0 and names.matches(first) and not names_time(first):

@@ -10,11 +10,12 @@ import pandas as pd
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.scenarios import quality
+from dmpc_pyomo.scenarios.gaps import read_values
 from dmpc_pyomo.scenarios.header import SignalNames, is_datum, name_and_unit, names_tag, names_value
 from dmpc_pyomo.scenarios.numbers import NumberReader
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target, check_shape, quoted
 from dmpc_pyomo.scenarios.time.times import read_times
-from dmpc_pyomo.scenarios.units import converted, is_stated, names_units
+from dmpc_pyomo.scenarios.units import converted, is_stated, names_units, units_of
 
 _ROWS_TRIED = 1000  # to tell what a column holds
 
@@ -29,6 +30,8 @@ def tag_column(table: CellTable, names: SignalNames) -> int | None:
         return None
     top = table.rows[:_ROWS_TRIED]
     counts = {at: sum(bool(names.matches(row.cells[at])) for row in top) for at in (*named, *range(1, len(labels)))}
+    if names.picks and not any(counts.values()):  # hundreds of other tags may come first
+        counts |= {at: sum(bool(names.matches(cell)) for cell in set(table.column(at))) for at in named or [1]}
     best = max(counts, key=counts.__getitem__)
     return best if counts[best] or (best in named and not signals) else None
 
@@ -71,11 +74,11 @@ def read_long(
     values = np.full(len(rows), np.nan)
     first_units: dict[str, list[str]] = {}
     for (name, *own), members in groups.items():
-        units = [str(unit) for unit in (*own, *of_column) if is_stated(unit)]
+        units = units_of(name, [str(unit) for unit in (*own, *of_column) if is_stated(unit)], target)
         row = rows[members[0]]
         if units and name not in target.units and first_units.setdefault(name, units) != units:
             raise table.error(row, f"'{name}' has the units {listing(first_units[name] + units)}. Give it in one.")
-        given = np.array([numbers.read(rows[at], rows[at].cells[1], name) for at in members])
+        given = read_values(table, [rows[at] for at in members], 1, name, numbers, target)
         values[members] = converted(table, row, name, given, units, target.units.get(name))
 
     readings = pd.DataFrame({"time": times, "tag": tags, "value": values}).dropna().drop_duplicates()

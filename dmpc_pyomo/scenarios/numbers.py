@@ -74,7 +74,7 @@ class NumberReader:
         raise self._table.error(
             row,
             f"{quoted(cell)} under '{column}' is not a finite number. Write a plain number, or leave the "
-            "cell empty to hold the value before.",
+            "cell empty to hold the value before. If it stands for no value, list it in dmpc.Data(..., missing=).",
         )
 
     def _text(self, row: FileRow, cell: str, column: str) -> float:

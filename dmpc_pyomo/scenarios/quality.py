@@ -39,6 +39,11 @@ def holds_codes(cells: Sequence[Any]) -> bool:
     return any(_code(cell) is not None for cell in cells)
 
 
+def holds_opc_codes(cells: Sequence[Any]) -> bool:
+    codes = {_code(cell) or 0 for cell in set(cells)}
+    return _OPC_DA_GOOD[0] in codes or max(codes, default=0) >= _OPC_UA_UNCERTAIN
+
+
 def good_rows(table: CellTable, column: int) -> list[bool]:
     """Whether each row is good by a column of quality. An empty cell is good, and uncertain is not."""
     label = str(table.header.cells[column])

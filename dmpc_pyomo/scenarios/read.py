@@ -1,60 +1,73 @@
-"""A scenario, from a DataFrame or a file, as a checked table of signals over time."""
+"""A user's table, checked, by time and by the flowsheet's names."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.scenarios.frame import frame_table
+from dmpc_pyomo.scenarios.data import Data, as_data
 from dmpc_pyomo.scenarios.header import SignalNames
 from dmpc_pyomo.scenarios.long import read_long, tag_column
-from dmpc_pyomo.scenarios.table import MAX_FILE_BYTES, CellTable, Target, check_bytes
-from dmpc_pyomo.scenarios.text import text_table
+from dmpc_pyomo.scenarios.naming import check_others, check_present, renamings
+from dmpc_pyomo.scenarios.picking import picked_columns, picked_rows
+from dmpc_pyomo.scenarios.samples import sample_means, warn_of_lost_rows
+from dmpc_pyomo.scenarios.sources import cell_table, is_run
+from dmpc_pyomo.scenarios.table import Target
 from dmpc_pyomo.scenarios.time.column import with_time_first
 from dmpc_pyomo.scenarios.units import without_unit_rows
 from dmpc_pyomo.scenarios.wide import read_wide
-from dmpc_pyomo.scenarios.workbook import workbook_table
 
 
-def read_scenario(
-    source: pd.DataFrame | str | PathLike[str], signals: Sequence[str], outline: Outline | None = None
-) -> pd.DataFrame:
+def read_scenario(source: Any, signals: Sequence[str], outline: Outline | None = None) -> pd.DataFrame:
     """A new table with the increasing float index "time" and a column for each signal that is given.
 
     Times and values are converted to the units in the flowsheet's `outline`. An empty cell takes the value
     before it, so NaN remains only before a column's first value.
     """
-    names = SignalNames(signals)
-    target = Target(outline.sample_time, outline.details.time_unit, outline.details.units) if outline else Target()
-    if isinstance(source, pd.DataFrame):
-        table = frame_table(source, names)
-    elif isinstance(source, str | PathLike):
-        table = _file_table(Path(source), names)
+    data = as_data(source)
+    table = read_table(data, signals, outline).ffill()
+    if outline is None or outline.sample_time is None:
+        return table
+    if data.between == "mean":
+        return sample_means(table, outline.sample_time)
+    if data.between is None:
+        warn_of_lost_rows(table, outline.sample_time)
+    return table
+
+
+def read_table(
+    data: Data, wanted: Sequence[str], outline: Outline | None, is_record: bool = False, required: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The `wanted` names that the table has, by increasing time, with NaN where there is no value."""
+    renamed = renamings(data.columns, wanted, outline, is_record)
+    is_whole_run = data.columns is None and is_run(data.source)
+    picks = data.columns is not None or is_record or is_whole_run
+    names = SignalNames(renamed, data.time, picks)
+    units = outline.details.units if outline else {}
+    target = Target(
+        sample_time=outline.sample_time if outline else None,
+        time_unit=outline.details.time_unit if outline else None,
+        units={label: units[one.name] for label, one in renamed.items() if one.name in units},
+        given_units={label: one.unit for label, one in renamed.items() if one.unit},
+        labels=[label for label, one in renamed.items() if label != one.name],
+        start=data.start,
+        missing=data.missing,
+        has_gaps=is_record,
+    )
+    table = cell_table(data.source, "record" if is_record else "scenario", names)
+    table, stated = without_unit_rows(with_time_first(table, names))
+    tags_at = tag_column(table, names)
+    if picks:
+        labels = table.header.cells[1:] if tags_at is None else table.column(tags_at)
+        labels = [label for label in dict.fromkeys(labels) if label is not None]
+        check_present(table, labels, names, renamed, required, needs_all=data.columns is not None)
+        if data.columns is None and outline and not is_whole_run:
+            check_others(table, labels, names, outline)
+    if tags_at is None:
+        values = read_wide(*(picked_columns(table, stated, names) if picks else (table, stated)), names, target)
     else:
-        raise DmpcError(f"A scenario is a DataFrame or the path of a CSV or .xlsx file, not a {type(source).__name__}.")
-    table, units = without_unit_rows(with_time_first(table, names))
-    tags = tag_column(table, names)
-    values = read_wide(table, units, names, target) if tags is None else read_long(table, tags, units, names, target)
-    return values.sort_index().ffill()
-
-
-def _file_table(path: Path, names: SignalNames) -> CellTable:
-    origin = f"The scenario '{path}'"
-    try:
-        check_bytes(origin, path.stat().st_size)
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)  # a pipe states no size
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise DmpcError(f"{origin} cannot be read: {cause}. Give the path of a CSV or .xlsx file.") from error
-    check_bytes(origin, len(content))
-    if content.startswith(b"PK\x03\x04"):
-        return workbook_table(content, origin, names)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DmpcError(f"{origin} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
-    return text_table(content, origin, names)
+        values = read_long(picked_rows(table, tags_at, names) if picks else table, tags_at, stated, names, target)
+    return values.rename(columns={label: one.name for label, one in renamed.items()}).sort_index()

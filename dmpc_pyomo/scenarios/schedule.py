@@ -7,6 +7,8 @@ import logging
 import numpy as np
 import pandas as pd
 
+from dmpc_pyomo.scenarios.samples import ROUND_OFF
+
 _log = logging.getLogger("dmpc_pyomo")
 
 
@@ -22,8 +24,7 @@ class Schedule:
         table = pd.DataFrame(index=[], dtype=float) if scenario is None else scenario
         self._times = table.index.to_numpy(dtype=float)
         self._sample_time = sample_time
-        # A row that misses a sample's start by round-off still counts from that sample.
-        self._first_samples = np.ceil(self._times / sample_time - 1e-6)
+        self._first_samples = np.ceil(self._times / sample_time - ROUND_OFF)
         place = {name: position for position, name in enumerate(self.names)}
         self._given = np.array([place[name] for name in table.columns], dtype=np.intp)
         self._rows = np.vstack([np.full(len(self._given), np.nan), table.to_numpy(dtype=float)])

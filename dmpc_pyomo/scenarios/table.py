@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ _log = logging.getLogger("dmpc_pyomo")
 MAX_FILE_BYTES = 100 * 2**20  # also of a workbook once unpacked
 MAX_ROWS = 2_000_000
 MAX_CELLS = 20_000_000
+
+Start = float | dt.timedelta | dt.datetime  # a number, a clock time or a date
 
 
 class FileRow(NamedTuple):
@@ -43,11 +46,16 @@ class CellTable:
 
 
 class Target(NamedTuple):
-    """What a flowsheet declares of the time and the units that a scenario is read into."""
+    """What a flowsheet declares of the time and the units that a table is read into, and what its `Data` adds."""
 
     sample_time: float | None = None
     time_unit: str | None = None
     units: Mapping[str, str] = {}
+    given_units: Mapping[str, str] = {}  # these overrule what the table states
+    labels: Collection[str] = ()  # the names that are the table's own, and so may end in a unit
+    start: Start | None = None
+    missing: Sequence[float | str] = ()
+    has_gaps: bool = False  # whether the usual words for no value need not be listed in `missing`
 
 
 def tidy(cell: Any) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from dmpc_pyomo.scenarios.header import is_datum
-from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
+from dmpc_pyomo.scenarios.header import is_datum, name_and_unit
+from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target, quoted
 
 SECONDS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
@@ -77,6 +77,14 @@ def is_stated(unit: Any) -> bool:
     return unit is not None and str(unit).casefold() not in _NO_UNIT
 
 
+def units_of(name: str, stated: list[str], target: Target) -> list[str]:
+    """All that is said of a column's unit, where the table has `stated` these beside its name."""
+    if name in target.given_units:
+        return [target.given_units[name]]
+    in_label = name_and_unit(name)[1] if name in target.labels else None
+    return [*stated, in_label] if in_label else stated
+
+
 def seconds_in(unit: str) -> float:
     """The length of a flowsheet's unit of time."""
     return SECONDS.get(unit) or float(pyo.units.pint_registry.Quantity(1.0, unit).m_as("s"))
@@ -91,7 +99,7 @@ def converted(
         return values
     registry = pyo.units.pint_registry
     wanted = registry.parse_units(declared)
-    found = [_parsed(text, wanted) for text in stated]
+    found = [convertible_unit(text, wanted) for text in stated]
     for text, unit in zip(stated, found, strict=True):
         if unit is None:
             raise table.error(
@@ -104,7 +112,7 @@ def converted(
     return values if found[0] == wanted else registry.Quantity(values, found[0]).m_as(wanted)
 
 
-def _parsed(text: str, wanted: Any) -> Any:
+def convertible_unit(text: str, wanted: Any) -> Any:
     """The unit that the text means, if it converts to `wanted` in only one way; or else None."""
     registry = pyo.units.pint_registry
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("%", "percent").replace("^", "**")

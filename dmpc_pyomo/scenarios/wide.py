@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from dmpc_pyomo.scenarios import quality
+from dmpc_pyomo.scenarios.gaps import read_values
 from dmpc_pyomo.scenarios.header import SignalNames
 from dmpc_pyomo.scenarios.numbers import NumberReader
 from dmpc_pyomo.scenarios.remarks import holds_remarks, names_remarks
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target, quoted
 from dmpc_pyomo.scenarios.time.times import check_order, read_times
-from dmpc_pyomo.scenarios.units import converted, names_units
+from dmpc_pyomo.scenarios.units import converted, names_units, units_of
 
 
 def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, target: Target) -> pd.DataFrame:
@@ -42,10 +41,9 @@ def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, tar
     check_order(table, times)
     columns = {}
     for place, (at, name) in enumerate(signals.items(), 1):
-        values = [
-            math.nan if (cell := row.cells[place]) is None else numbers.read(row, cell, name) for row in table.rows
-        ]
-        columns[name] = converted(table, table.header, name, np.array(values), stated[at], target.units.get(name))
+        values = read_values(table, table.rows, place, name, numbers, target)
+        units = units_of(name, stated[at], target)
+        columns[name] = converted(table, table.header, name, values, units, target.units.get(name))
     return pd.DataFrame(columns, index=pd.Index(times, dtype=float, name="time"), dtype=float)
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from dmpc_pyomo._errors import listing
-from dmpc_pyomo.scenarios.header import SignalNames, names_tag, names_time
+from dmpc_pyomo._errors import listing, suggestion
+from dmpc_pyomo.scenarios.header import SignalNames, is_called, name_and_unit, names_tag, names_time
 from dmpc_pyomo.scenarios.numbers import readings
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 from dmpc_pyomo.scenarios.time.moments import ORDERS, DateAndClock, clock, moment
@@ -28,13 +28,12 @@ def holds_moments(cells: Sequence[Any]) -> bool:
 
 
 def with_time_first(table: CellTable, names: SignalNames) -> CellTable:
-    labels = table.header.cells
-    timed = [at for at, label in enumerate(labels) if names_time(label) and label not in names.exact]
-    timed = [at for at in timed if not names.matches(labels[at])] or timed[:1]
-    if not timed:  # names in another language
-        leading = [at for at, label in enumerate(labels[:3]) if not names.matches(label)]
-        timed = [at for at in leading if holds_moments(table.column(at))][:2] or [0]
-        _check_unnamed_time(table, labels[timed[0]], names)
+    labels = list(table.header.cells)
+    timed = [_named_column(table, label) for label in names.time] or _likely_columns(table, names)
+    for at, label in zip(timed, names.time, strict=False):
+        if name_and_unit(label)[1]:
+            labels[at] = label  # with the unit or the format that the user adds
+    table = replace(table, header=FileRow(table.header.number, labels))
     if len(labels) == len(timed):
         raise table.error(
             table.header,
@@ -50,6 +49,29 @@ def with_time_first(table: CellTable, names: SignalNames) -> CellTable:
         for row, time in zip(table.rows, times, strict=True)
     ]
     return replace(table, header=FileRow(table.header.number, [label, *(labels[at] for at in others)]), rows=rows)
+
+
+def _named_column(table: CellTable, label: str) -> int:
+    labels = table.header.cells
+    found = [at for at, cell in enumerate(labels) if str(cell) == label]
+    found = found or [at for at, cell in enumerate(labels) if is_called(cell, label)]
+    if not found:
+        advice = suggestion(label, [str(cell) for cell in labels if cell is not None])
+        raise table.error(table.header, f"there is no column {quoted(label)} for the time. {advice}")
+    if len(found) > 1:
+        raise table.error(table.header, f"{len(found)} columns are called {quoted(label)}. Rename all but one.")
+    return found[0]
+
+
+def _likely_columns(table: CellTable, names: SignalNames) -> list[int]:
+    labels = table.header.cells
+    timed = [at for at, label in enumerate(labels) if names_time(label) and label not in names.exact]
+    timed = [at for at in timed if not names.matches(labels[at])] or timed[:1]
+    if not timed:  # names in another language
+        leading = [at for at, label in enumerate(labels[:3]) if not names.matches(label)]
+        timed = [at for at in leading if holds_moments(table.column(at))][:2] or [0]
+        _check_unnamed_time(table, labels[timed[0]], names)
+    return timed
 
 
 def _joined(table: CellTable, timed: list[int]) -> tuple[str, list[Any]]:
@@ -72,7 +94,9 @@ def _joined(table: CellTable, timed: list[int]) -> tuple[str, list[Any]]:
             times.append(None if time is None else DateAndClock(day, time))
         return " ".join(labels if date_at == timed[0] else labels[::-1]), times
     raise table.error(
-        table.header, f"there are the time columns {listing(labels)}. Keep one, or one of dates and one of h:mm:ss."
+        table.header,
+        f"there are the time columns {listing(labels)}. Keep one, or one of dates and one of h:mm:ss. "
+        "dmpc.Data(..., time=) says which.",
     )
 
 

@@ -92,7 +92,7 @@ def moment(cell: Any, order: str) -> dt.datetime | None:
     if match["zone"] or match["sign"]:
         offset = dt.timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
         east = dt.timedelta(hours=_ZONES.get(match["zone"], 0)) + (-offset if match["sign"] == "-" else offset)
-        return (date + time - east).replace(tzinfo=dt.UTC)
+        return (date + time).replace(tzinfo=dt.timezone(east)) if abs(east) < dt.timedelta(days=1) else None
     return date + time
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo.scenarios.numbers import NumberReader
-from dmpc_pyomo.scenarios.table import CellTable, Target, quoted
+from dmpc_pyomo.scenarios.table import CellTable, Start, Target, quoted
 from dmpc_pyomo.scenarios.time.dates import coded_dates, not_a_time, read_dates
 from dmpc_pyomo.scenarios.time.moments import clock
+from dmpc_pyomo.scenarios.time.start import start_among_dates, wrong_kind
 from dmpc_pyomo.scenarios.time.summer_time import without_clock_changes
 from dmpc_pyomo.scenarios.units import SECONDS, TIME_FORMAT, seconds_in
 
@@ -33,14 +34,20 @@ def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: li
             if not numbers.is_number(row.cells[0]):
                 raise not_a_time(table, row)
         times = np.array([numbers.read(row, row.cells[0], "time") for row in table.rows])
-        coded = coded_dates(table, times, target.sample_time)
+        coded = None if isinstance(target.start, float) else coded_dates(table, times, target.sample_time)
         if coded is None:
+            if not isinstance(target.start, float | None):
+                raise wrong_kind(table, "a number")
+            times = times - (target.start or 0.0)
             return times if own_unit is None else times * ((_stated_unit(table) or own_unit) / own_unit)
-        seconds = _elapsed(table, *coded, series)
+        seconds = _elapsed(table, *coded, series, target.start)
     elif clock(first) is None:
-        seconds = _elapsed(table, *read_dates(table), series)
+        seconds = _elapsed(table, *read_dates(table), series, target.start)
     else:
+        if not isinstance(target.start, dt.timedelta | None):
+            raise wrong_kind(table, "a clock time, such as '06:00'")
         seconds = _clock_seconds(table, series if tags else None)
+        seconds -= seconds.min() if target.start is None else _clock_start(seconds, target.start)
     # Beside dates, a flowsheet's own unit needs no help; beside clock times, [mm:ss] must still be refused.
     stated = _stated_unit(table) if own_unit is None or clock(first) is not None else None
     if own_unit is None and stated is None:
@@ -48,7 +55,7 @@ def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: li
             "its times are counted in seconds from the earliest row. State the flowsheet's unit of time, as in "
             "Flowsheet(time_unit='min'), or in the header, as in 'time [min]'."
         )
-    return np.round(seconds - seconds.min(), 6) / (own_unit or stated or 1.0)
+    return np.round(seconds, 6) / (own_unit or stated or 1.0)
 
 
 def check_order(table: CellTable, times: np.ndarray) -> None:
@@ -68,10 +75,23 @@ def check_order(table: CellTable, times: np.ndarray) -> None:
         )
 
 
-def _elapsed(table: CellTable, dates: np.ndarray, is_utc: bool, series: list[np.ndarray]) -> np.ndarray:
-    if not is_utc and not re.search("utc|gmt", str(table.header.cells[0]), re.IGNORECASE):
-        dates = without_clock_changes(table, dates, series)
-    return (dates - dates.min()) / np.timedelta64(1, "s")
+def _elapsed(
+    table: CellTable, dates: np.ndarray, is_utc: bool, series: list[np.ndarray], start: Start | None
+) -> np.ndarray:
+    """The seconds since the start, or else since the earliest row."""
+    is_utc = is_utc or re.search("utc|gmt", str(table.header.cells[0]), re.IGNORECASE) is not None
+    steady = dates if is_utc else without_clock_changes(table, dates, series)
+    if start is None:
+        return (steady - steady.min()) / np.timedelta64(1, "s")
+    zero = start_among_dates(table, start, dates, is_utc)
+    nearest = np.abs(dates - zero).argmin()
+    return (steady - steady[nearest] + (dates[nearest] - zero)) / np.timedelta64(1, "s")
+
+
+def _clock_start(seconds: np.ndarray, start: dt.timedelta) -> float:
+    """A clock time before the first row's is on the next day, if the rows reach that far."""
+    zero = start.total_seconds()
+    return zero + _DAY if zero < seconds.min() and zero + _DAY <= seconds.max() else zero
 
 
 def _stated_unit(table: CellTable) -> float | None:

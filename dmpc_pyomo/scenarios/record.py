@@ -1,0 +1,49 @@
+"""A record: a table of what a plant did, from a file, a DataFrame, a run or a live service's folder."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.scenarios.data import as_data
+from dmpc_pyomo.scenarios.read import read_table
+
+
+def read_record(
+    source: Any,
+    held: Sequence[str],
+    measured: Sequence[str],
+    outline: Outline | None = None,
+    *,
+    required: Sequence[str] = (),
+) -> pd.DataFrame:
+    """A table with the increasing float index "time", a column for each of the names that it has, and NaN for a gap.
+
+    `held` are the inputs and signals, whose values hold from their row on. `measured` are read at their row's time.
+    Times and values are in the units of the flowsheet's `outline`. A `required` name with no value is refused.
+    """
+    data = as_data(source)
+    table = read_table(data, [*held, *measured], outline, is_record=True, required=required)
+    if data.start is not None:
+        table = _from_time_zero(table, held)
+    for name in required:
+        if table[name].isna().all():
+            raise DmpcError(f"The record has no value of '{name}'. Look at its column, and at Data's options.")
+    return table
+
+
+def _from_time_zero(table: pd.DataFrame, held: Sequence[str]) -> pd.DataFrame:
+    """Of the earlier rows, only the values that still hold at time 0 count."""
+    later = table[table.index >= 0]
+    if later.empty:
+        raise DmpcError(f"The record ends {-table.index[-1]:.10g} before its start. Give an earlier start.")
+    earlier = table.loc[table.index < 0, table.columns.isin(held)]
+    if earlier.isna().all(axis=None):
+        return later
+    holding = earlier.ffill().iloc[-1:].set_axis(pd.Index(np.zeros(1), name="time"))
+    return later.combine_first(holding)[table.columns]
