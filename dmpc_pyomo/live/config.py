@@ -7,7 +7,9 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -15,22 +17,30 @@ from urllib.parse import urlsplit
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo._text import decoded
+from dmpc_pyomo.agent.feed import as_number
 from dmpc_pyomo.network.mqtt import agent_name
 from dmpc_pyomo.network.mqtt_access import BrokerAddress
 
 FORMAT_VERSION = 1
 ROLES = ("read", "write", "applied", "remote")
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
+MODES = ("SignAndEncrypt", "Sign")
 _OPC_UA_PORT = 4840
+_RECORD_MEGABYTES = 200.0  # a quarter of a million samples of a small plant, which still load in a laptop's memory
 _TIMEOUT = 4.0  # seconds; a server that takes longer to answer counts as lost
 _JSON_KEYS = ("field", "time_field", "quality_field")
-_POINT_KEYS = ("scale", "offset", "max_age", *_JSON_KEYS)
+_VALUE_KEYS = ("scale", "offset", "valid", "max_step", "frozen_after", "resolution")  # which no flag shares
+_POINT_KEYS = (*_VALUE_KEYS, "max_age", "index", "good_quality", *_JSON_KEYS)
+# These show that a table is a tag. The later keys do not, since `tank.index = ...` has always named a quantity.
+_FIRST_POINT_KEYS = ("scale", "offset", "max_age", *_JSON_KEYS)
 _FILE_KEYS = ("certificate", "private_key", "server_certificate")
 _PLANT_KEYS = (
     *("url", "period", "trigger", "heartbeat", "lockstep", "max_age", "timeout", "resume_within"),
-    *("username", "password", "password_file", "policy", *_FILE_KEYS),
+    *("clock_zero", "record_limit"),
+    *("username", "password", "password_file", "client_id", "policy", "mode", *_FILE_KEYS),
 )
 _NODE_ID = re.compile(r"(ns=\d{1,5};|nsu=[^;]+;)?(i=\d{1,10}|[sgb]=.+)")
+_LEADING_ZEROS = re.compile(r"(?:(?<=^ns=)|(?<=^i=)|(?<=;i=))0+(?=\d)")
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,26 @@ class Point:
     field: str | None = None  # these three are paths in a JSON payload, with dots between the levels
     time_field: str | None = None
     quality_field: str | None = None
+    good_quality: str | float | bool | None = None  # what stands in `quality_field` when all is well
+    index: int | None = None  # of one element of an array node
+    valid: tuple[float, float] | None = None  # this, the step and the resolution are in the flowsheet's units
+    max_step: float | None = None
+    resolution: float | None = None  # of a device that rounds what is written, in steps that its type does not show
+    frozen_after: float | None = None
+
+    @property
+    def place(self) -> tuple[str, str | None, int | None]:
+        """Equal for two points that are the same value on the server, however their addresses are spelled."""
+        address = self.address
+        if _NODE_ID.fullmatch(address):
+            address = _LEADING_ZEROS.sub("", address).removeprefix("ns=0;")
+        return address, self.field, self.index
+
+    def from_plant(self, value: float) -> float:
+        return self.scale * value + self.offset
+
+    def to_plant(self, value: float) -> float:
+        return (value - self.offset) / self.scale
 
 
 @dataclass(frozen=True)
@@ -69,6 +99,8 @@ class Access:
     private_key: Path | None = None
     server_certificate: Path | None = None
     policy: str = POLICIES[0]
+    mode: str = MODES[0]
+    client_id: str | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +127,8 @@ class Config:
     access: Access
     tags: dict[str, Tag]
     coordination: Coordination | None
+    clock_zero: datetime | None = None  # when the flowsheet's clock reads 0
+    record_limit: float = _RECORD_MEGABYTES
 
     @property
     def is_mqtt(self) -> bool:
@@ -136,6 +170,8 @@ def config_from(text: str, path: Path) -> Config:
         access=_access(plant, url),
         tags=_tags(top.table("tags"), is_mqtt),
         coordination=_coordination(top) if "coordination" in top.entries else None,
+        clock_zero=plant.moment("clock_zero"),
+        record_limit=plant.positive("record_limit", may_be_endless=True) or _RECORD_MEGABYTES,
     )
 
 
@@ -239,6 +275,39 @@ class _Table:
             raise self.mistake(key, f"must be a positive number of seconds, not {value:g}")
         return value
 
+    def positive(self, key: str, *, may_be_endless: bool = False) -> float | None:
+        if may_be_endless and self.entries.get(key) == math.inf:
+            return math.inf
+        value = self.number(key)
+        if value is not None and value <= 0:
+            raise self.mistake(key, f"must be a positive number, not {value:g}")
+        return value
+
+    def position(self, key: str) -> int | None:
+        value = self.entries.get(key)
+        if value is not None and not (type(value) is int and value >= 0):
+            raise self.mistake(key, f"must be a whole number that counts from 0, not {value!r}")
+        return value
+
+    def interval(self, key: str) -> tuple[float, float] | None:
+        value = self.entries.get(key)
+        if value is None:
+            return None
+        is_pair = isinstance(value, list) and len(value) == 2
+        if not (is_pair and all(type(end) in (int, float) for end in value) and value[0] < value[1]):
+            raise self.mistake(key, f"must be [low, high] with low below high, and either may be inf, not {value!r}")
+        return as_number(value[0]), as_number(value[1])
+
+    def moment(self, key: str) -> datetime | None:
+        """TOML's own date and time, or the same in quotes."""
+        value = self.entries.get(key)
+        if isinstance(value, str):
+            with suppress(ValueError):
+                value = datetime.fromisoformat(value.strip())
+        if value is not None and not (isinstance(value, datetime) and value.tzinfo):
+            raise self.mistake(key, "must be a date and a time with a zone, such as 2025-03-01T00:00:00+01:00")
+        return value
+
     def file(self, key: str) -> Path | None:
         """A path counts from the config file's folder."""
         value = self.text(key)
@@ -265,25 +334,31 @@ def _access(plant: _Table, url: str) -> Access:
     if password and not username:
         raise plant.mistake("username", "is missing, though there is a password")
     files = {key: plant.file(key) for key in _FILE_KEYS}
-    given = [key for key in (*_FILE_KEYS, "policy") if key in plant.entries]
+    given = [key for key in (*_FILE_KEYS, "policy", "mode") if key in plant.entries]
     if given and url.startswith("mqtt:"):
         raise plant.mistake(given[0], "needs an encrypted connection. Start the url with mqtts://")
-    if is_mqtt and "policy" in given:
-        raise plant.mistake("policy", "is for OPC UA alone")
+    for key in ("policy", "mode"):
+        if is_mqtt and key in given:
+            raise plant.mistake(key, "is for OPC UA alone")
+    if "client_id" in plant.entries and not is_mqtt:
+        raise plant.mistake("client_id", "is for MQTT alone")
     for key in _FILE_KEYS if given and not is_mqtt else ():
         if key not in given:
             raise plant.mistake(key, f"is missing. Sign and Encrypt needs all of {', '.join(_FILE_KEYS)}")
     policy = plant.text("policy") or POLICIES[0]
     if policy not in POLICIES:
         raise plant.mistake("policy", f"is not a known security policy. {suggestion(policy, POLICIES)}")
-    return Access(username, password, policy=policy, **files)
+    mode = plant.text("mode") or MODES[0]
+    if mode not in MODES:
+        raise plant.mistake("mode", f"is not a known security mode. {suggestion(mode, MODES)}")
+    return Access(username, password, policy=policy, mode=mode, client_id=plant.text("client_id"), **files)
 
 
 def _tags(table: _Table, is_mqtt: bool, prefix: str = "") -> dict[str, Tag]:
     tags: dict[str, Tag] = {}
     for key, entry in table.entries.items():
         # A name with no quotes round it, such as upper.level, is nested tables to TOML.
-        if isinstance(entry, dict) and entry and not entry.keys() & {*ROLES, *_POINT_KEYS}:
+        if isinstance(entry, dict) and entry and not entry.keys() & {*ROLES, *_FIRST_POINT_KEYS}:
             found = _tags(table.table(key), is_mqtt, f"{prefix}{key}.")
         else:
             found = {prefix + key: _tag(table, key, is_mqtt)}
@@ -299,7 +374,7 @@ def _tag(table: _Table, key: str, is_mqtt: bool) -> Tag:
     own = table.table(key, (*ROLES, *_POINT_KEYS))
     shared = _options(own, is_mqtt)
     # The flag is true or false, whatever the input's units are.
-    unscaled = {name: value for name, value in shared.items() if name not in ("scale", "offset")}
+    unscaled = {name: value for name, value in shared.items() if name not in _VALUE_KEYS}
     points = {role: _point(own, role, unscaled if role == "remote" else shared, is_mqtt) for role in ROLES}
     return Tag(table.name(key), **points)
 
@@ -311,6 +386,18 @@ def _options(table: _Table, is_mqtt: bool) -> dict[str, Any]:
             raise table.mistake(key, "is for a JSON payload over MQTT. An OPC UA node has one value")
     options |= {"scale": table.number("scale"), "offset": table.number("offset")}
     options["max_age"] = table.seconds("max_age", may_be_endless=True)
+    options["valid"] = table.interval("valid")
+    options["max_step"] = table.positive("max_step", may_be_endless=True)
+    options["frozen_after"] = table.seconds("frozen_after", may_be_endless=True)
+    options["resolution"] = table.positive("resolution")
+    options["index"] = table.position("index")
+    options["good_quality"] = table.entries.get("good_quality")
+    if options["index"] is not None and is_mqtt:
+        raise table.mistake("index", 'is for an array node of OPC UA. Over MQTT, write field = "values.0"')
+    if options["good_quality"] is not None and not is_mqtt:
+        raise table.mistake("good_quality", "is for a JSON payload over MQTT. An OPC UA value has a quality of its own")
+    if not isinstance(options["good_quality"], str | int | float | None):
+        raise table.mistake("good_quality", "must be one number, one text, true or false")
     if options["scale"] == 0:
         raise table.mistake("scale", "cannot be 0")
     return {key: value for key, value in options.items() if value is not None}
@@ -329,6 +416,8 @@ def _point(table: _Table, key: str, options: dict[str, Any], is_mqtt: bool) -> P
         raise table.mistake(key, f"must be one topic with no wildcard, not {address!r}")
     if not is_mqtt and not _NODE_ID.fullmatch(address):
         raise table.mistake(key, f'must be a node id such as "ns=2;s=LT101" or "ns=2;i=7", not {address!r}')
+    if "good_quality" in options and "quality_field" not in options:
+        raise table.mistake(key, "has good_quality, and no quality_field to compare it with")
     return Point(table.name(key), address, **options)
 
 

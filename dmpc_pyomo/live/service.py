@@ -20,6 +20,7 @@ from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries, described
 from dmpc_pyomo.live.gateway import Gateway, Observation
+from dmpc_pyomo.live.health import Health
 from dmpc_pyomo.live.recorder import LiveRecorder
 from dmpc_pyomo.live.sample_clock import SampleClock, Tick, sample_clock_for
 from dmpc_pyomo.live.status import LiveSample, StatusBoard
@@ -232,6 +233,7 @@ class Service:
             written=len(delivery.taken),
             rejected=len(delivery.rejected),
             missed=missed,
+            health=Health(self._writes, gap=missed),
         )
 
     def _tell(self, sample: LiveSample, number: int) -> None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
+from dmpc_pyomo.live.health import Fault, Health, Kind
 from dmpc_pyomo.protocol.status import Status, Trouble, by_subsystem
 
 _HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave the plan no room
@@ -35,6 +36,7 @@ class LiveSample:
     written: int
     rejected: int
     missed: int  # samples since the last
+    health: Health  # as the sample left it. `StatusBoard.health` also has what happened since.
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,25 @@ class StatusBoard:
         self.picture: Picture | None = None
         self.counts = Counter(dict.fromkeys(("converged", "early", "fallback"), 0))
         self.no_connection = "there has been no connection yet"
-        self.no_heartbeat = self.no_record = ""
+        self.no_heartbeat = self.no_record = self.no_trigger = ""
+        self.started = time.time()
+        self.sample: LiveSample | None = None
         self._history: deque[dict[str, Any]] = deque(maxlen=min(_HORIZONS_KEPT * problem.horizon, _MOST_KEPT))
         self._has_lost = False
+
+    @property
+    def health(self) -> Health:
+        """At this moment: the last sample's, with the faults that show between samples."""
+        last = self.sample.health if self.sample else Health(self.writes)
+        standing = {
+            Kind.CONNECTION: self.no_connection and f"there is no connection to the plant: {self.no_connection}",
+            Kind.TRIGGER: self.no_trigger,
+            Kind.HEARTBEAT: self.no_heartbeat and f"the plant rejects the heartbeat ({self.no_heartbeat})",
+            Kind.RECORD: self.no_record and f"the run is not being recorded: {self.no_record}",
+        }
+        faults = [Fault(kind, text) for kind, text in standing.items() if text]
+        faults += [fault for fault in last.faults if fault.kind not in standing]
+        return replace(last, faults=tuple(faults))
 
     def connected(self) -> None:
         self.no_connection = ""
@@ -83,6 +101,7 @@ class StatusBoard:
 
     def post(self, sample: LiveSample, line: dict[str, Any], period: float | None, no_record: str) -> None:
         self.no_record = no_record
+        self.sample = sample
         self.counts.update(
             {sample.status: 1, "skipped": sample.missed + bool(sample.withheld), "rejected": sample.rejected},
             unrecorded=int(bool(no_record)),
