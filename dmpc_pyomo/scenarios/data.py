@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import datetime as dt
 import math
 from collections.abc import Iterable, Mapping
@@ -54,6 +55,12 @@ class Data:
         self.between = None if between is None else one_of("between", between, ("hold", "mean"))
         self.start = None if start is None else parsed_start(start)
 
+    def of(self, source: Any) -> Data:
+        """Another table that is read in the same way."""
+        other = copy.copy(self)
+        other.source = source
+        return other
+
     def __repr__(self) -> str:
         shown = repr(str(self.source)) if not hasattr(self.source, "plot") else f"<{type(self.source).__name__}>"
         options = [f"{name}={value!r}" for name, value in vars(self).items() if name != "source" and value]
@@ -62,6 +69,17 @@ class Data:
 
 def as_data(source: Any) -> Data:
     return source if isinstance(source, Data) else Data(source)
+
+
+def columns_from(pairs: Iterable[str] | None) -> dict[str, str] | None:
+    """The `columns` of the command line's LABEL=NAME. A plant's label may have '=' in it, and a lone name is kept."""
+    columns: dict[str, str] = {}
+    for pair in pairs or ():
+        label, _, name = pair.rpartition("=")
+        if (label or name) in columns:
+            raise DmpcError(f"--column has '{label or name}' twice. Keep one.")
+        columns[label or name] = name
+    return columns or None
 
 
 def _several(given: Any) -> list[Any]:
