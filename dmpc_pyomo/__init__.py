@@ -43,6 +43,7 @@ from dmpc_pyomo.plantwide.cooperative import Cooperative
 from dmpc_pyomo.plantwide.nash import Nash
 from dmpc_pyomo.plantwide.prediction import Prediction
 from dmpc_pyomo.report.notebook import flowsheet_html as _flowsheet_html
+from dmpc_pyomo.scenarios.data import Data
 
 # Attached here, since the language imports no other package.
 Flowsheet._repr_html_ = _flowsheet_html
@@ -65,6 +66,7 @@ __all__ = [
     "ConvergenceError",
     "Cooperative",
     "Cost",
+    "Data",
     "Decentralized",
     "Decomposition",
     "DmpcError",

@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo._arguments import MAX_HORIZON, positive, refuse_unknown, whole_number
+from dmpc_pyomo._arguments import MAX_HORIZON, is_number, positive, refuse_unknown, whole_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo.models.linear_arguments import is_list
 from dmpc_pyomo.models.linear_block import LinearBlock, LinearPart, declare_disturbances
@@ -83,7 +83,8 @@ def partition(
         model: A linear model of this package or of python-control.
         subsystems: A list, or a dict by name, of (inputs, outputs) or (inputs, outputs, states).
         horizon: The samples predicted. This and the next two are one number, or one for each subsystem.
-        control_horizon: The samples in which the inputs may move.
+        control_horizon: The samples in which the inputs may move, or a list of the lengths over which they hold. A
+            list with a number for each subsystem is taken by subsystem, so nest it then: `[[1, 3]] * 2`.
         sample_time: Required for a continuous model.
         name: As in `Flowsheet`.
         steps: As in `Flowsheet`.
@@ -91,7 +92,8 @@ def partition(
         **options: These are one value for all signals, a list, or a dict by name: `setpoint`, `output_weight`,
             `move_weight`, `input_weight`, `input_bounds`, `output_bounds`, `state_bounds`, `rate_limit`,
             `nominal_input`, `nominal_output`, `nominal_state` and `initial_state`. `soft` softens the bounds on outputs
-            and states. `disturbances` lists the inputs that become the Signal `d`, and `unmeasured` the states that are
+            and states, and `rank` ranks them; each may be a dict by name.
+            `disturbances` lists the inputs that become the Signal `d`, and `unmeasured` the states that are
             predicted. `uncoordinated` is what a decentralized controller assumes of its neighbours' states.
 
     Returns:
@@ -120,6 +122,8 @@ def partition(
     parts = parts_of(sampled, subsystems, tuning.disturbances)
     sample_times = {key: time or base for key, time in _each("sample_time", sample_time, parts).items()}
     horizons = {key: whole_number("horizon", n, MAX_HORIZON) for key, n in _each("horizon", horizon, parts).items()}
+    if _are_blocks(control_horizon, len(parts)):
+        control_horizon = [list(control_horizon)] * len(parts)
     moves = {
         key: horizons[key] if n is None else n for key, n in _each("control_horizon", control_horizon, parts).items()
     }
@@ -149,6 +153,10 @@ def _as_model(model: Any, sample_time: float | None) -> _Model:
         return TransferMatrix(model, sample_time=dt)
     names = {"inputs": model.input_labels, "outputs": model.output_labels, "states": model.state_labels}
     return StateSpace(model.A, model.B, model.C, model.D, sample_time=dt, **names)
+
+
+def _are_blocks(control_horizon: Any, subsystems: int) -> bool:
+    return is_list(control_horizon) and len(control_horizon) != subsystems and all(map(is_number, control_horizon))
 
 
 def _each(option: str, value: Any, parts: dict[Any, LinearPart]) -> dict[Any, Any]:

@@ -136,7 +136,8 @@ class LinearBlock:
                 [names.keys[i] for i in own],
                 initial=by_key(names, own, tuning.initial_state),
                 bounds=by_key(names, own, tuning.state_bounds),
-                soft=tuning.soft,
+                soft=by_key(names, own, tuning.state_soft),
+                rank=by_key(names, own, tuning.state_rank),
                 discrete=True,
                 measured=is_measured,
             )
@@ -157,22 +158,25 @@ class LinearBlock:
         initial = by_key(names, own, tuning.initial_output)
         bounds = by_key(names, own, tuning.output_bounds)
         keys = list(initial)
+        soft = by_key(names, own, tuning.output_soft)
+        rank = by_key(names, own, tuning.output_rank)
         # Only a subsystem with a discrete state has its outputs read at the end of a sample.
         if self.model.incremental or not self.part.states:
-            options: dict[str, Any] = {"soft": tuning.soft, "discrete": True, "measured": self.model.incremental}
+            options: dict[str, Any] = {"soft": soft, "rank": rank, "discrete": True, "measured": self.model.incremental}
             block.y = dmpc.State(self.time, keys, initial=initial, bounds=bounds, **options)
         else:
             block.y = pyo.Var(self.time, keys, initialize=lambda b, k, key: initial[key])
-            limited = [key for key in keys if bounds[key] != (None, None)]
-            if limited and tuning.soft:
+            softened = [key for key in keys if bounds[key] != (None, None) and (soft[key] or rank[key] is not None)]
+            if softened:
                 block.y_limits = dmpc.Constraint(
                     self.time,
-                    limited,
+                    softened,
                     rule=lambda b, k, key: (bounds[key][0], b.y[k, key], bounds[key][1]),
-                    soft=tuning.soft,
+                    soft={key: soft[key] for key in softened},
+                    rank={key: rank[key] for key in softened},
                 )
-            else:
-                for (_, key), member in block.y.items():
+            for (_, key), member in block.y.items():
+                if key not in softened:
                     member.bounds = bounds[key]
         self.scale(block.y, by_key(names, own, tuning.sizes.outputs))
         self.output |= {i: self.series(block.y, names.keys[i]) for i in own}

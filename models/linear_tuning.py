@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._arguments import one_of, positive
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.models.linear_arguments import Bounds
+from dmpc_pyomo.models.linear_arguments import Bounds, is_list
 from dmpc_pyomo.models.linear_sizes import Sizes, typical_changes, within
 from dmpc_pyomo.models.sampled import Sampled
 
@@ -26,7 +26,8 @@ class Options:
     output_bounds: Any = None
     state_bounds: Any = None
     rate_limit: Any = None
-    soft: bool | float = False
+    soft: Any = False
+    rank: Any = None
     nominal_input: Any = None
     nominal_output: Any = None
     nominal_state: Any = None
@@ -57,7 +58,8 @@ class Tuning:
             None if limit is None or limit == np.inf else positive("rate_limit", limit, or_zero=True)
             for limit in inputs.spread("rate_limit", options.rate_limit, [None] * len(inputs))
         ]
-        self.soft = options.soft
+        self.output_soft, self.state_soft = _of_limits(model, "soft", options.soft, False)
+        self.output_rank, self.state_rank = _of_limits(model, "rank", options.rank, None)
         self.nominal_input = inputs.numbers("nominal_input", options.nominal_input)
         self.nominal_state = states.numbers("nominal_state", options.nominal_state)
         self.nominal_output = outputs.numbers("nominal_output", options.nominal_output, model.c @ self.nominal_state)
@@ -66,6 +68,10 @@ class Tuning:
                 raise DmpcError(f"nominal_output and nominal_state differ for '{outputs.labels[output]}'. Give one.")
             self.nominal_state[state] = self.nominal_output[output]
             self.state_bounds[state] = _tighter(self.state_bounds[state], self.output_bounds[output])
+        for label, rank, bounds in zip(outputs.labels, self.output_rank, self.output_bounds, strict=True):
+            is_named = hasattr(options.rank, "items") and outputs.position("rank", label) not in aliases
+            if rank is not None and is_named and bounds == (None, None):
+                raise DmpcError(f"'{label}' has a rank and no limit. Give it output_bounds.")
         self.initial_state = states.numbers("initial_state", options.initial_state, self.nominal_state)
         self.initial_output = self.nominal_output + model.c @ (self.initial_state - self.nominal_state)
         self.setpoint = outputs.numbers("setpoint", options.setpoint, self.nominal_output)
@@ -80,6 +86,23 @@ class Tuning:
             within(changes.states, self.initial_state, self.state_bounds),
             within(changes.outputs, self.initial_output, self.output_bounds),
         )
+
+
+def _of_limits(model: Sampled, option: str, value: Any, default: Any) -> tuple[list[Any], list[Any]]:
+    """For the outputs and for the states, from one value for all, a list by output, or a dict by name."""
+    outputs = model.outputs
+    states = model.states
+    if hasattr(value, "items"):
+        of_states = {name: one for name, one in value.items() if name in states.labels and name not in outputs.labels}
+        of_outputs = {name: one for name, one in value.items() if name not in of_states}
+    else:
+        of_states = None if is_list(value) else value
+        of_outputs = value
+    by_output = outputs.spread(option, of_outputs, [default] * len(outputs))
+    by_state = states.spread(option, of_states, [default] * len(states))
+    for output, state in model.state_of_output().items():
+        by_state[state] = by_output[output] or by_state[state]
+    return by_output, by_state
 
 
 def _tighter(first: Bounds, second: Bounds) -> Bounds:

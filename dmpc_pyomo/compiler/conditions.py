@@ -36,7 +36,7 @@ class Conditions:
         for unit in model_index.units:
             imposed = {id(row.data) for row in rows[unit]}
             last = unit.horizon * model_index.per_sample
-            for family in (one for one in unit.constraints if not getattr(one.component, "_soft", False)):
+            for family in (one for one in unit.constraints if not one.is_soft):
                 for point, member in family.at.items():
                     is_due = point is None or 0 < point <= last
                     if id(member) in imposed or not is_due or model_index.variables_in(member.expr, family.name):

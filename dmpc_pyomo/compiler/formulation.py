@@ -23,6 +23,7 @@ from dmpc_pyomo.compiler.rewrites.branches import Branches
 from dmpc_pyomo.compiler.rewrites.chain import rewritten, rewritten_bounds
 from dmpc_pyomo.compiler.rewrites.epigraph import Epigraphs
 from dmpc_pyomo.compiler.rewrites.integers import IntegerInputs
+from dmpc_pyomo.compiler.rewrites.ranks import RankedLimits
 from dmpc_pyomo.compiler.rewrites.scenario_tree import ScenarioTree
 from dmpc_pyomo.compiler.sizes.guesses import Guess, guess_all
 from dmpc_pyomo.compiler.sizes.probe import SizeProbe
@@ -93,8 +94,10 @@ class Formulation:
         self.check_data(self.problem.parameters)
         self.penalties = Penalties(self.problem, probe, [builder.softenings for builder in self.builders])
         self.penalties.declare(self.problem.parameters)
-        tree = ScenarioTree(self._branches() if needs_cost else None, self.tapes)
-        self.problem = rewritten(self.problem, [tree, Epigraphs(self.tapes), IntegerInputs()])
+        branches = self._branches() if needs_cost else None
+        ranks = RankedLimits(self.penalties.limits, has_branches=branches is not None)
+        tree = ScenarioTree(branches, self.tapes)
+        self.problem = rewritten(self.problem, [ranks, tree, Epigraphs(self.tapes), IntegerInputs()])
         if needs_cost:
             self._warn_without_cost()
 

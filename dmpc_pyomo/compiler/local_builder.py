@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 from collections.abc import Callable
@@ -37,11 +38,14 @@ class Softening:
 
     name: str
     declared: bool | float
+    rank: int  # 0 for none
     linear: int
     quadratic: int
     family: int = 0  # among the subsystem's named variables
     slacks: dict[Any, int] = field(default_factory=dict)  # by point
     rows: list[int] = field(default_factory=list)  # among the inequalities
+    # With a rank, the parameter at each point that says how far the limit has been given up.
+    allowances: dict[Any, int] = field(default_factory=dict)
 
 
 class Recording(NamedTuple):
@@ -68,6 +72,7 @@ class LocalBuilder:
         self._stages: list[int] = []
         self._integers: set[int] = set()
         self.constraint_names: list[str] = []
+        self.cost_terms: list[tuple[Family, str]] = []  # of each term: its component, and a suffix of that one's name
         self._as_rows: dict[Family, set[tuple[Any, int]]] = {}  # bounds that became inequalities: (point, side)
 
     @property
@@ -131,6 +136,7 @@ class LocalBuilder:
         self.families = list(map(counterpart, other.families))
         self.index = {counterpart(family): index for family, index in other.index.items()}
         self.constraint_names = [names[name] for name in other.constraint_names]
+        self.cost_terms = [(counterpart(family), suffix) for family, suffix in other.cost_terms]
         self.size = other.size
         self._integers = other._integers
         self._as_rows = {counterpart(family): bounds for family, bounds in other._as_rows.items()}
@@ -139,9 +145,11 @@ class LocalBuilder:
             self._softening_of[own] = replace(
                 theirs,
                 name=names[theirs.name],
-                declared=own.component._soft,
+                declared=own.softness.penalty,
+                rank=own.softness.rank,
                 linear=slots[theirs.linear],
                 quadratic=slots[theirs.quadratic],
+                allowances={point: slots[slot] for point, slot in theirs.allowances.items()},
             )
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -159,7 +167,7 @@ class LocalBuilder:
                 if member.fixed:
                     low = high = member.value
                 if as_rows:
-                    floor, ceiling = _hard_domain(member)
+                    floor, ceiling = _hard_domain(family, member)
                     low = floor if (point, 0) in as_rows else low
                     high = ceiling if (point, 1) in as_rows else high
                 if index in self._integers:
@@ -243,29 +251,32 @@ class LocalBuilder:
             return point
         if family.kind != "input":
             return self._model_index.sample_end(point)
-        unit = self._unit
-        move = min(self._model_index.sample(point), unit.control_horizon - 1) // unit.period
-        return (move + 1) * unit.period * self._model_index.per_sample
+        moves = self._unit.moves
+        move = moves[bisect.bisect(moves, self._model_index.sample(point)) - 1]
+        return (move + self._unit.period) * self._model_index.per_sample
 
     def _soften(self, rows: list[Row]) -> None:
         points: dict[Family, list[Any]] = {}
         for family in self.families:
-            if family.kind == "state" and family.component._soft:
+            if family.kind == "state" and family.is_soft:
                 points[family] = [point for point in self.index[family] if not self._is_past_horizon(point)]
         for row in rows:
-            if getattr(row.family.component, "_soft", False):
+            if row.family.is_soft:
                 points.setdefault(row.family, []).append(row.point)
         recorder = self._recorder
         for family, where in points.items():
             # The penalties are set once the size of the costs is known.
             linear, quadratic = (self._table.setting((family, part)) for part in ("linear", "square"))
             name = len(self.families) + len(self.softenings)
-            softening = Softening(f"{family.name}.slack", family.component._soft, linear, quadratic, name)
+            softening = Softening(f"{family.name}.slack", *family.softness, linear, quadratic, name)
             softening.slacks = {point: self._new_variable(name, point) for point in dict.fromkeys(where)}
+            if softening.rank:
+                softening.allowances = {point: self._table.setting((family, point, "allowance")) for point in where}
             slacks = [recorder.variable(index) for index in softening.slacks.values()]
             squares = [recorder.node("power", slack, 2.0) for slack in slacks]
             self._costs.append(recorder.node("mul", recorder.parameter(linear), recorder.total(slacks)))
             self._costs.append(recorder.node("mul", recorder.parameter(quadratic), recorder.total(squares)))
+            self.cost_terms += [(family, ".penalty")] * 2
             self._softening_of[family] = softening
 
     def _state(self, family: Family, point: int) -> int:
@@ -336,6 +347,8 @@ class LocalBuilder:
         if soft is not None and (softening := self._softening_of.get(soft)):
             softening.rows.append(len(self._inequalities))
             excess = self._recorder.node("sub", excess, self._recorder.variable(softening.slacks[point]))
+            if softening.rank:
+                excess = self._recorder.node("sub", excess, self._recorder.parameter(softening.allowances[point]))
         self._inequalities.append((excess, self._label(name, point), is_lower))
 
     def _add_constraint(self, row: Row) -> None:
@@ -378,12 +391,13 @@ class LocalBuilder:
         model_index = self._model_index
         recorder = self._recorder
         before = recorder.parameter(self._table.of(family))
-        for sample in range(0, self._unit.control_horizon, self._unit.period):
+        for sample in self._unit.moves:
             point = (sample + 1) * model_index.per_sample
             now = recorder.variable(self.index[family][point])
             change = recorder.node("sub", now, before)
             weight = input_setting(model_index, self._table, recorder, family, "move_weight", point)
             self._costs.append(recorder.node("mul", weight, recorder.node("power", change, 2.0)))
+            self.cost_terms.append((family, ".move_weight"))
             limit = input_setting(model_index, self._table, recorder, family, "rate_limit", point)
             if limit is not None:
                 name = f"{family.name}.rate_limit"
@@ -395,8 +409,7 @@ class LocalBuilder:
         recorder = self._recorder
         dwell = Dwell(self._model_index, self._table, family)
         self.dwells[family] = dwell
-        samples = range(0, self._unit.control_horizon, self._unit.period)
-        points = [(sample + 1) * self._model_index.per_sample for sample in samples]
+        points = [(sample + 1) * self._model_index.per_sample for sample in self._unit.moves]
         values = [recorder.variable(self.index[family][point]) for point in points]
         for move, (point, value) in enumerate(zip(points, values, strict=True)):
             for option, is_floor in ("min_on", True), ("min_off", False):
@@ -435,6 +448,7 @@ class LocalBuilder:
         if weights:
             terms = [self._recorder.record(family.at[point], family.name) for point in weights]
             self._costs.append(self._recorder.weighted(weights.values(), terms))
+            self.cost_terms.append((family, ""))
 
     def _plan(self) -> tuple[int, ...]:
         model_index = self._model_index
@@ -448,9 +462,9 @@ def record_equation(recorder: Recorder, row: Row) -> int:
     return recorder.node("sub", recorder.record(body, row.family.name), recorder.record(value, row.family.name))
 
 
-def _hard_domain(member: Any) -> tuple[float, float]:
+def _hard_domain(family: Family, member: Any) -> tuple[float, float]:
     """The bounds that a variable's domain puts on it, where its own bound is a row. A soft row includes them."""
-    lower, upper = (None, None) if getattr(member.parent_component(), "_soft", False) else member.domain.bounds()
+    lower, upper = (None, None) if family.is_soft else member.domain.bounds()
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 

@@ -49,6 +49,11 @@ class Dwell:
                 f"'{family.name}' has min_on or min_off, which are for an on/off or staged input over time. Give it "
                 "domain=pyo.Binary or pyo.Integers."
             )
+        if len(family.owner.moves) * self._period < family.owner.control_horizon:
+            raise DmpcError(
+                f"'{family.name}' has min_on or min_off, which count single samples, so its moves cannot be blocked. "
+                "Give its subsystem one number as its control_horizon."
+            )
         ranges = [_widest_range(model_index, member) for member in members]
         self.lowest = min(low for low, _ in ranges)
         self.highest = max(high for _, high in ranges)

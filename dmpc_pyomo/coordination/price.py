@@ -41,7 +41,7 @@ class Price(BuiltIn):
     """
 
     name = "price"
-    _takes = ("integers", "branches")
+    _takes = ("integers", "branches", "ranks")
     update: str = "qp"
     tol: float = 1e-6
     max_rounds: int | None = None

@@ -46,7 +46,7 @@ class Strategy:
     _is_distributed: ClassVar[bool] = True  # whether it needs no model of the whole plant
     _uses_transport: ClassVar[bool] = True  # whether the subsystems solve anything at all
     _can_relax: ClassVar[bool] = True  # whether it can solve the problem in which hard limits give way
-    # The features of `compiler/rewrites` that it can solve with: scenario trees, and on/off or staged inputs.
+    # The features of `compiler/rewrites` that it can solve with: scenario trees, whole inputs and ranked limits.
     _takes: ClassVar[tuple[str, ...]] = ("branches",)
 
     def coordinate(self, rounds: PriceRounds) -> None:

@@ -27,7 +27,7 @@ class _OneRound(Strategy):
     """Leaves no memory, so that every round starts cold."""
 
     name = "export"
-    _takes = ("integers", "branches")  # it only measures curvature
+    _takes = ("integers", "branches", "ranks")  # it only measures curvature
     request: Solve
     answers: list[RoundReplies] = field(default_factory=list)
 

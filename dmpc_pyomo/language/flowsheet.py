@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -12,6 +13,7 @@ from pyomo.core.base.var import IndexedVar
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.language.blocking import checked_control_horizon
 from dmpc_pyomo.language.collocation import radau
 from dmpc_pyomo.language.grid import SAMPLES, SECONDS, Clock, clock, time_symbol
 from dmpc_pyomo.language.guards.hints import add_with_hints
@@ -53,7 +55,8 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
         sample_time: The time between two moves.
         horizon: The samples predicted.
         collocation_points: The points in each sample at which the equations hold.
-        control_horizon: The samples in which the inputs may move. By default they all may.
+        control_horizon: The samples in which the inputs may move. By default they all may. A list, such as [1, 3, 4],
+            gives the lengths of blocks over which they hold. The last holds to the end.
         name: What results call the plant.
         robust_horizon: The samples in which the scenario tree of its `Uncertain` parameters forks.
 
@@ -75,7 +78,7 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
         horizon: int | None = None,
         collocation_points: int = 3,
         *,
-        control_horizon: int | None = None,
+        control_horizon: int | Sequence[int] | None = None,
         name: str = "flowsheet",
         scenario: Any = None,
         steps: int | None = None,
@@ -97,7 +100,7 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
         self.steps = steps
         self._origin: Any = None  # the way back to the user's model, if decompose made this
         self._generated: list[str] = []
-        self._grid: tuple[float, int, int, int] | None = None
+        self._grid: tuple[float, int, int, int | list[int]] | None = None
         if sample_time is None and horizon is None and control_horizon is None:
             return
         if sample_time is None or horizon is None:
@@ -105,7 +108,7 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
         period = check.positive("sample_time", sample_time)
         samples = check.whole_number("horizon", horizon, check.MAX_HORIZON)
         points = check.whole_number("collocation_points", collocation_points, check.MAX_COLLOCATION_POINTS)
-        self._grid = (period, samples, points, moves_within(samples, control_horizon))
+        self._grid = (period, samples, points, checked_control_horizon(samples, control_horizon))
         times = [clock(sample + node, period) for sample in range(samples) for node in radau(points).nodes]
         self.time = pyo.Set(initialize=[0, *times], dimen=1, doc="Time 0 and every collocation point")
 
@@ -122,7 +125,7 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
         return self._grid[2] if self._grid else None
 
     @property
-    def control_horizon(self) -> int | None:
+    def control_horizon(self) -> int | list[int] | None:
         return self._grid[3] if self._grid else None
 
     @property
@@ -152,15 +155,6 @@ class Flowsheet(GuardedBlock, pyo.ConcreteModel):
                 self.add_component(SAMPLES, pyo.Set(initialize=ends, dimen=1, doc="The end of every sample"))
             return self.component(SAMPLES)
         return _component_or_error(self, name)
-
-
-def moves_within(horizon: int, control_horizon: int | None) -> int:
-    if control_horizon is None:
-        return horizon
-    moves = check.whole_number("control_horizon", control_horizon, check.MAX_HORIZON)
-    if moves > horizon:
-        raise DmpcError(f"control_horizon ({moves}) is longer than the horizon ({horizon}). Shorten it.")
-    return moves
 
 
 def _refuse_assigned_rate(subsystem: Any, name: str, value: Any) -> None:
@@ -207,7 +201,7 @@ class Subsystem(pyo.Block):
         rule: Fills in each block, as in Pyomo.
         sample_time: A multiple of the flowsheet's. This and the next two are a number, or a dict by index.
         horizon: In the subsystem's own samples.
-        control_horizon: The samples in which its inputs may move.
+        control_horizon: The samples in which its inputs may move, or a list of the lengths over which they hold.
 
     Raises:
         DmpcError: The sample time or a horizon does not fit the flowsheet's.

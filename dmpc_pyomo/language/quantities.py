@@ -16,6 +16,7 @@ from dmpc_pyomo.language.grid import end_of, flowsheet_of, sample_of
 from dmpc_pyomo.language.initializers import bounds_initializer, course_of, initializer
 from dmpc_pyomo.language.initializers import entry as entry
 from dmpc_pyomo.language.sizes import check_entries, count_variables
+from dmpc_pyomo.language.softness import SoftOptions
 from dmpc_pyomo.language.strays import noted
 
 
@@ -23,10 +24,6 @@ def declare_beside(component: Any, suffix: str, companion: Any) -> Any:
     """Declare a companion next to a component, so that it is printed and cloned with it."""
     component.parent_block().add_component(f"{component.getname(fully_qualified=False)}.{suffix}", companion)
     return companion
-
-
-def soft_option(soft: Any) -> bool | float:
-    return soft if isinstance(soft, bool) else check.positive("soft (True, or a penalty)", soft)
 
 
 class _Variable(pyo.Var):
@@ -72,6 +69,8 @@ class State(_Variable, IndexedVar):
             rule gives one for each index.
         units: A Pyomo unit, for plots and scenarios.
         soft: Whether its bounds give way when they cannot hold. A number is the cost of one unit of violation.
+        rank: Makes the bounds soft, with a priority. Rank 1 is broken as little as it can be, then rank 2, and only
+            then does the cost count. This and `soft` may be dicts by the indices after time.
         discrete: Whether an equation gives it from `previous`, with no derivative.
         measured: If False, the controller predicts it instead of reading it.
         doc: As in Pyomo.
@@ -93,7 +92,8 @@ class State(_Variable, IndexedVar):
         *sets: Any,
         initial: Any = None,
         bounds: Any = None,
-        soft: bool | float = False,
+        soft: Any = False,
+        rank: Any = None,
         discrete: bool = False,
         measured: bool = True,
         units: Any = None,
@@ -102,7 +102,7 @@ class State(_Variable, IndexedVar):
         if not sets:
             raise DmpcError("A State needs time: State(fs.time, initial=...). At steady state, use a Var.")
         self._declare(sets, initial, bounds, units=units, doc=doc)
-        self._soft = soft_option(soft)
+        self._soft = SoftOptions(soft, rank)
         self._discrete = discrete
         self._measured = measured
         self._companions: dict[str, Any] = {}
@@ -114,7 +114,8 @@ class State(_Variable, IndexedVar):
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """The options that shape its subsystem's problem, or None if that is to be like no other subsystem's."""
-        return bool(self._soft), bool(self._discrete)
+        softness = self._soft.of(index)
+        return bool(softness.penalty), bool(softness.rank), bool(self._discrete)
 
     def _companion(self, suffix: str, initial: Any, units: Any) -> Any:
         if suffix not in self._companions:

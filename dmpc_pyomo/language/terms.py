@@ -11,7 +11,7 @@ from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.language.quantities import soft_option
+from dmpc_pyomo.language.softness import SoftOptions
 from dmpc_pyomo.language.strays import noted
 
 
@@ -76,9 +76,11 @@ class Constraint(pyo.Constraint):
         rule: As in Pyomo. So are `expr` and the other options.
         soft: Whether the constraint gives way when it cannot hold. True chooses the penalty, and a number is the cost
             of one unit of violation at one point.
+        rank: Makes it soft, with a priority. Rank 1 is broken as little as it can be, then rank 2, and only then does
+            the cost count. This and `soft` may be dicts by the indices after time.
 
     Raises:
-        DmpcError: `soft` is neither True, False nor a positive number.
+        DmpcError: `soft` is neither True, False nor a positive number, or `rank` is no whole number from 1.
 
     Example:
         ```python
@@ -97,16 +99,18 @@ class Constraint(pyo.Constraint):
         *sets: Any,
         rule: Any = None,
         expr: Any = None,
-        soft: bool | float = False,
+        soft: Any = False,
+        rank: Any = None,
         doc: str | None = None,
     ) -> None:
         base = IndexedConstraint if sets else ScalarConstraint
         base.__init__(self, *sets, doc=doc, **_definition("Constraint", rule, expr))
-        self._soft = soft_option(soft)
+        self._soft = SoftOptions(soft, rank)
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """As for a `State`."""
-        return bool(self._soft)
+        softness = self._soft.of(index)
+        return bool(softness.penalty), bool(softness.rank)
 
 
 class _IndexedConstraint(Constraint, IndexedConstraint):

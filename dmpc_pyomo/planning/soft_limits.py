@@ -10,7 +10,6 @@ All the automatic penalties share one factor, their *firmness*, so that limits i
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +20,7 @@ from dmpc_pyomo.compiler.penalties import Penalties, SlackUse
 from dmpc_pyomo.compiler.problem import LocalSolution
 from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.planning.planner import Planner
+from dmpc_pyomo.planning.ranks import Solver, solve_ranked
 from dmpc_pyomo.planning.request import PlanRequest
 from dmpc_pyomo.protocol.messages import Mode
 
@@ -36,7 +36,7 @@ _TIME_FOR_A_TEST = 2.0  # times what the sample has taken so far
 @dataclass(frozen=True, eq=False)
 class _Trial:
     firmness: float
-    request: PlanRequest
+    parameters: np.ndarray
     result: SolveResult
     use: SlackUse
 
@@ -48,17 +48,14 @@ class SoftLimits:
         self._firmness = 1.0
         self._tested: list[int] = []  # the limits that gave way at the last test, and still do
 
-    def solve(
-        self, solve: Callable[[PlanRequest], SolveResult], request: PlanRequest, sample: int = 0
-    ) -> tuple[SolveResult, np.ndarray]:
+    def solve(self, solve: Solver, request: PlanRequest, sample: int = 0) -> tuple[SolveResult, np.ndarray]:
         """The result, and the parameters that it was solved with."""
         if not self._penalties.has_automatic:
-            return solve(request), request.parameters
-        firm = self._with_firmness(request, self._firmness)
-        result = solve(firm)
-        first = self._measured(self._firmness, firm, result)
+            return solve_ranked(solve, request, self._planner, self._penalties)
+        result, parameters = self._solved_at(self._firmness, solve, request)
+        first = self._measured(self._firmness, parameters, result)
         if first is None:
-            return result, firm.parameters
+            return result, parameters
 
         giving_way = np.flatnonzero(first.use.violations).tolist()
         if not giving_way and self._firmness > 1 and first.use.largest_pull < _SPARE:
@@ -70,9 +67,9 @@ class SoftLimits:
             first = self._firmest(solve, request, first)
             self._firmness = first.firmness
             self._tested = np.flatnonzero(first.use.violations).tolist()
-        return first.result, first.request.parameters
+        return first.result, first.parameters
 
-    def _firmest(self, solve: Callable[[PlanRequest], SolveResult], request: PlanRequest, best: _Trial) -> _Trial:
+    def _firmest(self, solve: Solver, request: PlanRequest, best: _Trial) -> _Trial:
         """Raise the penalties while that pays, and leave the planner as the best trial left it."""
         planner = self._planner
         last = best
@@ -80,10 +77,9 @@ class SoftLimits:
         history = list(best.result.history)
         snapshot: dict[str, Any] | None = planner.snapshot()
         while last.use.violations.any() and last.firmness < _MOST_FIRMNESS and self._has_time(request):
-            firmer = self._with_firmness(request, _STEP * last.firmness, may_relax=False)
-            result = solve(firmer)
+            result, parameters = self._solved_at(_STEP * last.firmness, solve, replace(request, may_relax=False))
             history += result.history
-            trial = self._measured(_STEP * last.firmness, firmer, result)
+            trial = self._measured(_STEP * last.firmness, parameters, result)
             gain = _gain(last, trial) if trial else 0.0
             if trial and _gain(best, trial) > _WORTHWHILE:
                 best = trial
@@ -96,10 +92,11 @@ class SoftLimits:
             planner.restore(snapshot)
         return replace(best, result=replace(best.result, history=history))
 
-    def _with_firmness(self, request: PlanRequest, firmness: float, **changes: Any) -> PlanRequest:
-        return replace(request, parameters=self._penalties.firmer(request.parameters, firmness), **changes)
+    def _solved_at(self, firmness: float, solve: Solver, request: PlanRequest) -> tuple[SolveResult, np.ndarray]:
+        firm = replace(request, parameters=self._penalties.firmer(request.parameters, firmness))
+        return solve_ranked(solve, firm, self._planner, self._penalties)
 
-    def _measured(self, firmness: float, request: PlanRequest, result: SolveResult) -> _Trial | None:
+    def _measured(self, firmness: float, parameters: np.ndarray, result: SolveResult) -> _Trial | None:
         """None if the solve tells nothing of the limits."""
         if not result.is_solved:
             return None
@@ -108,8 +105,8 @@ class SoftLimits:
         except DmpcError:  # nobody was due, or a worker was lost
             return None
         is_free = result.modes == Mode.FREE
-        use = self._penalties.use(self._planner.problem, solutions, request.parameters, is_free)
-        return _Trial(firmness, request, replace(result, solutions=lambda: solutions), use)
+        use = self._penalties.use(self._planner.problem, solutions, parameters, is_free)
+        return _Trial(firmness, parameters, replace(result, solutions=lambda: solutions), use)
 
     def _has_time(self, request: PlanRequest) -> bool:
         return self._planner.seconds_left(request) > _TIME_FOR_A_TEST * (time.perf_counter() - request.started)

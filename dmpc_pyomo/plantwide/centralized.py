@@ -52,7 +52,7 @@ class Centralized(BuiltIn):
     _is_distributed = False
     _uses_transport = False
     _can_relax = False
-    _takes = ("integers", "branches")
+    _takes = ("integers", "branches", "ranks")
 
     def _check(self, plant: OwnerView) -> None:
         central = plant.central

@@ -14,6 +14,8 @@ its `Description`. A contribution is what a subsystem adds to one coupling at on
 | `Resize` | `Resized` | after a check that failed by much |
 | `PlanIntegers` | `IntegerPlans` | the search for whole values of on/off and staged inputs |
 | `Confine` | `Integers` | the same, before the rounds within narrower bounds |
+| `ReadViolations` | `Violations` | after each solve of a plant with ranked limits, to each owner |
+| `Prioritise` | `Prioritised` | before each further solve, if ranked limits give way |
 | `ReadPresent` | `Response` | `decentralized` only |
 | `Propose` | `Proposals` | `cooperative`, `nash` and `barrier` only |
 | `ReadPlans` | `Plans` | by the subsystems' owner, after the rounds |
@@ -298,6 +300,37 @@ class Integers:
 
 
 @dataclass(eq=False)
+class ReadViolations(Request):
+    """How far does the last plan pass each ranked limit, beyond what has been given up of it?"""
+
+
+@dataclass(eq=False)
+class Violations:
+    """Each array has a number for each of an owner's ranked limits."""
+
+    ranks: np.ndarray
+    amounts: np.ndarray  # added up over the horizon, and weighted as within the rank. Round-off is exactly zero.
+    weights: np.ndarray  # of a violation as large as the limit's own terms
+    cost_size: float  # the most that the owner's cost changes when a variable moves by its size
+
+
+@dataclass(eq=False)
+class Prioritise(Request):
+    """Set the penalties of the next solve, in which the limits of one `rank` are broken as little as they can be."""
+
+    rank: int  # past the last rank, it is the cost that counts
+    penalty: float  # on that rank's weighted violations
+    guard: float  # on a violation of its own size, of a limit of an earlier rank
+    idle: float  # the most on such a violation of any other soft limit
+    gives_up: int = 0  # a rank whose violations in the last plan are allowed from now on
+
+
+@dataclass(eq=False)
+class Prioritised:
+    """The penalties are set."""
+
+
+@dataclass(eq=False)
 class ReadPresent(Request):
     """What would the contributions be if every variable stayed where it is now?"""
 
@@ -358,6 +391,8 @@ Reply = (
     | Proposals
     | IntegerPlans
     | Integers
+    | Violations
+    | Prioritised
     | Plans
 )
 

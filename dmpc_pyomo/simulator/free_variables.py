@@ -164,7 +164,7 @@ def _instantaneous(
             instant_recorder.recorder().record(row.data.to_bounded_expression()[1], row.family.name)
         except AnotherTime:
             planned |= own
-        if getattr(row.family.component, "_soft", False):
+        if row.family.is_soft:
             planned |= own
     while more := set().union(*(own for _, own in rows if own & planned)) - planned:
         planned |= more

@@ -121,7 +121,7 @@ class ChangeDetector:
                 continue
             if family.parent:
                 yield f"'{variable.name}' has another bound or domain, or was fixed or freed"
-            elif getattr(family.component, "_soft", False) and self._has_new_soft_bound(variable):
+            elif family.is_soft and self._has_new_soft_bound(variable):
                 yield f"'{variable.name}' has a new kind of bound"
 
     def _changed_limits(self) -> Iterator[str]:

@@ -63,7 +63,7 @@ class _SharedRows:
     def add_constraint(self, row: Row) -> None:
         if row.point is None or row.point > self._model_index.per_sample:
             return
-        if getattr(row.family.component, "_soft", False):
+        if row.family.is_soft:
             return
         if row.is_equation and any(family.kind != "input" for family, _ in row.variables):
             return

@@ -88,7 +88,7 @@ class Signature:
             for family in self.families
         )
         classes = tuple(map(type, _members([*self._quantities, *unit.constraints])))
-        return unit.period, unit.horizon, unit.control_horizon, families, classes
+        return unit.period, unit.horizon, unit.moves, families, classes
 
     def describe_declarations(self) -> Hashable:
         """Its variables, constraints, costs and measurements."""
@@ -132,7 +132,7 @@ class Signature:
             key.append(self._positions([end for one in members for end in one.domain.bounds() if end is not None]))
         if family.kind == "algebraic":
             key.append(tuple(along(members, lambda member: (member.has_lb(), member.has_ub()))))
-        elif family.kind == "state" and family.component._soft:
+        elif family.kind == "state" and family.is_soft:
             key.append(tuple(along(members, lambda member: tuple(map(math.isfinite, bounds_of(member))))))
         elif family.kind == "input":
             for option in INPUT_OPTIONS:

@@ -113,7 +113,7 @@ def _has_unseen_moves(variable: Any) -> bool:
     flowsheet = flowsheet_of(next(iter(variable.index_set().subsets()))) if variable.is_indexed() else None
     if flowsheet is None or all(member.fixed for index, member in variable.items() if _time_of(index)):
         return False
-    if flowsheet.collocation_points > 1 or flowsheet.control_horizon < flowsheet.horizon:
+    if flowsheet.collocation_points > 1 or flowsheet.control_horizon != flowsheet.horizon:
         return True
     block = variable.parent_block()
     while block is not None:

@@ -13,12 +13,14 @@ from pyomo.core.base.constraint import ConstraintData
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.language.blocking import move_starts, own_starts
 from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
-from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData, moves_within
+from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData
 from dmpc_pyomo.language.grid import SAMPLES, Clock
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
+from dmpc_pyomo.language.softness import HARD, Softness
 from dmpc_pyomo.language.terms import Cost
 
 VARIABLE_KINDS = ("state", "input", "algebraic", "interaction")
@@ -55,6 +57,15 @@ class Family:
     def discrete(self) -> bool:
         return self.kind == "state" and self.component._discrete
 
+    @property
+    def softness(self) -> Softness:
+        options = getattr(self.component, "_soft", None)
+        return HARD if options is None else options.of(self.index)
+
+    @property
+    def is_soft(self) -> bool:
+        return bool(self.softness.penalty)
+
 
 @dataclass(eq=False)
 class Unit:
@@ -63,7 +74,7 @@ class Unit:
     name: str
     period: int
     horizon: int
-    control_horizon: int
+    moves: tuple[int, ...]  # the samples in which its inputs may move
     variables: list[Family] = field(default_factory=list)
     constraints: list[Family] = field(default_factory=list)
     costs: list[Family] = field(default_factory=list)
@@ -72,6 +83,11 @@ class Unit:
     companions: list[Family] = field(default_factory=list)
     free: list[Family] = field(default_factory=list)  # plain Vars that the plan decides and the plant does not
     is_copy: bool = False  # whether an earlier one declares the same but for its data, and is checked in its place
+
+    @property
+    def control_horizon(self) -> int:
+        """The samples until its last move has been made."""
+        return self.moves[-1] + self.period
 
 
 Leaf = tuple[Family, Any]  # and its point
@@ -249,7 +265,7 @@ class ModelIndex:
         if not self.dynamic:
             if any(rate is not None for rate in rates):
                 raise DmpcError(f"'{name}' has a sample time or a horizon, but the flowsheet has no time.")
-            return Unit(name, 1, 1, 1)
+            return Unit(name, 1, 1, (0,))
         sample_time, horizon, control_horizon = rates
         base = self.flowsheet.sample_time or 1.0
         ratio = 1.0 if sample_time is None else check.positive(f"The sample_time of '{name}'", sample_time) / base
@@ -268,14 +284,19 @@ class ModelIndex:
                 f"horizon to {horizon * period}."
             )
         if control_horizon is None:
-            control_horizon = min(horizon, -(-(self.flowsheet.control_horizon or 1) // period))
-        return Unit(name, period, horizon * period, moves_within(horizon, control_horizon) * period)
+            starts = own_starts(move_starts(self.horizon, self.flowsheet.control_horizon), period, horizon)
+        else:
+            starts = move_starts(horizon, control_horizon)
+        return Unit(name, period, horizon * period, tuple(start * period for start in starts))
 
     def _add(self, component: Any, name: str, kind: str, unit: Unit | None, block_point: int | None) -> None:
         is_quantity = kind not in ("constraint", "cost", "measurement")
         if self._is_over_samples(component) and _needs_every_point(component, kind):
             raise DmpcError(f"'{name}' is needed between the ends of the samples too. Declare it over fs.time.")
-        for rest, members in self.by_time(component).items():
+        by_index = self.by_time(component)
+        if hasattr(component, "_soft"):
+            component._soft.check_indices(name, list(by_index))
+        for rest, members in by_index.items():
             if block_point is not None and None in members:
                 members = {block_point: members[None]}
             if kind == "constraint":

@@ -1,0 +1,137 @@
+"""Ranked limits: rank 1 is broken as little as it can be, then rank 2, and only then does the cost count.
+
+The first solve takes them for soft limits. If none gives way, its plan is the answer. Otherwise each rank in turn gets
+a penalty that rises until a higher one changes nothing. Its violations are then allowed, and a *guard* keeps the later
+solves from adding to them. The last plan shows that they need not, so the guard rises until they do not.
+
+The cost stays in every solve, far below the penalty. Without it most of a plan would be left undecided.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from dmpc_pyomo.coordination.rounds import CoordinationResult, History
+from dmpc_pyomo.protocol.messages import Prioritise, Violations
+
+_FIRST_PENALTY = 1e4  # times the size of the plant's cost, for a violation of a limit's own size
+_STEP = 100.0  # by which a penalty rises
+_MOST_PENALTY = 1e14  # times that size: the cost is then round-off beside it
+_SETTLED = 1e-4  # of a violation: the change by one more step. The next would change it a hundredth of that.
+_TIME_FOR_A_SOLVE = 1.5  # times the longest so far
+
+_Result = TypeVar("_Result", bound=CoordinationResult)
+
+
+class RankedPlant(Protocol[_Result]):
+    """The subsystems in one sample, whoever owns them."""
+
+    def solve(self) -> _Result: ...
+
+    def violations(self, result: _Result) -> Violations | None:
+        """Those of the last solve, or None if they cannot be read."""
+
+    def prioritise(self, request: Prioritise) -> None: ...
+
+    def seconds_left(self) -> float: ...
+
+
+class _Unsettled(Exception):
+    """The sequence cannot go on, for the reason that it holds."""
+
+
+def solve_by_rank(plant: RankedPlant[_Result]) -> _Result:
+    """If the sequence is cut short, the result is its last plan, and has not converged."""
+    return _Sequence(plant).run()
+
+
+def joined(owners: Iterable[Violations]) -> Violations:
+    each = list(owners)
+    return Violations(
+        ranks=np.concatenate([one.ranks for one in each]),
+        amounts=np.concatenate([one.amounts for one in each]),
+        weights=np.concatenate([one.weights for one in each]),
+        cost_size=max(one.cost_size for one in each),
+    )
+
+
+class _Sequence(Generic[_Result]):
+    def __init__(self, plant: RankedPlant[_Result]) -> None:
+        self._plant = plant
+        self._history: History = []
+        self._longest = 0.0  # seconds of a solve
+        self._result = self._solve()
+
+    def run(self) -> _Result:
+        if not self._result.converged or self._result.breaches:
+            return self._result
+        try:
+            self._settle_all(self._violations())
+        except _Unsettled as cause:
+            reason = f"the limits may not give way in the order of their ranks, since {cause}"
+            return replace(self._result, history=self._history, converged=False, reason=reason)
+        return replace(self._result, history=self._history)
+
+    def _settle_all(self, found: Violations) -> None:
+        if not found.amounts.any():
+            return
+        unit = found.cost_size or 1.0
+        settled = 0
+        for rank in np.unique(found.ranks).tolist():
+            if found.amounts[found.ranks == rank].any():
+                found = self._least_violation(rank, settled, found, unit)
+                settled = rank
+        past_last = int(found.ranks.max()) + 1
+        self._guarded(Prioritise(past_last, 0.0, _FIRST_PENALTY * unit, math.inf, settled), unit)
+
+    def _least_violation(self, rank: int, settled: int, found: Violations, unit: float) -> Violations:
+        """`settled` is the rank of the last such search, whose violations are still to be allowed."""
+        is_own = found.ranks == rank
+        level = _FIRST_PENALTY * unit
+        before = None
+        while level <= _MOST_PENALTY * unit:
+            penalty = level / found.weights[is_own].min()
+            found = self._guarded(Prioritise(rank, penalty, _STEP * level, unit, settled), unit)
+            amounts = found.amounts[is_own]
+            if not amounts.any() or (before is not None and np.allclose(amounts, before, _SETTLED, 0.0)):
+                return found
+            before = amounts
+            settled = 0
+            level *= _STEP
+        raise _Unsettled(f"no penalty on rank {rank} was high enough")
+
+    def _guarded(self, request: Prioritise, unit: float) -> Violations:
+        """Solve, with a guard that is high enough for the earlier ranks."""
+        while True:
+            if self._plant.seconds_left() < _TIME_FOR_A_SOLVE * self._longest:
+                raise _Unsettled("the deadline left no time for another solve")
+            self._plant.prioritise(request)
+            self._result = self._solve()
+            if not self._result.converged or self._result.breaches:
+                raise _Unsettled(self._result.reason or "the hard limits could not be met")
+            found = self._violations()
+            is_passed = (found.ranks < request.rank) & (found.amounts > 0)
+            if not is_passed.any():
+                return found
+            if request.guard >= _MOST_PENALTY * unit:
+                raise _Unsettled(f"no penalty on rank {found.ranks[is_passed].min()} was high enough")
+            request = replace(request, guard=_STEP * request.guard, gives_up=0)
+
+    def _solve(self) -> _Result:
+        started = time.perf_counter()
+        result = self._plant.solve()
+        self._longest = max(self._longest, time.perf_counter() - started)
+        self._history += result.history
+        return result
+
+    def _violations(self) -> Violations:
+        found = self._plant.violations(self._result)
+        if found is None:
+            raise _Unsettled("a subsystem's violations could not be read")
+        return found
