@@ -26,6 +26,7 @@ class OwnRanks:
         self._is_ranked = np.array([limit.softening.rank > 0 for limit in self._limits], dtype=bool)
         self._sizes = np.array([limit.size for limit in self._limits])  # narrowed to the terms of a plan
         self._wanted: dict[int, np.ndarray] = {}  # by limit, the further allowance that the last plan needs
+        self._is_trial = False
 
     def violations(self, solutions: list[LocalSolution], modes: np.ndarray) -> Violations:
         """Of a plan that was solved with `parameters`. Only subsystems that were free have their limits."""
@@ -35,15 +36,17 @@ class OwnRanks:
             if limit.softening.rank and modes[limit.subsystem] == Mode.FREE
         }
         amounts = np.zeros(len(self._limits))
-        self._wanted = {}
+        wanted = {}
         if any(own.any() for own in slacks.values()):
             terms = self._penalties.terms_at(solutions, self.parameters)
             for at, own in slacks.items():
                 is_broken = own > _ROUND_OFF * terms[at]
                 if is_broken.any():
                     amounts[at] = own[is_broken].sum()
-                    self._wanted[at] = np.where(is_broken, own + _ROOM * terms[at], 0.0)
+                    wanted[at] = np.where(is_broken, own + _ROOM * terms[at], 0.0)
                     self._sizes[at] = min(self._sizes[at], terms[at])
+        if not self._is_trial:
+            self._wanted = wanted
         ranks = np.array([limit.softening.rank for limit in self._limits], dtype=np.intp)
         weights = np.array([_weight(limit) for limit in self._limits])
         ranked = self._is_ranked
@@ -58,13 +61,14 @@ class OwnRanks:
                 parameters[list(softening.allowances.values())] += self._wanted[at]
             parameters[[softening.linear, softening.quadratic]] = self._penalty(at, request)
         self.parameters = parameters
+        self._is_trial = request.is_trial
 
     def _penalty(self, at: int, request: Prioritise) -> np.ndarray:
         """The factors on a limit's slacks and on their squares."""
         limit = self._limits[at]
         softening = limit.softening
         size = self._sizes[at]
-        if softening.rank == request.rank:
+        if softening.rank == request.rank and request.penalty is not None:
             return request.penalty * _weight(limit) * np.array([1.0, _EVENNESS / limit.size])
         if 0 < softening.rank < request.rank:
             return request.guard / size * np.array([1.0, _EVENNESS / size])

@@ -79,6 +79,7 @@ class CoordinationRequest:
     seconds: float | None = None  # from then to the deadline
     may_relax: bool = False  # whether hard state limits give way when they cannot be met
     on_best: Callable[[Any], None] | None = None  # is shown the result, should the rounds stop now
+    is_trial: bool = False  # whether the answer only serves to challenge another, and so is not put to the check
 
     def within(self, seconds: float | None) -> CoordinationRequest:
         """With the shorter of the two deadlines."""

@@ -21,6 +21,7 @@ from dmpc_pyomo.coordination.rounds import CoordinationResult, History
 from dmpc_pyomo.protocol.messages import Prioritise, Violations
 
 _FIRST_PENALTY = 1e4  # times the size of the plant's cost, for a violation of a limit's own size
+_EASY_PENALTY = 1e2  # the same, for a plan with the order roughly right after a solve has failed
 _STEP = 100.0  # by which a penalty rises
 _MOST_PENALTY = 1e14  # times that size: the cost is then round-off beside it
 _SETTLED = 1e-4  # of a violation: the change by one more step. The next would change it a hundredth of that.
@@ -32,7 +33,7 @@ _Result = TypeVar("_Result", bound=CoordinationResult)
 class RankedPlant(Protocol[_Result]):
     """The subsystems in one sample, whoever owns them."""
 
-    def solve(self) -> _Result: ...
+    def solve(self, is_trial: bool) -> _Result: ...
 
     def violations(self, result: _Result) -> Violations | None:
         """Those of the last solve, or None if they cannot be read."""
@@ -62,14 +63,16 @@ def joined(owners: Iterable[Violations]) -> Violations:
 
 
 class _Sequence(Generic[_Result]):
+    """`_result` is always that of the last solve, since the subsystems keep no other."""
+
     def __init__(self, plant: RankedPlant[_Result]) -> None:
         self._plant = plant
         self._history: History = []
         self._longest = 0.0  # seconds of a solve
-        self._result = self._solve()
+        self._solve(is_trial=False)
 
     def run(self) -> _Result:
-        if not self._result.converged or self._result.breaches:
+        if not _has_optimum(self._result):
             return self._result
         try:
             self._settle_all(self._violations())
@@ -88,50 +91,69 @@ class _Sequence(Generic[_Result]):
                 found = self._least_violation(rank, settled, found, unit)
                 settled = rank
         past_last = int(found.ranks.max()) + 1
-        self._guarded(Prioritise(past_last, 0.0, _FIRST_PENALTY * unit, math.inf, settled), unit)
+        self._guarded(Prioritise(past_last, None, _FIRST_PENALTY * unit, math.inf, settled), unit)
 
     def _least_violation(self, rank: int, settled: int, found: Violations, unit: float) -> Violations:
         """`settled` is the rank of the last such search, whose violations are still to be allowed."""
         is_own = found.ranks == rank
+        lightest = found.weights[is_own].min()
         level = _FIRST_PENALTY * unit
-        before = None
-        while level <= _MOST_PENALTY * unit:
-            penalty = level / found.weights[is_own].min()
-            found = self._guarded(Prioritise(rank, penalty, _STEP * level, unit, settled), unit)
-            amounts = found.amounts[is_own]
-            if not amounts.any() or (before is not None and np.allclose(amounts, before, _SETTLED, 0.0)):
+        request = Prioritise(rank, level / lightest, _STEP * level, unit, settled)
+        while level < _MOST_PENALTY * unit:
+            found, request = self._guarded(request, unit)
+            if not found.amounts[is_own].any():
                 return found
-            before = amounts
-            settled = 0
             level *= _STEP
+            request = replace(request, penalty=level / lightest, guard=_STEP * request.guard, gives_up=0)
+            self._solve_with(replace(request, is_trial=True))
+            if _has_optimum(self._result):
+                challenger = self._violations()
+                if np.allclose(challenger.amounts[is_own], found.amounts[is_own], _SETTLED, 0.0):
+                    return found
         raise _Unsettled(f"no penalty on rank {rank} was high enough")
 
-    def _guarded(self, request: Prioritise, unit: float) -> Violations:
-        """Solve, with a guard that is high enough for the earlier ranks."""
+    def _guarded(self, request: Prioritise, unit: float) -> tuple[Violations, Prioritise]:
+        """Solve, and raise the request's guard until it is high enough for the earlier ranks."""
         while True:
-            if self._plant.seconds_left() < _TIME_FOR_A_SOLVE * self._longest:
-                raise _Unsettled("the deadline left no time for another solve")
-            self._plant.prioritise(request)
-            self._result = self._solve()
-            if not self._result.converged or self._result.breaches:
-                raise _Unsettled(self._result.reason or "the hard limits could not be met")
+            self._solve_with(request)
+            if not _has_optimum(self._result):
+                cause = self._result.reason or "the hard limits could not be met"
+                self._retreat(request.rank, unit)
+                raise _Unsettled(cause)
             found = self._violations()
             is_passed = (found.ranks < request.rank) & (found.amounts > 0)
             if not is_passed.any():
-                return found
+                return found, request
             if request.guard >= _MOST_PENALTY * unit:
                 raise _Unsettled(f"no penalty on rank {found.ranks[is_passed].min()} was high enough")
             request = replace(request, guard=_STEP * request.guard, gives_up=0)
 
-    def _solve(self) -> _Result:
+    def _retreat(self, rank: int, unit: float) -> None:
+        """If there is time, replace a plan that came to nothing by one that puts the earlier ranks first."""
+        if self._has_time():
+            self._solve_with(Prioritise(rank, None, _FIRST_PENALTY * unit, _EASY_PENALTY * unit))
+
+    def _has_time(self) -> bool:
+        return self._plant.seconds_left() > _TIME_FOR_A_SOLVE * self._longest
+
+    def _solve_with(self, request: Prioritise) -> None:
+        if not self._has_time():
+            raise _Unsettled("the deadline left no time for another solve")
+        self._plant.prioritise(request)
+        self._solve(request.is_trial)
+
+    def _solve(self, is_trial: bool) -> None:
         started = time.perf_counter()
-        result = self._plant.solve()
+        self._result = self._plant.solve(is_trial)
         self._longest = max(self._longest, time.perf_counter() - started)
-        self._history += result.history
-        return result
+        self._history += self._result.history
 
     def _violations(self) -> Violations:
         found = self._plant.violations(self._result)
         if found is None:
             raise _Unsettled("a subsystem's violations could not be read")
         return found
+
+
+def _has_optimum(result: CoordinationResult) -> bool:
+    return result.converged and not result.breaches

@@ -50,6 +50,8 @@ def verified(rounds: Rounds, attempt: Attempt, memory: Memory, tol: float) -> Co
         verdict = attempt(memory, scaled_tol)
         if not verdict.converged or plant.penalty:  # a plan whose limits gave way claims no optimum
             return verdict
+        if plant.request.is_trial:
+            return verdict
         memory = verdict.memory or {}
         try:
             result = _checked(plant, verdict, tol)

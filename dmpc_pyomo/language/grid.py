@@ -110,7 +110,7 @@ class _LaterReading(NPV_SumExpression):
 
 
 class Clock(IndexedParam):
-    """`fs.clock[k]` is the time since the start of the run. Its declared values are those of the first horizon."""
+    """`fs.clock[k]` is the time since the start of the run, plus `start`. It is declared for the first horizon."""
 
     def __init__(self, time: Any) -> None:
         super().__init__(time, initialize=lambda _, k: k, mutable=True, doc="The time since the start of the run")
@@ -122,7 +122,7 @@ class Clock(IndexedParam):
             member.__class__ = _Reading
 
     def __getitem__(self, index: Any) -> Any:
-        # A signal's rule is asked about times past the first horizon too.
-        if self.is_constructed() and is_number(index) and index > self.index_set().last():
+        # A signal's rule is asked about times off the first horizon's grid too.
+        if self.is_constructed() and is_number(index) and index not in self.index_set():
             return _LaterReading([super().__getitem__(0), index])
         return super().__getitem__(index)

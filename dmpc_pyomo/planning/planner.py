@@ -164,6 +164,7 @@ class Planner:
             started=request.started,
             seconds=request.deadline,
             may_relax=request.may_relax,
+            is_trial=request.is_trial,
             on_best=None if self._deadline(request) is None else read_plans,
         )
         with quiet_numerics():

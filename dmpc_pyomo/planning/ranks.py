@@ -38,8 +38,8 @@ class _WholePlant:
         self._planner = planner
         self._ranks = ranks
 
-    def solve(self) -> SolveResult:
-        return self._solve(replace(self._request, parameters=self._ranks.parameters))
+    def solve(self, is_trial: bool) -> SolveResult:
+        return self._solve(replace(self._request, parameters=self._ranks.parameters, is_trial=is_trial))
 
     def violations(self, result: SolveResult) -> Violations | None:
         try:

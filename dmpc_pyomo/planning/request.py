@@ -33,5 +33,6 @@ class PlanRequest:
     deadline: float | None = None  # in seconds from then, beside the strategy's own
     may_relax: bool = False  # whether hard state limits give way when they cannot be met
     must_return: bool = False  # whether an error in the strategy is a failed solve, and is not raised
+    is_trial: bool = False  # as in a `CoordinationRequest`
     # Of some holding subsystems, the variables and then inequalities whose limits count all the same.
     kept: dict[int, np.ndarray] = field(default_factory=dict)

@@ -319,10 +319,11 @@ class Prioritise(Request):
     """Set the penalties of the next solve, in which the limits of one `rank` are broken as little as they can be."""
 
     rank: int  # past the last rank, it is the cost that counts
-    penalty: float  # on that rank's weighted violations
+    penalty: float | None  # on that rank's weighted violations. None: they count as those of later ranks do.
     guard: float  # on a violation of its own size, of a limit of an earlier rank
     idle: float  # the most on such a violation of any other soft limit
-    gives_up: int = 0  # a rank whose violations in the last plan are allowed from now on
+    gives_up: int = 0  # a rank whose violations in the last plan that was no trial are allowed from now on
+    is_trial: bool = False
 
 
 @dataclass(eq=False)
