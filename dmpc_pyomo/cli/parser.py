@@ -39,6 +39,7 @@ def command_parser() -> argparse.ArgumentParser:
     own = command("check", check)
     _add_flowsheet(own)
     own.add_argument("--scenario", metavar="FILE", help="check this scenario too, in place of the flowsheet's")
+    _add_columns(own, "scenario")
     own.add_argument("--config", metavar="FILE", help="connect to a live plant, and check its tags; writes nothing")
 
     own = command("run", run)
@@ -112,17 +113,24 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
 
 def _add_solving(parser: argparse.ArgumentParser) -> None:
     _add_simulation(parser)
-    parser.add_argument("--plant", metavar="FLOWSHEET", help="simulate this one, in place of the controller's own")
-    _add_pairs(parser, "--plant-set", "as --set, for the simulated plant alone")
     _add_controller(parser)
 
 
 def _add_simulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scenario", metavar="FILE", help="signals over time, as CSV or .xlsx")
+    _add_columns(parser, "scenario")
     parser.add_argument(
         "--preview", action=argparse.BooleanOptionalAction, help="let the controller see the scenario's future"
     )
     parser.add_argument("--seed", type=int, metavar="N", help="of the measurements' noise; default: 0")
+    parser.add_argument("--start", type=float, metavar="T", help="the clock at the first sample; default: 0")
+    parser.add_argument("--plant", metavar="PLANT", help="simulate this: another FLOWSHEET, file.py:Class or unit.fmu")
+    _add_pairs(parser, "--plant-set", "as --set, for the simulated plant alone; for an FMU, a parameter")
+
+
+def _add_columns(parser: argparse.ArgumentParser, table: str) -> None:
+    about = f"a column of the {table} and its name here; may be repeated, and the others are passed over"
+    parser.add_argument("--column", action="append", default=[], metavar="COLUMN=NAME", help=about)
 
 
 def _add_controller(parser: argparse.ArgumentParser) -> None:
