@@ -17,6 +17,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._names import spelled
 from dmpc_pyomo.language.couplings import REMOTE
 from dmpc_pyomo.language.index.couplings import Coupling, CouplingTerm, coupling_blocks, is_remote
 from dmpc_pyomo.language.index.model_index import ModelIndex, Unit
@@ -52,7 +53,7 @@ def chosen_units(model_index: ModelIndex, subsystems: Any) -> list[Unit]:
         subsystems = [subsystems]
     chosen: set[Unit] = set()
     for one in subsystems:
-        name = str(getattr(one, "name", one))
+        name = spelled(str(getattr(one, "name", one)), [unit.name for unit in model_index.units])
         found = [unit for unit in model_index.units if unit.name == name]
         found = found or [unit for unit in model_index.units if unit.name.startswith(name + "[")]
         if not found:
