@@ -1,7 +1,7 @@
 """The two spellings of a name whose index is a string of digits, as EPANET's and MATPOWER's are.
 
-Pyomo writes level['2'], to tell it from level[2]. That spelling is the one that is stored and sent, and that a loop over
-a result gives. Wherever a name is given or looked up, level[2] does as well, unless something else has that name.
+Pyomo writes level['2'], to tell it from level[2]. That spelling is stored and sent, and a loop over a result gives it.
+Wherever a name is given or looked up, level[2] does as well, unless something else has that name.
 """
 
 from __future__ import annotations
