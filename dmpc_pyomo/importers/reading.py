@@ -33,8 +33,8 @@ class ModelReading:
             self._conditions = sort_by_instant(inventory, horizon, self.notes)
         inventory.note_variables()
         if horizon is not None:
-            motion.determine(inventory)
             motion.lower_index(inventory, self.notes)
+            motion.determine(inventory)
             motion.check_determined(inventory)
 
     def assign(self, ownership: Ownership) -> None:

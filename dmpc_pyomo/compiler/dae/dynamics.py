@@ -1,6 +1,6 @@
 """The flowsheet at one instant: its equations of motion, for a plant or an estimator.
 
-A instant has one value for each variable and each derivative, all in one vector.
+An instant has one value for each variable and each derivative, all in one vector.
 """
 
 from __future__ import annotations
@@ -10,13 +10,14 @@ import functools
 import logging
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.dae.receding import refuse_in_plant, variations
+from dmpc_pyomo.compiler.dae.tied_states import Motion
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.delays import Taps, is_stepwise, support
 from dmpc_pyomo.compiler.grid.samples import clock_node, in_samples, tapped
@@ -26,7 +27,7 @@ from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.language.checks.traps import Trap, timed_leaves, warn
 from dmpc_pyomo.language.index.couplings import at_point
-from dmpc_pyomo.language.index.equations import Row
+from dmpc_pyomo.language.index.equations import Row, has_ties
 from dmpc_pyomo.language.index.model_index import Family, ModelIndex, Unit
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -126,7 +127,7 @@ class InstantRecorder:
             own = (points - back * model_index.per_sample).tolist()
             since = recorder.node("sub", phase, recorder.constant(fraction + whole - back))
             if not back and quantity.kind == "state" and not quantity.discrete:
-                # A instant knows only the sample's start and the present, so it takes a line between them.
+                # An instant knows only the sample's start and the present, so it takes a line between them.
                 share = recorder.node("div", since, recorder.node("if", "<=", phase, jump, jump, phase))
                 return _mixed(recorder, summed([(1.0, 0)]), summed([(1.0, own[-1])]), share)
             if not back:
@@ -189,6 +190,7 @@ class Dynamics:
     lags: list[Lag]
     recent: list[tuple[str, float]]  # the name and the phase of each of `Slots.recent`
     free: np.ndarray  # the entries of slack and peak variables, which no equation gives
+    motion: Motion | None = None  # only if equations tie states together, for `lowered_index`
 
 
 def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
@@ -209,7 +211,7 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
     scales = [guesses[family].scale for family in families]
     scales += [guesses[family].scale / model_index.sample_time for family in moving]
     free = [family for unit in model_index.units for family in unit.free if family in entry]
-    return Dynamics(
+    dynamics = Dynamics(
         names=[family.name for family in families] + [f"{family.name}.dot" for family in moving],
         kinds=["discrete" if family.discrete else family.kind for family in families] + ["dot"] * len(moving),
         owners=np.array([position[family.owner] for family in families + moving if family.owner], dtype=np.intp),
@@ -227,6 +229,22 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
             (quantity.name, model_index.times[point] / model_index.sample_time) for quantity, point, _ in table.recent
         ],
         free=_entries(entry, free),
+    )
+    is_tied = any(has_ties(rows) for unit, rows in formulation.plant_rows.items() if not unit.is_copy)
+    return replace(dynamics, motion=_motion(formulation, dynamics)) if is_tied else dynamics
+
+
+def _motion(formulation: Formulation, dynamics: Dynamics) -> Motion:
+    kinds = np.array(dynamics.kinds)
+    return Motion(
+        states=np.flatnonzero(kinds == "state"),
+        dots=dynamics.dots,
+        unknowns=np.flatnonzero(~np.isin(kinds, ("state", "input"))),
+        phase=dynamics.instant[:1],
+        sample_time=formulation.model_index.sample_time,
+        guess=dynamics.guess,
+        scale=dynamics.scale,
+        parameters=formulation.read_parameters(),
     )
 
 

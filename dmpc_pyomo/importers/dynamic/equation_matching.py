@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.pairing import pair, reachable
+from dmpc_pyomo.language.guards.constructs import refuse_choices
 
 
 def is_unknown(quantity: Quantity) -> bool:
@@ -19,17 +23,32 @@ def equations_of(inventory: Inventory) -> list[Relation]:
 
 
 def determine(inventory: Inventory) -> None:
-    """Pair them, each with a variable of its own subsystem where it can be, and an Arc with its destination."""
+    """Pair them, each with a variable of its own subsystem where it can be, and an Arc with its destination.
+
+    Where equations tie states together, as the volume of a liquid-full vessel does, a state counts as its derivative.
+    """
+    partners = _pairs(inventory, {})
+    if len(partners) < len(equations_of(inventory)):
+        derivatives = {one.state: one for one in inventory.quantities.values() if one.state}
+        partners = max(partners, _pairs(inventory, derivatives), key=len)
+    _note_pairs(inventory, partners)
+
+
+def _pairs(inventory: Inventory, derivatives: dict[Quantity, Quantity]) -> dict[Relation, Quantity]:
     costs = {}
     for relation in equations_of(inventory):
         ends = next(iter(relation.ends.values()), None)
         destination = inventory.where.get(id(ends[1]), (None,))[0] if ends else None
+        unknowns = (derivatives.get(variable, variable) for variable in relation.variables)
         costs[relation] = {
             variable: 0 if variable is destination else 1 if variable.owner == relation.owner else 2
-            for variable in relation.variables
+            for variable in unknowns
             if is_unknown(variable)
         }
-    partners = pair(costs, lambda relation: 2 if relation.owner or relation.ends else 1)
+    return pair(costs, lambda relation: 2 if relation.owner or relation.ends else 1)
+
+
+def _note_pairs(inventory: Inventory, partners: dict[Relation, Quantity]) -> None:
     for relation in inventory.relations:
         relation.determines = partners.get(relation)
 
@@ -44,7 +63,6 @@ def lower_index(inventory: Inventory, notes: Notes) -> None:
                 derivative.state = None
             notes.add(f"'{state.name}' is set by {listing(equations)}, so it is algebraic and its derivative is 0.")
         inventory.note_variables()
-        determine(inventory)
 
 
 def _surplus(inventory: Inventory) -> list[list[Relation]]:
@@ -63,6 +81,7 @@ def _given(rivals: list[Relation]) -> list[Quantity]:
 
 
 def _tied_states(inventory: Inventory) -> dict[Quantity, list[str]]:
+    _note_pairs(inventory, _pairs(inventory, {}))
     return {
         given[0]: [relation.name for relation in rivals]
         for rivals in _surplus(inventory)
@@ -101,8 +120,8 @@ def _refuse_surplus(on_states: list[list[Relation]]) -> None:
         if len(rivals) > 1:
             raise DmpcError(
                 f"The model has a high index: {listing(one.name for one in rivals)} tie the states "
-                f"{listing(one.name for one in _given(rivals))} together. Eliminate one of those states, or free "
-                "what holds them, such as a fixed volume."
+                f"{listing(one.name for one in _given(rivals))} together, and no variable is free to keep them so, "
+                "as an outflow keeps a vessel full. Free such a variable, or eliminate one of those states."
             )
 
 
@@ -114,7 +133,8 @@ def _refuse_missing(inventory: Inventory, missing: list[Quantity], spare: int) -
             for variable in relation.variables:
                 users.setdefault(variable, []).append(relation.determines)
     reach = {one: reachable([one], lambda variable: users.get(variable, [])) for one in missing}
-    missing = [one for one in missing if not _may_be_slack(inventory, reach[one])]
+    slacks = {one for own in reach.values() if _may_be_slack(inventory, own) for one in own}
+    missing = [one for one in missing if one not in slacks]
     if len(missing) <= spare:
         return
     loose = sorted({one: None for own in missing for one in reach[own]}, key=lambda one: one.state is not None)
@@ -124,8 +144,20 @@ def _refuse_missing(inventory: Inventory, missing: list[Quantity], spare: int) -
                 f"'{variable.name}' is fixed at some times only, and nothing determines it at the others. Fix it at "
                 "every time, after discretising, or name it in inputs."
             )
+    refuse_choices(_inequalities_on(inventory, set(loose), slacks - set(loose)))
     raise DmpcError(
         f"The model has too few equations at each time: {len(missing) - spare} more must determine "
         f"{listing((one.name for one in loose), most=12)}. Name in inputs those that the controller decides, and fix "
         "those that are data."
     )
+
+
+def _inequalities_on(inventory: Inventory, loose: set[Quantity], slacks: set[Quantity]) -> Iterator[Any]:
+    """The user's inequalities that have a variable with no equation, and are not there for a slack."""
+    for relation in inventory.relations:
+        if (
+            not relation.is_equation
+            and loose.intersection(relation.variables)
+            and slacks.isdisjoint(relation.variables)
+        ):
+            yield from list(relation.members.values())[:1]

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._matching import match
+from dmpc_pyomo.language.guards.constructs import refuse_choices
 from dmpc_pyomo.language.index.couplings import CouplingTerm, at_point, shape_of
 from dmpc_pyomo.language.index.model_index import Family, Leaf, ModelIndex, Unit
 
@@ -102,14 +103,19 @@ class _Instant:
     equations: list[Row]
     incidence: tuple[tuple[int, ...], ...]  # the unknowns of each equation
     partners: tuple[int, ...]  # the one that it determines, or -1
+    ties: tuple[int, ...]  # those with no unknown that determine one all the same, by tying states together
 
     def reach(self, unknown: int) -> set[int]:
         return _reach({unknown}, self.incidence, self.partners)
 
     def on_states(self) -> list[Row]:
-        """Equations in states alone make a higher-index model, which collocation can still solve."""
+        """The equations in states alone: ties, or conditions on the plan."""
         without_unknowns = [row for row, own in zip(self.equations, self.incidence, strict=True) if not own]
         return [row for row in without_unknowns if all(variable.kind == "state" for variable, _ in row.variables)]
+
+    def surplus(self) -> list[Row]:
+        incidence = tuple(() if row in self.ties else own for row, own in enumerate(self.incidence))
+        return [self.equations[row] for row in competing(incidence, self.partners)]
 
 
 def plant_equations(model_index: ModelIndex, unit: Unit, rows: list[Row], terms: list[CouplingTerm]) -> list[Row]:
@@ -127,12 +133,14 @@ def plant_equations(model_index: ModelIndex, unit: Unit, rows: list[Row], terms:
     free: set[int] = set()
     surplus = []
     for instant in _instants(model_index, rows, unknowns):
-        decided, stand_ins = _check_instant(model_index, unit, instant, unknowns, slacks)
-        surplus.append([instant.equations[row] for row in competing(instant.incidence, instant.partners)])
+        decided, missing = _without_equation(instant, unknowns, slacks)
+        _check_enough(model_index, unit, rows, instant, unknowns, missing, decided)
+        surplus.append(instant.surplus())
         if instant.point == model_index.first_end:
             free = decided | _following_peaks(instant, unknowns, slacks)
             pairs = zip(instant.equations, instant.partners, strict=True)
-            chosen = [row for row, partner in pairs if partner >= 0 and partner not in free] + stand_ins
+            chosen = [row for row, partner in pairs if partner >= 0 and partner not in free]
+            chosen += [instant.equations[row] for row in instant.ties]
     # A surplus at some times only is a condition on the plan, such as a terminal one.
     if len(surplus) > 1 and all(surplus):
         raise too_many_equations(unit.name, [row.family.name for row in surplus[-1]])
@@ -174,31 +182,42 @@ def _instants(model_index: ModelIndex, rows: list[Row], unknowns: list[Family]) 
         present = [unknown_of(variable) for variable, point in row.variables if point == row.point]
         return tuple(column[unknown] for unknown in present if unknown in column)
 
+    def states_of(row: Row) -> tuple[int, ...]:
+        present = [variable for variable, point in row.variables if point == row.point and variable.kind == "state"]
+        return tuple(column[state] for state in present if state in column)
+
     for point in model_index.points:
         equations = by_point.get(point, [])
         incidence = tuple(map(columns_of, equations))
-        yield _Instant(point, equations, incidence, matching(incidence, len(unknowns)))
+        partners = matching(incidence, len(unknowns))
+        ties: tuple[int, ...] = ()
+        if -1 in partners and len(partners) - partners.count(-1) < len(unknowns):
+            ties = _ties(incidence, tuple(map(states_of, equations)), partners, len(unknowns))
+        yield _Instant(point, equations, incidence, partners, ties)
 
 
-def _check_instant(
-    model_index: ModelIndex, unit: Unit, instant: _Instant, unknowns: list[Family], slacks: _Slacks
-) -> tuple[set[int], list[Row]]:
-    """The unknowns that the plan decides, and the equations in states that stand in for those that nothing gives."""
-    unmatched = len(unknowns) - sum(partner >= 0 for partner in instant.partners)
-    if not unmatched:
-        return set(), []
+@functools.lru_cache(maxsize=64)
+def _ties(
+    incidence: tuple[tuple[int, ...], ...], states: tuple[tuple[int, ...], ...], partners: tuple[int, ...], columns: int
+) -> tuple[int, ...]:
+    """The equations that gain a partner once a state counts as its derivative, as it does in collocation."""
+    widened = tuple(tuple({*own, *more}) for own, more in zip(incidence, states, strict=True))
+    was_matched = np.array(partners) >= 0
+    is_matched = match(_graph(widened, columns), 1 + was_matched) >= 0
+    return tuple(np.flatnonzero(is_matched & ~was_matched).tolist())
+
+
+def _without_equation(instant: _Instant, unknowns: list[Family], slacks: _Slacks) -> tuple[set[int], list[int]]:
+    """The unknowns that the plan decides, and those that are missing an equation."""
     decided: set[int] = set()
     missing = []
     for column in _undetermined(unknowns, instant.partners, instant.point):
         reach = instant.reach(column)
         if slacks.accepts([unknowns[one] for one in reach], instant.point):
             decided |= reach
-            unmatched -= 1
         else:
             missing.append(column)
-    on_states = instant.on_states()
-    _check_enough(model_index, unit, instant.point, unknowns, instant.incidence, missing, len(on_states))
-    return decided, on_states if unmatched else []
+    return decided, missing
 
 
 def _following_peaks(instant: _Instant, unknowns: list[Family], slacks: _Slacks) -> set[int]:
@@ -219,11 +238,22 @@ def _seen_outside(model_index: ModelIndex, unit: Unit, terms: list[CouplingTerm]
     return {variable for expression in now for variable, _ in model_index.variables_in(expression, unit.name)}
 
 
-def moving_rows(model_index: ModelIndex, unit: Unit, equations: list[Row], terms: list[CouplingTerm]) -> list[Row]:
-    """Those of the plant's equations that its states, links and sensors depend on. The rest serve costs and limits."""
+def _incidence(equations: list[Row]) -> tuple[tuple[tuple[int, ...], ...], dict[Family, int]]:
+    """The unknowns of each of the plant's equations, as columns, and the column of each unknown."""
     unknowns = [[u for v, at in row.variables if at == row.point and (u := unknown_of(v))] for row in equations]
     column = {family: place for place, family in enumerate(dict.fromkeys(u for own in unknowns for u in own))}
-    incidence = tuple(tuple(column[family] for family in own) for own in unknowns)
+    return tuple(tuple(column[family] for family in own) for own in unknowns), column
+
+
+def has_ties(equations: list[Row]) -> bool:
+    """Whether some of the plant's equations tie states together, and determine no unknown of one instant."""
+    incidence, column = _incidence(equations)
+    return -1 in matching(incidence, len(column))
+
+
+def moving_rows(model_index: ModelIndex, unit: Unit, equations: list[Row], terms: list[CouplingTerm]) -> list[Row]:
+    """Those of the plant's equations that its states, links and sensors depend on. The rest serve costs and limits."""
+    incidence, column = _incidence(equations)
     partners = matching(incidence, len(column))
     seen = _seen_outside(model_index, unit, terms)
     giver = {partner: row for row, partner in enumerate(partners)}
@@ -328,10 +358,13 @@ def too_many_equations(subsystem: str, names: list[str]) -> DmpcError:
 @functools.lru_cache(maxsize=64)
 def matching(incidence: tuple[tuple[int, ...], ...], columns: int) -> tuple[int, ...]:
     """For each equation, the unknown that it determines, or -1."""
+    return tuple(match(_graph(incidence, columns)).tolist())
+
+
+def _graph(incidence: tuple[tuple[int, ...], ...], columns: int) -> csr_array:
     starts = np.cumsum([0, *map(len, incidence)])
     entries = np.array([column for row in incidence for column in row], dtype=int)
-    graph = csr_array((np.ones(len(entries)), entries, starts), shape=(len(incidence), columns))
-    return tuple(match(graph).tolist())
+    return csr_array((np.ones(len(entries)), entries, starts), shape=(len(incidence), columns))
 
 
 def competing(incidence: tuple[tuple[int, ...], ...], partners: tuple[int, ...]) -> list[int]:
@@ -344,13 +377,16 @@ def competing(incidence: tuple[tuple[int, ...], ...], partners: tuple[int, ...])
 def _check_enough(
     model_index: ModelIndex,
     unit: Unit,
-    point: int,
+    rows: list[Row],
+    instant: _Instant,
     unknowns: list[Family],
-    incidence: tuple[tuple[int, ...], ...],
     missing: list[int],
-    spare: int,
+    decided: set[int],
 ) -> None:
-    present = {column for columns in incidence for column in columns}
+    if not missing:
+        return
+    point = instant.point
+    present = {column for columns in instant.incidence for column in columns}
     for column in missing:
         state = unknowns[column]
         if state.kind == "state" and column not in present:
@@ -359,11 +395,24 @@ def _check_enough(
                 f"The state {model_index.label(state.name, point)} has no equation. Add a Constraint over time that "
                 f"gives {term}."
             )
-    if len(missing) > spare:
-        rivals = {column for columns in incidence if set(columns) & set(missing) for column in columns}
-        names = [unknowns[column].name for column in sorted(rivals | set(missing))]
-        raise DmpcError(
-            f"The subsystem '{unit.name}' has too few equations at time {model_index.times[point]:.6g}: "
-            f"{len(missing) - spare} more must determine {listing(names)}. Add the equation, or declare the "
-            "free variable as an Input. A slack needs none, if it is in an inequality and a cost and moves no state."
-        )
+    lacking = len(missing) - max(len(instant.ties), len(instant.on_states()))
+    if lacking <= 0:
+        return
+    loose = {unknowns[column] for column in _reach(set(missing), instant.incidence, instant.partners)}
+    refuse_choices(_inequalities_on(rows, loose, {unknowns[column] for column in decided} - loose))
+    rivals = {column for columns in instant.incidence if set(columns) & set(missing) for column in columns}
+    names = [unknowns[column].name for column in sorted(rivals | set(missing))]
+    raise DmpcError(
+        f"The subsystem '{unit.name}' has too few equations at time {model_index.times[point]:.6g}: "
+        f"{lacking} more must determine {listing(names)}. Add the equation, or declare the "
+        "free variable as an Input. A slack needs none, if it is in an inequality and a cost and moves no state."
+    )
+
+
+def _inequalities_on(rows: list[Row], loose: set[Family], slacks: set[Family]) -> Iterator[Any]:
+    """Those that have a variable with no equation, and are not there for a slack."""
+    for row in rows:
+        variables = {variable for variable, _ in row.variables if variable.kind == "algebraic"}
+        if not row.is_equation and variables & loose and not variables & slacks:
+            if row.data.parent_component() is not None:  # a limit on a derivative has no component
+                yield row.data
