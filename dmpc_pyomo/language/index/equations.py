@@ -55,7 +55,7 @@ def imposed_rows(model_index: ModelIndex, unit: Unit) -> list[Row]:
 
 def _row(model_index: ModelIndex, family: Family, point: Any, data: Any, held_shapes: set[Any]) -> Row | None:
     """None if it is not imposed. `held_shapes` gathers the constraints on held variables, to leave out repeats."""
-    soft = getattr(family.component, "_soft", False)
+    soft = family.is_soft
     is_equation = data.equality and not soft
     variables = own_variables(model_index, family, data.expr)
     timed = [leaf for leaf in variables if leaf[1] is not None]
