@@ -414,5 +414,4 @@ def _inequalities_on(rows: list[Row], loose: set[Family], slacks: set[Family]) -
     for row in rows:
         variables = {variable for variable, _ in row.variables if variable.kind == "algebraic"}
         if not row.is_equation and variables & loose and not variables & slacks:
-            if row.data.parent_component() is not None:  # a limit on a derivative has no component
-                yield row.data
+            yield row.data
