@@ -10,12 +10,15 @@ import pandas as pd
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.owner.prediction import PlanTable
 
+# What a move works out when it is read: each one's key in a pickle, and its name in a `PlanTable`.
+_ON_DEMAND = {"plan": "table", "limits": "limit_table", "free_response": "free_response", "costs": "costs"}
+
 
 class _Planned:
     """Keeps the plan out of a move's fields, so that `asdict`, `vars` and `==` see plain data."""
 
     __slots__ = ("_prediction",)
-    _prediction: PlanTable | pd.DataFrame
+    _prediction: PlanTable | dict[str, Any]  # a pickle has the finished tables
 
 
 @dataclass(frozen=True)
@@ -57,19 +60,65 @@ class Move(_Planned):
         Example:
             `controller.step(states).plan["tank.level"].plot()`
         """
+        return self._read("plan")
+
+    @property
+    def limits(self) -> pd.DataFrame:
+        """The limits that the plan touches or passes, with a row for each side and time. It is built when first read.
+
+        `name` is that of a bounded variable, a constraint or a shared resource, or an input's with ".rate_limit".
+        `side` is "lower" or "upper", and `time` is as in `plan`. `price` is what one unit of room at that time would
+        take off the plan's cost. `violation` is how far the plan passes the limit, in the limit's own unit.
+
+        Example:
+            `move.limits.groupby(["name", "side"])["price"].sum()` is the worth of moving each limit for good.
+        """
+        return self._read("limits")
+
+    @property
+    def free_response(self) -> pd.DataFrame:
+        """As `plan`, if every input stayed at its last value, whatever the limits. It is built when first read.
+
+        It is NaN from where the model has no solution, as when a tank runs dry.
+
+        Example:
+            `(move.plan - move.free_response)["tank.level"]` is what the planned moves do to the level.
+        """
+        return self._read("free_response")
+
+    @property
+    def costs(self) -> pd.Series:
+        """The plan's cost over the horizon, by term. It is built when first read.
+
+        A term is a `Cost`, an input's moves as "pump.move_weight", or a soft limit's "level.penalty".
+
+        Example:
+            `move.costs.sort_values()`
+        """
+        return self._read("costs")
+
+    def _read(self, name: str) -> Any:
         prediction = getattr(self, "_prediction", None)
         if prediction is None:
-            raise DmpcError("This move did not come from a controller's step, so it has no plan.")
-        return prediction.table if isinstance(prediction, PlanTable) else prediction
+            raise DmpcError(f"This move did not come from a controller's step, so it has no {name}.")
+        if isinstance(prediction, PlanTable):
+            return getattr(prediction, _ON_DEMAND[name])
+        if name not in prediction:
+            raise DmpcError(f"This move was pickled by a release that kept no {name}.")
+        return prediction[name]
 
-    def _with_plan(self, prediction: PlanTable | pd.DataFrame) -> Move:
+    def _with_plan(self, prediction: PlanTable | dict[str, Any]) -> Move:
         object.__setattr__(self, "_prediction", prediction)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | ({"plan": self.plan} if hasattr(self, "_prediction") else {})
+        """A pickle leaves the controller behind, so all that could be read later is built now."""
+        prediction = getattr(self, "_prediction", {})
+        if isinstance(prediction, PlanTable):
+            prediction = {name: self._read(name) for name in _ON_DEMAND}
+        return vars(self) | prediction
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name != "plan"})
+        vars(self).update({name: value for name, value in state.items() if name not in _ON_DEMAND})
         if "plan" in state:
-            self._with_plan(state["plan"])
+            self._with_plan({name: value for name, value in state.items() if name in _ON_DEMAND})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -185,6 +185,12 @@ def excerpt(tape: Tape) -> Tape:
     needed = (tape.nodes[position] for position in place)
     nodes = tuple(with_operands(node, [place[one] for one in operands(node)]) for node in needed)
     return Tape(nodes, tuple((name, tuple(place[one] for one in entries)) for name, entries in tape.outputs))
+
+
+def with_outputs(bound_tapes: Sequence[BoundTape], **outputs: Iterable[int]) -> list[BoundTape]:
+    """Like bound tapes, cut down to give these nodes."""
+    tape = excerpt(Tape(bound_tapes[0].tape.nodes, tuple((name, tuple(nodes)) for name, nodes in outputs.items())))
+    return [replace(bound_tape, tape=tape, sources={}) for bound_tape in bound_tapes]
 
 
 def _all_outputs(tape: Tape) -> list[int]:
