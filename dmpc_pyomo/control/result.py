@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,3 +23,15 @@ class SampleResult:
     row_prices: np.ndarray  # of each declared coupling at each time
     solve: SolveResult
     plan: PlanTable
+
+    def given_up(self) -> list[list[Any]]:
+        """Plain rows for a record, one for each side of a limit that the plan passes.
+
+        A row has the name, the side, the violation within this sample, and the largest in the horizon.
+        """
+        worst: dict[tuple[str, str], list[float]] = {}
+        for limit in self.plan.given_up():
+            now, planned = worst.get((limit.name, limit.side), (0.0, 0.0))
+            now = max(now, limit.violation) if limit.is_first else now
+            worst[limit.name, limit.side] = [now, max(planned, limit.violation)]
+        return [[*key, *violations] for key, violations in worst.items()]

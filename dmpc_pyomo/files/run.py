@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from dmpc_pyomo._arguments import known_options, whole_number
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.files.equality import same_fields
@@ -17,12 +19,12 @@ from dmpc_pyomo.files.model_files import checked_formats
 from dmpc_pyomo.files.run_files import save_run
 from dmpc_pyomo.report.notebook import run_html
 from dmpc_pyomo.report.overview import run_headline
-from dmpc_pyomo.report.records import RunRecord
+from dmpc_pyomo.report.records import RunRecord, given_up_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLES = ("trajectories", "steps", "prices", "resources")
+_TABLES = ("trajectories", "steps", "prices", "resources", "given_up")
 
 
 @dataclass(eq=False, repr=False)
@@ -41,6 +43,11 @@ class Run(RunRecord):
 
     `resources` has that index too. For a resource `r`, `r.use by s` is what the subsystem `s` drew at the
     sample's start, and `r.saving` is what one more unit throughout the sample would have saved.
+
+    `given_up` has a row for each limit that a sample's plan passed, indexed by the sample's "time": its `name` and
+    `side` as in `Move.limits`, the `violation` within that sample, and the largest that was `planned` in the horizon.
+
+    `modelled` names the columns of `trajectories` that the plant did not show, and that the controller's model gave.
 
     Example:
         ```python
@@ -107,6 +114,10 @@ class Run(RunRecord):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the flowsheet behind: its rules are often lambdas."""
         return vars(self) | {"_start_again": None, "_export": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of earlier releases lack some tables."""
+        vars(self).update({"resources": pd.DataFrame(), "given_up": given_up_table([], [])} | state)
 
     def __copy__(self) -> Run:
         return replace(self)

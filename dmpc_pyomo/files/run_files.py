@@ -16,6 +16,7 @@ from dmpc_pyomo.report.page import run_report
 from dmpc_pyomo.report.records import RunRecord
 
 _TABLES = ("trajectories", "steps", "prices")
+_IF_NOT_EMPTY = ("resources", "given_up")
 
 
 def save_run(run: RunRecord, directory: str | PathLike[str], *, excel: bool = False) -> Path:
@@ -28,8 +29,7 @@ def write_run(run: RunRecord, folder: Path, excel: bool) -> None:
     from dmpc_pyomo.report.figures.plot import plot_run
 
     tables = {name: getattr(run, name) for name in _TABLES}
-    if not run.resources.empty:
-        tables["resources"] = run.resources
+    tables |= {name: getattr(run, name) for name in _IF_NOT_EMPTY if not getattr(run, name).empty}
     summary = run.summary()
     if excel:
         write_workbook(folder / WORKBOOK, {"summary": summary_table(summary), **tables})
@@ -44,6 +44,7 @@ def write_run(run: RunRecord, folder: Path, excel: bool) -> None:
             "strategy": run.strategy,
             "cost": run.cost,
             "build_seconds": run.build_seconds,
+            **({"modelled": list(run.modelled)} if run.modelled else {}),
             **outline_fields(run._outline),
             **{name: describe(table) for name, table in tables.items()},
         },
@@ -53,12 +54,13 @@ def write_run(run: RunRecord, folder: Path, excel: bool) -> None:
 
 
 def read_run(folder: SavedFolder) -> dict[str, Any]:
-    """The fields of the run. One with no shared resource, or from the first release, has no table of them."""
+    """The fields of the run. A table that was empty, or that its release did not have, keeps its default."""
     folder.document("summary.json")  # only checked: it shows a cut-off copy as well as any other file
     document = folder.document("run.json")
-    tables = (*_TABLES, "resources") if "resources" in document else _TABLES
+    tables = [*_TABLES, *(name for name in _IF_NOT_EMPTY if name in document)]
     return {
         **{name: document[name] for name in ("strategy", "cost", "build_seconds")},
         **{name: restore(document[name], folder.content(f"{name}.csv")) for name in tables},
+        "modelled": tuple(document.get("modelled", ())),
         "_outline": outline_from(document),
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.language.grid import clock
+from dmpc_pyomo.report.records import given_up_table
 
 TABLES = ("trajectories", "prices", "resources")
 STEP_FIELDS = {"status": str, "rounds": int, "seconds": float, "residual": float, "cost": float, "reason": str}
@@ -25,8 +26,9 @@ def run_from_rows(
     outline: Outline,
     build_seconds: float,
     step_fields: Mapping[str, type] = STEP_FIELDS,
+    modelled: Iterable[str] = (),
 ) -> Run:
-    """Each row has its "sample", the `step_fields` and an array for each of the `TABLES`.
+    """Each row has its "sample", the `step_fields` and an array for each of the `TABLES`. It may have "given_up".
 
     `end` is the trajectories' last row, after the last sample.
     """
@@ -41,6 +43,7 @@ def run_from_rows(
         return pd.DataFrame(np.reshape(values, (len(values), width)), times[: len(values)], columns[name])
 
     steps = pd.DataFrame({name: [row[name] for row in rows] for name in step_fields}, times[:-1]).astype(step_fields)
+    given_up = [(time, limit) for time, row in zip(times, rows, strict=False) for limit in row.get("given_up", ())]
     return Run(
         strategy=strategy,
         cost=float(steps["cost"].sum()),
@@ -50,4 +53,6 @@ def run_from_rows(
         build_seconds=build_seconds,
         _outline=outline,
         resources=table("resources") if columns["resources"] else pd.DataFrame(),
+        given_up=given_up_table([time for time, _ in given_up], [limit for _, limit in given_up]),
+        modelled=tuple(modelled),
     )

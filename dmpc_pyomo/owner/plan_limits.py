@@ -34,7 +34,7 @@ class Limit(NamedTuple):
     violation: float
     kind: str  # "bound", "rate limit", "constraint" or "resource"
     subsystem: str | None  # None for a resource
-    is_first: bool  # whether it belongs to the sample that starts now
+    is_first: bool  # whether it holds in the sample that starts now
 
 
 class _Sides(NamedTuple):
@@ -229,7 +229,7 @@ def _held_rows(problem: Problem) -> np.ndarray:
 def _when(problem: Problem, point: int | None, is_held: bool) -> tuple[float, bool]:
     """A point's time as in `Move.plan`, and whether it is in the first sample."""
     if point is None:
-        return np.nan, False
+        return np.nan, True
     sample = max(point - 1, 0) // problem.points_per_sample
     return problem.times[sample * problem.points_per_sample if is_held else point], sample == 0
 

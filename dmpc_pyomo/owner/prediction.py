@@ -12,9 +12,9 @@ from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.names import values_by_name
 from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, alike
 from dmpc_pyomo.compiler.rewrites.chain import PlantSolution, declared_solution
+from dmpc_pyomo.compiler.rewrites.kinks import tightened
 from dmpc_pyomo.compiler.row_limits import RowLimits
 from dmpc_pyomo.compiler.tapes.tape import evaluate
-from dmpc_pyomo.compiler.rewrites.kinks import tightened
 from dmpc_pyomo.owner.free_response import held_plant
 from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.owner.plan_costs import cost_by_term
@@ -76,7 +76,9 @@ class PlanTable:
             is_live,
         )
         pairs = zip(subsystems, declared, starts, strict=True)
-        variables = [tightened(local, np.append(own, start[len(own) :]), self._parameters) for local, own, start in pairs]
+        variables = [
+            tightened(local, np.append(own, start[len(own) :]), self._parameters) for local, own, start in pairs
+        ]
         return self._by_time(variables, totals)
 
     @functools.cached_property
@@ -105,7 +107,9 @@ class PlanTable:
         """A subsystem's variables. Only its inputs are known if it has no solution that goes with them."""
         planned = self.result.plan.inputs[local.inputs]
         places = _input_places(local, planned)
-        variables = self.solutions[local.index].variables.copy() if self._has(local) else np.full_like(local.guess, np.nan)
+        variables = (
+            self.solutions[local.index].variables.copy() if self._has(local) else np.full_like(local.guess, np.nan)
+        )
         variables[places] = planned
         variables[places[:, 0]] = self._inputs[local.inputs]
         return variables

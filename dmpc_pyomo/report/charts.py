@@ -110,8 +110,10 @@ def _traces(line: Line, panel: Panel) -> list[dict[str, Any]]:
         "line": {"color": line.colour, "shape": shape, "width": line.width},
         "showlegend": line.role in _NAMED,
     }
-    if line.role in _DASHES:
-        trace["line"] |= {"dash": _DASHES[line.role], "width": 1.3}
+    if line.style in _DASHES:
+        trace["line"] |= {"dash": _DASHES[line.style], "width": line.width if line.is_modelled else 1.3}
+    if line.role == "reading":
+        trace |= {"mode": "markers", "marker": {"color": line.colour, "size": 4}}
     if line.role in _MARKERS:
         trace |= {
             "mode": "markers",

@@ -27,9 +27,10 @@ _MOST_ROWS = 300
 _MOST_RESOURCES = 4  # that get sentences and plots of their own
 _PANELS_A_ROW = 3
 _ROUND_OFF = 1e-7
-_SOLID = {"none": 3, "band": 12}  # the widths of the key's strokes that have no dashes
+_STROKES = {"none": ("none", 3), "band": ("none", 12), "dots": ("4 8", 4)}  # in a key: the dashes, and the width
 _FIGURE = '<figure><h3>{}</h3><div class="chart"></div></figure>'
 _ROLE_KEY = {
+    "reading": (INK, "dots"),
     "set-point": (INK, "6 4"),
     "estimate": (INK, "2 3"),
     "branch": (INK, ""),
@@ -41,7 +42,7 @@ _ROLE_KEY = {
 
 
 def run_report(run: RunRecord) -> str:
-    page = _Page(run._outline, run.strategy)
+    page = Page(run._outline, run.strategy)
     page.figures(overview.run_figures(run))
     page.unconverged(overview.unconverged_samples(run), "steps.csv")
     page.breaches(breaches(run))
@@ -55,7 +56,7 @@ def run_report(run: RunRecord) -> str:
 
 
 def solution_report(solution: SolutionRecord) -> str:
-    page = _Page(solution._outline, solution.strategy)
+    page = Page(solution._outline, solution.strategy)
     converged = "yes" if solution.converged else "NO"
     page.figures({"objective": solution.objective, "converged": converged, "rounds": solution.rounds})
     if solution.prices:
@@ -73,7 +74,7 @@ def comparison_report(
 ) -> str:
     """`left_out` says why some strategies have no result, and `folders` where each one's own report is."""
     first = next(iter(runs.values()))
-    page = _Page(first._outline, "strategies compared")
+    page = Page(first._outline, "strategies compared")
     links = {label: f"./{quote(folder)}/report.html" for label, folder in (folders or {}).items()}
     page.add("Cost against effort", scoreboard.board_html(scoreboard.scores(runs), links))
     if isinstance(first, RunRecord):
@@ -101,7 +102,9 @@ def comparison_report(
     return page.html()
 
 
-class _Page:
+class Page:
+    """A report, which is put together section by section."""
+
     def __init__(self, outline: Outline, subtitle: str) -> None:
         self._outline = outline
         self._title = f"{text(outline.name)}: {text(subtitle)}"
@@ -153,7 +156,7 @@ class _Page:
     def _drawn(self, section: Section, key: list[tuple[str, str, str]], most_points: int) -> str:
         panels = section.panels
         lines = [line for panel in panels for line in panel.lines]
-        roles: set[str] = {line.role for line in lines}
+        roles: set[str] = {line.style for line in lines}
         for panel in panels:
             marks = {"bound": panel.bounds_in_view(), "a disturbance changes": panel.upsets, "bottleneck": panel.shaded}
             roles.update(role for role, drawn in marks.items() if drawn)
@@ -229,10 +232,9 @@ def _note(sentence: str) -> str:
 
 
 def _key(entries: list[tuple[str, str, str]]) -> str:
-    items = (
-        f'<span><svg width="28" height="12"><path d="M0 6H28" stroke="{shade}" '
-        f'stroke-dasharray="{"none" if dashes in _SOLID else dashes}" stroke-width="{_SOLID.get(dashes, 1.5)}"/></svg> '
-        f"{text(label, 100)}</span>"
-        for label, shade, dashes in entries
-    )
-    return f'<p class="key">{"".join(items)}</p>' if entries else ""
+    items = ""
+    for label, shade, stroke in entries:
+        dashes, width = _STROKES.get(stroke, (stroke, 1.5))
+        path = f'<path d="M0 6H28" stroke="{shade}" stroke-dasharray="{dashes}" stroke-width="{width}"/>'
+        items += f'<span><svg width="28" height="12">{path}</svg> {text(label, 100)}</span>'
+    return f'<p class="key">{items}</p>' if entries else ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,8 @@ class RunRecord:
     build_seconds: float
     _outline: Outline
     resources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    given_up: pd.DataFrame = field(default_factory=lambda: given_up_table([], []), kw_only=True)
+    modelled: tuple[str, ...] = field(default=(), kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         """The run in a few figures, as in summary.json. Those of the samples are None if there are none."""
@@ -60,6 +63,12 @@ class SolutionRecord:
     history: pd.DataFrame
     _outline: Outline
     bound: float | None = field(default=None, kw_only=True)
+
+
+def given_up_table(times: Sequence[float], rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
+    """`RunRecord.given_up`, from rows as `SampleResult.given_up` has them and the time of each one's sample."""
+    types = {"name": str, "side": str, "violation": float, "planned": float}
+    return pd.DataFrame(list(rows), pd.Index(times, name="time", dtype=float), list(types)).astype(types)
 
 
 def use_column(resource: str, subsystem: str) -> str:

@@ -33,6 +33,7 @@ _LONGEST_TITLE = 100  # characters that fit across a figure
 _UPSET: dict[str, Any] = {"color": UPSET, "linestyle": ":", "linewidth": 1}
 _STYLES: dict[str, dict[str, Any]] = {
     "value": {},
+    "reading": {"linestyle": "", "marker": ".", "markersize": 3},
     "set-point": {"linestyle": "--", "linewidth": 1.1},
     "estimate": {"linestyle": ":", "linewidth": 1.6},
     "branch": {"alpha": 0.6},
@@ -44,14 +45,14 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def plot_run(run: RunRecord) -> Figure:
-    return _figure(_title(run._outline, run.strategy, run_headline(run)), run_sections(run, SLIDE), {})
+    return figure_of(_title(run._outline, run.strategy, run_headline(run)), run_sections(run, SLIDE), {})
 
 
 def plot_solution(solution: SolutionRecord) -> Figure:
     title = _title(solution._outline, solution.strategy, solution_headline(solution))
     if solution._outline.sample_time is None:
         return plot_steady(title, {solution.strategy: solution})
-    return _figure(title, solution_sections(solution, SLIDE), {})
+    return figure_of(title, solution_sections(solution, SLIDE), {})
 
 
 def plot_comparison(runs: Runs) -> Figure:
@@ -64,7 +65,7 @@ def plot_comparison(runs: Runs) -> Figure:
         shortened(label, 90): Line2D([], [], linewidth=2.5, color=shade)
         for label, (_, shade) in line_key(by_label).items()
     }
-    return _figure(title, comparison_sections(by_label, SLIDE), key, scores(by_label))
+    return figure_of(title, comparison_sections(by_label, SLIDE), key, scores(by_label))
 
 
 def _title(outline: Outline, strategy: str, headline: str) -> str:
@@ -73,7 +74,7 @@ def _title(outline: Outline, strategy: str, headline: str) -> str:
     return f"{name},{gap}{shortened(strategy, 30)}: {headline}"
 
 
-def _figure(title: str, sections: list[Section], key: dict[str, Any], board: pd.DataFrame | None = None) -> Figure:
+def figure_of(title: str, sections: list[Section], key: dict[str, Any], board: pd.DataFrame | None = None) -> Figure:
     """`key` explains the lines of the panels that have no legend. A `board` of scores is drawn above them."""
     panels = [panel for section in sections for panel in section.panels]
     rows = next(rows for rows, most in enumerate((2, 8, 12, 20, math.inf), 1) if len(panels) <= most)
@@ -173,7 +174,7 @@ def _artist(axes: Axes, line: Line, logarithmic: bool) -> Any:
         return axes.fill_between(line.x, line.floor, y, step=line.hold, color=line.colour, alpha=alpha, lw=0)
     drawstyle = f"steps-{line.hold}" if line.hold else "default"
     style: dict[str, Any] = {"linewidth": line.width, "drawstyle": drawstyle}
-    return axes.plot(line.x, y, color=line.colour, **style | _STYLES[line.role])[0]
+    return axes.plot(line.x, y, color=line.colour, **style | _STYLES[line.style])[0]
 
 
 def _role_key(panels: list[Panel]) -> dict[str, Any]:
@@ -183,9 +184,9 @@ def _role_key(panels: list[Panel]) -> dict[str, Any]:
             if line.floor is not None:
                 key["median"] = Line2D([], [], color=line.colour)
                 key[line.label] = Patch(color=line.colour, alpha=_BANDS[line.label], linewidth=0)
-            elif line.role != "value":
-                shade = INK if line.role in ("set-point", "estimate", "branch") else line.colour
-                key[line.role] = Line2D([], [], color=shade, **_STYLES[line.role])
+            elif line.style != "value":
+                shade = INK if line.style in ("reading", "set-point", "estimate", "branch") else line.colour
+                key[line.style] = Line2D([], [], color=shade, **_STYLES[line.style])
         if panel.bounds_in_view():
             key["bound"] = Line2D([], [], color=LIMIT, **_STYLES["bound"])
         if panel.upsets:

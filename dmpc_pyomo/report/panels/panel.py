@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-Role = Literal["value", "set-point", "estimate", "branch", "capacity", "bound", "share", "early", "fallback"]
+Role = Literal["value", "reading", "set-point", "estimate", "branch", "capacity", "bound", "share", "early", "fallback"]
 Hold = Literal["post", "pre"] | None  # a value holds after its time, or up to it
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, with a darker yellow.
@@ -30,6 +30,12 @@ class Line:
     hold: Hold = None
     width: float = 1.8
     floor: np.ndarray | None = None  # makes it a band, from here up to y
+    is_modelled: bool = False  # a value that the plant did not show, and which is drawn as an estimate
+
+    @property
+    def style(self) -> Role:
+        """The role that it is drawn in."""
+        return "estimate" if self.is_modelled and self.role == "value" else self.role
 
     def thinned(self, most: int) -> Line:
         """At most about `most` points, among them the highest and lowest of every stretch."""
@@ -46,7 +52,7 @@ class Line:
         low = self.y if self.floor is None else self.floor
         kept = np.unique(np.r_[0, peaks(self.y), peaks(-low), size - 1])
         floor = None if self.floor is None else self.floor[kept]
-        return Line(self.x[kept], self.y[kept], self.label, self.role, self.colour, self.hold, self.width, floor)
+        return replace(self, x=self.x[kept], y=self.y[kept], floor=floor)
 
 
 class Bound(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ class Curves:
 
     source: pd.DataFrame | dict[str, pd.Series]
     end: float
+    modelled: Collection[str] = ()  # those that the plant did not show
 
     def __contains__(self, name: object) -> bool:
         return name in self.source
@@ -52,14 +53,15 @@ class Curves:
 
     def line(self, name: str, held: bool) -> Line:
         x, y, hold = self.table([name], held)
-        return Line(x, y[:, 0], name, hold=hold)
+        return Line(x, y[:, 0], name, hold=hold, is_modelled=name in self.modelled)
 
     def spread(self, names: Sequence[str], held: bool, percents: Sequence[float]) -> list[Line]:
         x, y, hold = self.table(names, held)
         percentile = np.nanpercentile if np.isnan(y).any() else np.percentile
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # times with no value
             levels = percentile(y, percents, axis=1) if len(x) else np.empty((len(percents), 0))
-        return [Line(x, level, hold=hold) for level in levels]
+        is_modelled = all(name in self.modelled for name in names)
+        return [Line(x, level, hold=hold, is_modelled=is_modelled) for level in levels]
 
     def lines(self, names: Sequence[str], held: bool) -> list[Line]:
         if len(names) <= _MOST_LINES:

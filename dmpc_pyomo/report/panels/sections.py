@@ -129,7 +129,7 @@ def solution_sections(solution: SolutionRecord, room: Room) -> list[Section]:
 
 def curves_of(run: RunRecord, table: pd.DataFrame) -> Curves:
     times = run.trajectories.index
-    return Curves(table, float(times[-1]) if len(times) else 0.0)
+    return Curves(table, float(times[-1]) if len(times) else 0.0, frozenset(run.modelled))
 
 
 def _marks(run: RunRecord, column: str) -> list[Line]:
