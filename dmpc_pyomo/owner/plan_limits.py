@@ -178,15 +178,13 @@ def _inequality_sides(solved: Solved, group: list[LocalProblem], variables: np.n
     guessed = np.array([local.scale[names] for local in group])
     planned = evaluate(excerpts, variables, solved.parameters)
     typical = evaluate(excerpts, guessed, solved.parameters)
-    runs = Runs(layout.inequalities)
 
     def sizes(values: np.ndarray) -> np.ndarray:
-        return runs.level(np.maximum.reduceat(np.nan_to_num(np.abs(values), posinf=0.0), starts, axis=1))
+        return np.maximum.reduceat(np.nan_to_num(np.abs(values), posinf=0.0), starts, axis=1)
 
     multipliers = [solved.solutions[local.index].inequality_multipliers[: len(rows)] for local in group]
     prices = np.maximum(multipliers, 0.0)
-    magnitudes = np.maximum.reduceat(np.abs(planned["terms"]), starts, axis=1)
-    each = zip(planned["rows"], prices, magnitudes, sizes(typical["terms"]), strict=True)
+    each = zip(planned["rows"], prices, sizes(planned["terms"]), sizes(typical["terms"]), strict=True)
     return [_Sides(*own) for own in each]
 
 
