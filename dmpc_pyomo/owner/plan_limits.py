@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-8  # of a guessed size of at most 1, for a limit whose terms are
 _NEAR = 1e-4  # of a size: the room that an interior-point solver may leave at a limit that binds
 _COUPLING_TOLERANCE = 1e-4  # of a resource's terms: what the loosest of the strategies leaves of its residual
 # The rows that keep an input on or off for a time are bookkeeping, and most of them are always touched.
-_DWELL_ROW = re.compile(r"\.(min_on|min_off|stage\(\d+\)\.(on|off))$")
+_DWELL_ROW = re.compile(r"\.(min_(on|off)(\(\d+\))?|stage\(\d+\)\.(on|off))$")
 
 
 class Limit(NamedTuple):
