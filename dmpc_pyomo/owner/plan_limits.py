@@ -65,7 +65,6 @@ def limit_table(limits: list[Limit]) -> pd.DataFrame:
 
 def own_limits(solved: Solved) -> list[Limit]:
     """The bounds, rate limits and constraints of the subsystems that were solved."""
-    problem = solved.formulation.problem
     cost = _cost_size(solved)
     by_subsystem: dict[int, list[Limit]] = {}
     for group in solved.groups():
@@ -73,7 +72,7 @@ def own_limits(solved: Solved) -> list[Limit]:
         rows = _inequality_sides(solved, group, variables)
         for local, own, sides in zip(group, variables, rows, strict=True):
             bounds = _bounds(solved, local, own, cost)
-            by_subsystem[local.index] = [*bounds, *_inequalities(problem, local, sides, cost)]
+            by_subsystem[local.index] = [*bounds, *_inequalities(solved, local, sides, cost)]
     return _merged([limit for index in sorted(by_subsystem) for limit in by_subsystem[index]])
 
 
@@ -110,7 +109,9 @@ def uses_slack(solved: Solved) -> bool:
     for index, solution in solved.solutions.items():
         for softening in solved.formulation.builders[index].softenings:
             noise = _ROUND_OFF * min(subsystems[index].scale[softening.family], 1.0)
-            if solution.variables[list(softening.slacks.values())].max(initial=0.0) > noise:
+            slacks = solution.variables[list(softening.slacks.values())]
+            allowances = solved.parameters[list(softening.allowances.values())]
+            if max(slacks.max(initial=0.0), allowances.max(initial=0.0)) > noise:
                 return True
     return False
 
@@ -176,8 +177,9 @@ def _inequality_sides(solved: Solved, group: list[LocalProblem], variables: np.n
     excerpts = with_outputs(bound_tapes, rows=rows, terms=[term for own in terms for term in own])
     names = [name for name, _ in layout.variables]
     guessed = np.array([local.scale[names] for local in group])
-    planned = evaluate(excerpts, variables, solved.parameters)
-    typical = evaluate(excerpts, guessed, solved.parameters)
+    parameters = solved.formulation.penalties.without_allowances(solved.parameters)
+    planned = evaluate(excerpts, variables, parameters)
+    typical = evaluate(excerpts, guessed, parameters)
 
     def sizes(values: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(np.nan_to_num(np.abs(values), posinf=0.0), starts, axis=1)
@@ -194,7 +196,10 @@ def _summands(tape: Tape, node: int) -> list[int]:
     return [term for one in operands(tape.nodes[node]) for term in _summands(tape, one)] or [node]
 
 
-def _inequalities(problem: Problem, local: LocalProblem, sides: _Sides, cost: float) -> Iterator[Limit]:
+def _inequalities(solved: Solved, local: LocalProblem, sides: _Sides, cost: float) -> Iterator[Limit]:
+    problem = solved.formulation.problem
+    softenings = solved.formulation.builders[local.index].softenings
+    ranked = {row for softening in softenings if softening.rank for row in softening.rows}
     layout = local.declared.layout
     violations = sides.violations()
     inputs = {problem.input_names[at] for at in local.inputs}
@@ -212,7 +217,9 @@ def _inequalities(problem: Problem, local: LocalProblem, sides: _Sides, cost: fl
             kind = "rate limit"
         time, is_first = _when(problem, point, is_held=kind != "constraint" and variable in inputs)
         side = "lower" if layout.is_lower[at] else "upper"
-        yield Limit(name, side, time, sides.prices[at], violations[at], kind, local.name, is_first)
+        # More room in a ranked limit that is given up lessens its violation, and leaves the plan as it is.
+        price = 0.0 if at in ranked and violations[at] else sides.prices[at]
+        yield Limit(name, side, time, price, violations[at], kind, local.name, is_first)
 
 
 def _held_rows(problem: Problem) -> np.ndarray:
