@@ -52,6 +52,7 @@ class Penalties:
         self._rows = [probe.rows_of(local, one.rows) for local, one in pairs]
         self._linear = np.array([one.linear for one in self._softenings], dtype=np.intp)
         self._quadratic = np.array([one.quadratic for one in self._softenings], dtype=np.intp)
+        self._allowances = [slot for one in self._softenings for slot in one.allowances.values()]
         ranks = np.array([one.rank for one in self._softenings], dtype=np.intp)
         self._is_ranked = ranks > 0
         self._is_automatic = np.array([one.declared is True for one in self._softenings], dtype=bool) & ~self._is_ranked
@@ -133,7 +134,14 @@ class Penalties:
     def without_allowances(self, parameters: np.ndarray) -> np.ndarray:
         """A copy, in which the ranked limits stand where they were declared."""
         parameters = parameters.copy()
-        parameters[[slot for one in self._softenings for slot in one.allowances.values()]] = 0.0
+        parameters[self._allowances] = 0.0
+        return parameters
+
+    def with_ranks_of(self, solved: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """A copy of `parameters`, with the allowances and penalties that a sequence of solves has left in `solved`."""
+        parameters = parameters.copy()
+        slots = [*self._allowances, *self._linear, *self._quadratic]
+        parameters[slots] = solved[slots]
         return parameters
 
     def use(
