@@ -11,6 +11,18 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.models.linear_arguments import Names
 
 
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """Where a model rests, and the `gains` by which its outputs rest elsewhere under other inputs."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+    gains: np.ndarray
+
+    def outputs_at(self, inputs: np.ndarray) -> np.ndarray:
+        return self.outputs + self.gains @ (inputs - self.inputs)
+
+
 @dataclass(eq=False)
 class Sampled:
     """With u[k] the input of the sample that ends at k: x[k] = a x[k-1] + sum of b[lag] u[k-lag].
@@ -28,6 +40,7 @@ class Sampled:
     outputs: Names
     states: Names
     incremental: bool
+    operating_point: OperatingPoint | None = None
 
     def memory(self, inputs: list[int]) -> int:
         """How far the model looks back at these inputs."""
