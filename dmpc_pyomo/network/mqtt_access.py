@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 import socket
 import ssl
 import tomllib
@@ -17,13 +18,19 @@ from dmpc_pyomo._text import decoded
 _PORTS = {"mqtt": 1883, "mqtts": 8883}  # as registered with IANA
 _VARIABLE = "DMPC_MQTT_"
 
-_LASTING_REFUSALS = (
-    "Bad user name or password",
-    "Bad authentication method",
-    "Not authorized",
-    "Banned",
-    "Unsupported protocol version",
-)
+_CHECK_LOGIN = "Check the user name and the password"
+_LASTING_REFUSALS = {
+    "Bad user name or password": _CHECK_LOGIN,
+    "Bad authentication method": _CHECK_LOGIN,
+    "Not authorized": _CHECK_LOGIN,
+    "Banned": _CHECK_LOGIN,
+    "Unsupported protocol version": "It must speak MQTT 5",
+    "Client identifier not valid": "Give one that it takes as client_id",
+}
+# OpenSSL's codes for what only its strict check refuses, which is Python's default from 3.13.
+_STRICT_CODES = range(78, 95)
+_HEADER_BYTES = 16  # of a packet: its kind, its lengths, its number and an expiry
+_MOST_IN_FLIGHT = 20  # paho's own limit
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,7 @@ class Credentials:
     ca_file: str | None = None  # None stands for the system's authorities
     cert_file: str | None = None
     key_file: str | None = None
+    client_id: str | None = None  # None stands for a new one in each process
 
     @classmethod
     def read(cls, path: str | os.PathLike[str] | None = None) -> Credentials:
@@ -107,6 +115,33 @@ class Credentials:
         return context
 
 
+@dataclass(frozen=True)
+class BrokerLimits:
+    """What a broker declares when it takes a client. It may throw off one that goes beyond, and paho does not look."""
+
+    in_flight: int = _MOST_IN_FLIGHT  # messages that it has not confirmed yet
+    qos: int = 1
+    packet_bytes: int = 1 << 28  # the standard's own limit
+    retains: bool = True
+
+    @classmethod
+    def declared_in(cls, properties: Any) -> BrokerLimits:
+        return cls(
+            in_flight=min(getattr(properties, "ReceiveMaximum", cls.in_flight), cls.in_flight),
+            qos=getattr(properties, "MaximumQoS", cls.qos),
+            packet_bytes=getattr(properties, "MaximumPacketSize", cls.packet_bytes),
+            retains=bool(getattr(properties, "RetainAvailable", cls.retains)),
+        )
+
+    @property
+    def content_bytes(self) -> int:
+        """The room in a packet for its topics and its payload."""
+        return self.packet_bytes - _HEADER_BYTES
+
+    def takes(self, topic: str, payload: bytes) -> bool:
+        return len(topic.encode()) + len(payload) <= self.content_bytes
+
+
 def _read_file(path: Path, keys: list[str]) -> dict[str, str]:
     subject = f"The file of credentials '{path}'"
     try:
@@ -127,7 +162,9 @@ def _read_file(path: Path, keys: list[str]) -> dict[str, str]:
 def new_client(address: BrokerAddress, credentials: Credentials, **options: Any) -> Any:
     """A paho client of MQTT 5, set up for the broker but not connected."""
     mqtt = require("paho.mqtt.client", "mqtt", "MQTT")
-    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5, **options)
+    # Some brokers refuse an empty identifier. All take one of up to 23 letters and digits.
+    identifier = credentials.client_id or f"dmpc{secrets.token_hex(8)}"
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, identifier, protocol=mqtt.MQTTv5, **options)
     if address.is_encrypted:
         client.tls_set_context(credentials.tls_context())
     if credentials.username is not None:
@@ -139,6 +176,21 @@ def new_client(address: BrokerAddress, credentials: Credentials, **options: Any)
 def is_lasting(refusal: Any) -> bool:
     """Whether trying again cannot mend a broker's refusal of a connection. One that is not known may pass."""
     return str(refusal) in _LASTING_REFUSALS
+
+
+def mend_for_refusal(refusal: Any) -> str:
+    """What to do about a refusal that `is_lasting`."""
+    return _LASTING_REFUSALS[str(refusal)]
+
+
+def mend_for_certificate(error: ssl.SSLCertVerificationError, where: str) -> str:
+    """What to do about a broker's certificate that fails its check. `where` the authority's is given."""
+    if error.verify_code in _STRICT_CODES:
+        return (
+            "It or its authority's does not keep to RFC 5280, as Python demands from 3.13. Make the authority's "
+            "again with openssl req -x509 -addext keyUsage=critical,keyCertSign, and sign the broker's with that"
+        )
+    return f"Give the certificate of the authority that signed it {where}, and use the host name that it was made for"
 
 
 def _send_at_once(client: Any, userdata: Any, opened: socket.socket) -> None:

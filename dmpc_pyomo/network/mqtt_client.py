@@ -12,7 +12,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, require
-from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials, is_lasting, new_client
+from dmpc_pyomo.network.mqtt_access import (
+    BrokerAddress,
+    BrokerLimits,
+    Credentials,
+    is_lasting,
+    mend_for_certificate,
+    mend_for_refusal,
+    new_client,
+)
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -50,6 +58,9 @@ class BrokerConnection:
         self.refusal = ""  # a trouble that trying again does not mend
         self._has_tried = threading.Event()
         self._is_closing = False
+        self._limits = BrokerLimits()
+        self._excess = ""
+        self._has_told_of_excess = False
         self._client = client = new_client(address, credentials)
         if will is not None:
             client.will_set(*will)
@@ -73,8 +84,25 @@ class BrokerConnection:
             raise DmpcError(f"Cannot connect: {refusal}.")
 
     def publish(self, topic: str, payload: bytes) -> None:
-        if not self.trouble:
+        if self.trouble:
+            return
+        if self._limits.takes(topic, payload):
             self._client.publish(topic, payload)
+            return
+        excess = (
+            f"takes at most {self._limits.packet_bytes:,} bytes in a packet, and a message has {len(payload):,}. "
+            "Raise its limit, shorten the horizon, or give each agent fewer subsystems"
+        )
+        if not self._has_told_of_excess:
+            _log.error("The broker at %s %s.", self._address, excess)
+        self._has_told_of_excess = True
+        self._excess = f"the broker at {self._address} {excess}"
+
+    def take_excess(self) -> str:
+        """Why a message was too large to be sent since the last call, or nothing."""
+        excess = self._excess
+        self._excess = ""
+        return excess
 
     def close(self) -> None:
         """Send what is waiting, and disconnect."""
@@ -84,12 +112,12 @@ class BrokerConnection:
 
     def _connected(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         if not reason.is_failure:
+            self._limits = BrokerLimits.declared_in(properties)
             client.subscribe([(topic, self._mqtt.SubscribeOptions(qos=0)) for topic in self._topics])
         elif not is_lasting(reason):
             self._note(f"cannot take a client now ({reason})")
         else:
-            mend = "It must speak MQTT 5" if "version" in str(reason) else "Check the user name and the password"
-            self._note(f"refused the connection ({reason}). {mend}", is_refusal=True)
+            self._note(f"refused the connection ({reason}). {mend_for_refusal(reason)}", is_refusal=True)
 
     def _subscribed(self, client: Any, userdata: Any, packet: int, reasons: list[Any], properties: Any) -> None:
         for topic, reason in zip(self._topics, reasons, strict=False):
@@ -105,11 +133,8 @@ class BrokerConnection:
     def _failed(self, client: Any, userdata: Any) -> None:
         error = sys.exception()  # paho calls this while it handles the error, and passes nothing on
         if isinstance(error, ssl.SSLCertVerificationError):
-            self._note(
-                f"has a certificate that cannot be verified ({error.verify_message}). Give the certificate of the "
-                "authority that signed it in DMPC_MQTT_CA_FILE, and use the host name that it was made for",
-                is_refusal=True,
-            )
+            mend = mend_for_certificate(error, "in DMPC_MQTT_CA_FILE")
+            self._note(f"has a certificate that cannot be verified ({error.verify_message}). {mend}", is_refusal=True)
         else:
             hint = "; does that port speak TLS?" if isinstance(error, ssl.SSLError | ConnectionResetError) else ""
             self._note(f"cannot be reached ({error}{hint})")

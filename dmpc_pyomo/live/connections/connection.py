@@ -51,6 +51,11 @@ class Reading:
     server_age: float | None = None
     is_retained: bool = False  # a broker had kept it from before this connection, so it may be of any age
 
+    def __post_init__(self) -> None:
+        if self.quality in (Quality.UNCERTAIN, Quality.BAD):
+            object.__setattr__(self, "value", None)
+            object.__setattr__(self, "fault", f"has the quality {self.code}")
+
     @property
     def age(self) -> float:
         return self.source_age if self.source_age is not None else self.server_age or 0.0

@@ -2,41 +2,48 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
-import math
-import os
 import threading
 from collections.abc import Coroutine, Mapping, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
-import numpy as np
-from asyncua import Client, ua
-from asyncua.common.ua_utils import data_type_to_variant_type
-from asyncua.crypto import security_policies, uacrypto
-from cryptography import x509
+from asyncua import ua
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connections.connection import ConnectionLost, Reading, TagFault
+from dmpc_pyomo.live.connections.connection import ConnectionLost, Outcome, Reading, Receipt, Span, TagFault
 from dmpc_pyomo.live.connections.event_loop import EventLoop
+from dmpc_pyomo.live.connections.opcua_nodes import Node, NodeTable
+from dmpc_pyomo.live.connections.opcua_session import OpcUaSession, standard_node
+from dmpc_pyomo.live.connections.opcua_values import (
+    NUMBER_TYPES,
+    content,
+    described,
+    fits,
+    name_of,
+    nearest_of_type,
+    reading_of,
+)
+from dmpc_pyomo.live.connections.opcua_writer import OpcUaWriter
 from dmpc_pyomo.live.tags import Use
 
 _Result = TypeVar("_Result")
 _log = logging.getLogger("dmpc_pyomo.live")
 
-_SESSION_SECONDS = 120  # a small PLC has few sessions, and keeps that of a killed client for this long
-_PROBE_SECONDS = 30.0  # asyncua's own test of the connection; a short one would fail during a long solve
-_NOTIFY_SECONDS = 0.02  # the wish for the trigger's subscription, which the server may lengthen
-_NODES_A_REQUEST = 500  # unless the server declares fewer
-_NUMBER_TYPES = {
-    **{"Boolean": np.bool_, "SByte": np.int8, "Byte": np.uint8, "Float": np.float32, "Double": np.float64},
-    **{f"{sign}Int{bits}": getattr(np, f"{sign.lower()}int{bits}") for sign in ("", "U") for bits in (16, 32, 64)},
-}
 _REFUSALS = ("Identity", "AccessDenied", "Certificate", "Security", "Signature")  # parts of status codes' names
-_SERVER_TIME = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_CurrentTime))
+# These go with every read, after the points, so that they hold for the values that came.
+_ABOUT_SERVER = [
+    standard_node(f"Server_{name}")
+    for name in (
+        "ServerStatus_CurrentTime",
+        "ServerStatus_State",
+        "ServerRedundancy_RedundancySupport",
+        "ServiceLevel",
+        "NamespaceArray",
+    )
+]
+_NO_DATA = 1  # a redundant server's service level, at or below which a client is to use another
 
 
 def silence_asyncua() -> None:
@@ -50,83 +57,77 @@ class OpcUaConnection:
     def __init__(self, config: Config, uses: Mapping[Point, Use]) -> None:
         silence_asyncua()
         self._config = config
-        self._uses = uses
+        self._table = NodeTable(config, uses)
+        self._writer = OpcUaWriter(config)
         self._loop: EventLoop | None = None
-        self._client: Any = None
-        self._nodes: dict[Point, Any] = {}
-        self._types: dict[Point, str] = {}
-        self._findings: list[TagFault] = []
-        self._chunk = _NODES_A_REQUEST
+        self._session: Any = None
         self._changed = threading.Event()
-        self._is_lost = False
         if config.access.password and not config.access.certificate:
             _log.warning("The connection is not encrypted, so the server may ask for the password in plain text.")
 
     def open(self) -> None:
         self._loop = EventLoop("opcua")
-        self._is_lost = False
         try:
             self._run(self._open())
         except ConnectionLost as lost:
             self.close()
-            cause = lost.__cause__
-            if any(part in type(cause).__name__ for part in _REFUSALS) or "No matching endpoints" in str(cause):
-                raise DmpcError(
-                    f"The server at {self._config.url} refused the connection: {_described(cause)}. Check the user "
-                    "name, the password and the policy, and that the server trusts this client's certificate."
-                ) from None
-            if self._config.access.certificate and not isinstance(cause, ConnectionRefusedError):
-                raise ConnectionLost(f"{lost}; is server_certificate its own, and does it trust ours?") from None
-            raise
+            raise self._explained(lost) from None
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
         loop = self._loop
-        self._loop = None
+        session = self._session
+        self._loop = self._session = None
         if loop is not None:
-            loop.run(self._disconnect())
+            if session is not None:
+                loop.run(session.close())
             loop.close()
 
     def inspect(self) -> list[TagFault]:
-        return list(self._findings)
+        return self._table.findings()
 
     def read(self, points: Sequence[Point]) -> list[Reading]:
-        clock, *values = self._run(self._attributes([_SERVER_TIME, *(self._nodes[point] for point in points)]))
-        # Ages go by the server's own clock, which need not agree with this computer's.
-        now = _content(clock) if isinstance(_content(clock), datetime) else datetime.now(UTC)
-        return [_reading(value, now) for value in values]
+        return self._run(self._read(points))
 
     def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
-        rejected = {}
-        sent = {}
+        return {point: one.why for point, one in self.send(values).items() if one.outcome is Outcome.REFUSED}
+
+    def send(self, values: Mapping[Point, Any]) -> dict[Point, Receipt]:
+        if self._loop is None:
+            return dict.fromkeys(values, Receipt(Outcome.REFUSED, "there is no connection"))
+        receipts = {}
+        wishes = {}
         for point, value in values.items():
-            kind = self._types.get(point, "Double")
-            if kind not in _NUMBER_TYPES or not _fits(value, kind):
-                rejected[point] = f"a node of the type {kind} cannot hold {value:g}"
+            node = self._table.nodes.get(point)
+            if node is None:
+                receipts[point] = Receipt(Outcome.REFUSED, f"its node {self._table.absent[point]}")
+            elif not fits(value, node.kind):
+                receipts[point] = Receipt(Outcome.REFUSED, f"a node of the type {node.kind} cannot hold {value:g}")
             else:
-                # The value goes alone: many servers reject one that comes with a status or a time stamp.
-                variant = ua.Variant(_NUMBER_TYPES[kind](value).item(), ua.VariantType[kind])
-                sent[point] = ua.DataValue(variant, StatusCode=None)
-        results = self._run(self._write([self._nodes[point] for point in sent], list(sent.values())))
-        return rejected | {point: code.name for point, code in zip(sent, results, strict=True) if not code.is_good()}
+                wishes[point] = _wish(node, point.index, value)
+        receipts |= self._loop.run(self._writer.send(self._session, wishes))
+        return {point: receipts[point] for point in values}
+
+    def span(self, point: Point) -> Span:
+        node = self._table.nodes.get(point)
+        return Span() if node is None else node.span
 
     def nearest(self, point: Point, value: float, lower: float, upper: float) -> float:
-        kind = self._types.get(point, "Double")
-        if kind == "Double" or not _fits(value, "Float"):
-            return value
-        if kind == "Float":
-            near = np.float32(value)
-            sides = [float(np.nextafter(near, np.float32(end))) for end in (-math.inf, math.inf)]
-            choices = [float(near), *sides]
-        else:
-            choices = [float(one) for one in (round(value), math.floor(value), math.ceil(value))]
-        return next((one for one in choices if lower <= one <= upper), choices[0])
+        node = self._table.nodes.get(point)
+        return value if node is None else nearest_of_type(node.kind, value, lower, upper)
 
     def wait(self, seconds: float) -> None:
         self._changed.wait(seconds)
         self._changed.clear()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"namespaces": {str(index): uri for index, uri in self._table.uris.items()}}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self._table.uris |= {int(index): uri for index, uri in snapshot.get("namespaces", {}).items()}
+        self._table.forget()
 
     def datachange_notification(self, node: Any, value: Any, data: Any) -> None:
         """Called by asyncua when the trigger changes."""
@@ -143,157 +144,61 @@ class OpcUaConnection:
         except DmpcError:
             raise
         except Exception as error:  # asyncua raises many kinds, plain Exception among them
-            self._is_lost = True
-            raise ConnectionLost(f"the server at {self._config.url} does not answer ({_described(error)})") from error
+            raise ConnectionLost(f"the server at {self._config.url} does not answer ({described(error)})") from error
+
+    def _explained(self, lost: ConnectionLost) -> DmpcError:
+        """A refusal, which trying again does not mend, or else the lost connection."""
+        cause = lost.__cause__
+        if any(part in type(cause).__name__ for part in _REFUSALS) or "No matching endpoints" in str(cause):
+            return DmpcError(
+                f"The server at {self._config.url} refused the connection: {described(cause)}. Check the user "
+                "name, the password and the policy, and that the server trusts this client's certificate."
+            )
+        if self._config.access.certificate and not isinstance(cause, ConnectionRefusedError | None):
+            return ConnectionLost(f"{lost}. Check that server_certificate is its own, and that it trusts ours")
+        return lost
 
     async def _open(self) -> None:
-        config = self._config
-        self._client = client = Client(config.url, timeout=config.timeout, watchdog_intervall=_PROBE_SECONDS)
-        client.name = client.description = "dmpc-pyomo"
-        client.session_timeout = 1000 * _SESSION_SECONDS
-        if config.access.username:
-            client.set_user(config.access.username)
-        if config.access.password:
-            client.set_password(config.access.password)
-        if config.access.certificate:
-            await self._secure()
-        await client.connect()
-        limits = [
-            getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{one}")
-            for one in ("Read", "Write")
+        self._session = OpcUaSession(self._config)
+        await self._session.open()
+        self._table.forget()
+        await self._read([])
+        trigger = self._config.trigger
+        if trigger in self._table.nodes:  # it is polled as well, only more slowly
+            await self._session.watch(self._table.nodes[trigger].identifier, self)
+
+    async def _read(self, points: Sequence[Point]) -> list[Reading]:
+        table = self._table
+        while True:
+            found = [point for point in points if point in table.nodes]
+            answers = await self._session.read([*(table.nodes[point].identifier for point in found), *_ABOUT_SERVER])
+            clock, state, redundancy, level, namespaces = map(content, answers[len(found) :])
+            self._check_health(state, redundancy, level)
+            if not await table.follow(self._session, namespaces or []):
+                break
+        values = dict(zip(found, answers, strict=False))
+        for point, value in values.items():
+            if name_of(value.StatusCode) == "BadNodeIdUnknown":
+                table.lose(point)
+        now = clock if isinstance(clock, datetime) else datetime.now(UTC)
+        return [
+            Reading(fault=table.absent[point]) if point in table.absent else reading_of(values[point], point.index, now)
+            for point in points
         ]
-        declared = [_content(value) for value in await self._attributes([ua.NodeId(limit) for limit in limits])]
-        self._chunk = min([_NODES_A_REQUEST, *(most for most in declared if most)])
-        namespaces = await client.get_namespace_array()
-        self._nodes = {point: self._node_id(point, namespaces) for point in self._uses}
-        await self._examine()
-        if config.trigger:
-            with suppress(ua.UaStatusCodeError):  # the trigger is polled as well, only more slowly
-                subscription = await client.create_subscription(1000 * _NOTIFY_SECONDS, self)
-                node = client.get_node(self._nodes[config.trigger])
-                await subscription.subscribe_data_change(node, sampling_interval=ua.Double(1000 * _NOTIFY_SECONDS))
 
-    async def _secure(self) -> None:
-        access = self._config.access
-        password = os.environ.get("DMPC_OPCUA_KEY_PASSWORD") or None
-        files = {}
-        for key in ("certificate", "private_key", "server_certificate"):
-            content = getattr(access, key).read_bytes()
-            form = "pem" if b"-----BEGIN" in content else "der"
-            files[key] = uacrypto.CertProperties(content, form, password if key == "private_key" else None)
-            try:
-                if key == "private_key":
-                    await uacrypto.load_private_key(content, password, form)
-                    continue
-                certificate = await uacrypto.load_certificate(content, form)
-            except (ValueError, TypeError):
-                mend = " Give its password, if it has one, in DMPC_OPCUA_KEY_PASSWORD" * (key == "private_key")
-                raise self._config.mistake(f"plant.{key}", f"cannot be read as PEM or DER.{mend}") from None
-            if key == "certificate":
-                # A server refuses a client whose application URI is not the one in its certificate.
-                with suppress(x509.ExtensionNotFound, IndexError):
-                    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-                    self._client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
-        policy = getattr(security_policies, f"SecurityPolicy{access.policy}")
-        await self._client.set_security(policy, mode=ua.MessageSecurityMode.SignAndEncrypt, **files)
-
-    async def _disconnect(self) -> None:
-        client = self._client
-        self._client = None
-        if client is not None:
-            if not self._is_lost:
-                with suppress(Exception):
-                    await asyncio.wait_for(client.disconnect(), self._config.timeout)
-            client.disconnect_socket()
-
-    def _node_id(self, point: Point, namespaces: list[str]) -> Any:
-        address = point.address
-        if address.startswith("nsu="):
-            uri, _, rest = address.removeprefix("nsu=").partition(";")
-            address = f"ns={namespaces.index(uri) if uri in namespaces else len(namespaces)};{rest}"
-        try:
-            node = ua.NodeId.from_string(address)
-            ua.ua_binary.nodeid_to_binary(node)
-        except Exception:
-            raise self._config.mistake(point.key, f"is not a valid node id: {point.address!r}") from None
-        return node
-
-    async def _attributes(self, nodes: list[Any], attribute: Any = ua.AttributeIds.Value) -> list[Any]:
-        values = []
-        for start in range(0, len(nodes), self._chunk):
-            wanted = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node in nodes[start : start + self._chunk]]
-            request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both, NodesToRead=wanted)
-            values += await self._client.uaclient.read(request)
-        return values
-
-    async def _write(self, nodes: list[Any], values: list[Any]) -> list[Any]:
-        results = []
-        for part in (slice(start, start + self._chunk) for start in range(0, len(nodes), self._chunk)):
-            try:
-                results += await self._client.uaclient.write_attributes(nodes[part], values[part])
-            except (ua.uaerrors.BadUserAccessDenied, ua.uaerrors.BadServiceUnsupported) as refusal:
-                results += [ua.StatusCode(ua.UInt32(refusal.code))] * len(nodes[part])
-        return results
-
-    async def _examine(self) -> None:
-        """Learn each node's type, and note those that do not suit their use."""
-        names = ("NodeClass", "DataType", "UserAccessLevel", "AccessLevel", "Value")
-        columns = [await self._attributes(list(self._nodes.values()), ua.AttributeIds[name]) for name in names]
-        self._findings = []
-        built_in: dict[Any, str] = {}
-        for (point, use), (kind, declared, *levels, value) in zip(
-            self._uses.items(), zip(*columns, strict=True), strict=True
-        ):
-            if _content(kind) != ua.NodeClass.Variable:
-                what = "is missing on the server" if _content(kind) is None else "is not a variable"
-                self._findings.append(TagFault(point, what, is_lasting=True))
-                continue
-            type_id = _content(declared)
-            if type_id not in built_in:
-                built_in[type_id] = await self._built_in_type(type_id)
-            name = built_in[type_id]
-            if name == "Variant":  # an abstract type, such as Number, so the value tells
-                name = "Double" if _content(value) is None else value.Value.VariantType.name
-            self._types[point] = name
-            is_list = isinstance(_content(value), list)
-            if (name not in _NUMBER_TYPES and use is not Use.TRIGGER) or (is_list and use is not Use.FORECAST):
-                what = f"is of the wrong type: it is {'an array of ' * is_list}{name}, and must be {use.value}"
-                self._findings.append(TagFault(point, what, is_lasting=True))
-            needed = ua.AccessLevel.CurrentWrite if use is Use.WRITE else ua.AccessLevel.CurrentRead
-            if any(level is not None and not level & needed.mask for level in map(_content, levels)):
-                what = "is unwritable for this user" if use is Use.WRITE else "is unreadable for this user"
-                self._findings.append(TagFault(point, what, is_lasting=use is not Use.WRITE))
-
-    async def _built_in_type(self, type_id: Any) -> str:
-        try:
-            name = (await data_type_to_variant_type(self._client.get_node(type_id))).name
-        except (ua.UaError, ValueError, TypeError):
-            return "Variant"
-        return "Variant" if name == "Null" else name
+    def _check_health(self, state: int | None, redundancy: int | None, level: int | None) -> None:
+        """A server that is not redundant often leaves its service level at 0."""
+        server = f"the server at {self._config.url}"
+        if state:
+            names = {one.value: one.name for one in ua.ServerState}
+            raise ConnectionLost(f"{server} is in the state {names.get(state, state)}, and not Running")
+        if redundancy and level is not None and level <= _NO_DATA:
+            raise ConnectionLost(f"{server} is a redundant one that is out of service (its ServiceLevel is {level})")
 
 
-def _content(value: Any) -> Any:
-    return None if value.Value is None else value.Value.Value
-
-
-def _reading(value: Any, now: datetime) -> Reading:
-    if value.StatusCode is not None and not value.StatusCode.is_good():
-        return Reading(fault=f"has the quality {value.StatusCode.name}")
-    if _content(value) is None:
-        return Reading(fault="has no value")
-    # OPC UA's calendar starts in 1601, which is what a server with no time stamp sends.
-    stamps = [one for one in (value.SourceTimestamp, value.ServerTimestamp) if one and one.year > 1601]
-    return Reading(_content(value), source_age=(now - stamps[0]).total_seconds() if stamps else 0.0)
-
-
-def _fits(value: float, kind: str) -> bool:
-    if kind == "Boolean":
-        return value in (0, 1)
-    number = _NUMBER_TYPES[kind]
-    if kind in ("Float", "Double"):
-        return abs(value) <= float(np.finfo(number).max)
-    return np.iinfo(number).min <= value <= np.iinfo(number).max
-
-
-def _described(error: BaseException | None) -> str:
-    return type(error).__name__ if isinstance(error, ua.UaStatusCodeError) or not str(error) else str(error)
+def _wish(node: Node, index: int | None, value: Any) -> Any:
+    number = NUMBER_TYPES[node.kind](value).item()
+    variant = ua.Variant(number if index is None else [number], ua.VariantType[node.kind])
+    # The value goes alone: many servers reject one that comes with a status or a time stamp.
+    stored = ua.DataValue(variant, StatusCode=None)
+    return ua.WriteValue(node.identifier, ua.AttributeIds.Value, None if index is None else str(index), stored)
