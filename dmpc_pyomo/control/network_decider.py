@@ -81,6 +81,13 @@ class NetworkDecider:
         forecast = self.planner.plan.contributions
         return self.client.secure(wanted, parameters, is_reluctant, forecast, is_exact=not stopped_early)
 
+    def excess(self, move: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.safety.excess(move, self.client.with_shares(parameters))
+
+    def confirm(self, *possible: np.ndarray) -> None:
+        """With the duty to write: the inputs as the plant now has them, or each way that it may have them."""
+        self.client.confirm(possible)
+
     def advance(self, parameters: np.ndarray) -> None:
         self.planner.advance()
         later = self.planner.view.rows.later_rows

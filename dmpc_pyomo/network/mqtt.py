@@ -63,10 +63,11 @@ class AgentPort:
         self._up = _topic(address, "up", name)
         self._down = _topic(address, "down", name)
         self.arrival = threading.Condition()
+        self._too_large: dict[type, str] = {}  # why the last message of each kind was not sent, or nothing
 
     @property
     def trouble(self) -> str:
-        return self._connection.trouble
+        return self._connection.trouble or max(list(self._too_large.values()), default="")
 
     def open(
         self,
@@ -93,7 +94,7 @@ class AgentPort:
         self._connection.open()
 
     def send(self, message: wire.FromAgent) -> None:
-        self._connection.publish(self._up, _packet(message))
+        self._too_large[type(message)] = self._connection.publish(self._up, _packet(message))
 
     def close(self) -> None:
         self._connection.close()

@@ -59,7 +59,6 @@ class BrokerConnection:
         self._has_tried = threading.Event()
         self._is_closing = False
         self._limits = BrokerLimits()
-        self._excess = ""
         self._has_told_of_excess = False
         self._client = client = new_client(address, credentials)
         if will is not None:
@@ -83,26 +82,18 @@ class BrokerConnection:
             self.close()
             raise DmpcError(f"Cannot connect: {refusal}.")
 
-    def publish(self, topic: str, payload: bytes) -> None:
-        if self.trouble:
-            return
+    def publish(self, topic: str, payload: bytes) -> str:
+        """Returns why it is too large to be sent, if it is. The broker would throw this client off for it."""
         if self._limits.takes(topic, payload):
-            self._client.publish(topic, payload)
-            return
-        excess = (
-            f"takes at most {self._limits.packet_bytes:,} bytes in a packet, and a message has {len(payload):,}. "
-            "Raise its limit, shorten the horizon, or give each agent fewer subsystems"
-        )
+            if not self.trouble:
+                self._client.publish(topic, payload)
+            return ""
+        excess = f"takes at most {self._limits.packet_bytes:,} bytes in a packet, and a message has {len(payload):,}"
         if not self._has_told_of_excess:
-            _log.error("The broker at %s %s.", self._address, excess)
-        self._has_told_of_excess = True
-        self._excess = f"the broker at {self._address} {excess}"
-
-    def take_excess(self) -> str:
-        """Why a message was too large to be sent since the last call, or nothing."""
-        excess = self._excess
-        self._excess = ""
-        return excess
+            self._has_told_of_excess = True
+            mend = "Raise its limit, shorten the horizon, or give each agent fewer subsystems"
+            _log.error("The broker at %s %s. %s.", self._address, excess, mend)
+        return f"the broker at {self._address} {excess}"
 
     def close(self) -> None:
         """Send what is waiting, and disconnect."""

@@ -47,6 +47,7 @@ Replies = dict[
 # An agent that answers `Check` and `Resize` ends its session with this. The first agents do not, and the first
 # coordinators would refuse a new field.
 CHECKS = "+check"
+ADVISES = "+advice"  # stands before that in the session of an agent whose moves no one makes
 
 
 @dataclass(frozen=True)

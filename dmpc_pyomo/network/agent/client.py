@@ -5,6 +5,7 @@ It meets the world only through a `AgentEnd`, so that a simulated network runs t
 
 from __future__ import annotations
 
+import enum
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -27,6 +28,16 @@ _log = logging.getLogger("dmpc_pyomo")
 
 _FOR_OTHERS = 30.0  # seconds that a first step waits for the other processes, which may still be loading
 _NOTABLE_CUT = 1e-4  # of a use's size; a share that is short by less is only the rounds' tolerance
+_ROUND_OFF = 1e-6  # of a resource's size; the others' uses may have been read back as numbers of seven digits
+_ANY = wire.Share(-math.inf, math.inf)
+
+
+class Duty(enum.Enum):
+    """What becomes of an agent's moves. The others are given only what it has really given up."""
+
+    MOVES = enum.auto()  # a move counts as made when the step returns it
+    WRITES = enum.auto()  # it counts when `confirm` says what the plant took
+    ADVISES = enum.auto()  # it is not made, so the agent holds exactly what the plant uses
 
 
 class AgentEnd(Protocol):
@@ -36,7 +47,7 @@ class AgentEnd(Protocol):
 
     @property
     def trouble(self) -> str:
-        """Why it is not connected, or nothing."""
+        """Why it is not connected, or cannot send, or nothing."""
 
     def now(self) -> float: ...
 
@@ -53,7 +64,7 @@ class AgentEnd(Protocol):
 
 
 class AgentClient:
-    """A step is `take_part` and then `secure`. `dropped` counts the malformed messages that it has received.
+    """A step is `take_part`, `secure` and perhaps `confirm`. `dropped` counts the malformed messages that came.
 
     `identity` must differ from that of every other run of an agent. `forecast` is always the subsystems'
     contributions under their present plan. A `take_part` that has overrun may go on in a thread of its own.
@@ -67,7 +78,9 @@ class AgentClient:
         parameters: np.ndarray,
         port: AgentEnd,
         identity: str,
+        duty: Duty = Duty.MOVES,
     ) -> None:
+        self.duty = duty
         self._part = part
         self._port = port
         self._safety = safety
@@ -80,7 +93,8 @@ class AgentClient:
         self._is_new = True
         self._has_waited_in_vain = False
         self.dropped = 0
-        identity += wire.CHECKS
+        self._unconfirmed: tuple[np.ndarray, np.ndarray] | None = None  # the last move's parameters and forecast
+        identity += wire.ADVISES * (duty is Duty.ADVISES) + wire.CHECKS
         self.session = session = Session(identity, lambda: self._join, port.send)
         session.uses = self._uses(parameters[part.problem.slots.last_inputs], parameters, join.forecast)
         port.open(wire.Leave(identity), self._received, self._came_online)
@@ -196,9 +210,9 @@ class AgentClient:
             with port.arrival:
                 session.close_step()
                 self._private = session.welcome.private if session.welcome else self._private
-        if own.settle is not None:
+        if own.settle is not None and not (own.settle.verdict.plan_round is None and port.trouble):
             return own.settle.verdict
-        if session.missing:
+        if session.missing and not port.trouble:
             return f"the coordinator is still waiting for {listing(session.missing)}"
         return session.refusal or port.trouble or "the coordinator did not answer in time"
 
@@ -301,22 +315,56 @@ class AgentClient:
         forecast: np.ndarray,
         is_exact: bool = True,
     ) -> tuple[np.ndarray, str]:
-        """The nearest safe move within the shares, and what is wrong with it. The coordinator is told of it.
+        """The nearest safe move within the shares, and what is wrong with it.
 
         A plan that is not exact may well ask for more than its shares, so it is cut with no complaint.
         """
         with self._port.arrival:
             self.session.close_step()
-            shares = self._shares(parameters)
+            shares = self._shares_of_move(parameters)
             move, unmet = self._safety.secure_within(shares, wanted, parameters, is_reluctant)
+            if unmet and not self._safety.secure_within(self._widened(shares), move, parameters, is_reluctant)[1]:
+                unmet = ""
             uses = self._uses(move, parameters, forecast)
             planned_uses = self._safety.uses(wanted, parameters)
-            self.session.moved(uses)
+            if self.duty is Duty.WRITES:
+                self._unconfirmed = parameters.copy(), forecast
+            else:
+                self.session.moved(uses if self.duty is Duty.MOVES else self.session.uses)
         for name, planned in planned_uses.items() if is_exact and not unmet else ():
             size = max(abs(planned), abs(uses[name]), self._sizes[name])
             if abs(planned - np.clip(planned, shares[name].floor, shares[name].ceiling)) > _NOTABLE_CUT * size:
                 return move, f"its share of '{name}' allows {uses[name]:.6g}, where its plan has {planned:.6g}"
         return move, unmet
+
+    def confirm(self, possible: Sequence[np.ndarray]) -> None:
+        """Tell the coordinator where the last move has left the inputs. Of several possibilities the worst counts."""
+        with self._port.arrival:
+            if self._unconfirmed is None or self.session.step is not None:
+                return
+            uses = [self._uses(inputs, *self._unconfirmed) for inputs in possible]
+            self._unconfirmed = None
+            self.session.moved({name: max(one[name] for one in uses) for name in self._resources})
+
+    def with_shares(self, parameters: np.ndarray) -> np.ndarray:
+        """A copy of the parameters, with the limits within which the last move was secured."""
+        with self._port.arrival:
+            return self._safety.with_shares(self._shares_of_move(parameters), parameters)
+
+    def _shares_of_move(self, parameters: np.ndarray) -> wire.Shares:
+        """Advice is what the agent would do with the shares that its plan would have got."""
+        shares = self._shares(parameters)
+        if self.duty is Duty.ADVISES:
+            return {name: share if name in self._private else _ANY for name, share in shares.items()}
+        return shares
+
+    def _widened(self, shares: wire.Shares) -> wire.Shares:
+        """By so much as round-off can have taken from them."""
+        widened = {}
+        for name, share in shares.items():
+            margin = _ROUND_OFF * max(self._sizes[name], abs(self.session.uses[name]))
+            widened[name] = wire.Share(share.floor - margin, share.ceiling + margin)
+        return widened
 
 
 def _finite(forecast: np.ndarray) -> np.ndarray:

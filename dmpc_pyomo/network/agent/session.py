@@ -14,6 +14,9 @@ from dmpc_pyomo.network import wire
 
 # An agent waits this many deadlines, so that a coordinator that keeps its own is heard before the agent gives up.
 _GRACE = 1.1
+# However often it is admitted anew, a step ends after this many deadlines: one for a sample that had begun without it,
+# one for a coordinator that is lost, and one for its own sample.
+_MOST_DEADLINES = 3
 
 
 @dataclass(eq=False)
@@ -21,6 +24,7 @@ class AgentStep:
     """One step of the agent, from its Ready to its move."""
 
     ready: wire.Ready
+    began: float
     latest: float  # when the caller needs the move, whatever the coordinator does
     give_up: float
     repeat_at: float = -math.inf
@@ -66,8 +70,9 @@ class Session:
         return wire.RETRY_SHARE * self._deadline
 
     def held(self) -> wire.Shares:
-        """Its shares. Until it is granted one, an agent keeps to what it already uses."""
-        return {name: self.shares.get(name) or wire.Share(use, use) for name, use in self.uses.items()}
+        """Its shares. Until it is granted one, an agent keeps to what it already uses. An adviser always does."""
+        granted = {} if wire.ADVISES in self.identity else self.shares
+        return {name: granted.get(name) or wire.Share(use, use) for name, use in self.uses.items()}
 
     def greet(self) -> None:
         """Ask who coordinates. Call it whenever the connection comes up."""
@@ -123,7 +128,7 @@ class Session:
             step.answer = None
             step.exchange = 0
             step.repeat_at = -math.inf
-            step.give_up = max(step.give_up, now + _GRACE * self._deadline)
+            self._wait_until(step, max(step.give_up, now + _GRACE * self._deadline))
             self._turn += 1
             self.tick(now)
 
@@ -152,16 +157,19 @@ class Session:
             step.task = message
             step.exchange = message.exchange
             step.answer = None
-            step.give_up = now + message.seconds + (_GRACE - 1) * self._deadline
+            self._wait_until(step, now + message.seconds + (_GRACE - 1) * self._deadline)
         elif step.answer is not None and message.exchange == step.exchange:
             self._send(step.answer)
+
+    def _wait_until(self, step: AgentStep, moment: float) -> None:
+        step.give_up = min(moment, step.began + _MOST_DEADLINES * _GRACE * self._deadline)
 
     def begin(self, ready: wire.Ready, now: float) -> AgentStep:
         """Ask for a sample. The agent waits for the coordinator's deadline, but never past `ready.seconds`."""
         self._turn += 1
         self.uses = ready.uses
         self._moved = None
-        self.step = AgentStep(ready, now + ready.seconds, now + _GRACE * self._deadline)
+        self.step = AgentStep(ready, now, now + ready.seconds, now + _GRACE * self._deadline)
         self.tick(now)
         return self.step
 

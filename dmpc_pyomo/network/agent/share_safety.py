@@ -30,13 +30,17 @@ class ShareSafety(Safety):
         self, shares: Mapping[str, Share], wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
     ) -> tuple[np.ndarray, str]:
         """As `secure`."""
+        with quiet_numerics():
+            return self.secure(wanted, self.with_shares(shares, parameters), is_reluctant)
+
+    def with_shares(self, shares: Mapping[str, Share], parameters: np.ndarray) -> np.ndarray:
+        """A copy of the parameters, with the shares as the limits of the resources."""
         parameters = parameters.copy()
         for name, share in shares.items():
             parameters[self._slots[name]] = np.clip(
                 [share.floor, share.ceiling], NO_LIMITS["minimum"], NO_LIMITS["capacity"]
             )
-        with quiet_numerics():
-            return self.secure(wanted, parameters, is_reluctant)
+        return parameters
 
     def uses(self, move: np.ndarray, parameters: np.ndarray) -> Uses:
         """What a move takes of each resource."""

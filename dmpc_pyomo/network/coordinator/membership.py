@@ -43,6 +43,11 @@ class Member:
     settle: wire.Settle | None = None  # of this turn, kept to be sent again
     grant: wire.Grant | None = None
 
+    @property
+    def advises(self) -> bool:
+        """Whether its moves are not made."""
+        return wire.ADVISES in self.join.session
+
     def reserved(self, resource: str) -> wire.Share:
         """What must be kept for it while it is silent: it moves within its share, or is dead and stays at its use."""
         share = self.shares[resource]
@@ -99,6 +104,13 @@ class Membership:
             member.is_counted = True
             self._brought.update({name: member.reserved(name).ceiling for name in member.shares})
 
+    def _count_again(self) -> None:
+        """Another coordinator has handed out shares, as while this one was paused, so the known ones are void."""
+        self._is_resumed = True
+        self._brought.clear()
+        for member in self.members.values():
+            member.is_counted = False
+
     def receive(self, agent: str, message: wire.Hello | wire.Join | wire.Probe | wire.Leave, now: float) -> None:
         member = self.members.get(agent)
         own = member if member is not None and member.join.session == message.session else None
@@ -112,6 +124,8 @@ class Membership:
             if own is not None and own.ticket and own.ticket == message.ticket:
                 own.has_left = False
             else:
+                if own is not None and own.ticket and message.ticket.rpartition("-")[0] not in ("", self.identity):
+                    self._count_again()
                 self.returning.add(agent)
                 self.send(agent, wire.Invite(message.session, message.attempt, self.identity))
         elif isinstance(message, wire.Probe):

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -24,8 +24,14 @@ _log = logging.getLogger("dmpc_pyomo")
 # Shares of the deadline. Agents have until the first to step, the rounds end at the second, and the rest is for
 # passing shares on.
 _GATHERING, _ROUNDS = 0.4, 0.85
+_ADVICE = 0.55  # where some agents only advise, their rounds come first and end at this
 _PATIENCE = 0.2  # of the deadline: an agent that answers within this is never dropped as slow
 _LISTENING_SECONDS = 0.2  # for another coordinator on the same topics, before this one says a word to the agents
+_BEACON_SECONDS = 2.0  # between two calls to any other coordinator, since a call or its answer may be lost
+
+
+class SupersededError(DmpcError):
+    """An earlier coordinator is running, so this one must stop."""
 
 
 class CoordinatorEnd(Protocol):
@@ -47,6 +53,7 @@ class GatheredSample:
     opened: float
     ends: float
     slow: set[str] = field(default_factory=set)  # those that missed an exchange, and are asked no more
+    rounds_share: float = _ROUNDS  # of its time, at which the present rounds end
     exchange: int = 0
     asked: Mapping[str, wire.Requests] = field(default_factory=dict)
     answers: dict[str, wire.Replies] = field(default_factory=dict)
@@ -54,7 +61,17 @@ class GatheredSample:
 
     @property
     def rounds_end(self) -> float:
-        return self.opened + _ROUNDS * (self.ends - self.opened)
+        return self.opened + self.rounds_share * (self.ends - self.opened)
+
+    def begin_advice(self) -> None:
+        """The rounds for advice leave most of the time to those for the plant's moves."""
+        self.rounds_share = _ADVICE
+
+    def end_advice(self, advisers: Collection[str]) -> None:
+        """Go on without these. One that was too slow for the advice may be quick enough now."""
+        self.readies = {agent: ready for agent, ready in self.readies.items() if agent not in advisers}
+        self.slow = set()
+        self.rounds_share = _ROUNDS
 
 
 class RoundScheduler:
@@ -76,6 +93,8 @@ class RoundScheduler:
         self._sample = GatheredSample({}, 0.0, 0.0)
         self._silent_until = math.inf
         self._is_silent = self._is_first = True
+        self._beacon_at = math.inf
+        self._is_superseded = False
 
     def gather(self) -> GatheredSample:
         """Wait for an agent to step, and then a while for the others."""
@@ -235,6 +254,7 @@ class RoundScheduler:
     def _wait(self, is_done: Callable[[], bool], until: float) -> None:
         port = self._port
         while True:
+            self._look_for_rival()
             if self._is_silent and port.now() >= self._silent_until:
                 self._is_silent = False
                 self._call_agents()
@@ -243,7 +263,7 @@ class RoundScheduler:
                 return
             # What has arrived is read even when the time is up, but a flood cannot hold the sample.
             is_late = port.now() >= until
-            received = port.receive(min(until, timer))
+            received = port.receive(min(until, timer, self._beacon_at))
             if received is not None:
                 try:
                     self._handle(*received)
@@ -251,6 +271,14 @@ class RoundScheduler:
                     self._drop(received[0], error)
             if is_late:
                 return
+
+    def _look_for_rival(self) -> None:
+        """It raises again and again, since a user's strategy may catch the error."""
+        if self._is_superseded:
+            raise SupersededError("Another coordinator is running on these topics. Stop it, or choose another prefix.")
+        if self._port.now() >= self._beacon_at:
+            self._beacon_at = self._port.now() + _BEACON_SECONDS
+            self._port.send("", self._beacon)
 
     def _drop(self, sender: str, error: Malformed) -> None:
         sender = sender if sender in self.membership.names else ""
@@ -269,8 +297,9 @@ class RoundScheduler:
         if isinstance(event, Malformed):
             raise event
         if isinstance(event, wire.Online):
-            self._port.send("", self._beacon)
-            self._is_silent, self._silent_until = True, self._port.now() + _LISTENING_SECONDS * self._is_first
+            self._beacon_at = self._port.now()
+            self._is_silent = True
+            self._silent_until = self._port.now() + _LISTENING_SECONDS * self._is_first
         elif isinstance(event, wire.Beacon):
             self._meet_rival(event)
         elif isinstance(event, wire.NewLimit):
@@ -332,8 +361,9 @@ class RoundScheduler:
             return
         is_later = (own.started, own.coordinator) > (other.started, other.coordinator)
         if is_later and other.rival == own.coordinator:
-            raise DmpcError("Another coordinator is running on these topics. Stop it, or choose another prefix.")
-        self._port.send("", wire.Beacon(own.coordinator, own.started, other.coordinator))
+            self._is_superseded = True
+        else:
+            self._port.send("", wire.Beacon(own.coordinator, own.started, other.coordinator))
 
     def _change_limit(self, limit: wire.NewLimit) -> None:
         membership = self.membership
