@@ -69,10 +69,16 @@ class NetworkDecider:
         if not isinstance(verdict, wire.Verdict):
             why = verdict or "its own solve overran the deadline"
             alone = Trouble(Cause.ALONE, f"it plans alone, within its shares: {why}")
-            return Decision(result, parameters, len(result.history), [alone])
+            return Decision(result, self._solved_with(result, parameters), len(result.history), [alone])
         self.client.note_sources(verdict, parameters)
         others = [Trouble(Cause.OTHER_AGENT, verdict.reason)] if verdict.status == "fallback" else []
-        return Decision(result, parameters, verdict.rounds, others)
+        return Decision(result, self._solved_with(result, parameters), verdict.rounds, others)
+
+    def _solved_with(self, result: SolveResult, parameters: np.ndarray) -> np.ndarray:
+        """With what was given up of the ranked limits. A solve that overran may not have begun."""
+        if result.remote is None:
+            return parameters
+        return self._part.penalties.with_ranks_of(self.planner.view.data.parameters, parameters)
 
     def secure(
         self, result: SolveResult, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray

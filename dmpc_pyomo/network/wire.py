@@ -31,7 +31,9 @@ Requests = dict[
     | messages.StartBarrier
     | messages.Step
     | messages.Check
-    | messages.Resize,
+    | messages.Resize
+    | messages.ReadViolations
+    | messages.Prioritise,
 ]
 Replies = dict[
     int,
@@ -41,13 +43,17 @@ Replies = dict[
     | messages.Reach
     | messages.Progress
     | messages.Checked
-    | messages.Resized,
+    | messages.Resized
+    | messages.Violations
+    | messages.Prioritised,
 ]
 
-# An agent that answers `Check` and `Resize` ends its session with this. The first agents do not, and the first
-# coordinators would refuse a new field.
+# An agent that answers `Check`, `Resize` and the requests about ranks ends its session with this. The first agents do
+# not, and the first coordinators would refuse a new field.
 CHECKS = "+check"
-ADVISES = "+advice"  # stands before that in the session of an agent whose moves no one makes
+RANKS = "+ranks"  # comes before it, in the session of an agent that has ranked limits
+ADVISES = "+advice"  # likewise, of an agent whose moves no one makes
+AS_DECLARED = 0  # the rank in a `Prioritise` that takes back all the earlier ones of the sample
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,10 @@ WIRE_NAMES: dict[type, tuple[str, str]] = {
     messages.Checked: ("Checked", "error contributions cost_change magnitudes price_magnitudes"),
     messages.Resize: ("Resize", _REQUEST),
     messages.Resized: ("Resized", ""),
+    messages.ReadViolations: ("ReadViolations", _REQUEST),
+    messages.Violations: ("Violations", "ranks amounts weights cost_size"),
+    messages.Prioritise: ("Prioritise", f"{_REQUEST} rank penalty guard idle gives_up is_trial"),
+    messages.Prioritised: ("Prioritised", ""),
     wire.Grid: ("Grid", "sample_time horizon collocation_points time_unit times"),
     wire.End: (
         "End",

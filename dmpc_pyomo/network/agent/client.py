@@ -81,7 +81,7 @@ class AgentClient:
         duty: Duty = Duty.MOVES,
     ) -> None:
         self.duty = duty
-        self._part = part
+        self.part = part
         self._port = port
         self._safety = safety
         self._row_limits = RowLimits(part.problem)
@@ -94,7 +94,11 @@ class AgentClient:
         self._has_waited_in_vain = False
         self.dropped = 0
         self._unconfirmed: tuple[np.ndarray, np.ndarray] | None = None  # the last move's parameters and forecast
-        identity += wire.ADVISES * (duty is Duty.ADVISES) + wire.CHECKS
+        if duty is Duty.ADVISES:
+            identity += wire.ADVISES
+        if part.penalties.has_ranks:
+            identity += wire.RANKS
+        identity += wire.CHECKS
         self.session = session = Session(identity, lambda: self._join, port.send)
         session.uses = self._uses(parameters[part.problem.slots.last_inputs], parameters, join.forecast)
         port.open(wire.Leave(identity), self._received, self._came_online)
@@ -133,7 +137,7 @@ class AgentClient:
         return (
             self._are_own(message.shares)
             and message.unclaimed.keys() == message.shares.keys()
-            and verdict.prices.shape == verdict.sources.shape == self._part.problem.couplings.is_link.shape
+            and verdict.prices.shape == verdict.sources.shape == self.part.problem.couplings.is_link.shape
             and verdict.modes.shape == (count,)
             and set(verdict.modes.tolist()) <= Mode.ALL
             and {*verdict.failed, *verdict.breached} <= set(range(count))
@@ -233,7 +237,7 @@ class AgentClient:
 
     def _unavoidable_uses(self, parameters: np.ndarray) -> wire.Uses:
         """Those of the smallest move that comes within the present shares."""
-        last = parameters[self._part.problem.slots.last_inputs]
+        last = parameters[self.part.problem.slots.last_inputs]
         shares = self._shares(parameters)
         move, _ = self._safety.secure_within(shares, last, parameters, np.zeros(len(last), dtype=bool))
         planned = {name: min(use, shares[name].ceiling) for name, use in self.session.uses.items()}
@@ -241,30 +245,30 @@ class AgentClient:
 
     def note_sources(self, verdict: wire.Verdict, parameters: np.ndarray) -> None:
         """Enter what the others intend to send. Estimators and safe moves need it, and so does planning alone."""
-        for name, slots in self._part.source_slots.items():
-            heard = verdict.sources[self._part.rows_of[name]]
+        for name, slots in self.part.source_slots.items():
+            heard = verdict.sources[self.part.rows_of[name]]
             parameters[slots] = np.where(np.isfinite(heard), heard, parameters[slots])
 
     def _ready(
         self, step: int, parameters: np.ndarray, modes: np.ndarray, forecast: np.ndarray, seconds: float
     ) -> wire.Ready:
-        rows_of = self._part.rows_of
+        rows_of = self.part.rows_of
         (lower, upper) = self._row_limits(parameters)
-        uses = self._uses(parameters[self._part.problem.slots.last_inputs], parameters, forecast)
+        uses = self._uses(parameters[self.part.problem.slots.last_inputs], parameters, forecast)
         least = dict.fromkeys(uses, -math.inf) | self._safety.least(parameters)
         limits = {name: (lower[rows_of[name]], upper[rows_of[name]]) for name, e in self._resources.items() if e.gives}
         return wire.Ready("", 0, step, seconds, {}, uses, least, modes.copy(), _finite(forecast), limits)
 
     def _first_sample(self, name: str) -> slice:
-        rows = self._part.rows_of[name]
-        return slice(rows.start, rows.start + max((rows.stop - rows.start) // self._part.problem.horizon, 1))
+        rows = self.part.rows_of[name]
+        return slice(rows.start, rows.start + max((rows.stop - rows.start) // self.part.problem.horizon, 1))
 
     def _uses(self, move: np.ndarray, parameters: np.ndarray, forecast: np.ndarray) -> wire.Uses:
         """A use that depends on states is taken from the plan."""
         decided = self._safety.uses(move, parameters)
         if len(decided) == len(self._resources):
             return decided
-        totals = self._part.problem.couplings.total(_finite(forecast))
+        totals = self.part.problem.couplings.total(_finite(forecast))
         return {name: float(totals[self._first_sample(name)].max()) for name in self._resources} | decided
 
     def _shares(self, parameters: np.ndarray) -> wire.Shares:
@@ -286,7 +290,7 @@ class AgentClient:
     def limits_alone(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The limits of its rows with no coordinator: shares hold over the horizon, and sources are as last heard."""
         with self._port.arrival:
-            part = self._part
+            part = self.part
             (lower, upper) = self._row_limits(parameters)
             least = self._safety.least(parameters)
             shares = self._shares(parameters)

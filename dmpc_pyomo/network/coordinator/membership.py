@@ -70,6 +70,7 @@ class Membership:
     changed: dict[tuple[str, str], float] = field(default_factory=dict)  # limits since the start, by side and name
     returning: set[str] = field(default_factory=set)  # those that have called since the last sample opened
     has_started: bool = False
+    strategy_without_ranks: str = ""  # the coordinator's, if it cannot keep to ranked limits
 
     def __post_init__(self) -> None:
         self._tickets = itertools.count(1)
@@ -177,6 +178,11 @@ class Membership:
         self._challenges.pop(agent, None)
         joins = {name: member.join for name, member in self.members.items()} | {agent: join}
         try:
+            if self.strategy_without_ranks and wire.RANKS in join.session:
+                raise DmpcError(
+                    f"'{self.strategy_without_ranks}' cannot keep to the ranks of limits, which the agent '{agent}' "
+                    "has. Start the coordinator with the strategy 'price'."
+                )
             joins = {name: joins[name] for name in self.names if name in joins}
             couplings = [] if self._failure else matched(joins, self.limits, len(joins) == len(self.names))
         except DmpcError as error:

@@ -15,6 +15,7 @@ from dmpc_pyomo.coordination.rounds import CoordinationResult
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.joined_plant import JoinedPlant, label, structure
+from dmpc_pyomo.network.coordinator.ranks import solve_ranked, take_back_priorities
 from dmpc_pyomo.network.coordinator.scheduler import GatheredSample, RoundScheduler, SupersededError
 from dmpc_pyomo.protocol.messages import Mode
 from dmpc_pyomo.protocol.status import Cause, Status, Trouble, reason_of, status_of
@@ -57,6 +58,8 @@ class CoordinatorService:
         self._scheduler = scheduler
         self._strategy = strategy
         self._clock = clock
+        if "ranks" not in strategy._takes:
+            scheduler.membership.strategy_without_ranks = strategy._label()
         self._couplings: object = None  # the membership's, when the plant was last looked at
         self._steps: dict[str, int] = {}  # by session: the step that an agent has in the sample that is planned for
 
@@ -95,6 +98,7 @@ class CoordinatorService:
         self._scheduler.settle({agent: verdicts[agent] for agent in advisers}, {}, {})
         self._plant.fallback_contributions = unadvised
         sample.end_advice(advisers)
+        take_back_priorities(self._scheduler, sample)
 
     def _verdicts(
         self, planning: _Planning, result: CoordinationResult, sample: GatheredSample, excused: list[str]
@@ -169,12 +173,15 @@ class CoordinatorService:
         started = self._clock()
         request = CoordinationRequest(limits, modes, plant.fallback_contributions, started, sample.rounds_end - started)
 
-        def solve(modes: np.ndarray, may_relax: bool) -> CoordinationResult:
-            return coordinator.solve(replace(request, modes=modes, may_relax=may_relax))
+        def solve(is_trial: bool) -> CoordinationResult:
+            def with_modes(modes: np.ndarray, may_relax: bool) -> CoordinationResult:
+                return coordinator.solve(replace(request, modes=modes, may_relax=may_relax, is_trial=is_trial))
+
+            return solve_while_holding(with_modes, modes)[0]
 
         try:
             with quiet_numerics():
-                result = solve_while_holding(solve, modes)[0]
+                result = solve_ranked(solve, self._scheduler, sample, coordinator.plant, self._clock)
         except SupersededError:
             raise
         except Exception as error:  # absurd numbers from one agent, or a user's strategy, must not stop the plant

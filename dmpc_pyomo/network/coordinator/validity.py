@@ -20,6 +20,8 @@ _REPLY_TO: dict[type, type] = {
     messages.Step: messages.Progress,
     messages.Check: messages.Checked,
     messages.Resize: messages.Resized,
+    messages.ReadViolations: messages.Violations,
+    messages.Prioritise: messages.Prioritised,
 }
 _BY_CONTRIBUTION = (
     "contributions",
@@ -110,11 +112,21 @@ def check_replies(replies: wire.Replies, requests: wire.Requests, join: wire.Joi
         if isinstance(reply, messages.SensitivityQp):
             _check_qp(reply, size, count)
             continue
+        if isinstance(reply, messages.Violations):
+            _check_violations(reply)
+            continue
         for field in dataclasses.fields(reply):
             if isinstance(values := getattr(reply, field.name), np.ndarray):
                 axes = 2 if field.name == "slopes" else field.name in _BY_CONTRIBUTION
                 _require(values.shape == (size, *[count] * axes), f"its {field.name} have the wrong shape")
         _require(all(0 <= member < size for member in getattr(reply, "failures", ())), "it names no member of its own")
+
+
+def _check_violations(found: messages.Violations) -> None:
+    fault = "its violations do not fit together"
+    _require(found.ranks.ndim == 1 and found.ranks.shape == found.amounts.shape == found.weights.shape, fault)
+    _require(found.ranks.dtype.kind == "i" and (found.ranks > 0).all() and (found.weights > 0).all(), fault)
+    _require(np.isfinite([*found.amounts, *found.weights, found.cost_size]).all(), fault)
 
 
 def _check_qp(qp: messages.SensitivityQp, members: int, contributions: int) -> None:
