@@ -50,6 +50,20 @@ class NodeTable:
                 found.append(TagFault(point, self.absent[point], is_lasting=True))
             elif point in self.nodes:
                 found += self.nodes[point].faults
+        return found + self._copies()
+
+    def _copies(self) -> list[TagFault]:
+        """Written points whose node is another's too, though their addresses differ, as with ns= and nsu=."""
+        sharing: dict[tuple[Any, int | None], list[Point]] = {}
+        for point, node in self.nodes.items():
+            sharing.setdefault((node.identifier, point.index), []).append(point)
+        found = []
+        for points in sharing.values():
+            for written in (point for point in points if self._uses[point] is Use.WRITE):
+                read_back = written.key.removesuffix("write") + "applied"
+                others = [point.key for point in points if point.place != written.place and point.key != read_back]
+                if others:
+                    found.append(TagFault(written, f"is written, and is the same node as {others[0]}", is_lasting=True))
         return found
 
     def forget(self) -> None:
