@@ -6,10 +6,13 @@ import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 
 class DmpcError(Exception):
     """The base of every error of this package. It is raised as it is for bad input.
+
+    If it stopped `simulate`, its `run` has the samples that were finished. Otherwise that is None.
 
     Example:
         ```python
@@ -19,6 +22,8 @@ class DmpcError(Exception):
             print(error)
         ```
     """
+
+    run: Any = None  # the finished samples of a simulation that it stopped
 
 
 class InfeasibleError(DmpcError):

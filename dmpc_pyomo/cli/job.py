@@ -10,12 +10,15 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from dmpc_pyomo._arguments import one_of, refuse_unknown
+from dmpc_pyomo._arguments import one_of, refuse_unknown, whole_number
 from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.cli import screen
-from dmpc_pyomo.cli.loading import load_flowsheet, load_strategy
+from dmpc_pyomo.cli.loading import load_flowsheet, load_plant, load_strategy
 from dmpc_pyomo.cli.pairs import read_pairs
+from dmpc_pyomo.closed_loop.outside.process import OutsideProcess, outside_process_of
+from dmpc_pyomo.closed_loop.outside.source import NO_SEED, is_outside, opened
+from dmpc_pyomo.closed_loop.process import SimulatedProcess, process_of
 from dmpc_pyomo.closed_loop.simulate import closed_loop, steps_for
 from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.control.solve import solve
@@ -24,10 +27,21 @@ from dmpc_pyomo.files.formats.folders import check_destination
 from dmpc_pyomo.files.formats.names import file_stems
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.planning.registry import STRATEGIES, strategy_for
+from dmpc_pyomo.scenarios.data import Data, columns_from
 from dmpc_pyomo.solvers.nlp.backends import backend_for
 
 _LOOP_OPTIONS = ("rates", "estimator", "seed")
-_NEED_TIME = ("steps", "scenario", "preview", "sample", "plant", "plant_set", "estimator_option", *_LOOP_OPTIONS)
+_NEED_TIME = (
+    "steps",
+    "scenario",
+    "column",
+    "preview",
+    "sample",
+    "plant",
+    "plant_set",
+    "estimator_option",
+    *_LOOP_OPTIONS,
+)
 
 
 def strategies_from(names: Sequence[str], pairs: list[str]) -> list[Strategy]:
@@ -110,11 +124,9 @@ class Job:
             name = self.flowsheet.name
             flag = self.loop_flags[0].replace("_", "-")
             raise DmpcError(f"'{name}' is at steady state, so --{flag} does not apply. Leave it out.")
-        self._plant = None
-        if given.plant is not None:
-            self._plant = load_flowsheet(given.plant, given.plant_set)
-        elif given.plant_set:
-            self._plant = load_flowsheet(given.flowsheet, given.set + given.plant_set)
+        self._scenario = scenario_from(given, self.flowsheet)
+        self._unused_plant = _plant_from(given)
+        self.has_outside_plant = is_outside(self._unused_plant)
 
     @functools.cached_property
     def steps(self) -> int:
@@ -133,9 +145,47 @@ class Job:
         given = self.given
         options = self.solving | self._where | self.loop_options
         seed = options.pop("seed", 0)
-        with closed_loop(self.flowsheet, strategy, given.scenario, given.preview, self._plant, options, seed) as loop:
+        plant = self._fresh_plant if self.has_outside_plant else self._unused_plant
+        with closed_loop(self.flowsheet, strategy, self._scenario, given.preview, plant, options, seed) as loop:
             loop.schedule.warn_if_unused(self.steps)
             yield loop
+
+    def _fresh_plant(self) -> Any:
+        """A run uses an outside plant up."""
+        plant = self._unused_plant
+        self._unused_plant = None
+        return _plant_from(self.given) if plant is None else plant
+
+
+def scenario_from(given: Namespace, flowsheet: Any) -> Any:
+    """That of --scenario and --column. None stands for the flowsheet's own."""
+    if not given.column:
+        return given.scenario
+    source = flowsheet.scenario if given.scenario is None else given.scenario
+    if source is None or isinstance(source, Data):
+        raise DmpcError("--column names the columns of a scenario's file. Give that with --scenario.")
+    return Data(source, columns=columns_from(given.column))
+
+
+def _plant_from(given: Namespace) -> Any:
+    if given.plant is not None:
+        return load_plant(given.plant, given.plant_set)
+    return load_flowsheet(given.flowsheet, given.set + given.plant_set) if given.plant_set else None
+
+
+@contextmanager
+def served_process(given: Namespace, flowsheet: Any) -> Iterator[SimulatedProcess | OutsideProcess]:
+    """The plant of `dmpc plant`."""
+    seed = whole_number("--seed", given.seed or 0, 2**128, least=0)
+    scenario = scenario_from(given, flowsheet)
+    plant = _plant_from(given)
+    if not is_outside(plant):
+        yield process_of(flowsheet, scenario, seed, plant)
+        return
+    with opened(lambda: plant):
+        if seed:
+            raise DmpcError(NO_SEED)
+        yield outside_process_of(flowsheet, scenario, plant)
 
 
 def _is_given(value: Any) -> bool:

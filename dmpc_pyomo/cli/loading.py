@@ -1,4 +1,4 @@
-"""From FLOWSHEET and --set to a flowsheet, and from a user's file to a strategy."""
+"""From FLOWSHEET and --set to a flowsheet, and from a user's file to a strategy or a plant."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from typing import Any
 
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
-from dmpc_pyomo.cli.pairs import split_pairs, value_of
+from dmpc_pyomo.cli.pairs import read_pairs, split_pairs, value_of
+from dmpc_pyomo.closed_loop.outside.fmu.plant import FmuPlant
+from dmpc_pyomo.closed_loop.outside.source import checked, is_flowsheet, makes_plants
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.formats.manifest import MANIFEST
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.guards.hints import hint_for
+from dmpc_pyomo.scenarios.data import Data
 
 _BUILT_INS = "dmpc_pyomo.flowsheets"
 _UNNAMED = "flowsheet"
@@ -36,11 +39,30 @@ def built_in(name: str) -> ModuleType:
 
 
 def load_flowsheet(source: str, settings: list[str]) -> Any:
-    texts = split_pairs("--set", settings)
+    if source.lower().endswith(".fmu"):
+        raise DmpcError(f"'{source}' is an FMU, which can be the plant but not its model. Give it as --plant {source}.")
+    return _as_flowsheet(*_build(source, "--set", settings), source, "a dmpc.Flowsheet")
+
+
+def load_plant(source: str, settings: list[str]) -> Any:
+    """A flowsheet, or a new Plant: the user's file is run anew each time."""
+    if source.lower().endswith(".fmu"):
+        return FmuPlant(source, parameters=read_pairs("--plant-set", settings))
+    built, file = _build(source, "--plant-set", settings)
+    if not is_flowsheet(built) and (hasattr(built, "read") or hasattr(built, "advance")):
+        return checked(built)
+    return _as_flowsheet(built, file, source, "a dmpc.Flowsheet, or a dmpc.Plant with read() and advance()")
+
+
+def _split(source: str) -> tuple[str, str]:
     place, colon, function = source.rpartition(":")
-    if not (colon and function.isidentifier()):
-        place = source
-        function = "build"
+    return (place, function) if colon and function.isidentifier() else (source, "build")
+
+
+def _build(source: str, flag: str, settings: list[str]) -> tuple[Any, Path]:
+    """What `source` names, or what that gives if it is a function or a class, and the file that it is in."""
+    texts = split_pairs(flag, settings)
+    place, function = _split(source)
     module = built_in(place) if place in built_in_names() else _run_file(_existing_file(place))
     file = Path(module.__file__ or place)
     if not hasattr(module, function):
@@ -48,22 +70,29 @@ def load_flowsheet(source: str, settings: list[str]) -> Any:
         raise DmpcError(
             f"'{place}' has no function '{function}'. Name one as {place}:FUNCTION. {suggestion(function, own)}"
         )
-    flowsheet = getattr(module, function)
-    if isinstance(flowsheet, Flowsheet) and texts:
-        raise DmpcError(f"'{source}' is a finished flowsheet, so --set cannot change it. Build it in a function.")
-    if callable(flowsheet) and not isinstance(flowsheet, Flowsheet):
-        arguments = _arguments(flowsheet, source, texts)
+    found = getattr(module, function)
+    if makes_plants(found):
+        arguments = _arguments(found, source, flag, texts)
         with _blamed_on(file):
-            flowsheet = flowsheet(**arguments)
+            return found(**arguments), file
+    if texts:
+        kind = "flowsheet" if is_flowsheet(found) else type(found).__name__
+        raise DmpcError(f"'{source}' is a finished {kind}, so {flag} cannot change it. Build it in a function.")
+    return found, file
+
+
+def _as_flowsheet(flowsheet: Any, file: Path, source: str, wanted: str) -> Flowsheet:
     if not isinstance(flowsheet, Flowsheet):
+        place, function = _split(source)
         kind = "nothing" if flowsheet is None else f"a {type(flowsheet).__name__}"
-        mend = " dmpc.decompose makes one from a Pyomo model." if hasattr(flowsheet, "component_objects") else ""
-        raise DmpcError(f"'{function}' in '{place}' gives {kind}. It must return a dmpc.Flowsheet.{mend}")
+        mend = " dmpc.decompose makes one from a Pyomo model." if is_flowsheet(flowsheet) else ""
+        raise DmpcError(f"'{function}' in '{place}' gives {kind}. It must return {wanted}.{mend}")
     if flowsheet.name == _UNNAMED:
         flowsheet.name = file.stem
     scenario = flowsheet.scenario
-    if isinstance(scenario, str | Path) and (file.parent / scenario).is_file():
-        flowsheet.scenario = file.parent / scenario
+    path = scenario.source if isinstance(scenario, Data) else scenario
+    if isinstance(path, str | Path) and (file.parent / path).is_file():
+        flowsheet.scenario = scenario.of(file.parent / path) if isinstance(scenario, Data) else file.parent / path
     return flowsheet
 
 
@@ -83,7 +112,8 @@ def load_strategy(source: str) -> Strategy:
 
 
 def _could_build(one: Any, module: ModuleType) -> bool:
-    return isinstance(one, Flowsheet) or (inspect.isfunction(one) and one.__module__ == module.__name__)
+    is_own = (inspect.isfunction(one) or inspect.isclass(one)) and one.__module__ == module.__name__
+    return is_own or isinstance(one, Flowsheet | FmuPlant)
 
 
 def _existing_file(place: str) -> Path:
@@ -113,7 +143,7 @@ def _run_file(path: Path, name: str = "_dmpc_flowsheet") -> ModuleType:
     return module
 
 
-def _arguments(build: Callable[..., Any], source: str, texts: dict[str, str]) -> dict[str, Any]:
+def _arguments(build: Callable[..., Any], source: str, flag: str, texts: dict[str, str]) -> dict[str, Any]:
     every = inspect.signature(build).parameters.values()
     named = {one.name: one for one in every if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)}
     for key in texts:
@@ -121,8 +151,8 @@ def _arguments(build: Callable[..., Any], source: str, texts: dict[str, str]) ->
             raise DmpcError(f"'{source}'{_defined_at(build)} has no setting '{key}'. {suggestion(key, named)}")
     for key, parameter in named.items():
         if parameter.default is parameter.empty and key not in texts:
-            raise DmpcError(f"'{source}'{_defined_at(build)} needs a value for '{key}'. Add --set {key}=VALUE.")
-    return {key: _as_expected(named.get(key), key, text) for key, text in texts.items()}
+            raise DmpcError(f"'{source}'{_defined_at(build)} needs a value for '{key}'. Add {flag} {key}=VALUE.")
+    return {key: _as_expected(named.get(key), flag, key, text) for key, text in texts.items()}
 
 
 def _defined_at(build: Callable[..., Any]) -> str:
@@ -130,7 +160,7 @@ def _defined_at(build: Callable[..., Any]) -> str:
     return f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
 
 
-def _as_expected(parameter: inspect.Parameter | None, key: str, text: str) -> Any:
+def _as_expected(parameter: inspect.Parameter | None, flag: str, key: str, text: str) -> Any:
     """The annotation, or else the default, settles whether 1 is text and whether 'no' is a mistake."""
     value = value_of(text)
     if parameter is None:
@@ -140,11 +170,11 @@ def _as_expected(parameter: inspect.Parameter | None, key: str, text: str) -> An
     if kind == "str":
         return value if isinstance(value, str) else text
     if kind == "bool" and value not in (True, False):
-        raise DmpcError(f"--set {key} takes true or false, not '{text}'.")
+        raise DmpcError(f"{flag} {key} takes true or false, not '{text}'.")
     if kind in ("int", "float") and (
         isinstance(value, str) or (parameter.annotation is not parameter.empty and not is_number(value))
     ):
-        raise DmpcError(f"--set {key} takes a number, such as 12 or 0.5, not '{text}'.")
+        raise DmpcError(f"{flag} {key} takes a number, such as 12 or 0.5, not '{text}'.")
     return int(value) if kind == "int" and isinstance(value, float) and value.is_integer() else value
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo._errors import ConvergenceError, DmpcError
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.cli import figures, screen
 from dmpc_pyomo.cli.interrupts import interruptible
@@ -19,6 +19,9 @@ from dmpc_pyomo.closed_loop.journal import OF_FLOWSHEET, OF_PLANT, Journal
 from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.checkpoint import exact_fingerprint
+from dmpc_pyomo.files.formats.manifest import MANIFEST
+from dmpc_pyomo.files.formats.names import file_stems
+from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.solution_files import save_solution
 
 
@@ -27,6 +30,8 @@ def run(given: Namespace) -> int:
     (strategy,) = strategies_from([given.strategy], given.strategy_option)
     job = Job(given)
     folder = job.folder(strategy._label())
+    if job.has_outside_plant:
+        return _run_outside(job, strategy, folder)
     if not job.is_steady:
         return _run_in_time(job, strategy, folder)
     solution = job.solve(strategy)
@@ -66,6 +71,56 @@ def _run_in_time(job: Job, strategy: Strategy, folder: Path) -> int:
                 result.save(folder, excel=given.excel)
             screen.warn(f"They are kept in {folder}. To go on, give the same command with --resume.")
         return FAILED if isinstance(stop, ConvergenceError) else INTERRUPTED
+
+
+def _run_outside(job: Job, strategy: Strategy, folder: Path) -> int:
+    """No checkpoint could hold the plant, so the journal stays empty. It only keeps other runs out of the folder."""
+    given = job.given
+    if given.resume:
+        raise DmpcError(
+            f"--resume cannot work with the plant '{given.plant}': only a flowsheet can be put back to where a run "
+            "stopped. Leave it out, to run from the beginning."
+        )
+    with Journal(folder) as journal:
+        if not given.restart:
+            journal.refuse_unfinished()
+        with screen.progress(strategy._label(), job.steps) as show, job.closed_loop(strategy) as simulation:
+            journal.start({})
+            stop = step_until_stopped(simulation, job.steps, show)
+            result = simulation.result() if simulation.records else None
+        journal.remove()
+    if stop is None and result is not None:
+        result.save(folder, excel=given.excel)
+        figures.show_results({result.strategy: result})
+        figures.show_folder(folder)
+        return status_of(result)
+    if isinstance(stop, DmpcError):
+        screen.complain(str(stop))
+    screen.warn(f"Stopped after {_how_far(simulation, job)}.")
+    if result is not None:
+        keep_unfinished(result, folder, given.excel)
+    return status_of(stop) if isinstance(stop, DmpcError) else INTERRUPTED
+
+
+def step_until_stopped(simulation: Simulation, steps: int, show: Callable[[int], None]) -> BaseException | None:
+    """Returns what stopped it early, if anything."""
+    try:
+        with interruptible() as check:
+            while len(simulation.records) < steps:
+                simulation.step()
+                check()
+                show(len(simulation.records))
+    except (KeyboardInterrupt, DmpcError) as stop:
+        return stop
+    return None
+
+
+def keep_unfinished(result: Run, folder: Path, excel: bool) -> None:
+    """Part of a run never replaces a result."""
+    if (folder / MANIFEST).exists():
+        folder /= f"unfinished-{file_stems([result.strategy])[result.strategy]}"
+    result.save(folder, excel=excel)
+    screen.warn(f"What {result.strategy} had finished, {counted(len(result.steps), 'sample')}, is kept in {folder}.")
 
 
 def _how_far(simulation: Simulation, job: Job) -> str:

@@ -28,7 +28,23 @@ from dmpc_pyomo.simulator.simulator import PlantState, SimulationStep, Simulator
 _STORED_DELAYS = "edges values"
 
 
-class SimulatedProcess:
+class Process:
+    """What a flowsheet as the plant and an outside one have in common."""
+
+    sensor_names: list[str]
+
+    def __init__(self, model: Formulation, schedule: Signals) -> None:
+        self.model = model.problem.nominal
+        self.schedule = schedule
+        self._own_signals = places(self.model.signal_names, schedule.names)
+
+    def signals(self, sample: int, preview: bool) -> dict[str, Any]:
+        """What the controller is told: each signal's present value, or with `preview` its course over the horizon."""
+        forecast = self.schedule.forecast(sample, self.model.horizon if preview else 1)[self._own_signals]
+        return dict(zip(self.model.signal_names, forecast if preview else forecast[:, 0].tolist(), strict=True))
+
+
+class SimulatedProcess(Process):
     """The flowsheet `plant`, or else `model` itself, as a controller with that model meets it.
 
     With `observers` it is read through those noisy sensors, and with None its states are read exactly.
@@ -46,7 +62,7 @@ class SimulatedProcess:
         refuse_in_plant(real, "k", "data")
         names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names))
         table = None if scenario is None else read_scenario(scenario, names, self.outline())
-        self.schedule = Signals(names, [real, model], table)
+        super().__init__(model, Signals(names, [real, model], table))
         # A signal that the plant declares otherwise is a disturbance that the controller does not know of.
         self._real_signals = self.schedule if real is model else Signals(names, [model, real], table)
         self.dynamics = dynamics = dynamics_of(real)
@@ -57,6 +73,7 @@ class SimulatedProcess:
             if observers is None
             else NoisySensors(model, observers, real, dynamics, seed)
         )
+        self.sensor_names = self.sensors.names
         self._copies = [
             Follower(one.problem, one.read_parameters(), self.real, self.schedule.names)
             for one in dict.fromkeys([real, model])
@@ -68,12 +85,11 @@ class SimulatedProcess:
         if slacks is not None:
             slacks.compile(dynamics, self._sample_time, counts[0])
         declared = np.concatenate([copy.parameters for copy in self._copies])
-        self._simulator = Simulator(dynamics, self._sample_time, declared, judge, slacks)
+        self._simulator = Simulator(dynamics, self._sample_time, declared, judge, slacks, self.real.slots.states)
         self._planned = Planned(model, dynamics)
         self._recent = [dynamics.recent, own.recent]
         self.cost_periods = np.array([unit.period for unit in judged.units])
         self._state = self._simulator.state_at(self.real.parameters[self.real.slots.states])
-        self._own_signals = places(self.model.signal_names, self.schedule.names)
         if isinstance(self.sensors, NoisySensors):
             self.sensors.start(self._enter(0)[1])
         self.rows = Rows(self.real, dynamics, self.schedule.names, self._planned.timeless)
@@ -85,11 +101,6 @@ class SimulatedProcess:
 
     def readings(self, sample: int) -> dict[str, float]:
         return self.sensors.read(sample, self._states)
-
-    def signals(self, sample: int, preview: bool) -> dict[str, Any]:
-        """What the controller is told: each signal's present value, or with `preview` its course over the horizon."""
-        forecast = self.schedule.forecast(sample, self.model.horizon if preview else 1)[self._own_signals]
-        return dict(zip(self.model.signal_names, forecast if preview else forecast[:, 0].tolist(), strict=True))
 
     def advance(
         self, sample: int, inputs: np.ndarray, plan: PlanTable | None = None
@@ -157,11 +168,16 @@ class SimulatedProcess:
             copy.parameters = parameters.copy()
 
 
-def process_of(flowsheet: Any, scenario: Any, seed: int) -> SimulatedProcess:
-    """A flowsheet as a plant for a controller elsewhere. With no `scenario` it has its own."""
+def model_in_time(flowsheet: Any) -> Formulation:
     model = Formulation(flowsheet, needs_cost=False)
     if not model.model_index.dynamic:
         raise DmpcError(f"'{flowsheet.name}' has no time, so it cannot be simulated.")
+    return model
+
+
+def process_of(flowsheet: Any, scenario: Any, seed: int, plant: Any = None) -> SimulatedProcess:
+    """A flowsheet as a plant for a controller elsewhere. With no `scenario` it has its own."""
+    model = model_in_time(flowsheet)
     return SimulatedProcess(
-        model, declared_observers(model), None, flowsheet.scenario if scenario is None else scenario, seed
+        model, declared_observers(model), plant, flowsheet.scenario if scenario is None else scenario, seed
     )

@@ -8,13 +8,19 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 from dmpc_pyomo import _arguments as check
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._text import counted
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.closed_loop.export_sample import export_sample
+from dmpc_pyomo.closed_loop.outside.simulation import OutsideSimulation
+from dmpc_pyomo.closed_loop.outside.source import NO_SEED, is_outside, is_repeatable, opened
+from dmpc_pyomo.closed_loop.process import SimulatedProcess
 from dmpc_pyomo.closed_loop.simulation import Simulation
 from dmpc_pyomo.control.assembly import controller_loop, runs_users_code
+from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.run import Run
 
@@ -47,8 +53,9 @@ def simulate(
         strategy: A name such as "price", "admm" or "centralized", or a strategy with options.
         scenario: The signals over time, as a DataFrame or the path of a CSV or Excel file.
         preview: Whether the controller sees the future of the scenario and of the declared signals.
-        plant: Another flowsheet with the same names to simulate, for model error.
-        seed: Decides the noise of the measurements.
+        plant: Another flowsheet with the same names to simulate, for model error. Or a simulator of your own: a
+            `Plant`, such as an `FmuPlant`, or a class or function that makes one.
+        seed: Decides the noise of the measurements. A `Plant` has only the noise that it makes itself.
         estimator: "kalman", "mhe" or an `Estimator`. A flowsheet with a `Measurement` has a Kalman filter by default.
         rates: With "separate", subsystems of different sample times are not coordinated with each other.
         solver: The nonlinear solver, such as "cyipopt". By default it is the Ipopt that comes with CasADi.
@@ -61,7 +68,8 @@ def simulate(
 
     Raises:
         DmpcError: The flowsheet, the scenario or an argument has a mistake.
-        ConvergenceError: The plant cannot be simulated further.
+        ConvergenceError: The plant cannot be simulated further. After the first sample, an error's `run` has the
+            samples that were finished.
 
     Example:
         ```python
@@ -74,9 +82,25 @@ def simulate(
     start = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options, seed)
     with start() as simulation:
         simulation.schedule.warn_if_unused(count)
-        for _ in range(count):
-            simulation.step()
-        return replace(simulation.result(), _start_again=start, _export=export_sample)
+        export = export_sample if is_repeatable(plant) else _refuse_export
+        try:
+            for _ in range(count):
+                simulation.step()
+        except DmpcError as error:
+            if simulation.records:
+                error.run = replace(simulation.result(), _start_again=start, _export=export)
+                error.add_note(
+                    f"The error's attribute 'run' has the {counted(len(simulation.records), 'sample')} before."
+                )
+            raise
+        return replace(simulation.result(), _start_again=start, _export=export)
+
+
+def _refuse_export(run: Run, sample: int) -> NoReturn:
+    raise DmpcError(
+        "export repeats the run, and the Plant that it had cannot be started again. Simulate with plant= its class, "
+        "or a function that makes a new one."
+    )
 
 
 def steps_for(flowsheet: Any, steps: int | None) -> int:
@@ -96,16 +120,29 @@ def closed_loop(
     seed: int = 0,
 ) -> Iterator[Simulation]:
     seed = check.whole_number("seed", seed, 2**128, least=0)
-    started = time.perf_counter()
     with ExitStack() as stack:
+        plant = stack.enter_context(opened(plant))
+        if seed and is_outside(plant):
+            raise DmpcError(NO_SEED)
+        started = time.perf_counter()
         with _each_warning_once():
             loop = controller_loop(flowsheet, strategy, follow_changes=runs_users_code(strategy), **options)
             stack.enter_context(loop)
             scenario = flowsheet.scenario if scenario is None else scenario
             if preview is None and (flowsheet.preview or flowsheet._chose_preview):
                 preview = flowsheet.preview
-            simulation = Simulation(loop, time.perf_counter() - started, plant, scenario, preview, seed)
+            simulation = _simulation(loop, time.perf_counter() - started, plant, scenario, preview, seed)
         yield simulation
+
+
+def _simulation(
+    loop: ControlLoop, build_seconds: float, plant: Any, scenario: Any, preview: bool | None, seed: int
+) -> Simulation:
+    if is_outside(plant):
+        return OutsideSimulation(loop, build_seconds, plant, scenario, preview)
+    observers = loop.estimator.observers if loop.estimator else None
+    process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed)
+    return Simulation(loop, build_seconds, process, preview, process.sensor_names)
 
 
 @contextmanager

@@ -40,10 +40,9 @@ class Simulation:
         self,
         loop: ControlLoop,
         build_seconds: float,
-        plant: Any,
-        scenario: Any,
+        process: SimulatedProcess,
         preview: bool | None,
-        seed: int = 0,
+        sensors: list[str],
     ) -> None:
         """A `preview` of None is no preview, where the user has not said so."""
         self.last: SampleResult | None = None
@@ -51,8 +50,7 @@ class Simulation:
         self.build_seconds = build_seconds
         self._preview = bool(preview)
         estimator = loop.estimator
-        observers = estimator.observers if estimator else None
-        self.process = process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed)
+        self.process = process
         self.schedule = process.schedule
         self.columns = list(process.rows.columns)
         warn_of_costs_left_out(loop.formulation)
@@ -60,7 +58,7 @@ class Simulation:
         self._shown_sensors: list[str] = []
         if estimator:
             shown = set(self.columns)
-            self._shown_sensors = [name for name in process.sensors.names if name not in shown]
+            self._shown_sensors = [name for name in sensors if name not in shown]
             self.columns += self._shown_sensors + [f"{name}.estimate" for name in estimator.names]
         self._resource_log = ResourceLog(process.model, process.real, process.dynamics)
         self.records: list[RunSample] = []
@@ -70,7 +68,7 @@ class Simulation:
         process = self.process
         if self._hidden:
             self._hidden.look_at(sample)
-        readings = process.readings(sample)
+        readings = self._readings(sample)
         data = SampleData(readings, process.signals(sample, self._preview))
         self.last = None  # or the loop would save its plan from the next solve
         started = time.perf_counter()
@@ -79,6 +77,7 @@ class Simulation:
         move = result.move
         self.last = result
         inputs = np.array([move.inputs[name] for name in process.real.input_names])
+        self._apply(sample, inputs)
         values, simulated = process.advance(sample, inputs, result.plan)
         if self.loop.estimator:
             values = np.append(values, self._estimation_row(readings, move.estimates))
@@ -96,21 +95,32 @@ class Simulation:
         self.records.append(record)
         return record
 
+    def _readings(self, sample: int) -> dict[str, float]:
+        return self.process.readings(sample)
+
+    def _apply(self, sample: int, inputs: np.ndarray) -> None:
+        """Move a plant that is not the `process`."""
+
+    def _modelled(self) -> tuple[str, ...]:
+        """The columns that do not come from the plant."""
+        return ()
+
+    def _last_row(self) -> np.ndarray:
+        if not self.loop.estimator:
+            return self.process.last_row.copy()
+        readings = self._readings(len(self.records))
+        return np.append(self.process.last_row, self._estimation_row(readings, self.loop.estimates_for(readings)))
+
     def _estimation_row(self, readings: dict[str, float], estimates: dict[str, float]) -> list[float]:
         return [*(readings.get(name, np.nan) for name in self._shown_sensors), *estimates.values()]
 
     def result(self) -> Run:
         records = self.records
-        last_row = self.process.last_row
         model = self.process.model
-        if self.loop.estimator:
-            readings = self.process.readings(len(records))
-            estimates = self.loop.estimates_for(readings)
-            last_row = np.append(last_row, self._estimation_row(readings, estimates))
         rows = [vars(record) | {"sample": at, "trajectories": record.values} for at, record in enumerate(records)]
         return run_from_rows(
             rows,
-            last_row,
+            self._last_row(),
             {"trajectories": self.columns, "prices": model.couplings.names, "resources": self._resource_log.columns},
             strategy=self.loop.decider.label,
             outline=self._outline(),

@@ -22,6 +22,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo.agent.feed import as_number
+from dmpc_pyomo.closed_loop.outside.process import OutsideProcess
 from dmpc_pyomo.closed_loop.process import SimulatedProcess
 from dmpc_pyomo.live.config import FORMAT_VERSION, Point, config_from
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries
@@ -37,13 +38,15 @@ _FOR_SLOW_WRITE, _FOR_UNLIKELY_WRITE = 10.0, 1.0
 
 
 class SimulatedPlant:
-    def __init__(self, process: SimulatedProcess, url: str, path: Path, period: float | None, preview: bool) -> None:
+    def __init__(
+        self, process: SimulatedProcess | OutsideProcess, url: str, path: Path, period: float | None, preview: bool
+    ) -> None:
         self._process = process
         self._path = path
         self._period = period
         problem = process.model
         self._preview = preview
-        self._text = _config_text(url, period, [*process.sensors.names, *problem.signal_names], problem.input_names)
+        self._text = _config_text(url, period, [*process.sensor_names, *problem.signal_names], problem.input_names)
         self._config = config = config_from(self._text, path)
         self._keeps_file = _is_edited(path, url)
         assert config.trigger and config.heartbeat

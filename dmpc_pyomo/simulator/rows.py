@@ -26,6 +26,7 @@ class Rows:
         self._limits = RowLimits(problem)
         self._first_rows = couplings.first_rows[self._resources]
         resources = [f"{couplings.names[i]}.{part}" for part in ("use", "capacity") for i in self._resources]
+        self.capacities = resources[len(self._resources) :]
         self.columns = [dynamics.names[entry] for entry in self._shown] + signals + resources
 
     def of(
@@ -39,3 +40,11 @@ class Rows:
             np.concatenate([entries[self._shown], signals, uses[self._resources], capacities])
             for entries, uses in ((start, simulated.use_at_start), (simulated.end, simulated.use_at_end))
         ]
+
+    def with_end(self, row: np.ndarray, simulated: SimulationStep) -> np.ndarray:
+        """The row of a sample's end, with the variables and the uses of another outcome of that sample."""
+        row = row.copy()
+        count = len(self._resources)
+        row[: len(self._shown)] = simulated.end[self._shown]
+        row[len(row) - 2 * count : len(row) - count] = simulated.use_at_end[self._resources]
+        return row

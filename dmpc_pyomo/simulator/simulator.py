@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,10 @@ from scipy import sparse
 
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.compiler.dae.dynamics import Dynamics
+from dmpc_pyomo.compiler.dae.tied_states import lowered_index
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
 from dmpc_pyomo.simulator.delay_buffer import NODES, TO_POWERS, WEIGHTS, DelayBuffer, segments
+from dmpc_pyomo.simulator.discrete_states import GivenDiscreteStates
 from dmpc_pyomo.simulator.sizes import ORDINARY, SimulatorSizes
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
@@ -74,6 +76,8 @@ def instant_outputs(dynamics: Dynamics, entries: Any, parameters: Any) -> dict[s
     gather = sparse.csc_matrix((np.ones(count), (couplings, np.arange(count))), (len(dynamics.is_link), count))
     joined["sums"] = ca.densify(ca.mtimes(ca.DM(gather), joined["terms"])) if count else ca.SX.zeros(gather.shape[0])
     joined["equations"] = column([joined["equations"], pick(joined["sums"], np.flatnonzero(dynamics.is_link))])
+    if dynamics.motion is not None:
+        joined["equations"] = lowered_index(joined["equations"], entries, parameters, dynamics.motion)
     return joined
 
 
@@ -89,15 +93,18 @@ class Simulator:
         declared: np.ndarray,
         judge: tuple[Dynamics, int] | None = None,
         slacks: Completion | None = None,
+        state_slots: np.ndarray | None = None,
     ) -> None:
         """`declared` are the parameters. The costs are those of `judge`, if given: another flowsheet, with the
         position at which its parameters begin among those.
 
-        `slacks` gives the free variables their values at an instant.
+        `slacks` gives the free variables their values at an instant. `state_slots` are the parameters that hold the
+        states at the sample's start, which only `arrived_at` needs.
         """
         self.dynamics = dynamics
         self._sample_time = sample_time
         self._slacks = slacks
+        self._state_slots = np.zeros_like(dynamics.states) if state_slots is None else state_slots
         kinds = np.array(dynamics.kinds)
         self._place = {name: position for position, name in enumerate(dynamics.names)}
         entries = ca.SX.sym("w", len(kinds))
@@ -301,13 +308,43 @@ class Simulator:
         times = first + (last - first) * NODES[:, None] - [lag.delay for lag in self._lags]
         return TO_POWERS @ past.at(times, np.arange(len(self._lags)))
 
+    def unknown_step(self, inputs: np.ndarray, parameters: np.ndarray) -> SimulationStep:
+        """A sample that could not be simulated: all but its inputs are NaN."""
+        entries = np.full(len(self.dynamics.names), np.nan)
+        entries[self.dynamics.inputs] = inputs
+        use, terms, stage, _ = self._observe(entries, parameters)
+        return SimulationStep(entries, PlantState(entries), parameters, use, use, stage, np.nan, terms)
+
     @quiet_numerics()
+    def arrived_at(self, step: SimulationStep, states: np.ndarray, shown: Mapping[int, float]) -> SimulationStep:
+        """The sample, had it ended at these states. The entries that are `shown` count in place of the model's."""
+        parameters = step.parameters_at_end
+        entries = self._settled(self.state_at(states, step.end).entries, parameters)
+        entries[self.dynamics.states] = states  # settling has taken the discrete ones on from their previous values
+        if self._given_discrete_states is not None:
+            completed = self._given_discrete_states.completed(entries, parameters, self.sizes_at(entries, parameters))
+            if completed is None:
+                raise ConvergenceError("its equations have no solution at its states")
+            entries = completed
+        entries[list(shown)] = list(shown.values())
+        if self._slacks is not None:
+            entries = self._slacks(entries, parameters)
+        use, _, stage, _ = self._observe(entries, parameters)
+        return replace(step, state=replace(step.state, entries=entries), use_at_end=use, stage_costs=stage)
+
     def stage_costs_at(self, step: SimulationStep, states: np.ndarray) -> np.ndarray:
         """What the stage costs of a sample would have been, had it ended at these states."""
-        entries = self._settled(self.state_at(states, step.end).entries, step.parameters_at_end)
-        if self._slacks is not None:
-            entries = self._slacks(entries, step.parameters_at_end)
-        return self._observe(entries, step.parameters_at_end)[2]
+        return self.arrived_at(step, states, {}).stage_costs
+
+    @functools.cached_property
+    def _given_discrete_states(self) -> GivenDiscreteStates | None:
+        """None if nothing could follow from them."""
+        is_solved_for = np.isin(self.dynamics.states, self._unknown)
+        if self._newton is None or is_solved_for.sum() in (0, len(self._unknown)):
+            return None
+        states = self.dynamics.states[is_solved_for].tolist()
+        previous = dict(zip(states, self._state_slots[is_solved_for].tolist(), strict=True))
+        return GivenDiscreteStates(self._entries, self._parameters, self._equations, self._unknown, previous)
 
     def recalled(self, state: PlantState, wanted: list[tuple[str, float]]) -> np.ndarray:
         """Delayed quantities at phases of the sample that has just passed. NaN for one that it does not follow."""

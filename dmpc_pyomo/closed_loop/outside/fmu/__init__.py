@@ -1,0 +1,1 @@
+"""An FMU as the plant. Only `plant.py` may be imported without FMPy."""

@@ -1,0 +1,84 @@
+"""A closed loop with an outside plant. The run has what the plant shows, and the rest from the model."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from dmpc_pyomo._errors import listing
+from dmpc_pyomo.closed_loop.outside.plant import Plant
+from dmpc_pyomo.closed_loop.outside.process import OutsideProcess
+from dmpc_pyomo.closed_loop.outside.shadow import Shadow
+from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
+from dmpc_pyomo.control.loop import ControlLoop
+from dmpc_pyomo.files.run import Run
+
+_log = logging.getLogger("dmpc_pyomo")
+
+
+class OutsideSimulation(Simulation):
+    def __init__(
+        self, loop: ControlLoop, build_seconds: float, plant: Plant, scenario: Any, preview: bool | None
+    ) -> None:
+        estimator = loop.estimator
+        self._shadow = shadow = Shadow(loop.formulation, scenario, estimator.names if estimator else [])
+        observers = estimator.observers if estimator else None
+        self._plant = OutsideProcess(loop.formulation, observers, plant, shadow.schedule)
+        super().__init__(loop, build_seconds, shadow, preview, self._plant.sensor_names)
+        self._column = {name: position for position, name in enumerate(shadow.rows.columns)}
+        self._shown: list[dict[str, float]] = []  # at the start of each sample, and after the last
+
+    def step(self) -> RunSample:
+        """The sample is finished once the plant has advanced, even if that cannot then be read."""
+        sample = len(self.records)
+        if not sample:
+            self._look(0)
+        record = super().step()
+        self._overlay(record.values, sample)
+        cost = self._look(sample + 1)
+        if cost is not None:
+            record.cost = cost
+        return record
+
+    def _readings(self, sample: int) -> dict[str, float]:
+        return self._plant.readings(sample)
+
+    def _apply(self, sample: int, inputs: np.ndarray) -> None:
+        self._plant.advance(sample, inputs)
+
+    def _look(self, sample: int) -> float | None:
+        """Read the plant, and put the model where it is. That gives the cost of the sample before."""
+        readings = self._plant.readings(sample)
+        shown = self._plant.shown
+        self._shown.append(shown)
+        # A sensor's word for a state has been weighed by the estimator. For any other variable it is all there is.
+        sensed = {source: shown[name] for name, source in self._plant.needs.sources.items() if name in shown}
+        arrived = self._shadow.correct(sensed | self.loop.estimates_for(readings) | shown)
+        if arrived is None:
+            return None
+        return arrived.cost(sample - 1, self._shadow.cost_periods)
+
+    def _overlay(self, row: np.ndarray, sample: int) -> None:
+        for name, value in self._shown[sample].items():
+            if name in self._column:
+                row[self._column[name]] = value
+
+    def _last_row(self) -> np.ndarray:
+        row = super()._last_row()
+        if len(self._shown) > len(self.records):
+            self._overlay(row, len(self.records))
+        return row
+
+    def _modelled(self) -> tuple[str, ...]:
+        needs = self._plant.needs
+        always_shown = set(self._shown[0]).intersection(*self._shown)
+        given = {*always_shown, *needs.inputs, *needs.signals, *self._shadow.rows.capacities}
+        return tuple(name for name in self._column if name not in given)
+
+    def result(self) -> Run:
+        never_shown = set(self._plant.sensor_names).difference(*self._shown)
+        if never_shown:
+            _log.warning("The plant gave no reading of %s in the whole run.", listing(sorted(never_shown)))
+        return super().result()
