@@ -6,8 +6,8 @@ from argparse import Namespace
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.cli import figures, screen
-from dmpc_pyomo.cli.interrupts import interruptible
 from dmpc_pyomo.cli.job import Job, strategies_from
+from dmpc_pyomo.cli.run import keep_unfinished, step_until_stopped
 from dmpc_pyomo.cli.status import DONE, FAILED, INTERRUPTED, status_of
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.files.comparison_files import save_comparison
@@ -34,6 +34,11 @@ def compare(given: Namespace) -> int:
     if results:
         save_comparison(results, folder, excel=given.excel, left_out=left_out)
         figures.show_results(results)
+    for error in errors.values():
+        if error.run is not None:
+            keep_unfinished(error.run, folder, given.excel)
+    if not results and len({str(error) for error in errors.values()}) == 1:
+        raise next(iter(errors.values()))  # an error that all the strategies have is the flowsheet's or the plant's
     for label, reason in left_out.items():
         screen.say(f"{label} is left out: {reason}", "yellow")
     if results:
@@ -51,7 +56,7 @@ def compare(given: Namespace) -> int:
 
 
 def _run_each(job: Job, strategies: dict[str, Strategy]) -> tuple[dict[str, Run | Solution], dict[str, DmpcError]]:
-    """Ctrl-C keeps the results so far. An error that all the strategies have is the flowsheet's, and is raised."""
+    """Ctrl-C keeps the results so far."""
     results: dict[str, Run | Solution] = {}
     errors: dict[str, DmpcError] = {}
     try:
@@ -63,19 +68,15 @@ def _run_each(job: Job, strategies: dict[str, Strategy]) -> tuple[dict[str, Run 
     except KeyboardInterrupt:
         if not results:
             raise
-    if not results and len({str(error) for error in errors.values()}) == 1:
-        raise next(iter(errors.values()))
     return results, errors
 
 
 def _simulate(job: Job, strategy: Strategy) -> Run:
-    with (
-        screen.progress(strategy._label(), job.steps) as show,
-        job.closed_loop(strategy) as simulation,
-        interruptible() as check,
-    ):
-        for sample in range(job.steps):
-            simulation.step()
-            check()
-            show(sample + 1)
-        return simulation.result()
+    with screen.progress(strategy._label(), job.steps) as show, job.closed_loop(strategy) as simulation:
+        stop = step_until_stopped(simulation, job.steps, show)
+        if stop is None:
+            return simulation.result()
+        # A run with a flowsheet as its plant can be had again, and resumed, from dmpc run.
+        if isinstance(stop, DmpcError) and job.has_outside_plant and simulation.records:
+            stop.run = simulation.result()
+        raise stop

@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 _KIND = "dmpc-journal"
 _WORK_PER_CHECKPOINT = 10  # so that checkpoints take a tenth of a run's time at most
 _LONGEST_SHOWN = 60
-_STORED_RECORD = "values prices status rounds seconds residual cost reason resources"
+_STORED_RECORD = "values prices status rounds seconds residual cost reason resources given_up"
 
 # These two arguments are hashes of the compiled problems. Raise the edition when the compiler comes to give an
 # unchanged flowsheet other tapes, starting values or penalties. The releases wrote none, which counts as 1.

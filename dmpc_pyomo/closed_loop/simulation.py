@@ -33,6 +33,7 @@ class RunSample:
     cost: float
     reason: str
     resources: np.ndarray = field(default_factory=lambda: np.empty(0))  # its row of that table
+    given_up: list[list[Any]] = field(default_factory=list)  # the limits that its plan passed
 
 
 class Simulation:
@@ -91,6 +92,7 @@ class Simulation:
             cost=simulated.cost(sample, process.cost_periods),
             reason=move.reason,
             resources=self._resource_log.row(simulated.terms_at_start, result.row_prices),
+            given_up=result.given_up(),
         )
         self.records.append(record)
         return record
@@ -125,6 +127,7 @@ class Simulation:
             strategy=self.loop.decider.label,
             outline=self._outline(),
             build_seconds=self.build_seconds,
+            modelled=self._modelled(),
         )
 
     def _outline(self) -> Outline:
