@@ -17,6 +17,7 @@ import ranked_plants  # noqa: E402
 
 STRATEGIES = "price", "centralized"
 SAME_PLAN = 1e-3  # of inputs that range from 0 to 2
+LOOSER = 1e-6  # a tolerance on each rank's violation, which shows how well the reference itself is determined
 
 
 def in_conflict(plants):
@@ -27,6 +28,7 @@ def in_conflict(plants):
     for _, seed in zip(range(plants), seeds, strict=False):
         data = ranked_plants.draw(seed)
         expected, _ = ranked_plants.sequence_of_problems(data)
+        leeway = np.abs(ranked_plants.sequence_of_problems(data, LOOSER)[0] - expected).max()
         for (strategy, factor), results in found.items():
             fs = ranked_plants.flowsheet(data, factor)
             try:
@@ -36,7 +38,7 @@ def in_conflict(plants):
                 print(f"seed {seed}, {strategy}, {factor:g}: {failure}")
                 rounds = error = np.nan
             if error > SAME_PLAN:
-                print(f"seed {seed}, {strategy}, {factor:g}: off by {error:.2g}")
+                print(f"seed {seed}, {strategy}, {factor:g}: off by {error:.2g}, and the reference moves {leeway:.2g}")
             results.append((error, rounds))
     print("| Strategy | Unit | Same plan | Other plan | Failed | Largest difference | Median rounds |")
     for (strategy, factor), results in found.items():

@@ -24,7 +24,8 @@ _FIRST_PENALTY = 1e4  # times the size of the plant's cost, for a violation of a
 _EASY_PENALTY = 1e2  # the same, for a plan with the order roughly right after a solve has failed
 _STEP = 100.0  # by which a penalty rises
 _MOST_PENALTY = 1e14  # times that size: the cost is then round-off beside it
-_SETTLED = 1e-4  # of a violation: the change by one more step. The next would change it a hundredth of that.
+_SETTLED = 1e-5  # of a violation: a smaller change by one more step does not count
+_ROUND_OFF = 1e-6  # of a limit's terms: the error of a trial, which is not put to the check
 _TIME_FOR_A_SOLVE = 1.5  # times the longest so far
 
 _Result = TypeVar("_Result", bound=CoordinationResult)
@@ -108,7 +109,8 @@ class _Sequence(Generic[_Result]):
             self._solve_with(replace(request, is_trial=True))
             if _has_optimum(self._result):
                 challenger = self._violations()
-                if np.allclose(challenger.amounts[is_own], found.amounts[is_own], _SETTLED, 0.0):
+                noise = _ROUND_OFF * found.weights[is_own]
+                if np.allclose(challenger.amounts[is_own], found.amounts[is_own], _SETTLED, noise):
                     return found
         raise _Unsettled(f"no penalty on rank {rank} was high enough")
 

@@ -127,7 +127,7 @@ def conflict(model=None, unit=1.0, **options):
 )
 def test_partition_takes_ranks_and_penalties_by_output(options, settles_at):
     run = dmpc.simulate(conflict(**options), 6)
-    assert set(run.log["status"]) == {"converged"}
+    assert set(run.steps["status"]) == {"converged"}
     assert run.trajectories["unit[a].y[P]"].iloc[-1] == pytest.approx(settles_at, abs=1e-4)
 
 

@@ -98,7 +98,7 @@ def planned_inputs(fs):
     return np.array([[[b.u[k, n].value for n in range(2)] for b in fs.unit.values()] for k in fs.samples])
 
 
-def sequence_of_problems(data):
+def sequence_of_problems(data, tolerance=1e-8):
     """The inputs by sample and unit, and each rank's violation. HiGHS takes the ranks, and Ipopt the cost."""
     count = len(data.start)
     inputs = ca.SX.sym("u", HORIZON * count * 2)
@@ -129,7 +129,7 @@ def sequence_of_problems(data):
         total = np.zeros(z.numel())
         total[inputs.numel() + at * HORIZON :][:HORIZON] = 1
         violations.append(linprog(total, matrix, room, bounds=[(0, top) for top in upper], options=EXACT).fun)
-        matrix, room = np.vstack([matrix, total]), np.r_[room, violations[-1] + 1e-8]
+        matrix, room = np.vstack([matrix, total]), np.r_[room, violations[-1] + tolerance]
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0}}
     solver = ca.nlpsol("cost", "ipopt", {"x": z, "f": cost, "g": ca.DM(matrix) @ z}, options)
     found = solver(lbx=0, ubx=upper, ubg=room)
