@@ -10,6 +10,7 @@ from dmpc_pyomo.cli.check import check
 from dmpc_pyomo.cli.compare import compare
 from dmpc_pyomo.cli.coordinate import add_coordinator_flags, coordinate
 from dmpc_pyomo.cli.export import export, report
+from dmpc_pyomo.cli.fit import fit, replay
 from dmpc_pyomo.cli.listing import list_built_ins
 from dmpc_pyomo.cli.run import run
 from dmpc_pyomo.cli.serve import plant, serve
@@ -17,6 +18,8 @@ from dmpc_pyomo.planning.registry import STRATEGIES
 
 _STATUSES = "Exit status: 0 when done, 1 when a sample fell back or a solve failed, 2 for bad input."
 _SERVICE_STATUSES = "Exit status: 0 when stopped or done, whatever the samples were like, and 2 for bad input."
+_FIT_STATUSES = "Exit status: 0 when done, 1 when a fit failed or the model could not be followed, 2 for bad input."
+_RECORD = "a CSV or .xlsx file, or the folder of a run or of a live record"
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -68,9 +71,26 @@ def command_parser() -> argparse.ArgumentParser:
     _add_solving(own)
     _add_output(own, None)
 
+    own = command("fit", fit, _FIT_STATUSES)
+    _add_flowsheet(own)
+    own.add_argument("records", nargs="+", metavar="RECORD", help=_RECORD)
+    about = "a mutable Param to fit, with or without bounds; may be repeated"
+    own.add_argument("--parameter", action="append", required=True, metavar="NAME[=LOWER:UPPER]", help=about)
+    own.add_argument("--initial", default="fit", metavar="HOW", help="the initial states: fit (default) or declared")
+    own.add_argument("--loss", default="squares", metavar="NAME", help="squares (default), or robust against outliers")
+    _add_record(own, "runs/FLOWSHEET-fit")
+
+    own = command("replay", replay, _FIT_STATUSES)
+    _add_flowsheet(own)
+    own.add_argument("record", metavar="RECORD", help=_RECORD)
+    own.add_argument("--ahead", type=int, metavar="N", help="predict N samples ahead; default: run free")
+    own.add_argument("--fit", metavar="DIR", help="take the Params' values from this saved fit")
+    _add_estimator(own)
+    _add_record(own, "runs/FLOWSHEET-replay")
+
     add_coordinator_flags(command("coordinate", coordinate))
 
-    command("report", report).add_argument("directory", metavar="DIR", help="a saved run, comparison or export")
+    command("report", report).add_argument("directory", metavar="DIR", help="the folder of any saved result")
 
     own = command("serve", serve, _SERVICE_STATUSES)
     _add_flowsheet(own)
@@ -136,13 +156,26 @@ def _add_columns(parser: argparse.ArgumentParser, table: str) -> None:
 def _add_controller(parser: argparse.ArgumentParser) -> None:
     _add_pairs(parser, "--strategy-option", "such as update=newton, tol=1e-4, max_rounds=5 or deadline=0.5")
     parser.add_argument("--rates", metavar="HOW", help="joint (default), or separate: each sample rate alone")
-    parser.add_argument("--estimator", metavar="NAME", help="kalman (default with a Measurement) or mhe")
-    _add_pairs(parser, "--estimator-option", "such as disturbances=true or window=5")
+    _add_estimator(parser)
     parser.add_argument("--solver", metavar="NAME", help="embedded (default), cyipopt, or a Pyomo solver")
     _add_pairs(parser, "--solver-option", "passed to the solver")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="solve the subsystems in N local processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="solve the subsystems on your Dask cluster")
+
+
+def _add_estimator(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--estimator", metavar="NAME", help="kalman (default with a Measurement) or mhe")
+    _add_pairs(parser, "--estimator-option", "such as disturbances=true or window=5")
+
+
+def _add_record(parser: argparse.ArgumentParser, folder: str) -> None:
+    _add_columns(parser, "record")
+    parser.add_argument("--time", action="append", metavar="COLUMN", help="the column of time; twice for date and time")
+    parser.add_argument("--missing", action="append", metavar="VALUE", help="what stands for no value; may be repeated")
+    parser.add_argument("--between", metavar="HOW", help="hold or mean: make a row a sample; default: use every row")
+    parser.add_argument("--start", metavar="MOMENT", help="the moment of time 0; earlier rows are left out")
+    parser.add_argument("--out", metavar="DIR", help=f"the folder for the results; default: {folder}")
 
 
 def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:

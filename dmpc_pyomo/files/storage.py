@@ -9,14 +9,17 @@ from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.files.comparison_files import read_comparison, read_left_out
+from dmpc_pyomo.files.fit import Fit, read_fit
 from dmpc_pyomo.files.formats.documents import damaged
 from dmpc_pyomo.files.formats.folders import replace_report
 from dmpc_pyomo.files.formats.manifest import MANIFEST, SavedFolder, as_path
 from dmpc_pyomo.files.live_record import read_live
+from dmpc_pyomo.files.replay import Replay, read_replay
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.run_files import read_run
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.files.solution_files import read_solution
+from dmpc_pyomo.report.fitting import fit_report, replay_report
 from dmpc_pyomo.report.page import comparison_report, run_report, solution_report
 
 _READERS: dict[str, Callable[[SavedFolder], Any]] = {
@@ -24,17 +27,19 @@ _READERS: dict[str, Callable[[SavedFolder], Any]] = {
     "solution": lambda folder: Solution(**read_solution(folder)),
     "comparison": read_comparison,
     "live": lambda folder: read_live(folder.path),
+    "fit": read_fit,
+    "replay": read_replay,
 }
 
 
-def load(directory: str | PathLike[str]) -> Run | Solution:
-    """Read back a saved run or an exported solution.
+def load(directory: str | PathLike[str]) -> Run | Solution | Fit | Replay:
+    """Read back a saved run, fit or replay, or an exported solution.
 
     Args:
-        directory: A folder that `Run.save`, `Solution.export` or the command wrote.
+        directory: A folder that a `save`, `Solution.export` or the command wrote.
 
     Returns:
-        The run or the solution, equal to the one that was saved.
+        The result, equal to the one that was saved.
 
     Raises:
         DmpcError: A file is missing, edited or from a later version, or the folder holds a comparison.
@@ -52,7 +57,7 @@ def load(directory: str | PathLike[str]) -> Run | Solution:
     return result
 
 
-def read_result(directory: str | PathLike[str]) -> Run | Solution | dict[str, Any]:
+def read_result(directory: str | PathLike[str]) -> Run | Solution | Fit | Replay | dict[str, Any]:
     """Whatever the folder holds. A comparison comes as its runs, by label."""
     path = as_path(directory)
     try:
@@ -65,12 +70,16 @@ def read_result(directory: str | PathLike[str]) -> Run | Solution | dict[str, An
 
 
 def rewrite_report(directory: str | PathLike[str]) -> Path:
-    """Write report.html again from a saved run, solution or comparison, and return its path."""
+    """Write report.html again from a saved result, and return its path."""
     result = read_result(directory)
     if isinstance(result, Run):
         page = run_report(result)
     elif isinstance(result, Solution):
         page = solution_report(result)
+    elif isinstance(result, Fit):
+        page = fit_report(result)
+    elif isinstance(result, Replay):
+        page = replay_report(result)
     else:
         folders = dict(zip(result, _subfolders(directory), strict=True))
         page = comparison_report(result, read_left_out(SavedFolder(Path(directory))), folders)

@@ -1,0 +1,1 @@
+"""A flowsheet set against a plant's records: its parameters fitted, and its predictions checked."""

@@ -1,0 +1,104 @@
+"""`dmpc.fit`."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from dmpc_pyomo._arguments import known_options, one_of
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.files.fit import Fit, by_parameter
+from dmpc_pyomo.fitting.instant import PlantEquations
+from dmpc_pyomo.fitting.marquardt import Search
+from dmpc_pyomo.fitting.model import Model, formulation_of
+from dmpc_pyomo.fitting.objective import predictions_in
+from dmpc_pyomo.fitting.parameters import Parameters, parameters_of
+from dmpc_pyomo.fitting.progress import Progress
+from dmpc_pyomo.fitting.records import read_sources, record_of, replay_of, sensors_in
+from dmpc_pyomo.fitting.remarks import notes_of, on_bound, warnings_of
+from dmpc_pyomo.fitting.search import Found, best_fit, task_for
+from dmpc_pyomo.fitting.uncertainty import Uncertainty, uncertainty_of
+from dmpc_pyomo.solvers.quiet import quiet_numerics
+
+_log = logging.getLogger("dmpc_pyomo")
+
+
+@known_options
+def fit(
+    flowsheet: Any,
+    records: Any,
+    parameters: Iterable[Any] | Mapping[Any, tuple[float | None, float | None] | None],
+    *,
+    initial: str = "fit",
+    loss: str = "squares",
+) -> Fit:
+    """Find the values of Params with which a flowsheet's equations follow a plant's records best.
+
+    Errors are weighted by the sensors' noise. The flowsheet's costs and limits play no part, and it is not changed.
+
+    Args:
+        flowsheet: The model. Its Params' values are the first guess.
+        records: One record or a list: a DataFrame, the path of a CSV or Excel file, a `Data`, a `Run` or its folder.
+        parameters: Mutable Params or their names, or a dict of them with (lower, upper).
+        initial: "fit" estimates each record's initial states, and "declared" takes the flowsheet's.
+        loss: "squares", or "robust" to give wild readings next to no weight.
+
+    Returns:
+        The fit. All that is doubtful about it is in `remarks`, and what bears on its values is logged as a warning.
+
+    Raises:
+        DmpcError: The flowsheet, a record or an argument has a mistake.
+        ConvergenceError: The model cannot be followed along the records at all.
+
+    Example:
+        ```python
+        import pandas as pd
+
+        b.x = dmpc.State(t, initial=1)
+        b.rate = pyo.Param(initialize=1, mutable=True)
+        b.decay = pyo.Constraint(t, rule=lambda b, k: b.x.dot[k] == -b.rate * b.x[k])
+        record = pd.DataFrame({"time": [0, 1, 2, 4], "unit.x": [2.0, 1.2, 0.75, 0.27]})
+        fit = dmpc.fit(fs, record, {"unit.rate": (0, None)})
+        print(fit.values, fit.standard_errors)
+        fit.apply()
+        ```
+    """
+    is_declared = one_of("choice of initial states", initial, ("fit", "declared")) == "declared"
+    is_robust = one_of("loss", loss, ("squares", "robust")) == "robust"
+    records = list(records) if isinstance(records, list | tuple) else [records]
+    if not records:
+        raise DmpcError("The list of records is empty. Give at least one.")
+    progress = Progress("Fit")
+    with quiet_numerics():
+        formulation = formulation_of(flowsheet)
+        equations = PlantEquations(formulation)
+        sources = read_sources(formulation, records)
+        sensors = sensors_in(formulation, sources)
+        chosen = parameters_of(formulation, equations.reads(sensors), parameters)
+        model = Model(formulation, equations.instant(sensors, chosen.slots))
+        task = task_for(model, [record_of(model, source) for source in sources], is_declared, is_robust)
+        found = best_fit(task, Search(chosen.guess, chosen.lower, chosen.upper), progress)
+        return _result(found, chosen)
+
+
+def _result(found: Found, chosen: Parameters) -> Fit:
+    estimate = found.outcome.estimate
+    values = estimate.parameters
+    uncertainty = Uncertainty.unknown(len(values))
+    if not found.outcome.failure:
+        uncertainty = uncertainty_of(found.task, estimate, chosen.guess)
+    warnings = warnings_of(found, chosen, uncertainty)
+    for warning in warnings:
+        _log.warning("%s", warning)
+    replays = []
+    for grid, course in zip(found.task.grids, estimate.courses, strict=True):
+        replays.append(replay_of(grid.model, grid.record, predictions_in(grid, values, course), None, []))
+    return Fit(
+        **by_parameter(chosen.names, values, uncertainty.standard_errors, chosen.declared, uncertainty.correlation),
+        converged=not found.outcome.failure,
+        on_bound=on_bound(chosen, values),
+        remarks=warnings + notes_of(found),
+        replays=replays,
+        _components=chosen.components,
+    )
