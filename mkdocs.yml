@@ -43,6 +43,8 @@ nav:
   - Modelling:
       - existing-models.md
       - linear.md
+      - limits.md
+      - recipes.md
       - multirate.md
       - on-off.md
       - uncertainty.md

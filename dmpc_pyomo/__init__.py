@@ -14,6 +14,8 @@ from dmpc_pyomo.analysis.linearize import linearize
 from dmpc_pyomo.analysis.robust import RobustGain, robust_gain
 from dmpc_pyomo.analysis.robust_tuning import Decomposition, rank_decompositions, tune_move_weights
 from dmpc_pyomo.analysis.steady import steady_state, steady_target
+from dmpc_pyomo.closed_loop.outside.fmu.plant import FmuPlant
+from dmpc_pyomo.closed_loop.outside.plant import Plant
 from dmpc_pyomo.closed_loop.simulate import simulate
 from dmpc_pyomo.control.agent import Agent
 from dmpc_pyomo.control.controller import Controller
@@ -72,6 +74,7 @@ __all__ = [
     "DmpcError",
     "Estimator",
     "Flowsheet",
+    "FmuPlant",
     "InfeasibleError",
     "Input",
     "Interaction",
@@ -81,6 +84,7 @@ __all__ = [
     "Move",
     "Nash",
     "Neighbourhoods",
+    "Plant",
     "Prediction",
     "Price",
     "REMOTE",

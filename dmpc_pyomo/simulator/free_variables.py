@@ -35,7 +35,7 @@ def simulator_of(formulation: Formulation, settles_slacks: bool) -> Simulator:
     declared = formulation.read_parameters()
     if slacks is not None:
         slacks.compile(dynamics, sample_time, len(declared))
-    return Simulator(dynamics, sample_time, declared, slacks=slacks)
+    return Simulator(dynamics, sample_time, declared, slacks=slacks, state_slots=formulation.problem.slots.states)
 
 
 class Planned:
