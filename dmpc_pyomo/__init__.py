@@ -27,9 +27,13 @@ from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.export.central_problem import central_problem
 from dmpc_pyomo.files.comparison import Comparison
+from dmpc_pyomo.files.fit import Fit
+from dmpc_pyomo.files.replay import Replay
 from dmpc_pyomo.files.run import Run
 from dmpc_pyomo.files.solution import Solution
 from dmpc_pyomo.files.storage import load
+from dmpc_pyomo.fitting.fit import fit
+from dmpc_pyomo.fitting.replay import replay
 from dmpc_pyomo.importers.decompose import decompose
 from dmpc_pyomo.language.couplings import REMOTE, Link, SharedResource
 from dmpc_pyomo.language.delays import delayed
@@ -73,6 +77,7 @@ __all__ = [
     "Decomposition",
     "DmpcError",
     "Estimator",
+    "Fit",
     "Flowsheet",
     "FmuPlant",
     "InfeasibleError",
@@ -88,6 +93,7 @@ __all__ = [
     "Prediction",
     "Price",
     "REMOTE",
+    "Replay",
     "RobustGain",
     "Run",
     "SharedResource",
@@ -103,6 +109,7 @@ __all__ = [
     "coordinate_lq",
     "decompose",
     "delayed",
+    "fit",
     "linearize",
     "load",
     "local_problems",
@@ -111,6 +118,7 @@ __all__ = [
     "minimum",
     "neighbourhoods",
     "rank_decompositions",
+    "replay",
     "robust_gain",
     "simulate",
     "solve",
