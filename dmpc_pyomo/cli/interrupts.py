@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# No SIGTERM comes on Windows. Ctrl-Break, and a supervisor that stops a group of processes, send SIGBREAK there.
+_STOPS = ("SIGINT", "SIGTERM", "SIGBREAK")
+
 
 @contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
@@ -50,7 +53,8 @@ def stop_requests() -> Iterator[threading.Event]:
 @contextmanager
 def _handled_by(stop: Callable[[int, Any], None]) -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    numbers = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
+    before = {number: signal.signal(number, stop) for number in numbers if is_main}
     try:
         yield
     finally:

@@ -6,7 +6,6 @@ import base64
 import hashlib
 import json
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ import numpy as np
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo._stored import refuse_later_version
 from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.files.formats.folders import new_draft
+from dmpc_pyomo.files.formats.sharing import patiently
 
 FORMAT_VERSION = 1
 _KIND = "dmpc-checkpoint"
@@ -85,13 +86,13 @@ def write_checkpoint(path: str | os.PathLike[str], content: dict[str, Any]) -> N
                 if _KIND.encode() not in existing.read(64):
                     raise DmpcError(f"'{path}' holds something other than a checkpoint. Choose another file.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".dmpc-draft-{uuid.uuid4().hex}")
+        draft = new_draft(path.parent)
         try:
             with draft.open("x", encoding="utf-8") as file:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            patiently(draft.replace, path)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

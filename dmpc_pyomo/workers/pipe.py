@@ -29,6 +29,9 @@ class Pipe:
         self.socket = end
         with contextlib.suppress(OSError):
             end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _ROOM)
+        if end.family in (socket.AF_INET, socket.AF_INET6):  # as a pair of sockets is on Windows
+            # Nagle's algorithm would hold the last part of a message back for some 40 ms.
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.unsent: deque[memoryview] = deque()
         self._reading = self._messages()
         self._is_torn = False

@@ -21,11 +21,14 @@ from dmpc_pyomo.workers.pipe import Pipe, unpacked
 from dmpc_pyomo.workers.worker import Worker
 
 _ENDING_SECONDS = 2.0  # Python takes a fraction of this to end, unless it is paused
+_GLANCE = 0.25  # seconds between two looks at whether a process lives; on Windows, Ctrl-C does not end a wait either
 
 
 def _serve(end: socket.socket) -> None:
     """Until the other end is closed, which also happens when its process is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the owner too, which decides what to do
+    for name in ("SIGINT", "SIGBREAK"):  # Ctrl-C and Windows' Ctrl-Break reach the owner too, which decides what to do
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     end.setblocking(True)
     worker = Worker()
     pipe = Pipe(end)
@@ -81,10 +84,15 @@ class _Process:
                 raise ConnectionError("the process has ended")
             if is_late:
                 raise TimeoutError
-            left = None if until is None else max(until - time.perf_counter(), 0.0)
+            left = _GLANCE if until is None else min(max(until - time.perf_counter(), 0.0), _GLANCE)
             is_late = left == 0
-            for process in _ready([one for one in list(self._peers) if one._owed and not one._has_ended], left):
+            ready = _ready([one for one in list(self._peers) if one._owed and not one._has_ended], left)
+            for process in ready:
                 process._exchange()
+            # On Windows this process keeps the far end open until the worker fetches it, so no end of file may come.
+            if not ready and not self.is_alive():
+                self._exchange()
+                self._has_ended = True
         answer = self._answer
         self._answer = None
         if isinstance(answer, Exception):
@@ -105,7 +113,7 @@ class _Process:
         self._process.join()
 
 
-def _ready(processes: list[_Process], seconds: float | None) -> list[_Process]:
+def _ready(processes: list[_Process], seconds: float) -> list[_Process]:
     """Wait for those whose pipes have something to read, or room for what is unsent."""
     with selectors.DefaultSelector() as selector:
         try:

@@ -7,6 +7,7 @@ The folder itself is never swapped: it may be a working directory, or hold a jou
 
 from __future__ import annotations
 
+import math
 import os
 import shutil
 import time
@@ -18,6 +19,7 @@ from os import PathLike
 from pathlib import Path
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.files.formats.folder_lock import LOCK
 from dmpc_pyomo.files.formats.manifest import (
     CHECKPOINT,
     JOURNAL,
@@ -28,6 +30,7 @@ from dmpc_pyomo.files.formats.manifest import (
     read_manifest,
     write_manifest,
 )
+from dmpc_pyomo.files.formats.sharing import patiently
 
 REPORT = "report.html"
 _DRAFT = ".dmpc-draft-"
@@ -62,17 +65,17 @@ def atomic_folder(directory: str | PathLike[str], kind: str) -> Iterator[Path]:
     """Yield an empty folder, whose files replace the result in `directory` if the block ends normally."""
     folder = check_destination(directory)
     was_there = folder.exists()
-    draft = folder / f"{_DRAFT}{uuid.uuid4().hex}"
+    draft = new_draft(folder)
     with _explained(folder):
         try:
             draft.mkdir(parents=True)
             _finish_pending(folder)
-            _remove_abandoned_drafts(folder)
+            remove_drafts(folder, _ABANDONED_SECONDS)
             yield draft
             write_manifest(draft, kind)
             _check_room(folder, draft)
             _flush(draft)
-            draft.rename(folder / PENDING)
+            patiently(draft.rename, folder / PENDING)
         except BaseException:
             shutil.rmtree(draft, ignore_errors=True)
             if not was_there:
@@ -83,14 +86,31 @@ def atomic_folder(directory: str | PathLike[str], kind: str) -> Iterator[Path]:
 
 
 def replace_report(folder: Path, page: str) -> Path:
-    draft = folder / f"{_DRAFT}{uuid.uuid4().hex}"
+    draft = new_draft(folder)
     with _explained(folder):
         try:
             _finish_pending(folder)
             draft.write_bytes(page.encode())
-            return draft.replace(folder / REPORT)
+            return patiently(draft.replace, folder / REPORT)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def new_draft(folder: Path) -> Path:
+    """A name for a file or a folder that is not complete yet."""
+    return folder / f"{_DRAFT}{uuid.uuid4().hex}"
+
+
+def remove_drafts(folder: Path, older_than: float = -math.inf) -> None:
+    """Those that a kill has left. Without the folder's lock, give an age in seconds that none in use can have."""
+    for draft in folder.glob(f"{_DRAFT}*"):
+        with suppress(OSError):
+            if time.time() - draft.lstat().st_mtime <= older_than:
+                continue
+            if draft.is_dir():
+                shutil.rmtree(draft)
+            else:
+                draft.unlink()
 
 
 @contextmanager
@@ -106,7 +126,7 @@ def _explained(folder: Path) -> Iterator[None]:
 
 def _foreign_files(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
-        if path.name.startswith((_DRAFT, PENDING)) or path.name in (JOURNAL, CHECKPOINT, *_DESKTOP_LITTER):
+        if path.name.startswith((_DRAFT, PENDING)) or path.name in (JOURNAL, CHECKPOINT, LOCK, *_DESKTOP_LITTER):
             continue
         if path.is_dir() and not path.is_symlink():
             yield from _foreign_files(path)
@@ -156,8 +176,8 @@ def _finish_pending(folder: Path) -> None:
             if (pending / name).exists() and _is_reached_directly(folder, name):
                 _retire(folder, name, old.get(name))
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (pending / name).replace(folder / name)
-        (pending / MANIFEST).replace(folder / MANIFEST)
+                patiently((pending / name).replace, folder / name)
+        patiently((pending / MANIFEST).replace, folder / MANIFEST)
     if pending.exists():
         shutil.rmtree(pending)
 
@@ -168,16 +188,10 @@ def _retire(folder: Path, name: str, written: str | None) -> None:
     if not _is_reached_directly(folder, name) or not path.is_file():
         return
     if path.name == REPORT or checksum(path) == written:
-        path.unlink()
+        patiently(path.unlink)
         for parent in Path(name).parents[:-1]:
             with suppress(OSError):  # not empty
                 (folder / parent).rmdir()
     else:
         spares = (path.with_stem(f"{path.stem}.edited-{number}") for number in count(1))
-        path.rename(next(spare for spare in spares if not os.path.lexists(spare)))
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    for draft in folder.glob(f"{_DRAFT}*"):
-        if time.time() - draft.lstat().st_mtime > _ABANDONED_SECONDS:
-            shutil.rmtree(draft, ignore_errors=True)
+        patiently(path.rename, next(spare for spare in spares if not os.path.lexists(spare)))
