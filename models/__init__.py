@@ -2,6 +2,7 @@
 
 from dmpc_pyomo.models.distributed import distributed_model
 from dmpc_pyomo.models.heated import heated_reactor
+from dmpc_pyomo.models.identification.identify import identify
 from dmpc_pyomo.models.linear import linear_unit, partition
 from dmpc_pyomo.models.regulation import regulator
 from dmpc_pyomo.models.state_space import StateSpace
@@ -16,6 +17,7 @@ __all__ = [
     "TransferMatrix",
     "distributed_model",
     "heated_reactor",
+    "identify",
     "linear_unit",
     "partition",
     "reactor",

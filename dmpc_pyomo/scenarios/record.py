@@ -10,7 +10,8 @@ import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.scenarios.data import as_data
+from dmpc_pyomo.scenarios.data import Data, as_data
+from dmpc_pyomo.scenarios.time.start import parsed_start
 from dmpc_pyomo.scenarios.read import read_table
 
 
@@ -35,6 +36,14 @@ def read_record(
         if table[name].isna().all():
             raise DmpcError(f"The record has no value of '{name}'. Look at its column, and at Data's options.")
     return table
+
+
+def time_of(moment: Any, data: Data, names: Sequence[str]) -> float:
+    """The time that a date or a clock time has in the record, as it is read with no flowsheet."""
+    from_there = data.of(data.source)
+    from_there.start = parsed_start(moment)
+    first, shifted = (read_table(one, names, None, is_record=True).index[0] for one in (data, from_there))
+    return float(first - shifted)
 
 
 def _from_time_zero(table: pd.DataFrame, held: Sequence[str]) -> pd.DataFrame:

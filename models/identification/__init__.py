@@ -1,0 +1,3 @@
+"""Private: step responses from a plant's record."""
+
+__all__: list[str] = []

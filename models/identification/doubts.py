@@ -1,0 +1,137 @@
+"""Warnings about a plant test that cannot give a trustworthy model."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from dmpc_pyomo._errors import listing
+from dmpc_pyomo._text import counted
+from dmpc_pyomo.models.identification.responses import OutputModel
+from dmpc_pyomo.models.identification.stretches import Stretch
+
+_log = logging.getLogger("dmpc_pyomo")
+
+_OWN_SHARE = 0.1  # of an input's variance that the others do not explain; 10 is the usual limit on variance inflation
+_PARTNER = 0.2  # an input's weight in another, in standard deviations, from which it is named
+_CLEAR = 4.0  # standard errors: a response is then known to 50 %, with 95 % confidence
+_FEWEST_MOVES = 2  # one step cannot be told from a disturbance that came with it
+_SHORTEST_RECORD = 2.0  # settling times
+_LAST_PART = 0.2  # of the settling time
+_STILL_MOVING = 0.07  # of a response, in that last part; a lag that has four time constants moves by 0.02
+_MATTERS = 0.2  # of an output's largest response to the test's moves
+_SAME_ROW = 0.3  # a correlation that is no accident in a record of any useful length
+_ACCIDENT = 5.0  # standard deviations of a correlation
+
+
+def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> None:
+    """What can be said before any model is fitted."""
+    courses = np.vstack([stretch.inputs for stretch in stretches])
+    if len(courses) < _SHORTEST_RECORD * samples:
+        _log.warning(
+            "The record is only %.2g settling times long, so the gains are uncertain. Test for longer.",
+            len(courses) / samples,
+        )
+    moves = count_moves(stretches)
+    for name, count in zip(inputs, moves, strict=True):
+        if count < _FEWEST_MOVES:
+            outcome = (
+                "A disturbance at that time would pass for its response" if count else "Its responses are left at 0"
+            )
+            _log.warning(
+                "The input '%s' moved too little: %s. %s. Step it up and down several times.",
+                *(name, "only once" if count else "never", outcome),
+            )
+    _warn_if_together(stretches, inputs, np.flatnonzero(moves))
+
+
+def count_moves(stretches: list[Stretch]) -> np.ndarray:
+    """By input. The last sample's inputs are followed by no reading."""
+    return np.sum([np.count_nonzero(np.diff(stretch.inputs[:-1], axis=0), axis=0) for stretch in stretches], axis=0)
+
+
+def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.ndarray) -> None:
+    courses = np.vstack([stretch.inputs - stretch.inputs.mean(axis=0) for stretch in stretches])[:, moved]
+    courses /= courses.std(axis=0)
+    named: set[int] = set()
+    for at in range(len(moved)):
+        others = np.delete(courses, at, axis=1)
+        weights = np.linalg.lstsq(others, courses[:, at])[0]
+        own_share = np.var(courses[:, at] - others @ weights)
+        if own_share < _OWN_SHARE and moved[at] not in named:
+            group = sorted([moved[at], *np.delete(moved, at)[np.abs(weights) >= min(_PARTNER, np.abs(weights).max())]])
+            named.update(group)
+            _log.warning(
+                "The inputs %s moved together: only %.0f %% of the variance of '%s' is its own, so their responses "
+                "are hard to tell apart. Move each at times of its own.",
+                *(listing(inputs[one] for one in group), 100 * own_share, inputs[moved[at]]),
+            )
+
+
+def warn_of_models(
+    models: dict[str, OutputModel], stretches: list[Stretch], inputs: list[str], integrating: list[str]
+) -> None:
+    courses = np.vstack([stretch.inputs for stretch in stretches])
+    times = np.concatenate([stretch.times for stretch in stretches])
+    is_clear = np.array([_is_clear(model) for model in models.values()])
+    is_unclear = ~is_clear.any(axis=0) & (count_moves(stretches) > 0)
+    for name in np.array(inputs)[is_unclear]:
+        _log.warning(
+            "The input '%s' moved too little: no output's response to it stands clear of the noise and of the other "
+            "inputs. Test it with larger or longer steps, or leave it out.",
+            name,
+        )
+    for (name, model), clear in zip(models.items(), is_clear, strict=True):
+        if not clear.any():
+            _log.warning("No response of '%s' stands clear of its noise. Do not control it with this model.", name)
+        if len(model.spikes):
+            _log.warning(
+                "Left out %s of '%s' as spikes, the first at time %.10g.",
+                *(counted(len(model.spikes), "reading"), name, times[model.spikes[0]]),
+            )
+        _warn_if_unsettled(name, model.steps * clear * courses.std(axis=0), inputs, name in integrating)
+        _warn_of_same_row(name, model, courses, inputs)
+
+
+def _is_clear(model: OutputModel) -> np.ndarray:
+    """By input, whether the response is known where it is largest."""
+    return np.diag((np.abs(model.steps) > _CLEAR * model.errors)[np.abs(model.steps).argmax(axis=0)])
+
+
+def _warn_if_unsettled(name: str, steps: np.ndarray, inputs: list[str], integrating: bool) -> None:
+    """`steps` are the responses to the test's own moves."""
+    if integrating:
+        steps = np.diff(steps, axis=0, prepend=0.0)
+    sizes = np.abs(steps).max(axis=0)
+    late = np.abs(steps[-1] - steps[-1 - int(_LAST_PART * len(steps))])
+    is_moving = (late > _STILL_MOVING * sizes) & (sizes > _MATTERS * sizes.max())
+    if is_moving.any():
+        _log.warning(
+            "The response of '%s' to %s has not settled by the settling_time. Give a longer one%s.",
+            *(
+                name,
+                listing(np.array(inputs)[is_moving]),
+                "" if integrating else ", or list the output in integrating=",
+            ),
+        )
+
+
+def _warn_of_same_row(name: str, model: OutputModel, courses: np.ndarray, inputs: list[str]) -> None:
+    surprises = np.diff(model.unexplained)
+    is_known = ~np.isnan(surprises)
+    surprises = surprises[is_known]
+    if not surprises.any():
+        return
+    # Measured against a share of the output's own changes too, so that the round-off of exact data counts for nothing.
+    size = max(np.linalg.norm(surprises), _SAME_ROW * np.linalg.norm(np.diff(model.readings)[is_known]))
+    moves = np.diff(courses, axis=0)[is_known]
+    limit = max(_SAME_ROW, _ACCIDENT / np.sqrt(len(surprises)))
+    is_along = np.abs(surprises @ moves) > limit * size * np.linalg.norm(moves, axis=0)
+    if is_along.any():
+        _log.warning(
+            "'%s' changes in the same row as %s, which the model cannot follow: a row's inputs act after its readings. "
+            "If the readings were taken later, move them one row down. If a controller made those moves, add steps of "
+            "your own to them.",
+            *(name, listing(np.array(inputs)[is_along])),
+        )
