@@ -11,8 +11,8 @@ import pandas as pd
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.scenarios.data import Data, as_data
-from dmpc_pyomo.scenarios.time.start import parsed_start
 from dmpc_pyomo.scenarios.read import read_table
+from dmpc_pyomo.scenarios.time.start import parsed_start
 
 
 def read_record(

@@ -67,7 +67,7 @@ class Noise:
 
 
 def likeliest_noise(noise: Noise, residuals: np.ndarray) -> Noise:
-    """The noise that best explains the columns of `residuals`, which are equally likely. The search starts at `noise`."""
+    """The best noise near `noise` for the columns of `residuals`, which are equally likely."""
     count = len(residuals)
 
     def variance_and_log_det(shape: tuple[float, ...]) -> tuple[float, float]:

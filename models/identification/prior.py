@@ -1,21 +1,26 @@
-"""What is expected of one impulse response: after a dead time it is smooth, and dies away.
+"""What is expected of one impulse response: after a dead time, a rough part and a smooth part, which both die away.
 
-This is the diagonal/correlated kernel of regularised system identification. Its size, decay, smoothness and dead
-time are those under which the record is likeliest, so a response that the record does not show is left at zero.
+The rough part is the diagonal/correlated kernel of regularised system identification. Alone, it would cut off the slow
+tail of a smooth response. The sizes, the time constants and the dead time are those under which the record is
+likeliest, so a response that the record does not show is left at zero.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
-_SETTLED = 4.0  # time constants in a settling time
+_SETTLED = 4.0  # time constants over all the lags, which span two settling times
 _DOUBT = (
     1.5  # the standard deviation of the logarithm of a time constant, about the one that the settling time suggests
 )
+_DOUBTED = np.array([0.0, 1.0, 1.0])  # nothing is expected of a size
+_POWERS = (1, 2)  # of the distance between lags, in the correlation of the rough part and of the smooth part
+_NOTHING = 100.0  # an exponent past which numbers would only slow the arithmetic down
 _SIZES = (-14.0, 4.0)  # bounds on the logarithm of the size, where 0 would explain all that the output does
 _TIMES = (-2.0, 12.0)  # bounds on the logarithm of a time constant in samples
 _OTHER_SIZES = (0.0, -2.0, -4.0)  # tried first, since the likelihood is flat near a size of zero
@@ -28,27 +33,34 @@ _RANK = 1e-13  # of the largest eigenvalue: smaller ones are round-off
 @dataclass(frozen=True)
 class Prior:
     lags: np.ndarray  # in samples, of the values that make up the response
-    # The logarithms of the size, of the time constant of decay, and of the time over which values are correlated.
-    shape: tuple[float, ...]
+    # For each part, the logarithms of its size, of its time constant of decay, and of the time over which it varies.
+    shape: np.ndarray
     dead: int = 0  # how many of the first values are zero
     is_zero: bool = False
 
     @classmethod
     def usual(cls, lags: np.ndarray) -> Prior:
-        time_constant = float(np.log((lags[-1] + 1) / _SETTLED))
-        return cls(lags, (0.0, time_constant, time_constant))
+        slow = np.log((lags[-1] + 1) / _SETTLED)
+        return cls(lags, np.array([[0.0, slow, slow], [-1.0, slow, slow]]))
+
+    def parts(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each part's covariance after the dead time, with the exponents of its decay and of its correlation."""
+        lags = self.lags[self.dead :] - self.lags[self.dead]
+        apart = np.abs(lags[:, None] - lags)
+        parts = []
+        for power, (size, decay, variation) in zip(_POWERS, np.exp(self.shape), strict=True):
+            decayed = (lags[:, None] + lags) / decay
+            parted = (apart / variation) ** power
+            parts.append((size**2 * np.exp(-np.minimum(decayed + parted, _NOTHING)), decayed, parted))
+        return parts
 
     def factor(self) -> np.ndarray:
         """L, where the covariance is L L'."""
         if self.is_zero:
             return np.zeros((len(self.lags), 0))
-        size, decay, smoothness = np.exp(self.shape)
-        lags = self.lags[self.dead :] - self.lags[self.dead]
-        fresh = np.sqrt(-np.expm1(-2 * np.diff(lags, prepend=-np.inf) / smoothness))
-        carried = np.tril(np.exp(-np.abs(lags[:, None] - lags) / smoothness))
-        factor = np.zeros((len(self.lags), len(lags)))
-        factor[self.dead :] = size * np.exp(-lags / decay)[:, None] * carried * fresh
-        return factor
+        values, vectors = np.linalg.eigh(sum(part[0] for part in self.parts()))
+        is_kept = values > _RANK * values[-1]
+        return np.pad(vectors[:, is_kept] * np.sqrt(values[is_kept]), ((self.dead, 0), (0, 0)))
 
 
 class _Evidence:
@@ -60,39 +72,34 @@ class _Evidence:
         roots = np.sqrt(values[is_kept])
         self.view = roots[:, None] * vectors[:, is_kept].T
         self.seen = vectors[:, is_kept].T @ moments / roots
-        self._usual = np.array(usual.shape)
+        self._usual = usual.shape
 
     def unlikelihood(self, prior: Prior) -> float:
         """Minus the logarithm of the marginal likelihood, with the doubt about time constants and dead time."""
-        return self._solved(prior)[0]
+        return self._solved(prior, sum(part[0] for part in prior.parts()))[0]
 
     def with_gradient(self, prior: Prior) -> tuple[float, np.ndarray]:
-        value, factor, cholesky = self._solved(prior)
-        weighted = cho_solve(cholesky, self.view, check_finite=False)
-        pull = weighted.T @ self.seen
-        by_entry = 0.5 * (self.view.T @ weighted - np.outer(pull, pull)) * (factor @ factor.T)
-        lags = prior.lags - prior.lags[prior.dead]
-        _, decay, smoothness = np.exp(prior.shape)
-        gradient = [
-            2 * by_entry.sum(),
-            2 * by_entry.sum(axis=0) @ lags / decay,
-            np.sum(by_entry * np.abs(lags[:, None] - lags)) / smoothness,
-        ]
-        return value, gradient + self._oddness(prior) / _DOUBT
+        parts = prior.parts()
+        value, root, seen = self._solved(prior, sum(part[0] for part in parts))
+        view = solve_triangular(root, self.view[:, prior.dead :], lower=True, check_finite=False)
+        pull = view.T @ seen
+        by_entry = 0.5 * (view.T @ view - np.outer(pull, pull))
+        gradient = _DOUBTED * (prior.shape - self._usual) / _DOUBT**2
+        for row, power, (covariance, decayed, parted) in zip(gradient, _POWERS, parts, strict=True):
+            weighted = by_entry * covariance
+            row += [2 * weighted.sum(), np.vdot(weighted, decayed), power * np.vdot(weighted, parted)]
+        return value, gradient.ravel()
 
-    def _solved(self, prior: Prior) -> tuple[float, np.ndarray, tuple[np.ndarray, bool]]:
-        factor = prior.factor()
-        image = self.view @ factor
-        covariance = image @ image.T
-        covariance[np.diag_indices_from(covariance)] += 1 + _RANK * covariance.max()
-        cholesky = cho_factor(covariance, check_finite=False)
-        value = 0.5 * self.seen @ cho_solve(cholesky, self.seen, check_finite=False)
-        value += np.log(np.diag(cholesky[0])).sum() + 0.5 * np.sum(self._oddness(prior) ** 2)
-        return float(value + _DEAD_TIME_EVIDENCE * (prior.dead > 0)), factor, cholesky
-
-    def _oddness(self, prior: Prior) -> np.ndarray:
-        """In standard deviations. Nothing is expected of the size."""
-        return np.array([0.0, 1.0, 1.0]) * (prior.shape - self._usual) / _DOUBT
+    def _solved(self, prior: Prior, covariance: Any) -> tuple[float, np.ndarray, np.ndarray]:
+        """The unlikelihood, the Cholesky factor of the covariance of what is seen, and that whitened."""
+        view = self.view[:, prior.dead :]
+        total = view @ covariance @ view.T
+        np.fill_diagonal(total, total.diagonal() + 1 + _RANK * total.max())
+        root = cholesky(total, lower=True, check_finite=False)
+        seen = solve_triangular(root, self.seen, lower=True, check_finite=False)
+        oddness = np.sum(_DOUBTED * (prior.shape - self._usual) ** 2) / _DOUBT**2
+        value = 0.5 * (seen @ seen + oddness) + np.log(root.diagonal()).sum()
+        return float(value + _DEAD_TIME_EVIDENCE * (prior.dead > 0)), root, seen
 
 
 def likeliest_prior(prior: Prior, gram: np.ndarray, moments: np.ndarray) -> Prior:
@@ -101,7 +108,7 @@ def likeliest_prior(prior: Prior, gram: np.ndarray, moments: np.ndarray) -> Prio
     evidence = _Evidence(gram, moments, usual)
     if not len(evidence.seen):
         return replace(usual, is_zero=True)
-    starts = [replace(usual, shape=(size, *usual.shape[1:])) for size in _OTHER_SIZES]
+    starts = [replace(usual, shape=usual.shape + size * (1 - _DOUBTED)) for size in _OTHER_SIZES]
     best = min([replace(prior, is_zero=False), *starts], key=evidence.unlikelihood)
     best = _best_shape(evidence, _best_dead_time(evidence, best))
     gain = 0.5 * evidence.seen @ evidence.seen - evidence.unlikelihood(best)
@@ -110,14 +117,14 @@ def likeliest_prior(prior: Prior, gram: np.ndarray, moments: np.ndarray) -> Prio
 
 def _best_shape(evidence: _Evidence, prior: Prior) -> Prior:
     found = minimize(
-        lambda shape: evidence.with_gradient(replace(prior, shape=tuple(shape))),
-        prior.shape,
+        lambda shape: evidence.with_gradient(replace(prior, shape=shape.reshape(2, 3))),
+        prior.shape.ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=[_SIZES, _TIMES, _TIMES],
+        bounds=2 * [_SIZES, _TIMES, _TIMES],
         options={"gtol": 0.05},  # a tenth of a shape's logarithm then changes the likelihood by under 1 %
     )
-    return replace(prior, shape=tuple(found.x))
+    return replace(prior, shape=found.x.reshape(2, 3))
 
 
 def _best_dead_time(evidence: _Evidence, prior: Prior) -> Prior:

@@ -12,6 +12,8 @@ from dmpc_pyomo.models.identification.noise import Noise
 from dmpc_pyomo.models.identification.regression import Regression, Term, regress
 from dmpc_pyomo.models.identification.stretches import Stretch
 
+# Settling times over which a response is fitted. One that is cut off too soon leaves a kink, which bends all of it.
+_REACH = 1
 _MOST_KNOTS = 80  # values that make up a response; those of a longer one are joined by straight lines
 _FEWEST_KNOTS = 6  # of the free response at the start of a stretch, when there are many stretches
 _MOST_UNKNOWNS = 3000
@@ -38,20 +40,21 @@ def output_model(stretches: list[Stretch], output: int, name: str, samples: int,
     age = np.concatenate([np.arange(len(stretch.times)) for stretch in stretches])
     numbers = np.cumsum(age == 0)
     inputs = stretches[0].inputs.shape[1]
-    knots = _knots(samples, _MOST_KNOTS)
-    free_knots = _knots(samples, max(2 * _MOST_KNOTS // (len(stretches) + 1), _FEWEST_KNOTS))
+    reach = _REACH * samples
+    knots = _knots(reach, _MOST_KNOTS)
+    free_knots = _knots(reach, max(2 * _MOST_KNOTS // (len(stretches) + 1), _FEWEST_KNOTS))
     _check_size(name, readings, inputs * len(knots) + len(stretches) * len(free_knots))
 
     lines = _lines(knots)
     terms = [Term(_lagged(stretches, at, lines, integrating), knots) for at in range(inputs)]
     # What the plant did before a stretch is unknown, and dies away like a response.
-    free = np.vstack([_lines(free_knots), np.zeros(len(free_knots))])[np.minimum(age, samples)]
+    free = np.vstack([_lines(free_knots), np.zeros(len(free_knots))])[np.minimum(age, reach)]
     terms += [Term(free * (numbers == number)[:, None], free_knots) for number in np.unique(numbers)]
     trend = Term(age[:, None].astype(float), np.zeros(1))
 
     fit, is_used = _without_spikes([*terms, trend], readings, numbers, Noise(~np.isnan(readings), age, integrating))
     explained = sum(term.columns @ values for term, values in zip(terms, fit.values, strict=False))
-    to_steps = np.cumsum(np.cumsum(lines, axis=0) if integrating else lines, axis=0)
+    to_steps = np.cumsum(np.cumsum(lines, axis=0) if integrating else lines, axis=0)[:samples]
     variances = [np.sum((to_steps @ covariance) * to_steps, axis=1) for covariance in fit.covariances[:inputs]]
     used = np.where(is_used, readings, np.nan)
     return OutputModel(
