@@ -60,9 +60,11 @@ class Tuning:
         ]
         self.output_soft, self.state_soft = _of_limits(model, "soft", options.soft, False)
         self.output_rank, self.state_rank = _of_limits(model, "rank", options.rank, None)
-        self.nominal_input = inputs.numbers("nominal_input", options.nominal_input)
+        point = model.operating_point
+        self.nominal_input = inputs.numbers("nominal_input", options.nominal_input, point.inputs if point else 0.0)
         self.nominal_state = states.numbers("nominal_state", options.nominal_state)
-        self.nominal_output = outputs.numbers("nominal_output", options.nominal_output, model.c @ self.nominal_state)
+        resting = point.outputs_at(self.nominal_input) if point else model.c @ self.nominal_state
+        self.nominal_output = outputs.numbers("nominal_output", options.nominal_output, resting)
         for output, state in aliases.items():
             if self.nominal_state[state] not in (0.0, self.nominal_output[output]):
                 raise DmpcError(f"nominal_output and nominal_state differ for '{outputs.labels[output]}'. Give one.")
