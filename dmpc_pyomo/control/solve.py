@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._arguments import known_options
-from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo._errors import ConvergenceError, InfeasibleError
 from dmpc_pyomo.compiler import names
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem
@@ -29,6 +30,8 @@ from dmpc_pyomo.planning.registry import strategy_for
 from dmpc_pyomo.planning.request import PlanRequest, SolverOptions
 from dmpc_pyomo.planning.restarts import solve_with_restarts
 from dmpc_pyomo.planning.soft_limits import SoftLimits
+
+_log = logging.getLogger("dmpc_pyomo")
 
 
 @dataclass(eq=False)
@@ -75,9 +78,26 @@ def solve(
         dmpc.solve(flowsheet).prices["steam"]
         ```
     """
+    options = SolverOptions(solver, solver_options, workers, client)
     formulation = Formulation(flowsheet)
+    origin = formulation.model_index.origin
+    try:
+        return _solve_and_load(formulation, strategy, options)
+    except (ConvergenceError, InfeasibleError) as error:
+        if not (origin and strategy == "price" and origin.has_default_cut(flowsheet)):
+            raise
+        _log.warning(
+            "'%s' is solved in one part from now on, as with parts=1. In the parts that were proposed, %s",
+            flowsheet.name,
+            error,
+        )
+    origin.join_parts(flowsheet)
+    return _solve_and_load(Formulation(flowsheet), strategy, options)
+
+
+def _solve_and_load(formulation: Formulation, strategy: str | Strategy, options: SolverOptions) -> Solution:
     problem = formulation.problem
-    planner = KinkPlanner(problem, strategy_for(strategy), SolverOptions(solver, solver_options, workers, client))
+    planner = KinkPlanner(problem, strategy_for(strategy), options)
     label = planner.strategy._label()
     try:
         result, parameters = _solved(planner, formulation)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo._old_pickles import Discarded
 from dmpc_pyomo.files.equality import same_fields
 from dmpc_pyomo.files.model_files import checked_formats
@@ -46,6 +47,12 @@ class Solution(SolutionRecord):
     # The problems, and the function that writes them to a folder. A loaded solution has neither.
     _solved: Any = field(default=None, compare=False)
     _export: Any = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        self.values = either_spelling(self.values)
+        self.multipliers = either_spelling(self.multipliers)
+        self.prices = either_spelling(self.prices)
+        self.residuals = either_spelling(self.residuals)
 
     @known_options
     def export(self, directory: str | PathLike[str], *, formats: str | Iterable[str] = (), excel: bool = False) -> Path:

@@ -37,11 +37,12 @@ def decompose(
 
     Args:
         model: A Pyomo model with one active objective.
-        subsystems: A list of blocks or of lists of blocks, or a dict of them by name. Without it the model is cut
-            automatically, and the flowsheet's `partition` says how.
-        parts: Into how many parts it is cut. The default is 2.
-        time: The time set of a pyomo.dae model. The remaining arguments are for such models.
-        inputs: The variables that the controller moves.
+        subsystems: A list of blocks or of lists of blocks, or a dict of them by name. The model itself stands for
+            all that is in no other subsystem. Without it the model is cut, and the flowsheet's `partition` says how.
+        parts: Into how many parts it is cut. By default it is 2, or 1 where a cut would not serve.
+        time: The time set of a pyomo.dae model. The arguments after `inputs` are for such models.
+        inputs: The variables that the controller moves, which may be integers. With no `time`, the integer variables
+            that are more than on or off.
         sample_time: The time between moves.
         horizon: The samples predicted.
         collocation_points: The points in each sample.
@@ -70,8 +71,9 @@ def decompose(
     """
     _check_model(model)
     request = DecomposeArguments(model, _reusable(subsystems), _parts(subsystems, parts))
+    request.inputs = as_list(inputs)
     name = "flowsheet" if model.name == "unknown" else model.name
-    of_time = {"inputs": inputs, "sample_time": sample_time, "horizon": horizon, "signals": signals}
+    of_time = {"sample_time": sample_time, "horizon": horizon, "signals": signals}
     of_time |= {"collocation_points": collocation_points, "control_horizon": control_horizon}
     of_time |= {"move_weight": move_weight, "rate_limit": rate_limit, "scenario": scenario, "steps": steps}
     if time is None:
@@ -80,7 +82,6 @@ def decompose(
         flowsheet = Flowsheet(name=name)
     else:
         request.time = time_set(model, time)
-        request.inputs = as_list(inputs)
         request.signals = as_list(signals)
         request.move_weight = move_weight
         request.rate_limit = rate_limit
@@ -100,12 +101,12 @@ def _check_model(model: Any) -> None:
         raise DmpcError("The model is abstract. Pass what its create_instance() returns.")
 
 
-def _parts(subsystems: Any, parts: Any) -> int:
+def _parts(subsystems: Any, parts: Any) -> int | None:
     if check.is_number(subsystems):
         raise DmpcError(f"subsystems takes blocks. For a proposed partition, write parts={subsystems}.")
     if subsystems is not None and parts is not None:
         raise DmpcError("Give either subsystems, or parts for a proposed partition.")
-    return check.whole_number("parts", 2 if parts is None else parts, check.MAX_SUBSYSTEMS)
+    return None if parts is None else check.whole_number("parts", parts, check.MAX_SUBSYSTEMS)
 
 
 def _reusable(subsystems: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,7 +15,8 @@ from dmpc_pyomo.compiler.changes.structure import StructureCheck
 from dmpc_pyomo.compiler.conditions import excess_of
 from dmpc_pyomo.importers.constraints import add_relations
 from dmpc_pyomo.importers.costs import Costs, sign_of
-from dmpc_pyomo.importers.read.inventory import Relation
+from dmpc_pyomo.importers.read.integers import is_integer
+from dmpc_pyomo.importers.read.inventory import Quantity, Relation
 from dmpc_pyomo.importers.read.request import DecomposeArguments
 from dmpc_pyomo.importers.reading import ModelReading
 from dmpc_pyomo.importers.report import describe
@@ -36,7 +38,7 @@ class Origin:
         self.inventory = inventory = reading.inventory
         self.sign = sign_of(inventory.objective)
         is_proposed = request.subsystems is None
-        subsystems = propose(inventory, request.parts) if is_proposed else request.subsystems
+        subsystems = propose(inventory, request.parts, reading.notes) if is_proposed else request.subsystems
         ownership = Ownership(inventory, subsystems)
         reading.assign(ownership)
         self.assignment = assignment = Assignment(inventory, ownership)
@@ -67,7 +69,7 @@ class Origin:
         variables = [
             member
             for quantity in inventory.quantities.values()
-            for member in (quantity.at.values() if quantity.kind != "input" else ())
+            for member in (() if quantity.kind == "input" and quantity.timed else quantity.at.values())
             if member.is_variable_type()
         ]
         # A derivative's bounds became constraints, as did the values of variables that are fixed at some times.
@@ -77,6 +79,7 @@ class Origin:
             AttributeSnapshot(inventory.pinned, _pyomo.VALUE),
             AttributeSnapshot(derivatives, _pyomo.LOWER, _pyomo.UPPER, _pyomo.DOMAIN),
         ]
+        self._integers = self._integers_without_time()
         self._copy_numbers()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
@@ -88,16 +91,30 @@ class Origin:
 
     def refresh(self, flowsheet: Any) -> Origin:
         """Bring the flowsheet up to date with the model, before a solve or a new controller."""
-        if self._change():
-            self._statements = None  # until this succeeds
-            for name in flowsheet._generated_names:
-                flowsheet.del_component(flowsheet.component(name))
-            flowsheet._generated_names = []
-            flowsheet._origin = Origin(flowsheet, self._request)
+        if self._change() or self._integers != self._integers_without_time():
+            self._generate(flowsheet, self._request)
         else:
             self._value_sync.follow()
             self._copy_numbers()
         return flowsheet._origin
+
+    def has_default_cut(self, flowsheet: Any) -> bool:
+        """Whether the model is in several parts that the user did not ask for."""
+        partition = flowsheet.partition
+        return self._request.parts is None and partition is not None and len(partition.subsystems) > 1
+
+    def join_parts(self, flowsheet: Any) -> None:
+        self._generate(flowsheet, replace(self._request, parts=1))
+
+    def _generate(self, flowsheet: Any, request: DecomposeArguments) -> None:
+        self._statements = None  # until this succeeds
+        for name in flowsheet._generated_names:
+            flowsheet.del_component(flowsheet.component(name))
+        flowsheet._generated_names = []
+        flowsheet._origin = Origin(flowsheet, request)
+
+    def _integers_without_time(self) -> list[Quantity]:
+        return [one for one in self.inventory.quantities.values() if not one.timed and is_integer(one)]
 
     def follow(self) -> None:
         """Take over what has changed while a controller runs."""

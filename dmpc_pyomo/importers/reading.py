@@ -6,13 +6,15 @@ from dmpc_pyomo._errors import listing
 from dmpc_pyomo.importers.dynamic import equation_matching as motion
 from dmpc_pyomo.importers.dynamic.clocks import check_clocks
 from dmpc_pyomo.importers.dynamic.instants import sort_by_instant
-from dmpc_pyomo.importers.dynamic.roles import give_roles, input_settings
+from dmpc_pyomo.importers.dynamic.roles import give_roles, input_settings, named
 from dmpc_pyomo.importers.dynamic.sequence import first_member
 from dmpc_pyomo.importers.dynamic.start import Start
 from dmpc_pyomo.importers.presolve import Presolve
 from dmpc_pyomo.importers.read.arcs import read_arcs
+from dmpc_pyomo.importers.read.integers import take_integers
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
+from dmpc_pyomo.importers.read.repeats import repeated_blocks
 from dmpc_pyomo.importers.read.request import DecomposeArguments
 from dmpc_pyomo.importers.read.timeline import Timeline
 from dmpc_pyomo.importers.split.ownership import Ownership
@@ -21,13 +23,15 @@ from dmpc_pyomo.importers.variable_map import VariableMap
 
 class ModelReading:
     def __init__(self, request: DecomposeArguments, horizon: int | None) -> None:
-        self.inventory = inventory = Inventory(request.model, Timeline(request.time))
         self.notes = Notes()
+        self.inventory = inventory = _inventory_of(request, self.notes)
         self._request = request
         self._conditions: list[Relation] = []
         self._start: Start | Presolve
         read_arcs(inventory)
-        if horizon is not None:
+        if horizon is None:
+            take_integers(inventory, named(inventory, request.inputs, "inputs"))
+        else:
             give_roles(inventory, request, self.notes)
             check_clocks(inventory, self.notes)
             self._conditions = sort_by_instant(inventory, horizon, self.notes)
@@ -67,3 +71,13 @@ class ModelReading:
 
     def at_start(self) -> dict[Quantity, float]:
         return self._start.values()
+
+
+def _inventory_of(request: DecomposeArguments, notes: Notes) -> Inventory:
+    inventory = Inventory(request.model, Timeline(request.time))
+    repeats = repeated_blocks(inventory)
+    if not repeats:
+        return inventory
+    timeline = Timeline(request.time, repeats)
+    notes.add(f"Equal blocks, one at each time, go by the name of the first: {listing(timeline.repeated)}.")
+    return Inventory(request.model, timeline)

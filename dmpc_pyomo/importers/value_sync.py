@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 from dmpc_pyomo import _pyomo
 from dmpc_pyomo.compiler.changes.snapshot import AttributeSnapshot
 from dmpc_pyomo.compiler.sizes.guesses import scaling_factor
+from dmpc_pyomo.importers.read.integers import check_domains, domain_of
 from dmpc_pyomo.importers.read.inventory import Quantity
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.variable_map import Place, VariableMap
-from dmpc_pyomo.language.guards.accepted import check_domain
 from dmpc_pyomo.language.quantities import Interaction
 
 
@@ -81,9 +81,15 @@ class ValueSync:
                 if _differs(_pyomo.declared_upper(member), upper):
                     member.setub(upper)
         members = [member for quantity in variable_map.originals for member in quantity.at.values()]
-        for member in members:
-            check_domain(member)
+        for quantity, variable in variable_map.originals.items():
+            check_domains(quantity)
+            if quantity.kind == "input":
+                self._copy_domains(quantity, variable)
         self._bounds = AttributeSnapshot(members, _pyomo.LOWER, _pyomo.UPPER, _pyomo.DOMAIN)
+
+    def _copy_domains(self, quantity: Quantity, variable: Any) -> None:
+        for point, member in variable.items():
+            member.domain = domain_of(self._member(quantity, point))
 
     def _limits(self, quantity: Quantity, point: Any) -> tuple[Any, Any]:
         """What is declared at the model's last time alone holds at the horizon's end alone."""

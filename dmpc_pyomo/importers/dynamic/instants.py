@@ -97,7 +97,10 @@ def _gathered(inventory: Inventory, once: list[Relation]) -> list[Relation]:
         component = relation.members[None].parent_component()
         time = times.pop()
         sense = (relation.is_equation, lower is None, upper is None)
-        kind = (id(component), frozenset(inventory.variables_in(body)), sense)
+        variables = frozenset(inventory.variables_in(body))
+        # What joins a block that is made anew at each time may have been made anew too.
+        is_repeated = any(one.name.startswith(f"{name}.") for one in variables for name in inventory.timeline.repeated)
+        kind = (None if is_repeated else id(component), variables, sense)
         repeats[kind, time] = repeats.get((kind, time), 0) + 1
         groups.setdefault((kind, repeats[kind, time]), {})[time] = relation
     relations = []

@@ -7,15 +7,18 @@ from typing import Any
 
 from dmpc_pyomo._arguments import positive
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import spelled
+from dmpc_pyomo.importers.read.integers import check_domains
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.request import DecomposeArguments, members_of
-from dmpc_pyomo.language.guards.accepted import check_domain
 
 
 def named(inventory: Inventory, given: Any, what: str) -> list[Quantity]:
-    if isinstance(given, str) and given in inventory.quantities:
-        return [inventory.quantities[given]]
+    if isinstance(given, list):
+        return list({quantity: None for one in given for quantity in named(inventory, one, what)})
+    if isinstance(given, str) and (name := spelled(given, inventory.quantities)) in inventory.quantities:
+        return [inventory.quantities[name]]
     found: dict[Quantity, None] = {}
     for member in members_of(inventory.model, given, what):
         if id(member) not in inventory.where and member.is_variable_type():
@@ -45,6 +48,8 @@ def give_roles(inventory: Inventory, request: DecomposeArguments, notes: Notes) 
             raise DmpcError(f"'{quantity.name}', named in signals, is a free variable. Fix it at its nominal value.")
         quantity.kind = "signal"
     for quantity in used:
+        if quantity.is_free:
+            check_domains(quantity)
         if quantity.is_free and quantity.timed and quantity.kind != "input":
             _pin(inventory, quantity)
             if quantity.state:
@@ -117,8 +122,6 @@ def _pin(inventory: Inventory, quantity: Quantity) -> None:
 
 
 def _bound_derivative(inventory: Inventory, derivative: Quantity) -> None:
-    for member in derivative.at.values():
-        check_domain(member)
     rows = {time: (one.lower, one, one.upper) for time, one in derivative.at.items() if one.has_lb() or one.has_ub()}
     if rows:
         inventory.relations.append(Relation(f"{derivative.name}.bounds", False, rows))

@@ -12,12 +12,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
-from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
+from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation, Sides
 from dmpc_pyomo.importers.read.roots import Equations
 
 
 def first_member(quantity: Quantity) -> Any:
     return quantity.at[min(quantity.at) if quantity.timed else None]
+
+
+def first_sides(relation: Relation) -> Sides:
+    return relation.at[None if None in relation.at else min(relation.at)]
 
 
 def guess(quantity: Quantity) -> float:
@@ -86,5 +90,5 @@ class Sequence:
                 return 0.0 if quantity and quantity.kind == "zero" else math.nan if value is None else float(value)
             return values[quantity] if quantity in values else guess(quantity)
 
-        sides = {one.name: one.at[None if None in one.at else min(one.at)] for one in block}
+        sides = {one.name: first_sides(one) for one in block}
         return Equations({name: body - upper for name, (_, body, upper) in sides.items()}, len(unknowns), meaning)

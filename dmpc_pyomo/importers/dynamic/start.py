@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.importers.dynamic.sequence import Sequence, first_member, guess
+from dmpc_pyomo.importers.dynamic.sequence import Sequence, first_member, first_sides, guess
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.pairing import pair, reachable
 
@@ -22,24 +22,24 @@ class Start:
         timeless = [one for one in inventory.relations if one.is_equation and not any(v.timed for v in one.variables)]
         ranks = {one: 2 if first in one.at else 1 for one in inventory.relations if one.determines}
         ranks |= dict.fromkeys([*timeless, *conditions], 3)
+        needs = {relation: inventory.live_variables_in(first_sides(relation)[1]) for relation in ranks}
         costs = {
             relation: {
                 variable: _RELUCTANCE[variable.kind]
-                for variable in relation.variables
+                for variable in needs[relation]
                 if not first_member(variable).fixed
                 and (variable.kind != "input" or rank > 1)
                 and (variable.timed or relation in timeless)
             }
             for relation, rank in ranks.items()
         }
-        needs = {relation: relation.variables for relation in ranks}
         self._sequence = Sequence(inventory, needs, pair(costs, ranks.__getitem__))
         setter = self._sequence.setter
         states = [one for one in inventory.used_after_start() if one.kind == "state"]
         self._given = [state for state in states if state not in setter]
         self.loose = [state for state in self._given if not first_member(state).fixed]
         # All that the initial states depend on.
-        self.decisive = set(reachable(states, lambda one: setter[one].variables if one in setter else []))
+        self.decisive = set(reachable(states, lambda one: needs[setter[one]] if one in setter else []))
 
     def values(self) -> dict[Quantity, float]:
         """Every state's value, and those of the other variables that could be found."""

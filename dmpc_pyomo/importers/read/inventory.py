@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.dae import DerivativeVar
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.importers.read.timeline import Timeline
-from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.expressions import leaves, walk
 from dmpc_pyomo.language.guards.accepted import check_plain_model
 
 Sides = tuple[Any, Any, Any]  # lower, body, upper
@@ -123,6 +124,11 @@ class Inventory:
     def variables_in(self, *expressions: Any) -> list[Quantity]:
         return list({quantity: None for one in expressions for quantity, _ in self.places(one) if quantity.is_free})
 
+    def live_variables_in(self, expression: Any) -> list[Quantity]:
+        """Less those that are multiplied by zero, as a reaction's extent is in its solvent's balance."""
+        nodes = walk(expression, lambda node: not _is_times_zero(node))
+        return self.variables_in(*(node for node in nodes if not node.is_expression_type()))
+
     def times_in(self, *expressions: Any) -> set[float]:
         return {time for one in expressions for _, time in self.places(one) if time is not None}
 
@@ -135,6 +141,10 @@ class Inventory:
     def note_variables(self) -> None:
         for relation in self.relations:
             relation.variables = self.variables_in(*(body for _, body, _ in relation.at.values()))
+
+
+def _is_times_zero(node: Any) -> bool:
+    return isinstance(node, ProductExpression) and any(isinstance(one, int | float) and not one for one in node.args)
 
 
 def _is_derivative(component: Any) -> bool:

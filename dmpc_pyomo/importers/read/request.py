@@ -6,17 +6,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._names import spelled
 
 
 @dataclass(eq=False)
 class DecomposeArguments:
     model: Any
     subsystems: Any
-    parts: int  # of the proposed partition, if there are no subsystems
+    parts: int | None  # of the proposed partition, if there are no subsystems. None leaves it to us.
     time: Any = None
     inputs: list[Any] = field(default_factory=list)
     signals: list[Any] = field(default_factory=list)
@@ -32,6 +34,8 @@ def find(model: Any, given: Any, what: str) -> Any:
         except (OSError, ValueError, KeyError):
             found = None
         if found is None:
+            found = _without_quotes(model.model(), given)
+        if found is None:
             known = (component.name for component in model.component_objects())
             raise DmpcError(f"The model has no component '{given}', named in {what}. {suggestion(given, known)}")
         return found
@@ -40,6 +44,16 @@ def find(model: Any, given: Any, what: str) -> Any:
     if given.parent_block() is not None and given.model() is not model.model():
         raise DmpcError(f"'{given.name}', named in {what}, belongs to another model. Pass this model's own.")
     return given
+
+
+def _without_quotes(model: Any, name: str) -> Any:
+    """The member that is meant by a name whose numerals are strings in the model, or None."""
+    kinds = (pyo.Block, pyo.Var, pyo.Param, pyo.Constraint, pyo.Expression)
+    members = {}
+    for component in model.component_objects(kinds) if "[" in name else ():
+        members[component.name] = component
+        members |= {one.name: one for one in component.values() if isinstance(one, ComponentBase)}
+    return members.get(spelled(name, members))
 
 
 def is_many(given: Any) -> bool:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import pyomo.environ as pyo
 from pyomo.core.base.component_namer import name_repr
 
+from dmpc_pyomo.language.index.counterparts import positions_within
 from dmpc_pyomo.language.index.model_index import indexed
 
 
 class Timeline:
     """With no time set, every component is at the time None."""
 
-    def __init__(self, time: Any) -> None:
+    def __init__(self, time: Any, repeats: Sequence[dict[float, Any]] = ()) -> None:
+        """`repeats` are sets of equal blocks by time. Each set goes by the name of its first."""
         self.set = time
         self.times: list[float] = [] if time is None else list(time)
         self.first: Any = self.times[0] if self.times else None
@@ -20,6 +24,24 @@ class Timeline:
         self.discretisation: dict[str, Any] = {} if time is None else time.get_discretization_info()
         self._positions: dict[int, int | None] = {}
         self._blocks: dict[int, tuple[str, Any]] = {}
+        self._counterparts: dict[int, int] = {}  # by id, the position of a sub-block whose index differs with time
+        self.repeated: list[str] = []
+        for blocks in self._blocks_over_time():
+            self._counterparts |= positions_within(blocks)
+        for by_time in repeats:
+            name = self.locate(by_time[min(by_time)])[0]
+            self.repeated.append(name)
+            self._blocks |= {id(block): (name, time) for time, block in by_time.items()}
+            self._counterparts |= positions_within(list(by_time.values()))
+
+    def _blocks_over_time(self) -> list[list[Any]]:
+        """The members of blocks that time indexes, gathered by their other indices."""
+        found: dict[Any, list[Any]] = {}
+        for component in self.set.model().component_objects(pyo.Block) if self.times else ():
+            if self.position(component) is not None and not component.is_reference():
+                for index, block in component.items():
+                    found.setdefault((id(component), self.split(component, index)[0]), []).append(block)
+        return list(found.values())
 
     @property
     def is_discretised(self) -> bool:
@@ -52,16 +74,18 @@ class Timeline:
 
     def locate(self, member: Any) -> tuple[str, Any]:
         """A member's name without time, and its time, which may be that of a block around it."""
+        if id(member) in self._blocks:
+            return self._blocks[id(member)]
         component = member.parent_component()
-        return self.locate_in(component, member.index() if component.is_indexed() else None)
+        index = member.index() if component.is_indexed() else None
+        return self.locate_in(component, self._counterparts.get(id(member), index))
 
     def locate_in(self, component: Any, index: Any) -> tuple[str, Any]:
         block = component.parent_block()
         prefix = ""
         block_time = None
         if block is not None and block.parent_block() is not None:
-            if id(block) not in self._blocks:
-                self._blocks[id(block)] = self.locate(block)
+            self._blocks[id(block)] = self.locate(block)
             prefix, block_time = self._blocks[id(block)]
             prefix += "."
         rest, time = self.split(component, index)

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import spelled
 from dmpc_pyomo.importers.read.inventory import Inventory
 from dmpc_pyomo.importers.read.request import as_list, find, is_many
 
@@ -19,6 +20,7 @@ class Ownership:
         self._model = inventory.model
         self._timeline = inventory.timeline
         self._timeless = {*inventory.quantities, *(relation.name for relation in inventory.relations)}
+        self._whole = _name_of_whole(inventory.model.model())
         self.claimed: dict[str, str] = {}
         self.names: list[str] = []
         self.is_by_variable = True  # with no block to hold a term that mixes subsystems, one of them just takes it
@@ -36,13 +38,16 @@ class Ownership:
     def _names_of(self, parts: list[Any]) -> list[str]:
         names: dict[str, None] = {}
         for part in parts:
-            if isinstance(part, str) and part in self._timeless:
-                names[part] = None
+            if isinstance(part, str) and (name := spelled(part, self._timeless)) in self._timeless:
+                names[name] = None
                 continue
             if is_many(part):
                 names |= dict.fromkeys(self._names_of(list(part)))
                 continue
             part = find(self._model, part, "subsystems")
+            if part is self._model.model():
+                names[self._whole] = None
+                continue
             if part.parent_block() is None:
                 raise DmpcError(f"'{part.name}' is not a block inside the model. List its blocks in subsystems.")
             if part.ctype not in _MEMBER_TYPES:
@@ -72,4 +77,12 @@ class Ownership:
             if owner:
                 return owner
             member = member.parent_block()
-        return None
+        return None if member is None else self.claimed.get(self._whole)
+
+
+def _name_of_whole(model: Any) -> str:
+    """What the model itself is called as a subsystem, which then has all that no other one has."""
+    name = "main"
+    while model.component(name) is not None:
+        name += "_"
+    return name

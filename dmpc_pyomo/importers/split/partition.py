@@ -8,11 +8,14 @@ from itertools import accumulate
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, require
+from dmpc_pyomo.importers.read.integers import is_integer
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
+from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.summands import integrand, is_time_integral, summands
 
 _TRIES = [(seed, imbalance) for imbalance in (30, 100, 300) for seed in range(6)]  # in thousandths, as METIS has it
 _WEIGHT = 120
+_DEFAULT_PARTS = 2
 
 
 @dataclass(frozen=True)
@@ -33,33 +36,50 @@ class _Tie:
     anchor: int | None = None  # the node that it must stay with
 
 
-def propose(inventory: Inventory, parts: int) -> dict[str, list[str]]:
-    metis = require("pymetis", "partition", "Proposing subsystems")
+def propose(inventory: Inventory, parts: int | None, notes: Notes) -> dict[str, list[str]]:
+    """With no number of `parts` there are two, unless the model is better left whole."""
     variables, ties = _ties(inventory)
-    if parts > len(variables):
-        raise DmpcError(f"The model has {len(variables)} free variables, too few for {parts} parts. Ask for fewer.")
-    edges = _graph(len(variables), ties)
+    if (parts or 1) > len(variables):
+        raise DmpcError(
+            f"The model has {len(variables)} free variables, too few for {parts or 1} parts. Ask for fewer."
+        )
+    cut = [0] * len(variables)
+    if parts is None and any(map(is_integer, variables)):
+        notes.add("The model is left in one part, since a cut would weaken the search for its integers.")
+    elif parts != 1:
+        found = _best_cut(len(variables), ties, parts or _DEFAULT_PARTS)
+        if found is None and parts:
+            raise DmpcError(f"No cut of the model into {parts} parts was found. Ask for fewer, or give subsystems.")
+        if found is None:
+            notes.add("The model is left in one part, since no cut of it was found.")
+        cut = found or cut
+    names = {part: f"part[{number}]" for number, part in enumerate(dict.fromkeys(cut))}
+    subsystems: dict[str, list[str]] = {name: [] for name in names.values()}
+    for variable, part in zip(variables, cut, strict=True):
+        subsystems[names[part]].append(variable.name)
+    for name, part in _placed(ties, cut)[0].items():
+        subsystems[names[part]].append(name)
+    return subsystems
+
+
+def _best_cut(count: int, ties: list[_Tie], parts: int) -> list[int] | None:
+    """The part of each variable."""
+    if parts > count:
+        return None
+    metis = require("pymetis", "partition", "Proposing subsystems")
+    edges = _graph(count, ties)
     graph = metis.CSRAdjacency([0, *accumulate(map(len, edges))], [node for own in edges for node in own])
     weights = [weight for own in edges for weight in own.values()]
-    sizes = [1] * len(variables) + [0] * (len(edges) - len(variables))
+    sizes = [1] * count + [0] * (len(edges) - count)
     cuts = []
     for seed, imbalance in _TRIES:
         options = metis.Options(seed=seed, ufactor=imbalance)
         cut = metis.part_graph(parts, graph, vweights=sizes, eweights=weights or None, options=options)[1]
-        if len(set(cut := list(cut)[: len(variables)])) == parts:
+        if len(set(cut := list(cut)[:count])) == parts:
             cuts.append(cut)
-    if not cuts:
-        raise DmpcError(f"No cut of the model into {parts} parts was found. Ask for fewer, or give subsystems.")
     # A part of one variable has few couplings and is of no use, so none may be under half the average if it can be.
-    least = len(variables) // (2 * parts)
-    best = min(cuts, key=lambda cut: (-min(least, *Counter(cut).values()), _placed(ties, cut)[1]))
-    names = {part: f"part[{number}]" for number, part in enumerate(dict.fromkeys(best))}
-    subsystems: dict[str, list[str]] = {name: [] for name in names.values()}
-    for variable, part in zip(variables, best, strict=True):
-        subsystems[names[part]].append(variable.name)
-    for name, part in _placed(ties, best)[0].items():
-        subsystems[names[part]].append(name)
-    return subsystems
+    least = count // (2 * parts)
+    return min(cuts, key=lambda cut: (-min(least, *Counter(cut).values()), _placed(ties, cut)[1]), default=None)
 
 
 def _ties(inventory: Inventory) -> tuple[list[Quantity], list[_Tie]]:

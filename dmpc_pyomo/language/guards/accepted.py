@@ -22,6 +22,7 @@ from pyomo.network import Arc, Port
 from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
+from dmpc_pyomo.language.guards.constructs import refuse_construct, refuse_construct_around
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State
 from dmpc_pyomo.language.terms import Constraint, Cost
@@ -154,6 +155,7 @@ def check_domain(variable: Any) -> None:
         return
     if variable.is_integer() and isinstance(variable.parent_component(), Input):
         return
+    refuse_construct_around(variable, "integer variables, and only an Input can be one")
     name = variable.name
     if not any(one.is_continuous() for one in variable.parent_component().values()):
         name = variable.parent_component().name
@@ -180,6 +182,7 @@ def _check_component(component: Any, model: Any, time: Any) -> None:
     kind = component.ctype
     is_own_block = isinstance(component, pyo.Block) and kind.__module__.startswith("dmpc_pyomo.")
     if kind not in _PASSIVE and kind not in _TRANSLATED and not is_own_block:
+        refuse_construct(component)
         raise _untranslatable(component, kind.__name__)
     if kind is pyo.Suffix and component.local_name in _SOS_SUFFIXES and len(component):
         raise _untranslatable(component, "Suffix that declares special ordered sets")

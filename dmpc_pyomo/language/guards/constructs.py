@@ -46,6 +46,15 @@ def refuse_construct_around(component: Any, written_with: str) -> None:
         raise DmpcError(refusal)
 
 
+def refuse_construct(component: Any) -> None:
+    """Raise if a component that cannot be translated is a construct, or part of one."""
+    refuse_construct_around(component, f"a {component.ctype.__name__}, which cannot be translated")
+    if component.ctype.__name__ == "Complementarity":
+        raise DmpcError(
+            f"'{component.name}' is a Complementarity, which cannot be translated. {_FOR_A_COMPLEMENTARITY}"
+        )
+
+
 def refuse_choices(inequalities: Iterable[Any]) -> None:
     """Raise if one of these constraints, on variables that lack an equation, was meant to take its place."""
     for constraint in inequalities:

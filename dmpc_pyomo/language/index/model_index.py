@@ -18,6 +18,7 @@ from dmpc_pyomo.language.couplings import Link, SharedResource
 from dmpc_pyomo.language.expressions import leaves
 from dmpc_pyomo.language.flowsheet import Flowsheet, SubsystemData
 from dmpc_pyomo.language.grid import SAMPLES, Clock
+from dmpc_pyomo.language.index.counterparts import positions_within
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
 from dmpc_pyomo.language.softness import HARD, Softness
@@ -134,6 +135,7 @@ class ModelIndex:
         self._places: dict[int, Leaf] = {}  # by id, of the members that `place` has been asked about
         self._families: dict[str, Family] = {}
         self._loose: list[Family] = []
+        self._positions: dict[int, int] = {}  # by id, of the sub-blocks whose indices differ from time to time
         self._visit(flowsheet, "", None, None)
         if not self.units:
             raise DmpcError("The flowsheet has no subsystem. Declare one: fs.unit = dmpc.Subsystem().")
@@ -250,9 +252,14 @@ class ModelIndex:
                 self._defaulted.append((component, unit))
 
     def _visit_blocks(self, component: Any, name: str, unit: Unit | None, block_point: int | None) -> None:
+        if component.is_indexed() and self._time_position(component) is not None:
+            for blocks in self.by_time(component).values():
+                self._positions |= positions_within(list(blocks.values()))
         for rest, point, block in self._members(component):
             if not block.active:
                 continue
+            if id(block) in self._positions:
+                rest = (self._positions[id(block)],)
             inner = unit
             if isinstance(block, SubsystemData):
                 if point is not None or block_point is not None:
