@@ -16,6 +16,7 @@ import pytest
 import run as example
 from command import call
 from mosquitto import Mosquitto, program
+from processes import needs_fork
 
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.cli import main
@@ -24,8 +25,6 @@ from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
 MANUAL = (canal.FOLDER.parents[1] / "docs" / "security.md").read_text(encoding="utf-8")
 LEVELS = canal.whole.LEVELS
-PROCESSES = multiprocessing.get_context("forkserver")  # which imports the package only once
-PROCESSES.set_forkserver_preload(["dmpc_pyomo.cli"])
 
 
 @pytest.fixture
@@ -35,7 +34,10 @@ def stack():
 
 
 def spawn(stack, target, *arguments):
-    process = PROCESSES.Process(target=target, args=arguments)
+    needs_fork()
+    processes = multiprocessing.get_context("forkserver")  # which imports the package only once
+    processes.set_forkserver_preload(["dmpc_pyomo.cli"])
+    process = processes.Process(target=target, args=arguments)
     process.start()
     stack.callback(process.join)
     stack.callback(process.kill)
@@ -164,7 +166,7 @@ def test_all_recover_when_an_agent_the_coordinator_and_the_broker_are_killed(sta
     broker = stack.enter_context(Mosquitto(tmp_path))
     url, inputs = broker.url + "/canal", dict(canal.START)
     process = coordinator(stack, url, "--deadline", 1)
-    here, there = PROCESSES.Pipe()
+    here, there = multiprocessing.Pipe()
     lower = spawn(stack, example.owner, "lower", url, there)
     agents = [agent(stack, name, url) for name in ("upper", "middle")]
 

@@ -11,10 +11,18 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from dmpc_pyomo.cli import main
 
-FORK = multiprocessing.get_context("fork")
+HAS_FORK = "fork" in multiprocessing.get_all_start_methods()
+FORK = multiprocessing.get_context("fork") if HAS_FORK else None
 PATIENCE = 60  # seconds; only a test that fails waits so long
+
+
+def needs_fork():
+    if not HAS_FORK:
+        pytest.skip("This system cannot fork.")
 
 
 def eventually(condition, explain=str):
@@ -38,6 +46,7 @@ class Command:
     """Use it in a `with`. What a test has patched before holds in the process too."""
 
     def __init__(self, line):
+        needs_fork()
         eventually(_others_are_asleep)
         pipes = os.pipe(), os.pipe()
         self._process = FORK.Process(target=self._run, args=(line, pipes), daemon=True)
