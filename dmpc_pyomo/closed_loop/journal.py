@@ -21,8 +21,10 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo._stored import from_stored, refuse_later_version, to_stored
 from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
 from dmpc_pyomo.files.checkpoint import decode, encode, read_checkpoint, write_checkpoint
-from dmpc_pyomo.files.formats.append_log import try_lock
+from dmpc_pyomo.files.formats.folder_lock import FolderLock
+from dmpc_pyomo.files.formats.folders import remove_drafts
 from dmpc_pyomo.files.formats.manifest import CHECKPOINT, JOURNAL, MANIFEST
+from dmpc_pyomo.files.formats.sharing import patiently
 
 FORMAT_VERSION = 1
 _KIND = "dmpc-journal"
@@ -43,6 +45,7 @@ class Journal:
         self._path = folder / JOURNAL
         self._checkpoint = folder / CHECKPOINT
         self._file: IO[bytes] | None = None
+        self._lock = FolderLock(folder)
         self._digest = hashlib.sha256()
         self._next_checkpoint = 0.0
         self.is_beside_a_result = False  # an earlier, finished one, which part of a run must not replace
@@ -51,6 +54,10 @@ class Journal:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._close()
+        self._lock.release()
+
+    def _close(self) -> None:
         if self._file is not None:
             with suppress(OSError):  # a full disk has been reported already
                 self._file.close()
@@ -125,20 +132,18 @@ class Journal:
         self._next_checkpoint = started + _WORK_PER_CHECKPOINT * (time.perf_counter() - started)
 
     def remove(self) -> None:
-        self.__exit__()
+        self._close()
         with self._explained():
-            self._checkpoint.unlink(missing_ok=True)
-            self._path.unlink(missing_ok=True)
-            for draft in self._folder.glob(".dmpc-draft-*"):  # of a checkpoint that was being written at a kill
-                if draft.is_file():
-                    draft.unlink()
+            patiently(self._checkpoint.unlink, missing_ok=True)
+            patiently(self._path.unlink, missing_ok=True)
+            remove_drafts(self._folder)  # of a checkpoint that was being written at a kill
 
     def _open(self) -> IO[bytes]:
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._file = file = self._path.open("ab")
-        if not try_lock(file.fileno()):
+        if not self._lock.take():
             raise DmpcError(f"Another run is writing to '{self._folder}'. Wait, or use another --out.")
-        return file
+        self._file = self._path.open("ab")
+        return self._file
 
     def _append(self, line: str) -> IO[bytes]:
         assert self._file is not None

@@ -69,12 +69,16 @@ class OutsideSimulation(Simulation):
         row = super()._last_row()
         if len(self._shown) > len(self.records):
             self._overlay(row, len(self.records))
+        else:  # the plant could not be read, and the model must not pass for it
+            row[[self._column[name] for name in self._always_shown() if name in self._column]] = np.nan
         return row
+
+    def _always_shown(self) -> set[str]:
+        return set(self._shown[0]).intersection(*self._shown)
 
     def _modelled(self) -> tuple[str, ...]:
         needs = self._plant.needs
-        always_shown = set(self._shown[0]).intersection(*self._shown)
-        given = {*always_shown, *needs.inputs, *needs.signals, *self._shadow.rows.capacities}
+        given = {*self._always_shown(), *needs.inputs, *needs.signals, *self._shadow.rows.capacities}
         return tuple(name for name in self._column if name not in given)
 
     def result(self) -> Run:

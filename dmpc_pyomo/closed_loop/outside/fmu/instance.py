@@ -23,7 +23,7 @@ from dmpc_pyomo.closed_loop.outside.fmu.archive import CO_SIMULATION, Archive, V
 
 _log = logging.getLogger("dmpc_pyomo")
 TOLERANCE = 1e-8  # relative, of the integration: far below the 1e-4 to which a run's cost is to be right
-_STATUSES = ("OK", "Warning", "Discard", "Error", "Fatal", "Pending")
+_FAILURES = {2: "Discard: it ended the simulation, or could not take that step", 3: "Error", 4: "Fatal", 5: "Pending"}
 _complaints: collections.deque[str] = collections.deque(maxlen=3)  # the last that any FMU has logged
 
 
@@ -50,7 +50,7 @@ def explained() -> Iterator[None]:
     try:
         yield
     except FMICallException as error:
-        status = dict(enumerate(_STATUSES)).get(error.status, error.status)
+        status = _FAILURES.get(error.status, error.status)
         raise ConvergenceError(f"{error.function} returned the status {status}.{_said()}") from error
 
 

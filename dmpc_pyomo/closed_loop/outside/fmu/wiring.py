@@ -62,6 +62,9 @@ class Wiring:
 
 def own_wiring(archive: Archive, names: Mapping[str, str]) -> Wiring:
     """With no flowsheet: `names`, and the FMU's other inputs, outputs and states under their own names."""
+    for name, own in names.items():
+        if name in archive.variables and own not in archive.variables:
+            raise DmpcError(f"names has {name!r}: {own!r}. The flowsheet's name comes first, and then the FMU's.")
     variables = {name: archive.variable(own) for name, own in names.items()}
     states = {one.derivative for one in archive.description.modelVariables}
     for name, one in archive.variables.items():
@@ -90,9 +93,7 @@ def _matched(archive: Archive, names: Mapping[str, str], needs: Needs) -> dict[s
     names = respelled(dict(names), known)
     for name in names:
         if name not in known:
-            is_reversed = names[name] in known
-            mend = "The flowsheet's name comes first, and then the FMU's." if is_reversed else suggestion(name, known)
-            raise DmpcError(f"names has {name!r}, which is no quantity of the flowsheet. {mend}")
+            raise DmpcError(f"names has {name!r}, which is no quantity of the flowsheet. {suggestion(name, known)}")
     variables = {name: archive.variables[unquoted(name)] for name in known if unquoted(name) in archive.variables}
     variables |= {name: archive.variable(own) for name, own in names.items()}
     for name, source in needs.sources.items():
