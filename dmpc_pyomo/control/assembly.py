@@ -26,7 +26,7 @@ from dmpc_pyomo.coordination.price import Price
 from dmpc_pyomo.coordination.strategy import Strategy
 from dmpc_pyomo.language.flowsheet import Flowsheet
 from dmpc_pyomo.language.uncertain import uncertain_in
-from dmpc_pyomo.network.agent.client import AgentClient, AgentEnd
+from dmpc_pyomo.network.agent.client import AgentClient, AgentEnd, Duty
 from dmpc_pyomo.network.agent.introduction import introduction
 from dmpc_pyomo.network.agent.share_safety import ShareSafety
 from dmpc_pyomo.planning.kinks.planner import KinkPlanner
@@ -67,6 +67,7 @@ def agent_loop(
     follow_changes: bool,
     subsystems: Any = None,
     estimator: str | Estimator | None = None,
+    duty: Duty = Duty.MOVES,
     **solving: Any,
 ) -> ControlLoop:
     """The arguments are those of `Agent`. It starts to join the coordinator at the far end of the `port`."""
@@ -77,7 +78,7 @@ def agent_loop(
     strategy = Price()  # for its own subsystems, when it must plan alone
     view = owner_view(problem, strategy, SolverOptions(**solving))
     join = introduction(part, view.rows.descriptions, view.transport.batches, resting_plan(problem).contributions)
-    client = AgentClient(part, safety, join, problem.parameters, port, secrets.token_hex(8))
+    client = AgentClient(part, safety, join, problem.parameters, port, secrets.token_hex(8), duty)
     planner = Planner(view, strategy, RemoteCoordinator(view, client))
     return ControlLoop(part, feedback, NetworkDecider(name, part, planner, safety, client), follow_changes)
 
