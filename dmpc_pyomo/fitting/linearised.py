@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dmpc_pyomo.fitting.marching import restored, scaled_rows, tolerances_of
+from dmpc_pyomo.fitting.marching import march, restored, scaled_rows, tolerances_of
 from dmpc_pyomo.fitting.objective import Loss, Terms, predictions_in
 
 _FACTORISATIONS = 4  # to restore the equations after a step. A step that needs more is too long.
@@ -87,15 +87,21 @@ class Linearised:
 
     def restored(self, reduced: Reduced, change: np.ndarray | float, parameters: np.ndarray) -> np.ndarray | None:
         """The course that meets the equations with these parameters, if there is one near the changed course."""
-        sizes = self._terms.sizes
-        return restored(
-            self._terms.system(parameters),
-            self._course + change,
+        terms = self._terms
+        sizes = terms.sizes
+        near = self._course + change
+        course = restored(
+            terms.system(parameters),
+            near,
             sizes,
             lambda _, slopes: Projection(reduced.by_course, slopes, sizes).inverse,
             _FACTORISATIONS,
             (reduced.projection.inverse, self._tolerances),
         )
+        if course is None and terms.is_joined:  # one hard place, as where a tank runs dry, holds up Newton's method
+            grid = terms.grid
+            course = march(grid, grid.system(parameters, near[: grid.start_size]))
+        return course if course is not None and np.isfinite(course).all() else None
 
 
 def _padded(matrix: np.ndarray, above: int, below: int) -> np.ndarray:

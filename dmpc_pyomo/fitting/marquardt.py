@@ -26,6 +26,7 @@ _GOOD_GAIN = 0.5  # of the promised one: the damping may fall
 _STALLED = 1.0  # Where no step helps, as on a kink, less than a standard error may be left to go.
 _REACH = 10.0  # times: how much a parameter may grow or shrink in a step
 _NEAR_ZERO = 1e-2  # of its guess: only from here may a parameter change its sign
+_SAME = 1e-8  # parameters that differ by less than this share are not worth a trial each
 _STILL = 1e-3  # of its size: the range of a state that hardly moves
 
 
@@ -81,8 +82,7 @@ def _improved(linear: Linear, search: Search, damping: float) -> tuple[Estimate 
             return linear.estimate, damping
         step = linear.step(search, damping)
     while damping < _MOST_DAMPING:
-        trial = linear.taken(step)
-        gain = -np.inf if trial is None else cost - linear.objective.cost(trial)
+        trial, gain = _best_trial(linear, step, search, cost)
         if gain > 0:
             return trial, max(damping / _FACTOR, LEAST_DAMPING) if gain > _GOOD_GAIN * step.gain else damping
         damping *= _FACTOR if damping >= FIRST_DAMPING else _FACTOR**2
@@ -90,6 +90,28 @@ def _improved(linear: Linear, search: Search, damping: float) -> tuple[Estimate 
         if step.gain <= search.tolerance:
             break
     return None, damping
+
+
+def _best_trial(linear: Linear, step: Step, search: Search, cost: float) -> tuple[Estimate | None, float]:
+    """The step as it is, or if that disappoints, taken in the parameters' logarithms. It returns the gain too.
+
+    The valleys of products and of Arrhenius's law are curved, and nearly straight in logarithms.
+    """
+    present = linear.estimate.parameters
+    keeps_sign = present * step.parameters > 0
+    scaled = present * np.exp(np.where(keeps_sign, step.parameters / present - 1, 0.0))
+    scaled = np.clip(np.where(keeps_sign, scaled, step.parameters), *_within_reach(search, present))
+    best = None
+    most = -np.inf
+    for parameters in (step.parameters, scaled):
+        trial = linear.taken(step, parameters)
+        gain = -np.inf if trial is None else cost - linear.objective.cost(trial)
+        if gain > most:
+            best = trial
+            most = gain
+        if most > _GOOD_GAIN * step.gain or np.allclose(scaled, step.parameters, _SAME, 0.0):
+            break
+    return best, most
 
 
 @dataclass(frozen=True)
@@ -140,9 +162,10 @@ class Linear:
         after = float(np.sum((triangle @ np.append(parameters - present, 1.0)) ** 2))
         return Step(parameters, before - after, reduced)
 
-    def taken(self, step: Step) -> Estimate | None:
+    def taken(self, step: Step, parameters: np.ndarray) -> Estimate | None:
+        """With `parameters` that are the step's, to first order."""
         weights = np.append(step.parameters - self.estimate.parameters, 1.0)
-        return self._restored(step.reduced, [one.changes @ weights for one in step.reduced], step.parameters)
+        return self._restored(step.reduced, [one.changes @ weights for one in step.reduced], parameters)
 
     def restored(self) -> Estimate | None:
         """The estimate itself, changed no more than it takes to meet the equations."""

@@ -60,6 +60,10 @@ class Terms:
     squares: Affine
     sizes: np.ndarray  # of the course's entries
 
+    @property
+    def is_joined(self) -> bool:
+        return len(self.joins.constants) > 0
+
     def system(self, parameters: np.ndarray) -> System:
         return System(self.grid.model, self.grid.arguments, self.joins, parameters)
 

@@ -103,7 +103,7 @@ def _telling_errors(found: Found) -> list[tuple[str, np.ndarray]]:
     task = found.task
     every = errors_in(task.grids, found.outcome.estimate)
     telling = []
-    for sensor, errors, spread in zip(task.grids[0].model.sensors, every.T, task.spreads, strict=True):
+    for sensor, errors, spread in zip(task.model.sensors, every.T, task.spreads, strict=True):
         errors = errors[np.isfinite(errors)]
         if len(errors) >= _ENOUGH and deviation_of(errors, True) > 10 * EXACT * spread:
             telling.append((sensor.name, errors))

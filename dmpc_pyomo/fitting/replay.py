@@ -20,7 +20,7 @@ from dmpc_pyomo.fitting.collocation import Collocation
 from dmpc_pyomo.fitting.filtering import estimated_slots, estimates_along
 from dmpc_pyomo.fitting.instant import PlantEquations
 from dmpc_pyomo.fitting.marching import march
-from dmpc_pyomo.fitting.mesh import MOST_HALVINGS, can_halve, edges_for, halved
+from dmpc_pyomo.fitting.mesh import MOST_HALVINGS, MOST_UNKNOWNS, can_halve, edges_for, halved
 from dmpc_pyomo.fitting.model import Model, formulation_of
 from dmpc_pyomo.fitting.objective import EXACT, deviation_of, predictions_in, spreads_of
 from dmpc_pyomo.fitting.progress import Progress
@@ -84,7 +84,8 @@ def replay(
             predict = functools.partial(
                 predictions_ahead, start=start, ahead=ahead, estimates=estimates, progress=progress
             )
-        predictions, remarks = _on_a_fine_mesh(model, own, edges_for(model, own, ahead is not None), predict)
+        edges = edges_for(model, own, MOST_UNKNOWNS, at_samples=ahead is not None)
+        predictions, remarks = _on_a_fine_mesh(model, own, edges, predict)
     remarks += _of_failures(own, predictions, ahead)
     for remark in remarks:
         _log.warning("%s", remark)
@@ -115,7 +116,7 @@ def _on_a_fine_mesh(
     predictions = None
     coarseness = 0.0
     for halvings in range(MOST_HALVINGS + 1):
-        is_last = halvings == MOST_HALVINGS or not can_halve(model, edges)
+        is_last = halvings == MOST_HALVINGS or not can_halve(model, len(edges), MOST_UNKNOWNS)
         coarser = predictions
         try:
             predictions = predict(Collocation(model, record, edges))

@@ -11,7 +11,7 @@ from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.fitting.collocation import Collocation
 from dmpc_pyomo.fitting.marching import march
 from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear, Outcome, Search, minimise
-from dmpc_pyomo.fitting.mesh import MOST_HALVINGS, can_halve, edges_for, halved
+from dmpc_pyomo.fitting.mesh import MOST_HALVINGS, can_halve, edges_for, halved, most_in_fit
 from dmpc_pyomo.fitting.model import Model
 from dmpc_pyomo.fitting.objective import (
     EXACT,
@@ -29,7 +29,8 @@ from dmpc_pyomo.fitting.progress import Progress
 from dmpc_pyomo.fitting.records import Record
 from dmpc_pyomo.fitting.starts import stuck, with_first_inputs, with_readings
 
-_RUNAWAY = 1e4  # spreads: a free run that strays further is no start
+_NEAR, _RUNAWAY = 3.0, 1e12  # spreads by which a free run may stray, to be the first start or a start at all
+_BRIEF = 30  # iterations that each start gets, before the best goes on
 _POOR = 0.1  # of the spread: with larger errors that are not just noise, a fit may lie in a local minimum
 _WHITE = 1.5  # Errors are noise if they are less than this many times what their changes from row to row suggest.
 _MEMORIES = (2.0, 20.0, 200.0)  # in elements: for how long the model is trusted over the readings, stage by stage
@@ -49,8 +50,12 @@ class Task:
     is_robust: bool
     spreads: np.ndarray
 
+    @property
+    def model(self) -> Model:
+        return self.grids[0].model
+
     def loss(self, estimate: Estimate) -> Loss:
-        declared = np.array([sensor.noise for sensor in self.grids[0].model.sensors])
+        declared = np.array([sensor.noise for sensor in self.model.sensors])
         return loss_for(errors_in(self.grids, estimate), declared, self.spreads, self.is_robust)
 
     def objective(self, estimate: Estimate, loss: Loss | None = None) -> Objective:
@@ -69,7 +74,8 @@ class Found:
 
 
 def task_for(model: Model, records: list[Record], is_declared: bool, is_robust: bool) -> Task:
-    grids = [Collocation(model, record, edges_for(model, record)) for record in records]
+    most_a_row = most_in_fit(model) / sum(len(record.times) for record in records)
+    grids = [Collocation(model, one, edges_for(model, one, most_a_row * len(one.times))) for one in records]
     starts = [model.declared_start() if is_declared else _guessed_start(model, one, is_robust) for one in records]
     return Task(grids, starts, is_declared, is_robust, spreads_of(records))
 
@@ -86,15 +92,18 @@ def _guessed_start(model: Model, record: Record, is_robust: bool) -> np.ndarray:
 def best_fit(task: Task, search: Search, progress: Progress) -> Found:
     """Raises ConvergenceError if the model cannot be followed along the records from any start."""
     outcomes = []
+    brief = replace(search, most_iterations=_BRIEF)
     for estimate in _starts(task, search, progress):
-        outcomes.append(minimise(task.objective, estimate, search, progress))
+        outcomes.append(minimise(task.objective, estimate, brief, progress))
         if _is_convincing(task, outcomes[-1]):
             break
     if not outcomes:
         raise _no_start(task, search.guess)
-    found = Found(task, min(outcomes, key=lambda outcome: _badness(task, outcome)))
+    best = min(outcomes, key=lambda outcome: _badness(task, outcome))
+    found = Found(task, minimise(task.objective, best.estimate, search, progress) if best.failure else best)
     for _ in range(MOST_HALVINGS):
-        if found.outcome.failure or not all(can_halve(grid.model, grid.edges) for grid in found.task.grids):
+        elements = sum(grid.count for grid in found.task.grids)
+        if found.outcome.failure or not can_halve(task.model, elements, most_in_fit(task.model)):
             break
         finer = _refined(found, search, progress)
         if finer.task is found.task:
@@ -104,16 +113,19 @@ def best_fit(task: Task, search: Search, progress: Progress) -> Found:
 
 
 def _starts(task: Task, search: Search, progress: Progress) -> Iterator[Estimate]:
-    """The model running free at the guess, and then a course that the readings have guided."""
+    """The model running free at the guess, and a course that the readings have guided. The likelier comes first."""
     free = _free_run(task, search.guess, progress)
-    is_followed = all(np.isfinite(course).all() for course in free.courses)
-    if is_followed:
-        errors = np.abs(np.nan_to_num(errors_in(task.grids, free), posinf=np.inf, neginf=np.inf)) / task.spreads
-        if np.isfinite(errors).all() and np.quantile(errors, 0.99) < _RUNAWAY:
-            yield free
+    errors = errors_in(task.grids, free) / task.spreads
+    distance = np.inf if np.isinf(errors).any() else np.nanquantile(np.abs(errors), 0.9)
+    if not all(np.isfinite(course).all() for course in free.courses):
+        distance = np.inf
+    if distance <= _NEAR:
+        yield free
     guided = _guided(task, search, progress)
     if guided is not None:
         yield guided
+    if _NEAR < distance < _RUNAWAY:
+        yield free
 
 
 def _free_run(task: Task, parameters: np.ndarray, progress: Progress | None = None) -> Estimate:
@@ -196,7 +208,7 @@ def _is_convincing(task: Task, outcome: Outcome) -> bool:
         noise = deviation_of(np.diff(errors), task.is_robust) / np.sqrt(2)
         if deviation_of(errors, task.is_robust) > max(_POOR * spread, _WHITE * noise):
             return False
-    return not outcome.failure
+    return True
 
 
 def _badness(task: Task, outcome: Outcome) -> float:
@@ -214,12 +226,16 @@ def _refined(found: Found, search: Search, progress: Progress) -> Found:
     courses = [old.carried_to(new, one) for old, new, one in zip(task.grids, grids, estimate.courses, strict=True)]
     finer = replace(task, grids=grids)
     near = Estimate(estimate.parameters, courses)
-    joined = _joined(finer.objective(near, loss), near)
+    objective = finer.objective(near, loss)
+    joined = _joined(objective, near)
     if joined is None:
         return replace(found, coarseness=np.inf)
     changes = errors_in(grids, joined) - errors_in(task.grids, estimate)
     matters = np.array([deviation_of(own, False) for own in changes.T]) > EXACT * task.spreads
-    coarseness = float(np.sqrt(np.nansum((changes / loss.noise)[:, matters] ** 2)))
+    squares = np.nansum((changes / loss.noise)[:, matters] ** 2)
+    for terms, before, after in zip(objective.terms, courses, joined.courses, strict=True):
+        squares += np.sum((terms.squares(after) - terms.squares(before)) ** 2)  # an unstable plant's start moves
+    coarseness = float(np.sqrt(squares))
     if coarseness <= _FINE_ENOUGH:
         return replace(found, coarseness=coarseness)
     return Found(finer, minimise(finer.objective, joined, search, progress, LEAST_DAMPING), coarseness)

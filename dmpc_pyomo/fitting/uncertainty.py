@@ -48,7 +48,7 @@ def uncertainty_of(task: Task, estimate: Estimate, guess: np.ndarray) -> Uncerta
 
     residuals = errors_in(task.grids, estimate)
     readings = np.isfinite(residuals).sum()
-    fitted = (~is_flat).sum() + (0 if task.is_declared else len(task.grids) * len(task.grids[0].model.states))
+    fitted = (~is_flat).sum() + (0 if task.is_declared else len(task.grids) * len(task.model.states))
     # With as many unknowns as readings the errors vanish, and say nothing.
     factor = (
         np.sqrt(objective.loss.variance(residuals) * readings / (readings - fitted)) if readings > fitted else np.inf
