@@ -75,6 +75,7 @@ def partition(
     name: str = "linear_plant",
     steps: int | None = None,
     scenario: Any = None,
+    time_unit: Any = None,
     **options: Any,
 ) -> dmpc.Flowsheet:
     """Split a plant-wide linear model into the linked subsystems `unit[i]` of a flowsheet.
@@ -89,6 +90,7 @@ def partition(
         name: As in `Flowsheet`.
         steps: As in `Flowsheet`.
         scenario: As in `Flowsheet`.
+        time_unit: As in `Flowsheet`.
         **options: These are one value for all signals, a list, or a dict by name: `setpoint`, `output_weight`,
             `move_weight`, `input_weight`, `input_bounds`, `output_bounds`, `state_bounds`, `rate_limit`,
             `nominal_input`, `nominal_output`, `nominal_state` and `initial_state`. `soft` softens the bounds on outputs
@@ -108,7 +110,7 @@ def partition(
         plant = models.partition(model, [([0], [0]), ([1], [1])], horizon=5, setpoint=1)
         ```
     """
-    own_options = ["horizon", "control_horizon", "sample_time", "name", "steps", "scenario"]
+    own_options = ["horizon", "control_horizon", "sample_time", "name", "steps", "scenario", "time_unit"]
     refuse_unknown("partition", options, OPTION_NAMES + own_options)
     times = sample_time.values() if isinstance(sample_time, dict) else sample_time
     times = [] if times is None else times if is_list(times) else [times]
@@ -128,7 +130,7 @@ def partition(
         key: horizons[key] if n is None else n for key, n in _each("control_horizon", control_horizon, parts).items()
     }
     longest = max(horizons[key] * _period(key, sample_times[key], base) for key in parts)
-    fs = dmpc.Flowsheet(base, longest, 1, name=name, steps=steps, scenario=scenario)
+    fs = dmpc.Flowsheet(base, longest, 1, name=name, steps=steps, scenario=scenario, time_unit=time_unit)
     fs.unit = dmpc.Subsystem(list(parts), sample_time=sample_times, horizon=horizons, control_horizon=moves)
     fs.into = pyo.Block(list(parts))
     signal = declare_disturbances(fs, fs.time, sampled, tuning)

@@ -21,6 +21,7 @@ from dmpc_pyomo.coordination.rounds import CoordinationResult, History
 from dmpc_pyomo.protocol.messages import Prioritise, Violations
 
 _FIRST_PENALTY = 1e4  # times the size of the plant's cost, for a violation of a limit's own size
+_FIRST_GUARD = 1e4
 _EASY_PENALTY = 1e2  # the same, for a plan with the order roughly right after a solve has failed
 _STEP = 100.0  # by which a penalty rises
 _MOST_PENALTY = 1e14  # times that size: the cost is then round-off beside it
@@ -92,7 +93,7 @@ class _Sequence(Generic[_Result]):
                 found = self._least_violation(rank, settled, found, unit)
                 settled = rank
         past_last = int(found.ranks.max()) + 1
-        self._guarded(Prioritise(past_last, None, _FIRST_PENALTY * unit, math.inf, settled), unit)
+        self._guarded(Prioritise(past_last, None, _FIRST_GUARD * unit, math.inf, settled), unit)
 
     def _least_violation(self, rank: int, settled: int, found: Violations, unit: float) -> Violations:
         """`settled` is the rank of the last such search, whose violations are still to be allowed."""
@@ -100,24 +101,26 @@ class _Sequence(Generic[_Result]):
         lightest = found.weights[is_own].min()
         level = _FIRST_PENALTY * unit
         request = Prioritise(rank, level / lightest, _STEP * level, unit, settled)
+        before = None
         while level < _MOST_PENALTY * unit:
             found, request = self._guarded(request, unit)
-            if not found.amounts[is_own].any():
+            if not found.amounts[is_own].any() or _agree(found, before, is_own):
                 return found
             level *= _STEP
-            request = replace(request, penalty=level / lightest, guard=_STEP * request.guard, gives_up=0)
+            request = replace(request, penalty=level / lightest, guard=_STEP * request.guard)
             self._solve_with(replace(request, is_trial=True))
-            if _has_optimum(self._result):
-                challenger = self._violations()
-                noise = _ROUND_OFF * found.weights[is_own]
-                if np.allclose(challenger.amounts[is_own], found.amounts[is_own], _SETTLED, noise):
-                    return found
+            if _has_optimum(self._result) and _agree(found, self._violations(), is_own):
+                return found
+            before = found
         raise _Unsettled(f"no penalty on rank {rank} was high enough")
 
     def _guarded(self, request: Prioritise, unit: float) -> tuple[Violations, Prioritise]:
         """Solve, and raise the request's guard until it is high enough for the earlier ranks."""
         while True:
             self._solve_with(request)
+            request = replace(request, gives_up=0)
+            if self._result.has_failed:  # often for its start, the answer to quite other penalties
+                self._solve_with(request)
             if not _has_optimum(self._result):
                 cause = self._result.reason or "the hard limits could not be met"
                 self._retreat(request.rank, unit)
@@ -128,7 +131,7 @@ class _Sequence(Generic[_Result]):
                 return found, request
             if request.guard >= _MOST_PENALTY * unit:
                 raise _Unsettled(f"no penalty on rank {found.ranks[is_passed].min()} was high enough")
-            request = replace(request, guard=_STEP * request.guard, gives_up=0)
+            request = replace(request, guard=_STEP * request.guard)
 
     def _retreat(self, rank: int, unit: float) -> None:
         """If there is time, replace a plan that came to nothing by one that puts the earlier ranks first."""
@@ -159,3 +162,10 @@ class _Sequence(Generic[_Result]):
 
 def _has_optimum(result: CoordinationResult) -> bool:
     return result.converged and not result.breaches
+
+
+def _agree(found: Violations, other: Violations | None, is_own: np.ndarray) -> bool:
+    if other is None:
+        return False
+    noise = _ROUND_OFF * found.weights[is_own]
+    return np.allclose(other.amounts[is_own], found.amounts[is_own], _SETTLED, noise)
