@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo._names import respelled
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.grid.signal_trajectories import continuations
+from dmpc_pyomo.compiler.grid.signal_trajectories import declared_courses, start_in_samples
 from dmpc_pyomo.compiler.slots import Slots
 from dmpc_pyomo.language.forecasts import Forecast, forecast_of
+from dmpc_pyomo.language.grid import clock
 
 _log = logging.getLogger("dmpc_pyomo")
 _FLOATS = frozenset((float, np.float64))
@@ -41,9 +45,39 @@ class Feed:
         self._signals = Gauges("signal", problem.signal_names)
         self._samples = np.arange(problem.horizon)
         self._sample = 0
-        courses = continuations(formulation.model_index)
+        self._first = 0.0  # the first sample, counted from the clock's zero
+        courses = declared_courses(formulation.model_index)
         self._courses = {at: courses[name] for at, name in enumerate(problem.signal_names) if name in courses}
         self._going_on = set(self._courses)  # the signals that still follow their declared rule or sequence
+
+    @property
+    def clock(self) -> float:
+        """At the start of the next sample, in the flowsheet's units of time."""
+        return clock(self._first + self._sample, self._model_index.sample_time)
+
+    def set_clock(self, time: float) -> None:
+        """The signals that follow their declared course go with it. On an error, nothing is changed."""
+        now = start_in_samples(time, self._model_index.sample_time)
+        if now == self._first + self._sample:
+            return
+        first = now - self._sample
+        courses = {position: self._courses[position].over_horizon(now) for position in self._going_on}
+        for position, values in courses.items():
+            self.parameters[self._slots.signals[position]] = values
+        self.parameters[self._slots.clock] = now
+        self._first = first
+        if not self._sample:
+            self._declare_past(courses)
+
+    def _declare_past(self, signals: Collection[int]) -> None:
+        """Before the first sample, a delayed signal has its value at the start."""
+        before = self.parameters.copy()
+        present = self._slots.signals[list(signals), 0]
+        for position, slot in zip(signals, present, strict=True):
+            if math.isfinite(value := self._courses[position](self._first - 1)):
+                before[slot] = value
+        fill_history(before, self._slots, present)
+        self.parameters[self._slots.older] = before[self._slots.older]
 
     def read(self, signals: Mapping[str, Any] | None) -> Forecasts:
         """Check the signals of a step, and change nothing. The result goes to `take`."""
@@ -101,9 +135,13 @@ class Feed:
         for position in list(self._going_on):
             slot = self._slots.signals[position, -1]
             course = self._courses[position]
-            if self.parameters[slot] == course(last):
-                self.parameters[slot] = course(last + 1)
-            else:  # it was assigned on the flowsheet, or is estimated
+            # If it has another value, it was assigned on the flowsheet or is estimated.
+            if not math.isclose(self.parameters[slot], course(self._first + last)):
+                self._going_on.remove(position)
+            elif math.isfinite(value := course(self._first + (last + 1))):
+                self.parameters[slot] = value
+            else:
+                course.warn_of_end(last)
                 self._going_on.remove(position)
         self._sample += 1
 
@@ -113,12 +151,46 @@ class Feed:
 
     def snapshot(self) -> dict[str, Any]:
         """Its entries of the controller's snapshot."""
-        return {"parameters": self.parameters[self._moving_slots()], "going_on": sorted(self._going_on)}
+        moving = self.parameters[self._moving_slots()]
+        return {"parameters": moving, "going_on": sorted(self._going_on), "first_sample": self._first}
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
+    def restore(self, snapshot: dict[str, Any], kept_signals: Collection[str] | None = None) -> None:
+        """With `kept_signals`, the other signals are as the flowsheet declares them now."""
         self.parameters[self._moving_slots()] = snapshot["parameters"]
         self._sample = snapshot["sample"]
+        self._first = snapshot.get("first_sample", 0.0)
         self._going_on = self._courses.keys() & snapshot.get("going_on", ())
+        for position, name in enumerate(self._problem.signal_names):
+            if kept_signals is not None and name not in kept_signals:
+                self._declare(position)
+
+    def _declare(self, position: int) -> None:
+        slots = self._slots.signals[position]
+        if position in self._courses:
+            with contextlib.suppress(DmpcError):  # a rule that has ended holds its last value
+                self.parameters[slots] = self._courses[position].over_horizon(self._first + self._sample)
+                self._going_on.add(position)
+        else:
+            ahead = np.minimum(self._sample + self._samples, len(slots) - 1)
+            self.parameters[slots] = self._problem.parameters[slots[ahead]]
+
+
+def started_at(formulation: Formulation, parameters: np.ndarray, start: float) -> np.ndarray:
+    """A flowsheet's declared `parameters`, with the clock and the signals of a run that starts at that time."""
+    feed = Feed(formulation)
+    feed.parameters = parameters.copy()
+    feed.set_clock(start)
+    return feed.parameters
+
+
+def fill_history(parameters: np.ndarray, slots: Slots, newest: np.ndarray) -> None:
+    """Let what is remembered of some quantities be their newest values, which are in the slots `newest`."""
+    origin = np.arange(len(parameters))
+    origin[slots.older] = slots.newer
+    while (origin[origin] != origin).any():
+        origin = origin[origin]
+    filled = slots.older[np.isin(origin[slots.older], newest)]
+    parameters[filled] = parameters[origin[filled]]
 
 
 def advance_parameters(parameters: np.ndarray, slots: Slots, applied: np.ndarray) -> None:
@@ -160,7 +232,8 @@ class Gauges:
         names = list(given.keys())
         if names != self._last[0]:
             try:
-                self._last = names, np.array([known[name] for name in names], dtype=np.intp)
+                meant = respelled(dict.fromkeys(names), known)
+                self._last = names, np.array([known[name] for name in meant], dtype=np.intp)
             except KeyError as error:
                 name = error.args[0]
                 raise DmpcError(f"There is no {kind} {name!r}. {suggestion(name, known)}") from None

@@ -33,6 +33,7 @@ class Agent(Controller):
         estimator: As for a `Controller`.
         solver: As for a `Controller`.
         solver_options: As for a `Controller`.
+        start: As for a `Controller`. Give every agent of a plant the same clock.
 
     Raises:
         DmpcError: An argument or the flowsheet is wrong, or the broker refuses the password or fails the check of
@@ -57,12 +58,15 @@ class Agent(Controller):
         estimator: str | Estimator | None = None,
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
+        start: float = 0.0,
     ) -> None:
         self._flowsheet = flowsheet
         self._name = agent_name(name)
         port = agent_port(broker, credentials, self._name)
         options: dict[str, Any] = {"estimator": estimator, "solver": solver, "solver_options": solver_options}
-        self._loop = agent_loop(flowsheet, self._name, port, follow_changes=True, subsystems=subsystems, **options)
+        self._loop = agent_loop(
+            flowsheet, self._name, port, follow_changes=True, subsystems=subsystems, start=start, **options
+        )
 
     @property
     def name(self) -> str:

@@ -15,6 +15,7 @@ from dmpc_pyomo.agent.safety.integer import IntegerSafety
 from dmpc_pyomo.compiler.dae.input_constraints import InputLimits, input_limits
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.grid.signal_trajectories import continuations
 from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.rewrites.integers import integer_inputs
 from dmpc_pyomo.control.decider import OwnDecider
@@ -45,17 +46,18 @@ def controller_loop(
     follow_changes: bool,
     estimator: str | Estimator | None = None,
     rates: str = "joint",
+    start: float = 0.0,
     **solving: Any,
 ) -> ControlLoop:
     """The arguments are those of `Controller`."""
     is_separate = one_of("choice of rates", rates, ("joint", "separate")) == "separate"
     formulation = Formulation(flowsheet)
     problem = formulation.problem
-    limits, feedback = _closing_the_loop(formulation, estimator)
+    limits, feedback = _closing_the_loop(formulation, estimator, start)
     safety = IntegerSafety(problem, limits) if limits.is_integer.any() else Safety(problem, limits)
     planner = KinkPlanner(problem, strategy_for(strategy), SolverOptions(**solving))
     decider = OwnDecider(planner, safety, formulation.penalties, is_separate)
-    return ControlLoop(formulation, feedback, decider, follow_changes)
+    return ControlLoop(formulation, feedback, decider, follow_changes, start)
 
 
 @collector_paused()
@@ -67,20 +69,21 @@ def agent_loop(
     follow_changes: bool,
     subsystems: Any = None,
     estimator: str | Estimator | None = None,
+    start: float = 0.0,
     duty: Duty = Duty.MOVES,
     **solving: Any,
 ) -> ControlLoop:
     """The arguments are those of `Agent`. It starts to join the coordinator at the far end of the `port`."""
     part = _agents_part(flowsheet, subsystems)
     problem = part.problem
-    limits, feedback = _closing_the_loop(part, estimator)
+    limits, feedback = _closing_the_loop(part, estimator, start)
     safety = ShareSafety(part, limits)
     strategy = Price()  # for its own subsystems, when it must plan alone
     view = owner_view(problem, strategy, SolverOptions(**solving))
     join = introduction(part, view.rows.descriptions, view.transport.batches, resting_plan(problem).contributions)
     client = AgentClient(part, safety, join, problem.parameters, port, secrets.token_hex(8), duty)
     planner = Planner(view, strategy, RemoteCoordinator(view, client))
-    return ControlLoop(part, feedback, NetworkDecider(name, part, planner, safety, client), follow_changes)
+    return ControlLoop(part, feedback, NetworkDecider(name, part, planner, safety, client), follow_changes, start)
 
 
 def runs_users_code(strategy: str | Strategy) -> bool:
@@ -88,11 +91,14 @@ def runs_users_code(strategy: str | Strategy) -> bool:
     return not type(strategy_for(strategy)).__module__.startswith("dmpc_pyomo.")
 
 
-def _closing_the_loop(formulation: Formulation, estimator: str | Estimator | None) -> tuple[InputLimits, Feedback]:
+def _closing_the_loop(
+    formulation: Formulation, estimator: str | Estimator | None, start: float
+) -> tuple[InputLimits, Feedback]:
     """Both add parameters to the problem, so they come before anything is compiled from it."""
     if not formulation.model_index.dynamic:
         name = formulation.problem.outline.name
         raise DmpcError(f"'{name}' has no time, so there is nothing to control. Use dmpc.solve.")
+    continuations(formulation.model_index, start)  # refuses a wrong start before any worker or connection exists
     check_closed_loop(formulation, "k")
     limits = input_limits(formulation)
     if estimator is None and not any(unit.measurements for unit in formulation.model_index.units):

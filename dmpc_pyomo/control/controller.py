@@ -38,6 +38,7 @@ class Controller:
         workers: How many local processes solve the subsystems. By default this process does.
         client: A Dask client or a scheduler's address, in place of `workers`.
         follow_changes: With False, no step looks at the flowsheet again, which saves time on a large plant.
+        start: The clock at the first sample. `fs.clock` and the signals' declared rules and sequences go by it.
 
     Raises:
         DmpcError: The flowsheet has a mistake or no time, or an argument is wrong.
@@ -62,6 +63,7 @@ class Controller:
         workers: int | None = None,
         client: Any = None,
         follow_changes: bool = True,
+        start: float = 0.0,
     ) -> None:
         self._flowsheet = flowsheet
         self._options: dict[str, Any] = {
@@ -70,6 +72,7 @@ class Controller:
             "solver": solver,
             "solver_options": solver_options,
             "follow_changes": follow_changes,
+            "start": start,
         }
         self._loop = controller_loop(flowsheet, strategy, workers=workers, client=client, **self._options)
 
@@ -96,6 +99,7 @@ class Controller:
                 A DataFrame has a column for each. One that is left out goes on as last given.
             applied: The inputs that the plant really had over the last sample. Rate limits, move weights, delays and
                 estimators then count from these. One that is left out is taken to be what the last move asked for.
+                At the first step, the plant is taken to have been at rest at these inputs, signals and measurements.
             manual: The names of the inputs that an operator has in this sample. They are planned to stay at their
                 applied values, even outside their bounds, and the others are planned around them.
             deadline: The seconds that this step may take, if that is less than the strategy's own deadline.

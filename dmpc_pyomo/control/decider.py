@@ -20,13 +20,15 @@ from dmpc_pyomo.protocol.status import Trouble
 
 @dataclass(frozen=True)
 class SampleData:
-    """The arguments of `Controller.step`, as the user gave them."""
+    """The arguments of `Controller.step` as the user gave them, and what only the live service knows."""
 
     states: Mapping[str, float]
     signals: Mapping[str, Any] | None = None
     applied: Mapping[str, float] | None = None
     manual: Collection[str] = ()
     deadline: float | None = None
+    stored: Mapping[str, float] | None = None  # the set-points as they stand in the devices
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the devices' own ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,9 @@ class Decider(Protocol):
         self, result: SolveResult, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
     ) -> tuple[np.ndarray, str]:
         """As `Safety.secure`."""
+
+    def excess(self, move: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Safety.excess`."""
 
     def advance(self, parameters: np.ndarray) -> None:
         """A sample has passed."""
@@ -92,6 +97,9 @@ class OwnDecider:
         self, result: SolveResult, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
     ) -> tuple[np.ndarray, str]:
         return self.safety.secure(wanted, parameters, is_reluctant)
+
+    def excess(self, move: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.safety.excess(move, parameters)
 
     def advance(self, parameters: np.ndarray) -> None:
         self.planner.advance()

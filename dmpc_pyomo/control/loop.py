@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,10 @@ import numpy as np
 
 from dmpc_pyomo._arguments import positive
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo._names import spelled
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
-from dmpc_pyomo.agent.feed import Feed, Gauges
+from dmpc_pyomo.agent.feed import Feed
+from dmpc_pyomo.agent.plausible import Screen
 from dmpc_pyomo.compiler.changes.detector import ChangeDetector
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.rewrites.chain import declared_prices
@@ -22,8 +25,10 @@ from dmpc_pyomo.control.decider import Decider, Decision, SampleData
 from dmpc_pyomo.control.manual import ManualInputs
 from dmpc_pyomo.control.move import Move
 from dmpc_pyomo.control.own_model import History
+from dmpc_pyomo.control.plant_inputs import InputReport, PlantInputs
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.control.state_feedback import StateFeedback
+from dmpc_pyomo.control.switch_on import assume_rest
 from dmpc_pyomo.files.checkpoint import fingerprint
 from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.owner.prediction import PlanTable
@@ -48,9 +53,12 @@ class ControlLoop:
         feedback: Turns readings into the states that a plan starts from.
         decider: Makes the plan, and its first move safe.
         follows_changes: Whether to look for changes to the flowsheet before each sample.
+        start: The clock at the first sample.
     """
 
-    def __init__(self, formulation: Formulation, feedback: Feedback, decider: Decider, follows_changes: bool) -> None:
+    def __init__(
+        self, formulation: Formulation, feedback: Feedback, decider: Decider, follows_changes: bool, start: float = 0.0
+    ) -> None:
         self.formulation = formulation
         self.problem = problem = formulation.problem
         self.decider = decider
@@ -58,12 +66,15 @@ class ControlLoop:
         self.sample = 0  # the number of the next one
         self._feedback = feedback
         self._feed = Feed(formulation)
+        self._feed.set_clock(start)
         self._parameters = self._feed.parameters
+        self._is_on = False  # whether it has taken a sample
         self._passed: np.ndarray | None = None  # the parameters of the sample that has just passed
         self._history = History(formulation)
         self._changes = ChangeDetector(formulation) if follows_changes else None
         self._overshoots = OvershootWatch(problem)
-        self._inputs = Gauges("input", problem.input_names)
+        self._screen = Screen(formulation, feedback.sensors)
+        self._inputs = PlantInputs(formulation, decider.safety)
         self._manual = ManualInputs(problem)
         self._periods = np.array([local.period for local in problem.subsystems])
         self._input_owner = np.repeat(np.arange(len(self._periods)), [len(one.inputs) for one in problem.subsystems])
@@ -76,6 +87,14 @@ class ControlLoop:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    @property
+    def clock(self) -> float:
+        """The flowsheet's clock at the next sample."""
+        return self._feed.clock
+
+    def set_clock(self, time: float) -> None:
+        self._feed.set_clock(time)
 
     def run_sample(self, data: SampleData) -> SampleResult:
         """Raises DmpcError if the data have a mistake, and is then left as it was."""
@@ -93,7 +112,9 @@ class ControlLoop:
         modes[list(frozen)] = Mode.FROZEN
         planner = self.decider.planner
         request = PlanRequest(parameters, modes, planner.plan, started, data.deadline, may_relax=True, must_return=True)
-        decision = self.decider.decide(request, waits, self.sample, self._passed)
+        with self._at_set_points(modes != Mode.FREE):
+            decision = self.decider.decide(request, waits, self.sample, self._passed)
+            decision = replace(decision, parameters=decision.parameters.copy())
         result = decision.result
         if not result.has_failed:
             planner.adopt(result.plan)
@@ -102,33 +123,60 @@ class ControlLoop:
             self._overshoots.warn(result, decision.parameters)
 
         frozen |= {index: failure.reason for index, failure in result.failures.items()}
-        inputs, unsafe = self._safe_inputs(result, is_due=waits == 0)
+        with self._at_set_points((result.modes != Mode.FREE) | result.has_failed):
+            inputs, unsafe = self._safe_inputs(result, is_due=waits == 0)
         troubles = [*decision.troubles, *troubles, *self._of_subsystems(frozen, result), *unsafe, *result.troubles]
         return self._finish(decision, inputs, troubles, list(frozen))
 
     def _take_in(self, data: SampleData, is_due: np.ndarray) -> tuple[list[Trouble], dict[int, str]]:
         """Enter the data. It returns what was wrong with them, and why some subsystems cannot be solved."""
         parameters = self._parameters
-        measured, is_given = self._feedback.read(data.states)
+        readings, is_given = self._feedback.read(data.states)
         forecasts = self._feed.read(data.signals)
-        applied = None if data.applied is None else self._inputs.read(data.applied)
-        manual = dict.fromkeys([data.manual] if isinstance(data.manual, str) else data.manual, 0.0)
-        held = self._inputs.positions(manual).tolist() if manual else []
+        report = self._inputs.read(data)
         self.follow_flowsheet()
 
         # Nothing above has changed the loop, and nothing below raises.
         self._keep_last_plan()
         self.decider.planner.adopt_late_plan()
         faults = [*self._feed.take(forecasts), self.formulation.conditions.breach(parameters)]
-        if applied is not None:
-            faults.append(self._take_applied(*applied))
-        if held or self._manual.values:
-            self._hold(sorted(held))
-        frozen = self._feedback.take(measured, is_given, is_due, parameters)
+        troubles = [Trouble(Cause.BAD_DATA, fault) for fault in faults if fault]
+        is_applied, of_inputs = self._take_inputs(report)
+        self._hold(report)
+        is_wild = self._screen.wild(readings)
+        self._screen.remember(readings, is_wild)
+        troubles += of_inputs + self._of_wild(readings, is_wild)
+        readings[is_wild] = np.nan
+        if not self._is_on and data.applied is not None:
+            assume_rest(self.formulation, self._feedback, readings, is_applied, parameters)
+        self._is_on = True
+        frozen = self._feedback.take(readings, is_given & ~is_wild, is_due, parameters)
         self._history.record(self._passed, parameters)
         self.formulation.penalties.follow(parameters)
         frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
-        return [Trouble(Cause.BAD_DATA, fault) for fault in faults if fault], frozen
+        return troubles, frozen
+
+    def _of_wild(self, readings: np.ndarray, is_wild: np.ndarray) -> list[Trouble]:
+        troubles = []
+        for sensor in is_wild.nonzero()[0]:
+            name = self._feedback.sensors[sensor]
+            owner = self.problem.outline.subsystems[self._feedback.sensor_owners[sensor]]
+            text = f"the reading {readings[sensor]:g} of '{name}' is far outside its limits, so it is left out"
+            troubles.append(Trouble(Cause.WILD_READING, text, owner, name))
+        return troubles
+
+    @contextlib.contextmanager
+    def _at_set_points(self, is_holding: np.ndarray) -> Iterator[None]:
+        """Meanwhile, the inputs of these subsystems and those in manual count from their set-points."""
+        slots = self.problem.slots.last_inputs
+        applied = self._parameters[slots]
+        stays = is_holding[self._input_owner]
+        stays[list(self._manual.values)] = True
+        self._parameters[slots] = np.where(stays, self._inputs.set_points, applied)
+        try:
+            yield
+        finally:
+            self._parameters[slots] = applied
 
     def _of_subsystems(self, frozen: dict[int, str], result: SolveResult) -> list[Trouble]:
         names = self.problem.outline.subsystems
@@ -173,7 +221,8 @@ class ControlLoop:
             estimates=self._feedback.estimates(),
             bound=result.bound,
         )
-        parameters = decision.parameters.copy()
+        parameters = decision.parameters
+        self._inputs.moved(inputs, self._has_planned[self._input_owner])
         self._pass_sample(inputs, result.plan.next_states if status == "converged" else None)
         plan = PlanTable(self.formulation, parameters, inputs, result, unsolved)
         self._last_plan = weakref.ref(plan)
@@ -191,13 +240,16 @@ class ControlLoop:
     def skip(self, applied: Mapping[str, float], samples: int = 1) -> None:
         """Let samples pass in which nothing was read or moved, so that plans, delays and estimates keep time."""
         self._keep_last_plan()
-        self._take_applied(*self._inputs.read(applied))
+        report = self._inputs.read(SampleData({}, applied=applied))
+        if self._is_on:
+            self._take_inputs(report)
         inputs = self._last_inputs()
         nobody = np.zeros(len(self._periods), dtype=bool)
-        for _ in range(samples - _MOST_SKIPS_FOLLOWED):
+        followed = min(samples, _MOST_SKIPS_FOLLOWED) if self._is_on else 0
+        for _ in range(samples - followed):
             self._feed.advance(inputs)
             self.sample += 1
-        for _ in range(min(samples, _MOST_SKIPS_FOLLOWED)):
+        for _ in range(followed):
             self._feedback.take(*self._feedback.read({}), nobody, self._parameters)
             self._history.record(self._passed, self._parameters)
             self._pass_sample(inputs, None)
@@ -208,7 +260,7 @@ class ControlLoop:
 
     def set_taken_out(self, subsystem: Any, is_out: bool) -> None:
         names = self.problem.outline.subsystems
-        name = getattr(subsystem, "name", subsystem)
+        name = spelled(getattr(subsystem, "name", subsystem), names)
         if name not in names:
             raise DmpcError(f"There is no subsystem {name!r}. {suggestion(name, names)}")
         self._is_out[names.index(name)] = is_out
@@ -217,12 +269,14 @@ class ControlLoop:
         """Take over the numbers that the user has changed. Raises DmpcError if the structure has changed."""
         if self._changes is None or not self._changes.has_changed():
             return
-        held = self._manual.values
-        self._manual.hold({})
+        narrowed = self._manual.values, self._manual.ranges
+        self._manual.hold({}, {})
         try:
             self._changes.apply(self._parameters)
+            self.decider.safety.read_declared_bounds()
         finally:
-            self._manual.hold(held)
+            self._manual.hold(*narrowed)
+        self._screen.read_limits()
         self._bounds_changed()
 
     def _bounds_changed(self) -> None:
@@ -238,35 +292,41 @@ class ControlLoop:
         if plan is not None:
             _ = plan.solutions
 
-    def _take_applied(self, values: np.ndarray, is_given: np.ndarray) -> str:
-        """Correct the record of the last sample, and return what was wrong with the values."""
-        asked = self._last_inputs()
-        is_usable = np.isfinite(values)
-        inputs = np.where(is_usable, values, asked)
-        is_other = inputs != asked
-        if is_other.any():
+    def _take_inputs(self, report: InputReport) -> tuple[np.ndarray, list[Trouble]]:
+        """Correct the record of the last sample. It returns which inputs the data told of, and what was wrong."""
+        set_points = self._inputs.set_points
+        applied, troubles = self._inputs.take(report, self._parameters)
+        is_told = np.isfinite(applied)
+        inputs = np.where(is_told, applied, self._last_inputs())
+        if (inputs != self._last_inputs()).any():
             self._parameters[self.problem.slots.last_inputs] = inputs
             if self._passed is not None:
                 self._feedback.pass_sample(inputs, None, self._passed)
-            # A subsystem that cannot make its first plan stays where the plant is, and not at its declared inputs.
-            self._plan_to_stay(is_other & ~self._has_planned[self._input_owner])
-        bad = [self.problem.input_names[at] for at in np.flatnonzero(is_given & ~is_usable)]
-        return f"the applied value of {listing(bad)} is not a finite number, so the last move is assumed" if bad else ""
+        # A subsystem that cannot make its first plan stays where the plant is, and not at its declared inputs.
+        self._plan_to_stay((self._inputs.set_points != set_points) & ~self._has_planned[self._input_owner])
+        return is_told, troubles
 
-    def _hold(self, positions: list[int]) -> None:
-        last = self._last_inputs()
-        values = {position: float(last[position]) for position in positions}
+    def _hold(self, report: InputReport) -> None:
+        """Narrow the bounds of the inputs in manual, and of those that a device limits."""
+        set_points = self._inputs.set_points
+        values = {position: float(set_points[position]) for position in report.is_manual.nonzero()[0].tolist()}
+        ranges = {}
+        if report.ranges:
+            lower, upper = self.decider.safety.bounds(self._parameters)
+            ranges = {at: tuple(np.clip(own, lower[at], upper[at])) for at, own in report.ranges.items()}
         if values != self._manual.values:
             # One that is handed back stays too, if its subsystem cannot be solved in this sample.
-            self._plan_to_stay(np.isin(np.arange(len(last)), [*values, *self._manual.values]))
-            self._manual.hold(values)
+            self._plan_to_stay(np.isin(np.arange(len(set_points)), [*values, *self._manual.values]))
+        if (values, ranges) != (self._manual.values, self._manual.ranges):
+            self._manual.hold(values, ranges)
             self._bounds_changed()
 
     def _plan_to_stay(self, is_staying: np.ndarray) -> None:
-        """Make the plan that a subsystem falls back on keep these inputs at their last values."""
-        planner = self.decider.planner
-        inputs = np.where(is_staying[:, None], self._last_inputs()[:, None], planner.plan.inputs)
-        planner.adopt(replace(planner.plan, inputs=inputs))
+        """Make the plan that a subsystem falls back on keep these inputs at their set-points."""
+        if is_staying.any():
+            planner = self.decider.planner
+            inputs = np.where(is_staying[:, None], self._inputs.set_points[:, None], planner.plan.inputs)
+            planner.adopt(replace(planner.plan, inputs=inputs))
 
     def close(self) -> None:
         self._keep_last_plan()
@@ -282,10 +342,14 @@ class ControlLoop:
             "is_out": self._is_out.copy(),
             "has_planned": self._has_planned.copy(),
             "passed": self._passed,
+            "is_on": self._is_on,
+            "screen": self._screen.snapshot(),
+            **self._inputs.snapshot(),
             **self.decider.snapshot(self._parameters),
         }
 
-    def restore(self, snapshot: dict[str, Any], source: str) -> None:
+    def restore(self, snapshot: dict[str, Any], source: str, kept_signals: Collection[str] | None = None) -> None:
+        """With `kept_signals`, the other signals are as the flowsheet declares them now, and not as they were."""
         if snapshot["flowsheet"] != fingerprint(self.problem):
             raise DmpcError(
                 f"The checkpoint '{source}' is of another flowsheet: its names, horizon or equations differ. "
@@ -295,11 +359,14 @@ class ControlLoop:
             raise DmpcError(f"The checkpoint '{source}' is of the strategy '{snapshot['strategy']}'. Use that one.")
         self._keep_last_plan()
         self._feedback.restore(snapshot["feedback"], source)
-        self._feed.restore(snapshot)
+        self._feed.restore(snapshot, kept_signals)
         self.sample = snapshot["sample"]
         self._is_out = snapshot["is_out"].copy()
         # The first checkpoints have neither entry. An estimator's part of them has the parameters.
         self._has_planned = snapshot.get("has_planned", np.full(len(self._periods), self.sample > 0)).copy()
         passed = snapshot.get("passed", snapshot["feedback"].get("last", {}).get("parameters"))
         self._passed = passed if passed is not None and len(passed) == len(self._parameters) else None
+        self._is_on = snapshot.get("is_on", self.sample > 0)
+        self._screen.restore(snapshot.get("screen"))
+        self._inputs.restore(snapshot, self._last_inputs(), self._has_planned[self._input_owner])
         self.decider.restore(snapshot, self._parameters)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.agent.feed import Gauges
+from dmpc_pyomo.agent.rest import Unknown
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.row_limits import DomainTest
 from dmpc_pyomo.control.own_model import OwnModel
@@ -22,9 +23,13 @@ class StateFeedback:
         self._problem = formulation.problem
         problem = self._problem
         problem.parameters = formulation.read_parameters()
-        self.read = Gauges("state", problem.state_names).read
+        self.sensors = problem.state_names
+        self.read = Gauges("state", self.sensors).read
+        self._sizes = [formulation.guesses[state].scale for state in formulation.table.states]
         self._domain = DomainTest(problem)
-        self._owner = np.repeat(np.arange(len(problem.subsystems)), [len(one.states) for one in problem.subsystems])
+        self.sensor_owners = np.repeat(
+            np.arange(len(problem.subsystems)), [len(one.states) for one in problem.subsystems]
+        )
         self._predicts = not problem.is_measured.all() or any(local.period > 1 for local in problem.subsystems)
         self._expected = problem.parameters[problem.slots.states]
 
@@ -33,7 +38,7 @@ class StateFeedback:
     ) -> dict[int, str]:
         """Put the states into `parameters`, and return why some subsystems cannot be solved."""
         problem = self._problem
-        owner = self._owner
+        owner = self.sensor_owners
         slots = self._problem.slots.states
         parameters[slots] = measured
         frozen = {}
@@ -48,6 +53,19 @@ class StateFeedback:
             frozen.setdefault(index, f"its measurement is outside its model's domain ({shown})")
             parameters[slots[own]] = self._expected[own]
         return frozen
+
+    def unknown_at_rest(self, measured: np.ndarray, parameters: np.ndarray) -> tuple[list[Unknown], None]:
+        """Put the measured states into `parameters`, and return the others. No sensor's reading is left to be met."""
+        slots = self._problem.slots.states
+        is_known = np.isfinite(measured)
+        parameters[slots] = np.where(is_known, measured, self._expected)
+        is_known &= ~np.isin(self.sensor_owners, self._domain.outside(parameters))
+        parameters[slots] = np.where(is_known, measured, self._expected)
+        unknown = np.flatnonzero(~is_known).tolist()
+        return [Unknown(slots[[state]], self._sizes[state], state) for state in unknown], None
+
+    def start_from(self, parameters: np.ndarray) -> None:
+        self._expected = parameters[self._problem.slots.states]
 
     def estimates(self) -> dict[str, float]:
         return {}

@@ -27,6 +27,7 @@ class Cause(enum.Enum):
     FROZEN = enum.auto()  # a subsystem follows its last plan
     LIMITS_GAVE_WAY = enum.auto()  # the hard limits of a subsystem, or of the plant
     BAD_DATA = enum.auto()  # a signal or an applied input is no number, or the data alone break a constraint
+    WILD_READING = enum.auto()  # it is far outside its limits, and counts as missing
     UNSAFE_MOVE = enum.auto()  # no move meets all the limits that the inputs decide
     ALONE = enum.auto()  # an agent had no plan from its coordinator
     OTHER_AGENT = enum.auto()  # some agent took no part, or had a trouble of its own
@@ -84,6 +85,8 @@ def _clauses(alike: list[Trouble]) -> list[str]:
     if first.cause in _OF_TAGS:
         more = [f"and {counted(len(rest), 'more fault')} of tags"] if rest else []
         return [trouble.text for trouble in told] + more
+    if first.cause is Cause.WILD_READING and rest:
+        return [*(trouble.text for trouble in told), f"so are {counted(len(rest), 'more reading')}"]
     if first.cause not in _CONDUCT:
         return [trouble.text for trouble in alike]
     conduct = _CONDUCT[first.cause]

@@ -13,6 +13,7 @@ from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.agent.estimation.filters import filters_for
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbourhood
 from dmpc_pyomo.agent.feed import Gauges
+from dmpc_pyomo.agent.rest import Unknown
 from dmpc_pyomo.compiler.dae.disturbances import data_slots, offset_equations
 from dmpc_pyomo.compiler.dae.observer_model import observer_models
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -32,6 +33,7 @@ class OutputFeedback:
         self.observers = observers = observer_models(formulation)
         self.sensors = [name for observer in observers for name in observer.sensors]
         self._sensor_ends = np.cumsum([len(observer.sensors) for observer in observers])[:-1]
+        self.sensor_owners = np.repeat(np.arange(len(observers)), [len(one.sensors) for one in observers])
         self.read = Gauges("measurement", self.sensors).read
         variables = [observer.names[entry] for observer in observers for entry in observer.determines if entry >= 0]
         named = options._disturbances if isinstance(options._disturbances, list) else []
@@ -98,6 +100,22 @@ class OutputFeedback:
                     filters[index].update(givens[index], transition, own_readings[index] * np.nan, doubts[index])
                 self._write(index, parameters)
         return lost
+
+    def unknown_at_rest(self, readings: np.ndarray, parameters: np.ndarray) -> tuple[list[Unknown], np.ndarray]:
+        """All that it estimates, and the readings that those are to meet."""
+        unknowns = []
+        for own, slots in zip(self._filters, self._slots, strict=True):
+            sizes = np.abs(own.factors) * own.uncertainty.sizes
+            states = own.member.states.tolist()
+            for position, slot in enumerate(slots):
+                state = states[position] if position < len(states) else None
+                unknowns.append(Unknown(np.atleast_1d(slot), sizes[position], state))
+        return unknowns, readings
+
+    def start_from(self, parameters: np.ndarray) -> None:
+        """Take these for the initial values."""
+        for own, slots in zip(self._filters, self._slots, strict=True):
+            own.mean = np.array([parameters[slot].flat[0] for slot in slots]) / own.factors
 
     def _start_again(self, index: int, given: np.ndarray, readings: np.ndarray, doubt: np.ndarray) -> None:
         given[-1] = 0.0

@@ -29,6 +29,7 @@ class Safety:
         self._problem = problem
         self._names = limits.row_names
         self._scale = limits.input_scale
+        self.is_integer = limits.is_integer
         self._box_data = box = Compiled([limits.box])
         self._box = Buffered([box.data], [box.outputs[name] for name in ("rate", "lower", "upper")])
         self._fixed_box = [] if box.data.numel() else self._box(np.empty(0))  # as in most plants
@@ -40,22 +41,47 @@ class Safety:
         self._row_starts, self._row_inputs = (np.array(part, dtype=np.intp) for part in slopes.sparsity().get_ccs())
         sizes = ca.fabs(used) + ca.fabs(available) + ca.mtimes(ca.fabs(slopes.T), ca.fabs(self._inputs))
         self._evaluate = Buffered([self._inputs, shared.data], [ca.densify(self._excess), ca.densify(sizes), slopes])
+        self.read_declared_bounds()
         self.read_bounds()
 
     def read_bounds(self, manual: Sequence[int] = ()) -> None:
         """Take over the problem's bounds. The inputs in `manual` are fixed by theirs, whatever a signal says."""
         self._manual = list(manual)
+        self._lower, self._upper = self._first_bounds()
+
+    def read_declared_bounds(self) -> None:
+        """For a moment at which the problem has the flowsheet's bounds, with none of them narrowed."""
+        self._declared = self._first_bounds()
+
+    def _first_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         horizon = self._problem.horizon
-        firsts = [
-            (local, list(local.layout.plan[: len(local.inputs) * horizon : horizon]))
-            for local in self._problem.subsystems
-        ]
-        self._lower = np.concatenate([local.lower[first] for local, first in firsts])
-        self._upper = np.concatenate([local.upper[first] for local, first in firsts])
+        lower = []
+        upper = []
+        for local in self._problem.subsystems:
+            first = list(local.layout.plan[: len(local.inputs) * horizon : horizon])
+            lower.append(local.lower[first])
+            upper.append(local.upper[first])
+        return np.concatenate(lower), np.concatenate(upper)
+
+    def _rates_and_moving_bounds(self, parameters: np.ndarray) -> list[np.ndarray]:
+        return self._fixed_box or self._box(self._box_data.data_for(parameters)[0])
+
+    def bounds(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each input's declared bounds in this sample, with those that follow a signal."""
+        _, floor, ceiling = self._rates_and_moving_bounds(parameters)
+        return np.fmax(self._declared[0], floor), np.fmin(self._declared[1], ceiling)
+
+    def rate_limits(self, parameters: np.ndarray) -> np.ndarray:
+        return self._rates_and_moving_bounds(parameters)[0]
+
+    def excess(self, move: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By how much a move passes each limit that inputs share, and the magnitude of that limit's terms."""
+        excess, sizes, _ = self._evaluate(move, self._shared.data_for(parameters)[0])
+        return excess, sizes
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         """The nearest safe move, and what it still violates if there is none. Bounds come first, then rates."""
-        return self._secure_in(self._reach(parameters), wanted, parameters, is_reluctant)
+        return self._secure_in(self.reach(parameters), wanted, parameters, is_reluctant)
 
     def _secure_in(
         self, box: tuple[np.ndarray, np.ndarray], wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray
@@ -85,15 +111,17 @@ class Safety:
             f"{excess[worst]:.4g}"
         )
 
-    def _reach(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reach(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most that each input can be in this sample."""
         last = parameters[self._problem.slots.last_inputs]
-        rate, floor, ceiling = self._fixed_box or self._box(self._box_data.data_for(parameters)[0])
+        rate, floor, ceiling = self._rates_and_moving_bounds(parameters)
         low = np.fmax(self._lower, floor)
         high = np.fmin(self._upper, ceiling)
         if self._manual:
             low[self._manual] = high[self._manual] = last[self._manual]
         return np.minimum(np.maximum(last - rate, low), high), np.minimum(np.maximum(last + rate, low), high)
+
+    _reach = reach
 
     def _sizes(self, move: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the inputs and of the rows, to steer by. An input's is near what changes its rows by their own terms."""

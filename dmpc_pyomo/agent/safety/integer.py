@@ -22,14 +22,13 @@ class IntegerSafety(Safety):
 
     def __init__(self, problem: Problem, limits: InputLimits) -> None:
         super().__init__(problem, limits)
-        self._is_integer = limits.is_integer
         self._dwell = ca.Function(
             "dwell", [self._box_data.data], [self._box_data.outputs[side] for side in ("held above", "held below")]
         )
 
     def secure(self, wanted: np.ndarray, parameters: np.ndarray, is_reluctant: np.ndarray) -> tuple[np.ndarray, str]:
         last = parameters[self._problem.slots.last_inputs]
-        is_integer = self._is_integer.copy()
+        is_integer = self.is_integer.copy()
         is_integer[self._manual] = False
         wanted = np.where(np.isfinite(wanted), wanted, last)
         box = self._integer_box(parameters, is_integer)
@@ -58,7 +57,7 @@ class IntegerSafety(Safety):
         )
         lower, upper = (
             np.where(is_integer, np.minimum(np.maximum(edge, low), high), other)
-            for edge, other in zip(edges, self._reach(parameters), strict=True)
+            for edge, other in zip(edges, self.reach(parameters), strict=True)
         )
         return lower, upper
 

@@ -31,6 +31,13 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
     return slots
 
 
+def estimated_offsets(formulation: Formulation, constraints: list[str]) -> dict[int, int]:
+    """The slots that `offset_equations` gave to any of these constraints, by their positions in the list."""
+    table = formulation.table
+    keys = [("offset", name) for name in constraints]
+    return {position: table.setting(key) for position, key in enumerate(keys) if table.has_setting(key)}
+
+
 def data_slots(formulation: Formulation, names: list[str], others: list[str]) -> dict[str, np.ndarray]:
     """The parameters that stand for each named Signal or mutable Param. `others` are known names too."""
     problem = formulation.problem

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, equations_of_motion
+from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, Past, equations_of_motion
 from dmpc_pyomo.compiler.dae.receding import refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.parameters import bounds_of
@@ -59,8 +59,8 @@ def declared_observers(formulation: Formulation) -> list[ObserverModel] | None:
     return observer_models(formulation) if any(unit.measurements for unit in formulation.model_index.units) else None
 
 
-def observer_models(formulation: Formulation) -> list[ObserverModel]:
-    instant_recorder = InstantRecorder(formulation)
+def observer_models(formulation: Formulation, past: Past = "history") -> list[ObserverModel]:
+    instant_recorder = InstantRecorder(formulation, past)
     refuse_in_plant(formulation, "offsets")
     link_to = {coupling.target: position for position, coupling in enumerate(formulation.couplings)}
     return [_observer(instant_recorder, index, link_to) for index in range(len(formulation.builders))]

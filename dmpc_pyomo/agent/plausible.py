@@ -1,0 +1,141 @@
+"""The one rule for a value that no plant can have, such as the -9999 of a failed transmitter.
+
+Distances count in the magnitude of a quantity's own numbers, so the rule does not depend on its units. The margins are
+wide, since a plant that has really left a limit is just the one whose readings are needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+from dmpc_pyomo import _pyomo
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.grid.parameters import bounds_of
+from dmpc_pyomo.compiler.grid.samples import follows_signal
+from dmpc_pyomo.language.expressions import leaves
+from dmpc_pyomo.language.index.model_index import Family, ModelIndex
+
+FAR = 20.0  # magnitudes beyond a limit. 9999 is that far from a temperature's 400 K.
+_FAR_FROM_SOFT = 50.0  # times the band between soft limits, which may be much narrower than the plant's travel
+_ALIKE = 2.0  # two readings within this factor of each other may be of one real excursion
+
+
+class Limits(NamedTuple):
+    """Of some quantities. A side with no limit is infinite, and nothing is far outside that."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    is_soft: np.ndarray
+    sizes: np.ndarray  # as guessed, or zero
+
+    def plausible(self, seen: np.ndarray | float = 0.0, far: np.ndarray | float = FAR) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that can be believed. `seen` are magnitudes that the quantities are known to reach."""
+        ends = np.abs([self.lower, self.upper])
+        magnitudes = np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
+        magnitudes = np.fmax(np.maximum(magnitudes, self.sizes), np.abs(seen))
+        widths = self.upper - self.lower
+        bands = np.where(np.isfinite(widths), widths, magnitudes)
+        margins = np.maximum(far * magnitudes, _FAR_FROM_SOFT * bands * self.is_soft)
+        margins[margins == 0] = np.inf
+        return self.lower - margins, self.upper + margins
+
+
+def declared_limits(formulation: Formulation, names: Sequence[str]) -> Limits:
+    """Of states, inputs and Measurements by name, as the flowsheet declares them now."""
+    model_index = formulation.model_index
+    families = {one.name: one for unit in model_index.units for one in (*unit.variables, *unit.measurements)}
+    rows = []
+    for family in map(families.__getitem__, names):
+        if family in formulation.guesses:
+            rows.append((*_of_variable(model_index, family), formulation.guesses[family].scale))
+        else:
+            rows.append((*_of_measurement(model_index, family), 0.0))
+    lower, upper, is_soft, sizes = np.array(rows, dtype=float).reshape(-1, 4).T
+    return Limits(lower, upper, is_soft > 0, sizes)
+
+
+def plausible_ranges(formulation: Formulation) -> dict[str, tuple[float, float]]:
+    """By name, for every state, input and Measurement, before anything has been read."""
+    measurements = [one.name for unit in formulation.model_index.units for one in unit.measurements]
+    names = [*formulation.problem.state_names, *formulation.problem.input_names, *measurements]
+    lower, upper = declared_limits(formulation, names).plausible()
+    return dict(zip(names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
+
+
+def _of_variable(model_index: ModelIndex, family: Family) -> tuple[float, float, bool]:
+    """A bound that follows a signal may be anywhere later on."""
+    member = family.at.get(model_index.first_end, next(iter(family.at.values())))
+    lower, upper = bounds_of(member)
+    moves = [follows_signal(model_index, bound) for bound in _pyomo.declared_bounds(member)]
+    return -np.inf if moves[0] else lower, np.inf if moves[1] else upper, family.is_soft
+
+
+def _of_measurement(model_index: ModelIndex, sensor: Family) -> tuple[float, float, bool]:
+    """What it reads while its variables are within their limits."""
+    no_limits = -np.inf, np.inf, False
+    if model_index.first_end not in sensor.at:
+        return no_limits
+    expression = sensor.at[model_index.first_end].expr
+    read = [family for leaf in leaves(expression) if (family := model_index.place(leaf)[0]) is not None]
+    if not read or any(family.source.kind in ("signal", "clock") or family.kind == "past" for family in read):
+        return no_limits
+    if read[0].kind == "delayed" and expression.is_variable_type():
+        return _of_variable(model_index, read[0].source)
+    members = [family.at[model_index.first_end] for family in read if model_index.first_end in family.at]
+    if any(follows_signal(model_index, bound) for one in members for bound in _pyomo.declared_bounds(one)):
+        return no_limits
+    try:
+        lower, upper = compute_bounds_on_expr(expression)
+    except Exception:  # Pyomo's interval arithmetic raises many kinds of error outside a function's domain
+        return no_limits
+    is_soft = any(family.is_soft for family in read)
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper, is_soft
+
+
+class Screen:
+    """Finds the wild ones among a sample's readings.
+
+    The margins grow with the last reading that was believed, so a plant that drifts far is followed. After a jump, a
+    reading that moves a little is a plant's and is believed, while the mark of a failed transmitter stays the same.
+    """
+
+    def __init__(self, formulation: Formulation, names: Sequence[str]) -> None:
+        self._formulation = formulation
+        self._names = names
+        self._believed = np.zeros(len(names))  # the last one
+        self._largest = np.zeros(len(names))  # the magnitude of those within the limits
+        self._doubted = np.full(len(names), np.nan)  # the last reading, if it was wild
+        self.read_limits()
+
+    def read_limits(self) -> None:
+        self._limits = declared_limits(self._formulation, self._names)
+
+    def wild(self, readings: np.ndarray) -> np.ndarray:
+        """Whether each is wild. It changes nothing."""
+        is_outside = (readings < self._limits.lower) | (readings > self._limits.upper)
+        if not is_outside.any():
+            return is_outside
+        least, most = self._limits.plausible(np.maximum(np.abs(self._believed), self._largest))
+        with np.errstate(all="ignore"):
+            ratios = readings / self._doubted
+        is_alive = (ratios != 1) & (ratios > 1 / _ALIKE) & (ratios < _ALIKE)
+        return ((readings < least) | (readings > most)) & np.isfinite(readings) & ~is_alive
+
+    def remember(self, readings: np.ndarray, is_wild: np.ndarray) -> None:
+        is_read = np.isfinite(readings)
+        is_inside = is_read & (readings >= self._limits.lower) & (readings <= self._limits.upper)
+        np.maximum(self._largest, np.abs(readings), out=self._largest, where=is_inside)
+        np.copyto(self._believed, readings, where=is_read & ~is_wild)
+        np.copyto(self._doubted, np.where(is_wild, readings, np.nan), where=is_read)
+
+    def snapshot(self) -> np.ndarray:
+        return np.array([self._believed, self._largest, self._doubted])
+
+    def restore(self, snapshot: np.ndarray | None) -> None:
+        """The first releases have none."""
+        if snapshot is not None:
+            self._believed, self._largest, self._doubted = snapshot.copy()

@@ -1,0 +1,60 @@
+"""The past of a controller that is switched on at a running plant: all has been at rest as it is now."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
+from dmpc_pyomo.agent.feed import fill_history
+from dmpc_pyomo.agent.rest import Unknown, come_to_rest
+from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.part import OwnersPart
+from dmpc_pyomo.control.state_feedback import StateFeedback
+
+_log = logging.getLogger("dmpc_pyomo")
+
+
+def assume_rest(
+    formulation: Formulation,
+    feedback: StateFeedback | OutputFeedback,
+    readings: np.ndarray,
+    is_applied: np.ndarray,
+    parameters: np.ndarray,
+) -> None:
+    """Fill the delays and the states that are not measured. `parameters` have the present inputs and signals."""
+    slots = formulation.problem.slots
+    fill_history(parameters, slots, np.append(slots.last_inputs[is_applied], slots.signals[:, 0]))
+    unknowns, goals = feedback.unknown_at_rest(readings, parameters)
+    delayed_links = [(quantity, slot) for quantity, _, slot in formulation.table.recent if quantity.kind != "state"]
+    if unknowns or delayed_links:
+        try:
+            at_rest, variables = come_to_rest(formulation, parameters, unknowns + _remote_sources(formulation), goals)
+        except DmpcError as error:
+            _log.warning(
+                "No state of rest was found at the applied inputs, since %s. What is not measured starts as declared, "
+                "so the first moves may be a bump.",
+                str(error).rstrip("."),
+            )
+        else:
+            parameters[:] = at_rest
+            feedback.start_from(parameters)
+            for link, slot in delayed_links:
+                parameters[slot] = variables[link.name]
+    for quantity, _, slot in formulation.table.recent:
+        if quantity.kind == "state":
+            parameters[slot] = parameters[formulation.table.of(quantity)]
+    fill_history(parameters, slots, np.append(slots.states, slots.recent))
+
+
+def _remote_sources(formulation: Formulation) -> list[Unknown]:
+    """An agent has yet to hear what the other owners send. Its own plant's rest tells that, where it matters."""
+    if not isinstance(formulation, OwnersPart):
+        return []
+    targets = {coupling.name: coupling.target for coupling in formulation.couplings if coupling.target}
+    return [
+        Unknown(np.array(slots), formulation.guesses[targets[link]].scale)
+        for link, slots in formulation.source_slots.items()
+    ]
