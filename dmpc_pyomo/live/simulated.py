@@ -157,6 +157,8 @@ class SimulatedPlant:
     def _present(self) -> dict[Point, Any]:
         """The trigger comes last, so that whoever sees it change finds the rest."""
         values = self._process.readings(self.sample) | self._process.signals(self.sample, self._preview)
+        if isinstance(self._process, OutsideProcess):  # a tag must not keep its old value for a missing reading
+            values = dict.fromkeys(self._process.due(self.sample), math.nan) | values
         shown = {self._points[name]: np.asarray(value, dtype=float).tolist() for name, value in values.items()}
         return shown | dict(zip(self._read_backs, self._inputs.tolist(), strict=True)) | {self._tick: self.sample}
 

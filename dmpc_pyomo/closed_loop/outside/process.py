@@ -48,13 +48,16 @@ class OutsideProcess(Process):
         return {name: value for name, value in self._values.items() if math.isfinite(value)}
 
     def readings(self, sample: int) -> dict[str, float]:
-        """The plant is read once a sample, and a slow subsystem is told only at its own samples."""
+        """The plant is read once a sample, however often this is asked."""
         if sample != self._looked_at:
             self._looked_at = sample
             self._values = {}
             self._values = self._read(sample)
-        periods = self.needs.periods
-        return {name: self._values[name] for name in periods if name in self._values and not sample % periods[name]}
+        return {name: self._values[name] for name in self.due(sample) if name in self._values}
+
+    def due(self, sample: int) -> list[str]:
+        """A slow subsystem is told its readings only at its own samples."""
+        return [name for name, period in self.needs.periods.items() if not sample % period]
 
     def advance(self, sample: int, inputs: np.ndarray) -> None:
         named = dict(zip(self.model.input_names, inputs.tolist(), strict=True))

@@ -19,6 +19,7 @@ from dmpc_pyomo.closed_loop.outside.fmu.instance import Instance, explained
 
 _log = logging.getLogger("dmpc_pyomo")
 _AGREEMENT = 3e-5  # of the range that a variable has covered, which keeps a quadratic cost within 1e-4
+_WORTH_A_WARNING = 1e-4  # the same, once the steps are as short as they get
 _LEAST_RANGE = 1e-2  # of its value, for a variable that has hardly moved
 _LEAST_SHARE_OF_NOMINAL = 1e-12  # below this, a variable that should be zero is only round-off
 _MOST_STEPS = 2**16  # a sample
@@ -150,8 +151,8 @@ class CoSimulation:
     def _give_up(self, gaps: np.ndarray) -> None:
         self._drop_twin()
         self._history = []
-        worst = int(np.argmax(gaps)) if len(gaps) else None
-        if self._fine.failure is None and worst is not None:
+        if self._fine.failure is None and not (gaps <= _WORTH_A_WARNING).all():
+            worst = int(np.argmax(gaps))
             _log.warning(
                 "%s still depends on the length of its steps with %d of them a sample: '%s' changes by %.2g %% of its "
                 "range. The run goes on with those steps. Export it for model exchange or with a better solver, or "
