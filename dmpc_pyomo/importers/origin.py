@@ -15,6 +15,7 @@ from dmpc_pyomo.compiler.changes.structure import StructureCheck
 from dmpc_pyomo.compiler.conditions import excess_of
 from dmpc_pyomo.importers.constraints import add_relations
 from dmpc_pyomo.importers.costs import Costs, sign_of
+from dmpc_pyomo.importers.dynamic.sampling import note_other_grid
 from dmpc_pyomo.importers.read.integers import is_integer
 from dmpc_pyomo.importers.read.inventory import Quantity, Relation
 from dmpc_pyomo.importers.read.request import DecomposeArguments
@@ -36,6 +37,8 @@ class Origin:
         self._request = request
         self.reading = reading = ModelReading(request, flowsheet.horizon)
         self.inventory = inventory = reading.inventory
+        if request.time is not None:
+            note_other_grid(request.time, flowsheet.sample_time, flowsheet.collocation_points, reading.notes)
         self.sign = sign_of(inventory.objective)
         is_proposed = request.subsystems is None
         subsystems = propose(inventory, request.parts, reading.notes) if is_proposed else request.subsystems

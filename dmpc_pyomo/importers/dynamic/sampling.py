@@ -10,9 +10,12 @@ from pyomo.dae import ContinuousSet
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._text import counted
+from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.request import find
 
 _DEFAULT_POINTS = 3
+_EVEN = 1e-4  # steps this near are equal, since pyomo.dae rounds its times to six decimals
 
 
 def time_set(model: Any, given: Any) -> Any:
@@ -29,7 +32,7 @@ def sampling_of(time: Any, sample_time: Any, horizon: Any, points: Any) -> tuple
     span = time.last() - time.first()
     scheme = time.get_discretization_info()
     elements = np.diff(time.get_finite_elements())
-    is_even = bool(np.allclose(elements, elements[0], rtol=1e-4, atol=0))
+    is_even = bool(np.allclose(elements, elements[0], rtol=_EVEN, atol=0))
     if sample_time is None:
         if not is_even or (len(elements) == 1 and "scheme" not in scheme):
             raise DmpcError(f"'{time.name}' has no even steps to take a sample time from. Give sample_time=.")
@@ -43,9 +46,25 @@ def sampling_of(time: Any, sample_time: Any, horizon: Any, points: Any) -> tuple
                 "sample_time, or give horizon=."
             )
     if points is None:
-        points = _DEFAULT_POINTS
-        # These two schemes are the flowsheet's own, so the model's numbers can be met exactly.
-        if is_even and math.isclose(span / len(elements), sample_time, rel_tol=1e-6):
-            own = {"LAGRANGE-RADAU": scheme.get("ncp"), "BACKWARD Difference": 1}
-            points = own.get(scheme.get("scheme"), points)
+        points = _own_points(time, sample_time) or _DEFAULT_POINTS
     return sample_time, horizon, points
+
+
+def _own_points(time: Any, sample_time: float) -> int | None:
+    """The Radau points a sample that are the model's own discretisation, if any number is."""
+    scheme = time.get_discretization_info()
+    if not np.allclose(np.diff(time.get_finite_elements()), sample_time, rtol=_EVEN, atol=0):
+        return None
+    return {"LAGRANGE-RADAU": scheme.get("ncp"), "BACKWARD Difference": 1}.get(scheme.get("scheme"))
+
+
+def note_other_grid(time: Any, sample_time: float, points: int, notes: Notes) -> None:
+    """Differences are of low order, so an answer on another grid may be far from that of a plain solver."""
+    scheme = time.get_discretization_info().get("scheme")
+    if scheme is None or _own_points(time, sample_time) == points:
+        return
+    tell = notes.warn if "Difference" in scheme else notes.add
+    tell(
+        f"Radau collocation, with {counted(points, 'point')} in each sample of {sample_time:g}, replaces the model's own "
+        f"discretisation ({scheme}). So the answer differs from a plain solver's by the errors of the two."
+    )

@@ -1,0 +1,1 @@
+"""Other people's models, as they are installed. A builder returns the model and the arguments of `decompose`."""
