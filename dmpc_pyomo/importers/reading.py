@@ -79,5 +79,6 @@ def _inventory_of(request: DecomposeArguments, notes: Notes) -> Inventory:
     if not repeats:
         return inventory
     timeline = Timeline(request.time, repeats)
-    notes.add(f"Equal blocks, one at each time, go by the name of the first: {listing(timeline.repeated)}.")
+    names = (timeline.locate(by_time[timeline.last])[0] for by_time in repeats)
+    notes.add(f"Equal blocks, one at each time, go by the name of the first: {listing(names)}.")
     return Inventory(request.model, timeline)

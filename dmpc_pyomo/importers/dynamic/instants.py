@@ -6,6 +6,7 @@ from typing import Any
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.importers.dynamic.clocks import holds_at_the_end_only
+from dmpc_pyomo.importers.dynamic.equation_matching import is_unknown
 from dmpc_pyomo.importers.read.inventory import Inventory, Relation
 from dmpc_pyomo.importers.read.notes import Notes
 
@@ -85,7 +86,24 @@ def _ties_first_input(inventory: Inventory, relation: Relation) -> bool:
 
 
 def _gathered(inventory: Inventory, once: list[Relation]) -> list[Relation]:
-    """Like constraints at different times become one relation, as those of a ConstraintList filled in a loop."""
+    """Like constraints at different times become one relation, as those of a ConstraintList filled in a loop.
+
+    So do equations that each have a name of their own, if together they determine something at every time.
+    """
+    later = set(inventory.timeline.times[1:])
+    relations = [_joined(group) for group in _like_ones(inventory, once, by_component=True)]
+    single = [one for one in relations if None in one.at and one.is_equation and _has_unknown(inventory, one)]
+    whole = [group for group in _like_ones(inventory, single, by_component=False) if later <= group.keys()]
+    taken = {relation for group in whole for relation in group.values()}
+    return [one for one in relations if one not in taken] + [_joined(group) for group in whole]
+
+
+def _has_unknown(inventory: Inventory, relation: Relation) -> bool:
+    return any(map(is_unknown, inventory.variables_in(relation.at[None][1])))
+
+
+def _like_ones(inventory: Inventory, once: list[Relation], *, by_component: bool) -> list[dict[Any, Relation]]:
+    """Sets of relations, by time, that have the same sense and quantities."""
     groups: dict[Any, dict[Any, Relation]] = {}
     repeats: dict[Any, int] = {}
     for relation in once:
@@ -94,21 +112,19 @@ def _gathered(inventory: Inventory, once: list[Relation]) -> list[Relation]:
         if len(times) != 1 or not relation.members or relation.ends:
             groups[relation] = {None: relation}
             continue
-        component = relation.members[None].parent_component()
+        component = id(relation.members[None].parent_component()) if by_component else None
         time = times.pop()
         sense = (relation.is_equation, lower is None, upper is None)
-        variables = frozenset(inventory.variables_in(body))
-        # What joins a block that is made anew at each time may have been made anew too.
-        is_repeated = any(one.name.startswith(f"{name}.") for one in variables for name in inventory.timeline.repeated)
-        kind = (None if is_repeated else id(component), variables, sense)
+        kind = (component, frozenset(inventory.variables_in(body)), sense)
         repeats[kind, time] = repeats.get((kind, time), 0) + 1
         groups.setdefault((kind, repeats[kind, time]), {})[time] = relation
-    relations = []
-    for group in groups.values():
-        relation = next(iter(group.values()))
-        if len(group) > 1:
-            at = {time: one.at[None] for time, one in group.items()}
-            members = {time: one.members[None] for time, one in group.items()}
-            relation = Relation(relation.name, relation.is_equation, at, members)
-        relations.append(relation)
-    return relations
+    return list(groups.values())
+
+
+def _joined(group: dict[Any, Relation]) -> Relation:
+    first = next(iter(group.values()))
+    if len(group) == 1:
+        return first
+    at = {time: one.at[None] for time, one in group.items()}
+    members = {time: one.members[None] for time, one in group.items()}
+    return Relation(first.name, first.is_equation, at, members)

@@ -65,6 +65,6 @@ def note_other_grid(time: Any, sample_time: float, points: int, notes: Notes) ->
         return
     tell = notes.warn if "Difference" in scheme else notes.add
     tell(
-        f"Radau collocation, with {counted(points, 'point')} in each sample of {sample_time:g}, replaces the model's own "
-        f"discretisation ({scheme}). So the answer differs from a plain solver's by the errors of the two."
+        f"Radau collocation, with {counted(points, 'point')} in each sample of {sample_time:g}, replaces the "
+        f"model's own discretisation ({scheme}). So the answer differs from a plain solver's by the errors of the two."
     )

@@ -25,12 +25,10 @@ class Timeline:
         self._positions: dict[int, int | None] = {}
         self._blocks: dict[int, tuple[str, Any]] = {}
         self._counterparts: dict[int, int] = {}  # by id, the position of a sub-block whose index differs with time
-        self.repeated: list[str] = []
         for blocks in self._blocks_over_time():
             self._counterparts |= positions_within(blocks)
         for by_time in repeats:
             name = self.locate(by_time[min(by_time)])[0]
-            self.repeated.append(name)
             self._blocks |= {id(block): (name, time) for time, block in by_time.items()}
             self._counterparts |= positions_within(list(by_time.values()))
 

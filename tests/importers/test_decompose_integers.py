@@ -1,0 +1,116 @@
+"""Scheduling models in plain Pyomo, against every schedule that there is."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import dmpc_pyomo as dmpc
+
+TARIFF = {1: 3.0, 2: 1.0, 3: 1.5, 4: 4.0}
+DRAW = 0.6
+
+
+def cheapest(stages):
+    """The tank starts at 1, and may not fall below 0.2."""
+    schedules = itertools.product(range(stages + 1), repeat=len(TARIFF))
+    feasible = (one for one in schedules if (1 + np.cumsum(np.array(one) - DRAW) >= 0.2).all())
+    return min(feasible, key=lambda one: np.dot(one, list(TARIFF.values())))
+
+
+def over_time(domain=pyo.Binary, stages=1):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(initialize=range(5))
+    m.level = pyo.Var(m.t, initialize=1, bounds=(0.2, 4))
+    m.rise = DerivativeVar(m.level)
+    m.pump = pyo.Var(m.t, domain=domain, bounds=(0, stages))
+    m.balance = pyo.Constraint(list(TARIFF), rule=lambda m, t: m.rise[t] == m.pump[t] - DRAW)
+    m.level[0].fix()
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    m.cost = pyo.Objective(expr=sum(price * m.pump[t] for t, price in TARIFF.items()))
+    return m
+
+
+def add_hours(b, domain=pyo.Binary, stages=1):
+    """The same tank as most scheduling models are written, with no ContinuousSet."""
+    b.level = pyo.Var(range(5), bounds=(0.2, 4))
+    b.pump = pyo.Var(list(TARIFF), domain=domain, bounds=(0, stages))
+    b.balance = pyo.Constraint(list(TARIFF), rule=lambda b, t: b.level[t] == b.level[t - 1] + b.pump[t] - DRAW)
+    b.level[0].fix(1)
+    return sum(price * b.pump[t] for t, price in TARIFF.items())
+
+
+def by_hours(*options):
+    m = pyo.ConcreteModel()
+    m.cost = pyo.Objective(expr=add_hours(m, *options))
+    return m
+
+
+def schedule(block):
+    return tuple(block.pump[t].value for t in TARIFF)
+
+
+@pytest.mark.parametrize("strategy", ["price", "centralized"])
+@pytest.mark.parametrize(("domain", "stages"), [(pyo.Binary, 1), (pyo.NonNegativeIntegers, 2)])
+def test_integer_inputs_get_the_cheapest_schedule(domain, stages, strategy):
+    m = over_time(domain, stages)
+    dmpc.solve(dmpc.decompose(m, time=m.t, inputs=[m.pump]), strategy)
+    assert schedule(m) == cheapest(stages)
+    m = by_hours(domain, stages)
+    dmpc.solve(dmpc.decompose(m, inputs=[m.pump]), strategy)
+    assert schedule(m) == cheapest(stages)
+
+
+def test_every_move_in_closed_loop_is_on_or_off():
+    m = over_time()
+    rows = dmpc.simulate(dmpc.decompose(m, time=m.t, inputs=[m.pump]), 4).trajectories
+    assert set(rows["pump"]) == {0, 1}
+    assert rows["level"].min() >= 0.2 - 1e-6
+
+
+@pytest.mark.slow
+def test_on_off_variables_with_no_time_need_no_naming_and_share_a_feeder():
+    m = pyo.ConcreteModel()
+    m.station = pyo.Block([0, 1])
+    m.cost = pyo.Objective(expr=sum(add_hours(one) for one in m.station.values()))
+    m.feeder = pyo.Constraint(list(TARIFF), rule=lambda m, t: m.station[0].pump[t] + m.station[1].pump[t] <= 1)
+    solution = dmpc.solve(dmpc.decompose(m, [m.station]))
+    assert np.add(schedule(m.station[0]), schedule(m.station[1])).tolist() == [1, 1, 1, 1]
+    assert solution.objective == pytest.approx(sum(TARIFF.values()))
+
+
+def test_a_change_of_domain_or_a_fixed_choice_counts_at_the_next_solve():
+    m = by_hours(pyo.Reals)
+    flowsheet = dmpc.decompose(m, [m])
+    assert dmpc.solve(flowsheet).objective == pytest.approx(1 + 0.6 * 1.5)
+    m.pump.domain = pyo.Binary
+    assert dmpc.solve(flowsheet).objective == pytest.approx(2.5)
+    m.pump[3].fix(0)
+    assert dmpc.solve(flowsheet).objective == pytest.approx(4)
+
+
+def test_a_piecewise_of_binaries_is_solved_where_there_is_no_time():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 3)), pyo.Var()
+    m.curve = pyo.Piecewise(m.y, m.x, pw_pts=[0, 1, 2, 3], f_rule=[1, 2, 0.5, 3], pw_constr_type="EQ", pw_repn="INC")
+    m.cost = pyo.Objective(expr=m.y)
+    dmpc.solve(dmpc.decompose(m))
+    assert [m.x.value, m.y.value] == pytest.approx([2, 0.5], abs=1e-6)
+
+
+def test_an_integer_that_is_no_input_is_refused_by_name():
+    m = over_time()
+    m.starts = pyo.Var(m.t, domain=pyo.Binary)
+    m.count = pyo.Constraint(list(TARIFF), rule=lambda m, t: m.starts[t] >= m.pump[t] - m.pump[t - 1])
+    with pytest.raises(dmpc.DmpcError, match="'starts' is an integer variable.*Name it in inputs"):
+        dmpc.decompose(m, time=m.t, inputs=[m.pump])
+    m.cost.set_value(m.cost.expr + sum(m.starts[t] for t in TARIFF))
+    assert dmpc.solve(dmpc.decompose(m, time=m.t, inputs=[m.pump, m.starts])).objective == pytest.approx(3.5)
+
+
+def test_inputs_that_are_continuous_need_a_time():
+    m = by_hours(pyo.Reals)
+    with pytest.raises(dmpc.DmpcError, match="time=m.t"):
+        dmpc.decompose(m, inputs=[m.pump])
