@@ -151,6 +151,8 @@ class ControlLoop:
             assume_rest(self.formulation, self._feedback, readings, is_applied, parameters)
         self._is_on = True
         frozen = self._feedback.take(readings, is_given & ~is_wild, is_due, parameters)
+        if self.estimator is None:
+            troubles += self._of_unused(np.isfinite(readings) | is_wild, is_due, frozen)
         self._history.record(self._passed, parameters)
         self.formulation.penalties.follow(parameters)
         frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
@@ -161,8 +163,19 @@ class ControlLoop:
         for sensor in is_wild.nonzero()[0]:
             name = self._feedback.sensors[sensor]
             owner = self.problem.outline.subsystems[self._feedback.sensor_owners[sensor]]
-            text = f"the reading {readings[sensor]:g} of '{name}' is far outside its limits, so it is left out"
+            text = f"'{owner}' leaves out the reading {readings[sensor]:g} of '{name}', which is far outside its limits"
             troubles.append(Trouble(Cause.WILD_READING, text, owner, name))
+        return troubles
+
+    def _of_unused(self, is_read: np.ndarray, is_due: np.ndarray, frozen: dict[int, str]) -> list[Trouble]:
+        """The measurements that are missing, and that their subsystems can do without."""
+        troubles = []
+        for state in (~is_read & self.problem.is_measured).nonzero()[0]:
+            owner = self._feedback.sensor_owners[state]
+            if is_due[owner] and owner not in frozen:
+                name = self.problem.state_names[state]
+                text = f"the measurement of '{name}' is missing, but no cost or limit depends on it"
+                troubles.append(Trouble(Cause.UNUSED_READING, text, self.problem.outline.subsystems[owner], name))
         return troubles
 
     @contextlib.contextmanager

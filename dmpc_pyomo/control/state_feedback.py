@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.agent.feed import Gauges
+from dmpc_pyomo.agent.relevance import Relevance
 from dmpc_pyomo.agent.rest import Unknown
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.row_limits import DomainTest
@@ -27,6 +28,7 @@ class StateFeedback:
         self.read = Gauges("state", self.sensors).read
         self._sizes = [formulation.guesses[state].scale for state in formulation.table.states]
         self._domain = DomainTest(problem)
+        self._relevance = Relevance(problem)
         self.sensor_owners = np.repeat(
             np.arange(len(problem.subsystems)), [len(one.states) for one in problem.subsystems]
         )
@@ -44,7 +46,10 @@ class StateFeedback:
         frozen = {}
         if not (is_usable := np.isfinite(measured)).all():
             parameters[slots[~is_usable]] = self._expected[~is_usable]
-            for state in np.flatnonzero(~is_usable & problem.is_measured & is_due[owner]):
+            is_lost = ~is_usable & problem.is_measured & is_due[owner]
+            for index in np.unique(owner[is_lost]).tolist():
+                is_lost[problem.subsystems[index].states] &= self._relevance.at(index, parameters)
+            for state in np.flatnonzero(is_lost):
                 fault = "is not a finite number" if is_given[state] else "is missing"
                 frozen[int(owner[state])] = f"the measurement of '{problem.state_names[state]}' {fault}"
         for index in self._domain.outside(parameters).tolist():

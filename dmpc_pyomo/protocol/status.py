@@ -28,6 +28,7 @@ class Cause(enum.Enum):
     LIMITS_GAVE_WAY = enum.auto()  # the hard limits of a subsystem, or of the plant
     BAD_DATA = enum.auto()  # a signal or an applied input is no number, or the data alone break a constraint
     WILD_READING = enum.auto()  # it is far outside its limits, and counts as missing
+    UNUSED_READING = enum.auto()  # it is missing, and cannot change the plan
     UNSAFE_MOVE = enum.auto()  # no move meets all the limits that the inputs decide
     ALONE = enum.auto()  # an agent had no plan from its coordinator
     OTHER_AGENT = enum.auto()  # some agent took no part, or had a trouble of its own
@@ -36,7 +37,12 @@ class Cause(enum.Enum):
     READING_TAG = enum.auto()  # a reading is unusable. What follows from that is a trouble of its own.
 
 
-_STATUS: dict[Cause, Status] = {Cause.STOPPED_EARLY: "early", Cause.READING_TAG: "converged"}  # all else: fallback
+# Any other cause means a fallback.
+_STATUS: dict[Cause, Status] = {
+    Cause.STOPPED_EARLY: "early",
+    Cause.READING_TAG: "converged",
+    Cause.UNUSED_READING: "converged",
+}
 _WORSENING: tuple[Status, ...] = ("converged", "early", "fallback")
 _CONDUCT = {
     Cause.FROZEN: "follows its last plan",
@@ -68,7 +74,7 @@ def reason_of(troubles: Iterable[Trouble]) -> str:
 
 def by_subsystem(troubles: Sequence[Trouble], subsystems: Iterable[str]) -> dict[str, tuple[Status, str]]:
     """Each one's status and reason. A trouble that is nobody's own is everyone's."""
-    own = {trouble.subsystem: trouble for trouble in reversed(troubles)}
+    own = {trouble.subsystem: trouble for trouble in reversed(troubles) if trouble.cause is not Cause.UNUSED_READING}
     shared = [trouble for trouble in troubles if trouble.subsystem is None]
     common = status_of(shared), reason_of(shared)
     return {name: (status_of([own[name]]), own[name].text) if name in own else common for name in subsystems}
@@ -85,8 +91,8 @@ def _clauses(alike: list[Trouble]) -> list[str]:
     if first.cause in _OF_TAGS:
         more = [f"and {counted(len(rest), 'more fault')} of tags"] if rest else []
         return [trouble.text for trouble in told] + more
-    if first.cause is Cause.WILD_READING and rest:
-        return [*(trouble.text for trouble in told), f"so are {counted(len(rest), 'more reading')}"]
+    if first.cause in (Cause.WILD_READING, Cause.UNUSED_READING) and rest:
+        return [*(trouble.text for trouble in told), f"the same goes for {counted(len(rest), 'more reading')}"]
     if first.cause not in _CONDUCT:
         return [trouble.text for trouble in alike]
     conduct = _CONDUCT[first.cause]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, schur
 
 _RANK = 1e-9
 _DISTINCT = 1e-6
+_ROUND_OFF = 1e-13
 
 
 def undetectable(transition: np.ndarray, readings: np.ndarray) -> list[int]:
@@ -24,8 +25,8 @@ def undetectable(transition: np.ndarray, readings: np.ndarray) -> list[int]:
     hidden = null_space(seen) if len(seen) else np.eye(len(transition))
     if not hidden.size:
         return []
-    rates, shapes = np.linalg.eig(hidden.T @ transition @ hidden)
-    lasting = np.abs(hidden @ shapes[:, np.abs(rates) > 1 - _RANK])
+    _, shapes, count = schur(hidden.T @ transition @ hidden, output="complex", sort=lambda rate: abs(rate) > 1 - _RANK)
+    lasting = np.abs(hidden @ shapes[:, :count])
     return np.flatnonzero((lasting > 1e-4).any(axis=1)).tolist()
 
 
@@ -35,7 +36,8 @@ def distinguishable(by_states: np.ndarray, by_candidates: np.ndarray, is_preferr
     The rows of both matrices are the next states and then the readings.
     """
     count = by_states.shape[1]
-    basis = np.linalg.qr(by_states - np.eye(len(by_states), count))[0]
+    axes, strengths, _ = np.linalg.svd(by_states - np.eye(len(by_states), count), full_matrices=False)
+    basis = axes[:, strengths > _ROUND_OFF]  # a hidden integrator has no effect at all
     chosen = []
     for effects in np.abs(by_candidates[count:]):
         for candidate in np.lexsort((-effects, ~is_preferred, effects <= _RANK * effects.max(initial=0.0))).tolist():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import respelled
 
 _LONGEST_WINDOW = 1000
 
@@ -63,6 +65,16 @@ class Estimator:
 
     def __repr__(self) -> str:
         return f"Estimator({self._method!r}{self._shown})"
+
+
+def in_known_names(options: Estimator, known: list[str]) -> Estimator:
+    """The options, with the names in them spelled as the flowsheet's."""
+    spelled = copy.copy(options)
+    spelled._disturbances = respelled(options._disturbances, known)
+    spelled._process_noise = respelled(options._process_noise, known)
+    spelled._initial_error = respelled(options._initial_error, known)
+    spelled._bounds = respelled(options._bounds, known)
+    return spelled
 
 
 def estimator_for(choice: Any) -> Estimator:

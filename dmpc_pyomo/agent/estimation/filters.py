@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.agent.estimation.analysers import with_earlier_values
 from dmpc_pyomo.agent.estimation.credible_sizes import with_credible_sizes
 from dmpc_pyomo.agent.estimation.estimator import Estimator
 from dmpc_pyomo.agent.estimation.kalman import KalmanFilter
@@ -15,6 +16,7 @@ from dmpc_pyomo.agent.estimation.moving_horizon import MovingHorizon
 from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour, Neighbourhood
 from dmpc_pyomo.agent.estimation.recycles import check_recycles
 from dmpc_pyomo.agent.estimation.uncertainty import Assessor, Handle, Uncertainty
+from dmpc_pyomo.agent.relevance import Relevance
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 
 _NUDGE = 0.02
@@ -36,20 +38,33 @@ def filters_for(
                 "Check its initial values."
             )
         own = problem.parameters[member.observer.bound_tape.parameters]
-        assessor = Assessor(member, np.concatenate([own, member.constants]), views, local.period, problem.horizon)
+        data_now = np.concatenate([own, member.constants])
+        assessor = Assessor(member, data_now, views, local.period, problem.horizon, _is_idle(problem, local, member))
         handles = [assessor.offsets[name] for name in named if name in assessor.offsets]
         for name in (name for name, owner in owners.items() if owner is member):
             place = member.observer.bound_tape.parameters.tolist().index(data[name][0])
             handles.append(Handle(name, member.model.data.start + place, 1.0, abs(own[place]) or np.inf, own[place]))
-        uncertainty = assessor.uncertainty(options, handles)
-        if options._method == "kalman":
-            filters.append(KalmanFilter(member, uncertainty))
-        else:
-            limits = functools.partial(_limits, local, member, uncertainty, options._bounds)
-            filters.append(MovingHorizon(member, uncertainty, options._window, limits))
+        filters.append(KalmanFilter(member, assessor.uncertainty(options, handles)))
     _check_names(options, filters)
     check_recycles(filters, every_view, [local.period for local in problem.subsystems])
-    return filters
+    return [_as_chosen(local, one, options) for local, one in zip(problem.subsystems, filters, strict=True)]
+
+
+def _as_chosen(local: LocalProblem, plain: KalmanFilter, options: Estimator) -> KalmanFilter:
+    """The checks take a Kalman filter with no dead times. This is the estimator that runs."""
+    member = plain.member
+    uncertainty = with_earlier_values(member, plain.uncertainty)
+    if options._method == "kalman":
+        return KalmanFilter(member, uncertainty)
+    limits = functools.partial(_limits, local, member, uncertainty, options._bounds)
+    return MovingHorizon(member, uncertainty, options._window, limits)
+
+
+def _is_idle(problem: Problem, local: LocalProblem, member: Neighbour) -> np.ndarray:
+    """The hidden states that only move other states. Of a transfer function's integrator, only the change does so."""
+    observer = member.observer
+    is_hidden = ~problem.is_measured[local.states] & np.isin(observer.states, observer.of_kind("discrete"))
+    return is_hidden & ~Relevance(problem).directly(local.index) if is_hidden.any() else is_hidden
 
 
 def _estimating(members: list[Neighbour], name: str, slot: int) -> Neighbour:

@@ -19,17 +19,21 @@ class KalmanFilter:
         self.factors = np.array([handle.factor for handle in uncertainty.handles])
         self.mean = np.array([handle.start for handle in uncertainty.handles])
         self.unbounded = self.mean  # the last Kalman step's, whatever became of it
-        self.root = np.diag(uncertainty.initial_error)  # of the covariance
+        self.root = uncertainty.initial_root  # of the covariance
         self.state_count = len(member.states)
+        # Beside the states: the quantity whose value each has after a sample.
+        self.carried = [*range(self.state_count, uncertainty.present_count), *uncertainty.newer]
+        self._initial_root = self.root
 
     def given(self, inputs: np.ndarray, parameters: np.ndarray, passes: bool) -> np.ndarray:
         given = self.member.given(self.mean[: self.state_count], inputs, parameters, passes)
         given[self.places] = self.factors * self.mean
         return given
 
-    def restart(self) -> None:
-        """Trust the estimate no more than at the start."""
-        self.root = np.diag(self.uncertainty.initial_error)
+    def restart(self, mean: np.ndarray) -> None:
+        """Start from this estimate, and trust it no more than the first. Its earlier values are not read."""
+        self.mean = mean[self.uncertainty.origins]
+        self.root = self._initial_root
         self.unbounded = self.mean
 
     def update(self, given: np.ndarray, transition: Transition, readings: np.ndarray, doubt: np.ndarray) -> None:
@@ -38,7 +42,8 @@ class KalmanFilter:
         count = self.state_count
         gain, self.root = self.advanced(self.root, transition.slopes, read, given[-1], doubt)
         surprise = readings[read] - transition.outputs[self.member.model.readings][read]
-        self.mean = np.concatenate([transition.outputs[:count], self.mean[count:]]) + gain @ surprise
+        others = self.mean[self.carried] if given[-1] else self.mean[count:]
+        self.mean = np.concatenate([transition.outputs[:count], others]) + gain @ surprise
         self.unbounded = self.mean
 
     def spread(self, root: np.ndarray, slopes: np.ndarray, passes: float) -> np.ndarray:
@@ -49,7 +54,7 @@ class KalmanFilter:
         """
         sources = slopes[self.member.model.sources]
         found = self._through(sources, root, passes)
-        most = np.linalg.norm(self._through(sources, np.diag(self.uncertainty.initial_error), passes), axis=1)
+        most = np.linalg.norm(self._through(sources, self._initial_root, passes), axis=1)
         lengths = np.linalg.norm(found, axis=1)
         return found * np.divide(most, lengths, out=np.ones(len(most)), where=lengths > most)[:, None]
 
@@ -68,7 +73,8 @@ class KalmanFilter:
         spread[:sensors, :sensors] = np.diag(uncertainty.sensor_noise[read])
         spread[: len(slopes), own] = self._through(slopes, root, passes)
         spread[: len(slopes), own.stop :] = slopes[:, model.interactions] @ doubt
-        spread[len(slopes) :, own] = np.hstack([root, passes * np.diag(uncertainty.process_noise)])[count:]
+        others = root[self.carried] if passes else root[count:]
+        spread[len(slopes) :, own] = np.hstack([others, passes * np.diag(uncertainty.process_noise)[count:]])
         upper = np.asarray(np.linalg.qr(spread.T, mode="r"))
         gain = np.linalg.solve(upper[:sensors, :sensors], upper[:sensors, sensors:]).T
         return gain, np.ascontiguousarray(upper[sensors:, sensors:].T)

@@ -30,11 +30,11 @@ class MovingHorizon(KalmanFilter):
         self._window = window
         self._limits = limits
         places = (tuple(part.tolist()) for part in (self.places, uncertainty.noise_places))
-        self._solver = _solver(member.model, *places, member.doubt_count, window)
+        self._solver = _solver(member.model, *places, tuple(self.carried), member.doubt_count, window)
         self._past: dict[str, np.ndarray] = {}  # a row a sample; "prior" and "prior_root" are from its start
 
-    def restart(self) -> None:
-        super().restart()
+    def restart(self, mean: np.ndarray) -> None:
+        super().restart(mean)
         self._past = {}
 
     def update(self, given: np.ndarray, transition: Transition, readings: np.ndarray, doubt: np.ndarray) -> None:
@@ -110,7 +110,12 @@ class MovingHorizon(KalmanFilter):
 
 @functools.lru_cache(maxsize=8)  # like subsystems share it
 def _solver(
-    model: SampleModel, places: tuple[int, ...], noise_places: tuple[int, ...], doubts: int, window: int
+    model: SampleModel,
+    places: tuple[int, ...],
+    noise_places: tuple[int, ...],
+    carried: tuple[int, ...],
+    doubts: int,
+    window: int,
 ) -> ScaledSolver:
     """Least squares in errors of unit variance: of the prior, and of each sample's equations, sensors and links."""
     count = len(places)
@@ -142,6 +147,9 @@ def _solver(
             entries[noise_places[position]] += noise_factors[position] * acting[position]
         residuals, outputs = model.function(unknowns, column(entries))
         drifted = (before + drift * acting).elements()[states:]
+        for place, newer in enumerate(carried):
+            if newer != states + place:  # an earlier value of a state
+                drifted[place] = entries[-1] * before[newer] + (1 - entries[-1]) * drifted[place]
         predicted = pick(outputs, np.arange(states, states + sensors))
         rows += [residuals, after - column(outputs.elements()[:states] + drifted)]
         rows.append(is_read * (readings - predicted) - sensor_noise * error)

@@ -33,7 +33,7 @@ class Handle:
 
 @dataclass(eq=False)
 class Uncertainty:
-    """The estimated quantities are the states and then the disturbances. Deviations are standard ones."""
+    """It estimates the states, the disturbances, and earlier values of states. Deviations are standard ones."""
 
     handles: list[Handle]
     sizes: np.ndarray
@@ -42,13 +42,43 @@ class Uncertainty:
     noise_places: np.ndarray  # where each quantity's noise enters the model
     noise_factors: np.ndarray  # and how much, for noise of unit variance
     sensor_noise: np.ndarray
+    newer: tuple[int, ...] = ()  # for each earlier value, the quantity whose value it takes as a sample passes
+
+    @property
+    def present_count(self) -> int:
+        return len(self.handles) - len(self.newer)
+
+    @property
+    def origins(self) -> list[int]:
+        """Of an earlier value its state, and of any other quantity itself."""
+        origins = list(range(self.present_count))
+        for newer in self.newer:
+            origins.append(origins[newer])
+        return origins
+
+    @property
+    def initial_root(self) -> np.ndarray:
+        """Of the covariance. Before the start a state had its initial value, and so the same error."""
+        return np.diag(self.initial_error)[self.origins]
 
 
 class Assessor:
-    """`views` are the model's slopes over one sample: at the initial values, and then a little off them."""
+    """`views` are the model's slopes over one sample: at the initial values, and then a little off them.
 
-    def __init__(self, member: Neighbour, data: np.ndarray, views: list[np.ndarray], period: int, horizon: int) -> None:
+    A state `is_idle` if an error in it does no harm unless it moves another state.
+    """
+
+    def __init__(
+        self,
+        member: Neighbour,
+        data: np.ndarray,
+        views: list[np.ndarray],
+        period: int,
+        horizon: int,
+        is_idle: np.ndarray,
+    ) -> None:
         self._member = member
+        self._is_idle = is_idle
         self._period = period
         self._horizon = horizon
         observer = member.observer
@@ -113,7 +143,8 @@ class Assessor:
             transition, readings = self._system(view, handles)
             between = np.linalg.matrix_power(transition, self._period - 1)
             hidden = undetectable(between @ transition, readings @ between)
-            if not hidden:
+            idle = np.flatnonzero(self._is_idle).tolist()
+            if set(hidden) <= set(idle):
                 return view
         sensors = self._member.observer.sensors
         mend = "Declare a Measurement that depends on it"

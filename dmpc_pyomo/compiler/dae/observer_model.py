@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
+from dmpc_pyomo.compiler.dae.analysers import AnalyserRecorder, LateReading, late_readings_of
 from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, Past, equations_of_motion
 from dmpc_pyomo.compiler.dae.receding import refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -45,6 +46,7 @@ class ObserverModel:
     noise: np.ndarray  # NaN where none is declared
     takes: np.ndarray  # the coupling of each interaction
     gives: np.ndarray  # the coupling of each source
+    late_readings: tuple[LateReading, ...] = ()
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         return np.flatnonzero([kind in kinds for kind in self.kinds])
@@ -60,7 +62,16 @@ def declared_observers(formulation: Formulation) -> list[ObserverModel] | None:
 
 
 def observer_models(formulation: Formulation, past: Past = "history") -> list[ObserverModel]:
-    instant_recorder = InstantRecorder(formulation, past)
+    return _observers(InstantRecorder(formulation, past))
+
+
+def analyser_models(formulation: Formulation) -> list[ObserverModel]:
+    """For an estimator whose sensors read states with a dead time."""
+    return _observers(AnalyserRecorder(formulation))
+
+
+def _observers(instant_recorder: InstantRecorder) -> list[ObserverModel]:
+    formulation = instant_recorder.formulation
     refuse_in_plant(formulation, "offsets")
     link_to = {coupling.target: position for position, coupling in enumerate(formulation.couplings)}
     return [_observer(instant_recorder, index, link_to) for index in range(len(formulation.builders))]
@@ -79,7 +90,8 @@ def _observer(instant_recorder: InstantRecorder, index: int, link_to: dict[Famil
         recorder.weighted([-term.factor], [recorder.record(at_point(term.at, model_index.first_end), coupling.name)])
         for coupling, term in links
     ]
-    sensors = _sensors(instant_recorder, unit, recorder)
+    with late_readings_of(instant_recorder, recorder) as late_readings:
+        sensors = _sensors(instant_recorder, unit, recorder)
     outputs = {"equations": equations, "readings": [node for node, _ in sensors.values()], "sources": sources}
     bound_tape = recorder.finish(outputs, formulation.tapes)
     used = set(bound_tape.variables.tolist())
@@ -112,6 +124,7 @@ def _observer(instant_recorder: InstantRecorder, index: int, link_to: dict[Famil
         noise=np.array([math.nan if noise is None else noise for _, noise in sensors.values()], dtype=float),
         takes=np.array([link_to[family] for family in families if family.kind == "interaction"], dtype=np.intp),
         gives=np.array([link_to[coupling.target] for coupling, _ in links], dtype=np.intp),
+        late_readings=tuple(late_readings),
     )
 
 
@@ -127,11 +140,6 @@ def _sensors(instant_recorder: InstantRecorder, unit: Unit, recorder: Recorder) 
             raise DmpcError(f"The measurement '{family.name}' must be declared at every time of fs.time.")
         expression = family.at[model_index.first_end]
         for variable, _ in own_variables(model_index, family, expression.expr):
-            if variable.kind == "delayed" and variable.source.kind == "state":
-                raise DmpcError(
-                    f"The measurement '{family.name}' reads '{variable.source.name}' with a delay, and an estimator "
-                    "corrects present states only. Model the sensor's dead time as a chain of states."
-                )
             if variable.kind == "algebraic" and variable not in instant_recorder.entry:
                 raise DmpcError(f"No equation gives '{variable.name}', which '{family.name}' measures. Add one.")
         try:
