@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import minimize
 
-_SETTLED = 4.0  # time constants over all the lags, which span two settling times
+_SETTLED = 8.0  # time constants over all the lags, which span two settling times
 _DOUBT = (
     1.5  # the standard deviation of the logarithm of a time constant, about the one that the settling time suggests
 )

@@ -23,6 +23,7 @@ _ROUND_OFF = 1e-14  # of a matrix's diagonal
 class Term:
     columns: np.ndarray  # a row a reading, and a column for each of the values that make up a response
     lags: np.ndarray  # of those values
+    is_wanted: bool = False  # or else it is only there to keep something out of the others
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,10 @@ def regress(terms: list[Term], readings: np.ndarray, stretches: np.ndarray, nois
         noise = _next_noise(noise, readings - columns @ mean, columns @ _drawn(spread), levels, freedom)
 
     # A prior that was fitted to the record is too sure of itself, most of all where it found no response.
-    wary = [np.linalg.qr(np.hstack(pair).T, mode="r").T for pair in zip(factors, usual, strict=True)]
-    spread = equations.posterior(wary)[1]
+    for at, term in enumerate(terms):
+        if term.is_wanted:
+            factors[at] = np.linalg.qr(np.hstack([factors[at], usual[at]]).T, mode="r").T
+    spread = equations.posterior(factors)[1]
     units = [(part, scale / size) for part, size in zip(parts, sizes, strict=False)]
     return Regression(
         values=[unit * mean[part] for part, unit in units],

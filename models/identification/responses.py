@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.models.identification.noise import Noise
@@ -13,7 +13,7 @@ from dmpc_pyomo.models.identification.regression import Regression, Term, regres
 from dmpc_pyomo.models.identification.stretches import Stretch
 
 # Settling times over which a response is fitted. One that is cut off too soon leaves a kink, which bends all of it.
-_REACH = 1
+_REACH = 2
 _MOST_KNOTS = 80  # values that make up a response; those of a longer one are joined by straight lines
 _FEWEST_KNOTS = 6  # of the free response at the start of a stretch, when there are many stretches
 _MOST_UNKNOWNS = 3000
@@ -21,6 +21,7 @@ _MOST_ENTRIES = 50_000_000  # of the regression's matrix, of which several copie
 _FEWEST_READINGS = 10
 _SPIKE = 12.0  # times the median error, which is 8 standard deviations of normal noise
 _LEAST_SPIKE = 0.2  # of the range in which nine readings in ten lie
+_NEIGHBOURHOOD = 7  # readings, so that a spike may last for three
 _MOST_PASSES = 3  # a large spike hides smaller ones
 
 
@@ -46,14 +47,13 @@ def output_model(stretches: list[Stretch], output: int, name: str, samples: int,
     _check_size(name, readings, inputs * len(knots) + len(stretches) * len(free_knots))
 
     lines = _lines(knots)
-    terms = [Term(_lagged(stretches, at, lines, integrating), knots) for at in range(inputs)]
+    terms = [Term(_lagged(stretches, at, lines, integrating), knots, is_wanted=True) for at in range(inputs)]
     # What the plant did before a stretch is unknown, and dies away like a response.
     free = np.vstack([_lines(free_knots), np.zeros(len(free_knots))])[np.minimum(age, reach)]
     terms += [Term(free * (numbers == number)[:, None], free_knots) for number in np.unique(numbers)]
     trend = Term(age[:, None].astype(float), np.zeros(1))
 
     fit, is_used = _without_spikes([*terms, trend], readings, numbers, Noise(~np.isnan(readings), age, integrating))
-    explained = sum(term.columns @ values for term, values in zip(terms, fit.values, strict=False))
     to_steps = np.cumsum(np.cumsum(lines, axis=0) if integrating else lines, axis=0)[:samples]
     variances = [np.sum((to_steps @ covariance) * to_steps, axis=1) for covariance in fit.covariances[:inputs]]
     used = np.where(is_used, readings, np.nan)
@@ -61,7 +61,7 @@ def output_model(stretches: list[Stretch], output: int, name: str, samples: int,
         steps=to_steps @ np.transpose(fit.values[:inputs]),
         errors=np.sqrt(np.abs(variances)).T,
         readings=used,
-        unexplained=used - explained,
+        unexplained=used - _sum(terms, fit),
         spikes=np.flatnonzero(~np.isnan(readings) & ~is_used),
     )
 
@@ -74,15 +74,23 @@ def _without_spikes(
     least = _LEAST_SPIKE * np.ptp(np.nanquantile(readings, [0.05, 0.95]))
     for passes in range(1, _MOST_PASSES + 1):
         rows = np.flatnonzero(is_used)
-        own = [Term(term.columns[rows], term.lags) for term in terms]
+        own = [replace(term, columns=term.columns[rows]) for term in terms]
         fit = regress(own, readings[rows], stretches[rows], Noise(is_used, noise.age, noise.integrating))
-        around = sliding_window_view(np.pad(readings[rows], 3, mode="reflect"), 7)
-        stands_out = np.abs(readings[rows] - np.median(around, axis=1)) > least
+        stands_out = np.minimum(_off_course(readings[rows]), _off_course(readings[rows] - _sum(own, fit))) > least
         is_spike = stands_out & (np.abs(fit.white) > _SPIKE * np.median(np.abs(fit.white)))
         if passes == _MOST_PASSES or not is_spike.any():
             break
         is_used[rows[is_spike]] = False
     return fit, is_used
+
+
+def _sum(terms: list[Term], fit: Regression) -> np.ndarray:
+    """Of the fit's first terms."""
+    return np.sum([term.columns @ values for term, values in zip(terms, fit.values, strict=False)], axis=0)
+
+
+def _off_course(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - median_filter(values, _NEIGHBOURHOOD, mode="mirror"))
 
 
 def _knots(samples: int, most: int) -> np.ndarray:
