@@ -50,8 +50,8 @@ def plot_steps(
         axes.tick_params(labelsize=8)
         axes.yaxis.get_offset_text().set_size(8)
     for axes, name in zip(grid[0], inputs, strict=True):
-        axes.xaxis.set_label_position("top")
-        axes.set_xlabel(shortened(name, _LONGEST_NAME), labelpad=14, **AS_TYPED)
+        above = {"xycoords": "axes fraction", "xytext": (0, 16), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(shortened(name, _LONGEST_NAME), (0.5, 1), **above, **AS_TYPED)
     for axes, name in zip(grid[:, 0], outputs, strict=True):
         axes.set_ylabel(shortened(name, _LONGEST_NAME), **AS_TYPED)
     figure.supxlabel("time after the step", size=10)

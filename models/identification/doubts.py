@@ -18,15 +18,14 @@ _PARTNER = 0.2  # an input's weight in another, in standard deviations, from whi
 _CLEAR = 4.0  # standard errors: a response is then known to 50 %, with 95 % confidence
 _FEWEST_MOVES = 2  # one step cannot be told from a disturbance that came with it
 _SHORTEST_RECORD = 2.0  # settling times
-_LAST_PART = 0.2  # of the settling time
-_STILL_MOVING = 0.07  # of a response, in that last part; a lag that has four time constants moves by 0.02
-_MATTERS = 0.2  # of an output's largest response to the test's moves
+_STILL_MOVING = 0.08  # of a response; a lag has 0.05 to go after three time constants
+_MATTERS = 0.3  # of an output's largest response: a smaller one is judged as if it were this large
 _SAME_ROW = 0.3  # a correlation that is no accident in a record of any useful length
 _ACCIDENT = 5.0  # standard deviations of a correlation
 
 
-def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> None:
-    """What can be said before any model is fitted."""
+def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> set[str]:
+    """Say what can be said before any model is fitted, and return the inputs that were named."""
     courses = np.vstack([stretch.inputs for stretch in stretches])
     if len(courses) < _SHORTEST_RECORD * samples:
         _log.warning(
@@ -43,7 +42,8 @@ def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> N
                 "The input '%s' moved too little: %s. %s. Step it up and down several times.",
                 *(name, "only once" if count else "never", outcome),
             )
-    _warn_if_together(stretches, inputs, np.flatnonzero(moves))
+    together = _warn_if_together(stretches, inputs, np.flatnonzero(moves))
+    return {name for at, name in enumerate(inputs) if moves[at] < _FEWEST_MOVES or at in together}
 
 
 def count_moves(stretches: list[Stretch]) -> np.ndarray:
@@ -51,7 +51,7 @@ def count_moves(stretches: list[Stretch]) -> np.ndarray:
     return np.sum([np.count_nonzero(np.diff(stretch.inputs[:-1], axis=0), axis=0) for stretch in stretches], axis=0)
 
 
-def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.ndarray) -> None:
+def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.ndarray) -> set[int]:
     courses = np.vstack([stretch.inputs - stretch.inputs.mean(axis=0) for stretch in stretches])[:, moved]
     courses /= courses.std(axis=0)
     named: set[int] = set()
@@ -67,15 +67,17 @@ def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.nda
                 "are hard to tell apart. Move each at times of its own.",
                 *(listing(inputs[one] for one in group), 100 * own_share, inputs[moved[at]]),
             )
+    return named
 
 
 def warn_of_models(
-    models: dict[str, OutputModel], stretches: list[Stretch], inputs: list[str], integrating: list[str]
+    models: dict[str, OutputModel], stretches: list[Stretch], inputs: list[str], integrating: list[str], named: set[str]
 ) -> None:
+    """The inputs that were `named` before are not said to have moved too little."""
     courses = np.vstack([stretch.inputs for stretch in stretches])
     times = np.concatenate([stretch.times for stretch in stretches])
     is_clear = np.array([_is_clear(model) for model in models.values()])
-    is_unclear = ~is_clear.any(axis=0) & (count_moves(stretches) > 0)
+    is_unclear = ~is_clear.any(axis=0) & ~np.isin(inputs, list(named))
     for name in np.array(inputs)[is_unclear]:
         _log.warning(
             "The input '%s' moved too little: no output's response to it stands clear of the noise and of the other "
@@ -90,7 +92,7 @@ def warn_of_models(
                 "Left out %s of '%s' as spikes, the first at time %.10g.",
                 *(counted(len(model.spikes), "reading"), name, times[model.spikes[0]]),
             )
-        _warn_if_unsettled(name, model.steps * clear * courses.std(axis=0), inputs, name in integrating)
+        _warn_if_unsettled(name, model, courses.std(axis=0), inputs, name in integrating)
         _warn_of_same_row(name, model, courses, inputs)
 
 
@@ -99,13 +101,11 @@ def _is_clear(model: OutputModel) -> np.ndarray:
     return np.diag((np.abs(model.steps) > _CLEAR * model.errors)[np.abs(model.steps).argmax(axis=0)])
 
 
-def _warn_if_unsettled(name: str, steps: np.ndarray, inputs: list[str], integrating: bool) -> None:
-    """`steps` are the responses to the test's own moves."""
-    if integrating:
-        steps = np.diff(steps, axis=0, prepend=0.0)
-    sizes = np.abs(steps).max(axis=0)
-    late = np.abs(steps[-1] - steps[-1 - int(_LAST_PART * len(steps))])
-    is_moving = (late > _STILL_MOVING * sizes) & (sizes > _MATTERS * sizes.max())
+def _warn_if_unsettled(name: str, model: OutputModel, moves: np.ndarray, inputs: list[str], integrating: bool) -> None:
+    """`moves` has the size of the test's moves, by which the inputs are compared."""
+    settling = np.diff(model.steps, axis=0, prepend=0.0) if integrating else model.steps
+    sizes = np.abs(settling).max(axis=0) * moves
+    is_moving = model.late * moves > _STILL_MOVING * np.maximum(sizes, _MATTERS * sizes.max())
     if is_moving.any():
         _log.warning(
             "The response of '%s' to %s has not settled by the settling_time. Give a longer one%s.",

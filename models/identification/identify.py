@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from dmpc_pyomo._arguments import MAX_HORIZON, is_number, known_options, positive
 from dmpc_pyomo._errors import DmpcError
@@ -20,6 +19,7 @@ from dmpc_pyomo.models.step_response import StepResponse
 from dmpc_pyomo.scenarios.data import as_data
 from dmpc_pyomo.scenarios.record import read_record, time_of
 from dmpc_pyomo.scenarios.samples import ROUND_OFF
+from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _SHORTEST_STRETCH = 5  # samples; fewer would only tell their own level and drift
 _WEAK_DIRECTION = 1e-2  # of the strongest: the inputs are not shifted along a weaker one to balance integrators
@@ -83,15 +83,15 @@ def identify(
         stretches += stretches_of(table, inputs, outputs, sample_time, data.between, spans)
     stretches = [stretch for stretch in stretches if len(stretch.times) >= _SHORTEST_STRETCH]
     _check_usable(stretches, samples, sample_time)
-    warn_of_test(stretches, inputs, samples)
+    named = warn_of_test(stretches, inputs, samples)
 
     has_moved = count_moves(stretches) > 0
     courses = np.vstack([stretch.inputs for stretch in stretches])
     mean = courses.mean(axis=0)
     stretches = [replace(stretch, inputs=(stretch.inputs - mean) * has_moved) for stretch in stretches]
-    with threadpool_limits(1):  # threads only slow such small matrices
+    with quiet_numerics():
         models = {name: output_model(stretches, at, name, samples, name in ramps) for at, name in enumerate(outputs)}
-    warn_of_models(models, stretches, inputs, ramps)
+    warn_of_models(models, stretches, inputs, ramps, named)
 
     shift = _balancing_shift([models[name] for name in ramps], stretches)
     levels = [_level(model, shift, name in ramps) for name, model in models.items()]
@@ -188,7 +188,7 @@ def _level(model: OutputModel, shift: np.ndarray, integrating: bool) -> float:
     """Where the output rests when the inputs are at their mean plus `shift`."""
     if integrating:
         return float(np.nanmean(model.readings))
-    return float(np.nanmean(model.unexplained) + model.steps[-1] @ shift)
+    return float(np.nanmedian(model.unexplained) + model.steps[-1] @ shift)
 
 
 def _r_squared(model: OutputModel, stretches: list[Stretch]) -> float:

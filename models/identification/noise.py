@@ -14,7 +14,8 @@ from scipy.optimize import minimize
 
 _FIRST_VALUES = 1e4  # the variance of a stretch's first values of drift, over the noise's: wide enough to be unknown
 _BOUNDS = [(-14.0, 9.0), (-2.0, 5.0), (-3.0, 2.0)]  # of a shape; beyond them the likelihood is flat
-_OTHER_SHAPES = [(-8.0, 4.0, 0.0), (-3.0, 2.0, 0.0), (3.0, 1.0, 0.0), (0.0, 3.0, -1.0)]  # slow, mixed, fast, swinging
+# Other starts for the search: no drift, and a drift that is slow, mixed with white noise, fast, or swinging.
+_OTHER_SHAPES = [(-10.0, 0.0, 0.0), (-8.0, 4.0, 0.0), (-3.0, 2.0, 0.0), (3.0, 1.0, 0.0), (0.0, 3.0, -1.0)]
 _CLOSE_ENOUGH = 1e-5  # the relative gain in the likelihood at which its search stops
 
 
@@ -30,6 +31,13 @@ class Noise:
     @property
     def ratio(self) -> float:
         return float(np.exp(self.shape[0]))
+
+    def at_least(self, variance: float) -> Noise:
+        """If its white part and its innovations add up to less, the same drift under so much white noise."""
+        if self.variance * (1 + self.ratio) >= variance:
+            return self
+        log_ratio = np.log(max(self.ratio * self.variance / variance, np.exp(_BOUNDS[0][0])))
+        return replace(self, shape=(log_ratio, *self.shape[1:]), variance=variance)
 
     def whitened(self, columns: np.ndarray) -> tuple[np.ndarray, float]:
         """For columns x with a row a reading, W with W'W = x' C^-1 x, and log det C. C is the noise's covariance.

@@ -86,7 +86,8 @@ def regress(terms: list[Term], readings: np.ndarray, stretches: np.ndarray, nois
     unlikelihood = np.inf
     for round_number in range(_MOST_ROUNDS):
         equations = _Equations(columns, readings, noise, parts)
-        for term in range(len(terms) if round_number else 0):  # the first round only finds the noise
+        # The first round only finds the noise. Later ones begin with the last terms, which so give way to the first.
+        for term in reversed(range(len(terms) if round_number else 0)):
             priors[term] = likeliest_prior(priors[term], *equations.of_one(term, factors))
             factors[term] = priors[term].factor()
         mean, spread, root = equations.posterior(factors)
@@ -120,7 +121,7 @@ def _next_noise(noise: Noise, residual: np.ndarray, errors: np.ndarray, levels: 
     noise = likeliest_noise(noise, _centred(residual[:, None] + np.hstack([errors, -errors]), levels))
     white = replace(noise, variance=1.0).whitened(_centred(residual[:, None], levels))[0]
     variance = float(np.sum(white**2)) / max(freedom, 1.0)
-    return replace(noise, variance=max(variance, _LEAST_VARIANCE / (1 + noise.ratio)))
+    return replace(noise, variance=variance).at_least(_LEAST_VARIANCE)
 
 
 def _drawn(spread: np.ndarray) -> np.ndarray:

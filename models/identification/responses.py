@@ -22,6 +22,7 @@ _FEWEST_READINGS = 10
 _SPIKE = 12.0  # times the median error, which is 8 standard deviations of normal noise
 _LEAST_SPIKE = 0.2  # of the range in which nine readings in ten lie
 _NEIGHBOURHOOD = 7  # readings, so that a spike may last for three
+_SURE = 2.0  # standard errors
 _MOST_PASSES = 3  # a large spike hides smaller ones
 
 
@@ -29,6 +30,7 @@ _MOST_PASSES = 3  # a large spike hides smaller ones
 class OutputModel:
     steps: np.ndarray  # by sample after the step, and by input
     errors: np.ndarray  # their standard errors
+    late: np.ndarray  # by input, the least by which the response, or its slope, still changes after the settling time
     # By sample of the stretches, end to end, with NaN where no reading was used:
     readings: np.ndarray
     unexplained: np.ndarray  # the readings less the response to the inputs and to the past before each stretch
@@ -55,11 +57,13 @@ def output_model(stretches: list[Stretch], output: int, name: str, samples: int,
 
     fit, is_used = _without_spikes([*terms, trend], readings, numbers, Noise(~np.isnan(readings), age, integrating))
     to_steps = np.cumsum(np.cumsum(lines, axis=0) if integrating else lines, axis=0)[:samples]
-    variances = [np.sum((to_steps @ covariance) * to_steps, axis=1) for covariance in fit.covariances[:inputs]]
+    steps, errors = _combined(to_steps, fit, inputs)
+    late, late_errors = _combined(np.cumsum(lines[samples:], axis=0), fit, inputs)
     used = np.where(is_used, readings, np.nan)
     return OutputModel(
-        steps=to_steps @ np.transpose(fit.values[:inputs]),
-        errors=np.sqrt(np.abs(variances)).T,
+        steps=steps,
+        errors=errors,
+        late=np.max(np.abs(late) - _SURE * late_errors, axis=0),
         readings=used,
         unexplained=used - _sum(terms, fit),
         spikes=np.flatnonzero(~np.isnan(readings) & ~is_used),
@@ -82,6 +86,12 @@ def _without_spikes(
             break
         is_used[rows[is_spike]] = False
     return fit, is_used
+
+
+def _combined(weights: np.ndarray, fit: Regression, inputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of weights and each input, that sum of the response's values, and its standard error."""
+    variances = [np.sum((weights @ covariance) * weights, axis=1) for covariance in fit.covariances[:inputs]]
+    return weights @ np.transpose(fit.values[:inputs]), np.sqrt(np.abs(variances)).T
 
 
 def _sum(terms: list[Term], fit: Regression) -> np.ndarray:
