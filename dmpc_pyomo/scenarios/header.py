@@ -13,13 +13,21 @@ from dmpc_pyomo.scenarios.table import CellTable, FileRow, quoted
 
 HEADER_SEARCH_ROWS = 100
 _TIME = re.compile(
-    r"[#_]?\s*((local|utc|source|event)[_ ]?)?"
-    r"(t|ts|time|time[_ ]?stamp|date|date[\s_/&-]*time|zeit|uhrzeit|zeitstempel|datum|heure|fecha|hora)"
+    r"[#_]?\s*((local|utc|source|event|mess)[_ ]?)?"
+    r"(t|ts|time|time[_ ]?(stamp|string)|date|date[\s_/&-]*time|zeit|uhrzeit|zeitstempel|datum|heure|fecha|hora)"
     r"\s*([\[(/].*|[_ ](in )?(ms|s|sec|min|h|d|utc|local))?",
     re.IGNORECASE,
 )
-_TAG = re.compile(r"(tag|signal|variable|point|item|channel|sensor|parameter)([_ ]?(name|id|path))?|name", re.I)
-_VALUE = re.compile(r"(tag[_ ]?|_)?(value|val|reading|wert|messwert|valeur|valor)", re.IGNORECASE)
+_DATE_PARTS = (
+    ("year", "yr", "yyyy", "yy", "jahr"),
+    ("month", "mo", "monat"),
+    ("day", "dy", "dd", "tag"),
+    ("hour", "hr", "hh", "stunde"),
+    ("minute", "min", "mn"),
+    ("second", "sec", "ss", "sekunde"),
+)
+_TAG = re.compile(r"(tag|signal|var|variable|point|item|channel|sensor|parameter)([_ ]?(name|id|path))?|name", re.I)
+_VALUE = re.compile(r"((tag|var)[_ ]?|_)?(value|val|reading|wert|messwert|valeur|valor)", re.IGNORECASE)
 _DATUM = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/+\-eETZ]*")
 # A number in brackets is an index, so that level[3] is never taken for level.
 _NAME_AND_UNIT = re.compile(
@@ -103,6 +111,12 @@ def is_called(cell: Any, label: str) -> bool:
 
 def names_time(cell: Any) -> bool:
     return isinstance(cell, str) and _TIME.fullmatch(cell.strip()) is not None
+
+
+def names_date_part(cell: Any) -> int | None:
+    """0 for a column of years, 1 for months, and so on to 5 for seconds."""
+    name = str(cell).casefold().lstrip("# ")
+    return next((place for place, spellings in enumerate(_DATE_PARTS) if name in spellings), None)
 
 
 def names_tag(cell: Any) -> bool:

@@ -6,8 +6,10 @@ import re
 from dataclasses import replace
 
 from dmpc_pyomo.scenarios.header import SignalNames, is_data, is_datum, names_time
+from dmpc_pyomo.scenarios.numbers import readings
 from dmpc_pyomo.scenarios.remarks import names_remarks
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, check_shape, quoted
+from dmpc_pyomo.scenarios.time.column import holds_moments
 from dmpc_pyomo.scenarios.units import labels_units
 
 # Not #N/A, #REF! or ####, which a spreadsheet writes in place of a value.
@@ -23,6 +25,7 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
     named, time_column, is_time_named = _named_columns(header, names)
     # Exports that were joined end to end repeat their header.
     rows = [row for row in table.rows if not _is_blank(row, time_column) and row.cells != header.cells]
+    rows = _without_legend(rows, time_column)
     check_shape(table.origin, len(rows), len(rows) * len(named))
     # pandas writes its row numbers in a first column with no name.
     expected = {*named, *([0] if named[0] == 1 and is_time_named else [])}
@@ -46,6 +49,19 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
     header = cut(header)
     units = [_with_columns(row, named) for row in above[-1:] if _states_units(row, time_column)]
     return replace(table, header=header, rows=units + [cut(row) for row in rows])
+
+
+def _without_legend(rows: list[FileRow], time_column: int) -> list[FileRow]:
+    """Some services explain their columns under the table, after an empty line."""
+    end = len(rows)
+    for at in range(len(rows) - 1, 0, -1):
+        cells = [cell for cell in rows[at].cells if cell is not None]
+        time = rows[at].cells[time_column : time_column + 1]
+        if is_datum(cells[0]) or holds_moments(time) or any(not isinstance(c, str) or readings(c) for c in cells):
+            break
+        if rows[at].number > rows[at - 1].number + 1:
+            end = at
+    return rows[:end]
 
 
 def _named_columns(header: FileRow, names: SignalNames) -> tuple[list[int], int, bool]:

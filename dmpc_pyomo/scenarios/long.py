@@ -60,8 +60,10 @@ def read_long(
         for row, flag in zip(table.rows, flags, strict=True)
     ]
     numbers = NumberReader(replace(table, rows=rows))
-    times = read_times(replace(table, rows=rows), numbers, target, tags)
-    moments = np.unique(times)
+    times = read_times(
+        replace(table, rows=rows), numbers, target, np.array([row.cells[1] is None for row in rows]), tags
+    )
+    moments = np.unique(times[~np.isnan(times)])
     columns = list(dict.fromkeys(tags))
     check_shape(f"{table.origin}, with a column a tag,", len(moments), len(moments) * len(columns))
 

@@ -12,7 +12,7 @@ from dmpc_pyomo._text import counted, shortened
 from dmpc_pyomo.scenarios.table import CellTable, quoted
 
 _QUALITY = re.compile(
-    r"(.*?)[\s._:(\[-]*(quality|qualit[äé]t?|calidad|status|is[_ ]?good|valid|questionable)"
+    r"(.*?)[\s._:(\[-]*(quality|qualit[äé]t?|calidad|status|is[_ ]?good|valid(?:ity)?|questionable)"
     r"([_ ]?(code|flag|text))?[)\]]?(\.\d+)?",
     re.IGNORECASE,
 )
@@ -82,6 +82,8 @@ def _good_codes(table: CellTable, label: str, codes: set[int]) -> set[int]:
     """Systems disagree on the numbers: 0 is bad in OPC DA and good in OPC UA. The others tell which it is."""
     if codes <= {0, 1} and re.search("good|valid|questionable", label, re.IGNORECASE):
         return {0} if "questionable" in label.casefold() else {1}
+    if label.casefold() == "validity" and codes <= {0, 1, 2}:  # WinCC marks a gap in its log with 2
+        return {1}
     if any(code >= _OPC_UA_UNCERTAIN for code in codes):
         return {code for code in codes if code < _OPC_UA_UNCERTAIN}
     if any(code in _OPC_DA_GOOD for code in codes):

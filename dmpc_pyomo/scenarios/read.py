@@ -17,6 +17,7 @@ from dmpc_pyomo.scenarios.samples import sample_means, warn_of_lost_rows
 from dmpc_pyomo.scenarios.sources import cell_table, is_run
 from dmpc_pyomo.scenarios.table import Target
 from dmpc_pyomo.scenarios.time.column import with_time_first
+from dmpc_pyomo.scenarios.time.pairs import as_long_if_paired
 from dmpc_pyomo.scenarios.units import without_unit_rows
 from dmpc_pyomo.scenarios.wide import read_wide
 
@@ -58,7 +59,7 @@ def read_table(
         has_gaps=is_record,
     )
     table = cell_table(data.source, "record" if is_record else "scenario", names)
-    table, stated = without_unit_rows(with_time_first(table, names))
+    table, stated = without_unit_rows(with_time_first(as_long_if_paired(table, names), names))
     tags_at = tag_column(table, names)
     if picks:
         labels = table.header.cells[1:] if tags_at is None else table.column(tags_at)

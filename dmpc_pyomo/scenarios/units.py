@@ -20,7 +20,9 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
-TIME_FORMAT = re.compile(r"(utc|gmt|local|iso).*|.*(hh?:mm|yy|jj).*", re.IGNORECASE)
+TIME_FORMAT = re.compile(
+    r"(utc|gmt|local|iso).*|([a-z]{1,3}[ds]t|[cew]et|mes?z)(/[a-z]+)?|.*(hh?:mm|yy|jj).*", re.IGNORECASE
+)
 _UNITS_LABEL = re.compile(r"(eng(ineering)?\.?[_ ]?)?units?:?|eu|egu|uom|einheit(en)?|unit[ée]s?", re.IGNORECASE)
 _DESCRIPTION_LABEL = re.compile(r"desc(r\w*)?\.?:?|beschreibung|comments?|tags?([_ ]?name)?", re.IGNORECASE)
 _NO_UNIT = ("", "-", "--", "\u2013", "\u2014", "n/a")
@@ -34,6 +36,17 @@ _SPELLINGS = {
     **{unit: unit for unit in ("h", "hr", "min", "s", "sec", "ft", "cm")},
     **{"bara": "bar", "psia": "psi", "gpm": "gallon/min", "lpm": "L/min", "tph": "t/h", "pct": "percent"},
 }
+# What the trades mean, where Pint has no such unit or reads it otherwise: its barrel is of beer, its mt a kilogram.
+_TRADE = {
+    "(k?)(?i:bbls?|barrels?)": r"\1oil_barrel",
+    "(?i:bpd|bopd)": "oil_barrel/day",
+    "(?:mt|MT)": "t",
+    "(?i:mmbtu)": "megaBtu",
+    "KLBS?": "klb",
+}
+# A ton is short, long or metric. Before an American unit or m3, M is a thousand to some and a million to others.
+# nm3 and km3 are seldom cubic nanometres and kilometres, and gr may be a grain or a gram.
+_AMBIGUOUS = re.compile(r"\b(?i:k?tons?|gr|m{1,2}(lb|gal|bbl)s?|mbtu)\b|\b(?:[nkKM]|MM)m\*\*3")
 
 
 def names_units(cell: Any) -> bool:
@@ -121,8 +134,10 @@ def convertible_unit(text: str, wanted: Any) -> Any:
         text = _TEMPERATURES[temperature[1].casefold()]
     text = re.sub(r"\s*([*/])\s*", r"\1", re.sub("[·⋅]", "*", text))
     text = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"**\1", text)
+    for pattern, meaning in _TRADE.items():
+        text = re.sub(rf"\b{pattern}\b", meaning, text)
     respelled = re.sub(r"[a-zA-Z]+", lambda word: _SPELLINGS.get(word[0].casefold(), word[0]), text)
-    if re.search(r"\btons?\b", text, re.IGNORECASE):  # Pint's is the short ton, which most of the world's is not
+    if _AMBIGUOUS.search(text):
         return None
     for spelling in (text, respelled, re.sub(r"\b[MTL]\b", lambda letter: letter[0].lower(), respelled)):
         try:

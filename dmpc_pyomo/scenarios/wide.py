@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
+import numpy as np
 import pandas as pd
 
 from dmpc_pyomo.scenarios import quality
@@ -37,14 +39,16 @@ def read_wide(table: CellTable, stated: list[list[str]], names: SignalNames, tar
         )
     table = _good_values(table, signals, qualities, names)
     numbers = NumberReader(table)
-    times = read_times(table, numbers, target)
-    check_order(table, times)
     columns = {}
     for place, (at, name) in enumerate(signals.items(), 1):
         values = read_values(table, table.rows, place, name, numbers, target)
         units = units_of(name, stated[at], target)
         columns[name] = converted(table, table.header, name, values, units, target.units.get(name))
-    return pd.DataFrame(columns, index=pd.Index(times, dtype=float, name="time"), dtype=float)
+    frame = pd.DataFrame(columns, dtype=float)
+    times = read_times(table, numbers, target, frame.isna().all(axis="columns").to_numpy())
+    is_real = ~np.isnan(times)
+    check_order(replace(table, rows=list(compress(table.rows, is_real))), times[is_real])
+    return frame.set_axis(pd.Index(times, dtype=float, name="time"))[is_real]
 
 
 def _is_beside_signals(table: CellTable, at: int, names: SignalNames, qualities: list[int]) -> bool:

@@ -16,7 +16,7 @@ _ORDER_NAMES = {"dmy": "day-month-year", "mdy": "month-day-year", "ymd": "year-m
 _HALF_A_DAY, _MONTH, _YEAR = (np.timedelta64(hours, "h") for hours in (12, 28 * 24, 364 * 24))
 _UNIX_SECONDS = (9.46e8, 4.11e9)  # the years 2000 to 2100
 _UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
-_COMPACT = {12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
+_COMPACT = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
 _NARROW = 0.1  # Times that count from the start of a run spread over more than this share of the first.
 
 
@@ -94,9 +94,9 @@ def coded_dates(table: CellTable, numbers: np.ndarray, sample_time: float | None
     first = quoted(table.rows[0].cells[0])
     if low <= 0 or high - low > _NARROW * low:
         return None
-    # Tried before Unix times, since 202402010800 might be one in milliseconds, though of the year 1976.
+    # Tried before Unix times, since 2024020108 might be one too, though of the year 2034.
     form = _COMPACT.get(len(f"{low:.0f}"))
-    if form and f"{low:.0f}".startswith("20") and (numbers % 1 == 0).all():
+    if form and f"{low:.0f}".startswith(("19", "20")) and (numbers % 1 == 0).all():
         with suppress(ValueError):
             dates = np.array([dt.datetime.strptime(f"{number:.0f}", form) for number in numbers], "M8[us]")
             table.warn(f"numbers such as {first} are read as dates and clock times, counted from the earliest.")

@@ -24,6 +24,11 @@ _CLOCK_IN_DATE = re.compile(
     r"(?:^|(?<=\d)T|[\s_,:])(?P<clock>\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[aApP]\.?[mM]\.?)?)"
     rf"\s*(?P<zone>{'|'.join(_ZONES)})?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?![^\s,])"
 )
+# From one stamp to another, or in ISO's way. Exchanges add the zone's name to the ends where the clocks change.
+_INTERVAL = re.compile(
+    r"(.*\d:\d\d.*?)(?:\s*\([A-Z/]+\))?(?:\s+(?:[-\u2013\u2014]|to|bis)\s+|/(?=\d{4}-)).*\d:\d\d.*"
+    r"|(\d\d?:\d\d)[-\u2013]\d\d?:\d\d"
+)
 _WORDS = parserinfo()
 _GERMAN_MONTHS = {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _FILLERS = ("st", "nd", "rd", "th", "at", "年", "月", "日")
@@ -41,6 +46,12 @@ class DateAndClock(NamedTuple):
         return f"{self.date} {self.clock}"
 
 
+def interval_start(cell: Any) -> Any:
+    """The start of a stamp such as `08:00 - 09:00`, and any other cell as it is."""
+    match = _INTERVAL.fullmatch(cell) if isinstance(cell, str) and len(cell) <= _LONGEST_DATE else None
+    return (match[1] or match[2]) if match else cell
+
+
 def clock(cell: Any) -> dt.timedelta | None:
     """The time since midnight, or a duration."""
     if isinstance(cell, dt.timedelta):
@@ -49,7 +60,7 @@ def clock(cell: Any) -> dt.timedelta | None:
         return dt.datetime.combine(dt.date.min, cell, None) - dt.datetime.min
     if isinstance(cell, dt.datetime) and cell.year == 1900 and cell.tzinfo is None:
         return cell - _TIME_CELL_EPOCH  # a time cell that was filled down past midnight
-    match = _CLOCK.fullmatch(cell) if isinstance(cell, str) else None
+    match = _CLOCK.fullmatch(interval_start(cell)) if isinstance(cell, str) else None
     if match is None:
         return None
     hours = int(match[1])
@@ -78,9 +89,10 @@ def moment(cell: Any, order: str) -> dt.datetime | None:
         return dt.datetime.combine(cell, dt.time())
     if not isinstance(cell, str) or len(cell) > _LONGEST_DATE:
         return None
-    if re.match(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)|\d{8}(?:$|[T _]\d{4})", cell):
+    if re.match(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)|\d{8}(?:$|[T _:-]\d{4})", cell):
         with suppress(ValueError):
             return dt.datetime.fromisoformat(cell)
+    cell = interval_start(cell)
     text = re.sub(r"(?<=\d\d) (\d\d?)\.(\d\d)(?:\.(\d\d))?$", lambda m: f" {m[1]}:{m[2]}:{m[3] or '00'}", cell)
     match = _CLOCK_IN_DATE.search(text)
     if match is None:
@@ -106,6 +118,7 @@ def _joined(cell: DateAndClock, order: str) -> dt.datetime | None:
         return None
     day = dt.datetime.combine(day.date(), dt.time())
     if isinstance(time, str):
+        time = interval_start(time)
         return moment(f"{day:%Y-%m-%d} {time}", order) if re.match(r"\d\d?(:\d\d|\.\d\d\.\d\d)", time) else None
     if isinstance(time, dt.datetime):  # a whole timestamp, formatted to show only its clock time
         return dt.datetime.combine(day, time.timetz())

@@ -18,24 +18,29 @@ _ZONES = (
 )
 _YEARS = (np.datetime64("1980", "us"), np.datetime64("2100", "us"))
 _NONE, _HOUR = np.timedelta64(0, "h"), np.timedelta64(1, "h")
+_AROUND = 2 * _HOUR  # enough to tell one empty hour from a signal that is given only now and then
 _EVEN = 0.1  # of the usual step between rows
 _SETTLE = (
     "To settle it, give the times with their offsets from UTC, or put (UTC) in the header if clocks do not change."
 )
 
 
-def without_clock_changes(table: CellTable, dates: np.ndarray, series: list[np.ndarray]) -> np.ndarray:
+def without_clock_changes(
+    table: CellTable, dates: np.ndarray, series: list[np.ndarray], is_empty: np.ndarray
+) -> np.ndarray:
     """The dates on a clock that never changes. `series` has the positions of each tag's rows, or of all rows.
 
     A change is undone where the rows show it. Where they neither show it nor rule it out, there is a warning.
+    Rows that stand for a skipped hour have no values, as `is_empty` says by row. Their dates become NaT.
     """
     steady = dates.copy()
     longest = np.unique(dates[max(series, key=len)])
     for hours in _changes(dates, skipped=True):
-        empty = [hour for hour in hours if dates.min() < hour <= dates.max() and not _within(dates, hour).any()]
-        shown = [hour for hour in empty if _steps_evenly(longest, hour + _HOUR, extra=_HOUR)]
+        empty = [hour for hour in hours if dates.min() < hour <= dates.max() and _is_void(dates, is_empty, hour)]
+        shown = [hour for hour in empty if _steps_evenly(longest[~_within(longest, hour)], hour + _HOUR, extra=_HOUR)]
         if shown:
             steady[dates > shown[0]] -= _HOUR
+            steady[_within(dates, shown[0])] = np.datetime64("NaT")
             table.warn(f"the hour from {_text(shown[0])} is missing, and is taken as skipped by summer time. {_SETTLE}")
         elif empty:
             _warn_of_doubt(table, empty[0])
@@ -65,6 +70,13 @@ def _changes(dates: np.ndarray, skipped: bool) -> list[list[np.datetime64]]:
 
 def _within(dates: np.ndarray, hour: np.datetime64) -> np.ndarray:
     return (hour <= dates) & (dates < hour + _HOUR)
+
+
+def _is_void(dates: np.ndarray, is_empty: np.ndarray, hour: np.datetime64) -> bool:
+    """Whether the hour has no rows, or only empty ones among hours whose rows are all filled."""
+    is_within = _within(dates, hour)
+    is_around = (hour - _AROUND <= dates) & (dates < hour + _HOUR + _AROUND)
+    return not is_within.any() or bool((is_empty == is_within)[is_around].all())
 
 
 def _steps_evenly(times: np.ndarray, across: np.datetime64, extra: np.timedelta64) -> bool:

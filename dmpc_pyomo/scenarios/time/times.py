@@ -19,8 +19,13 @@ from dmpc_pyomo.scenarios.units import SECONDS, TIME_FORMAT, seconds_in
 _DAY = 86400.0
 
 
-def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: list[str] | None = None) -> np.ndarray:
-    """The time of each row. `tags` says whose each row is in a long table, where the rows may have any order."""
+def read_times(
+    table: CellTable, numbers: NumberReader, target: Target, is_empty: np.ndarray, tags: list[str] | None = None
+) -> np.ndarray:
+    """The time of each row. It is NaN for one that `is_empty` and stands for the hour that summer time skips.
+
+    `tags` says whose each row is in a long table, where the rows may have any order.
+    """
     if not table.rows:
         raise table.error(table.header, "there is a header but no rows. Add a row for each change of a signal.")
     for row in table.rows:
@@ -40,9 +45,9 @@ def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: li
                 raise wrong_kind(table, "a number")
             times = times - (target.start or 0.0)
             return times if own_unit is None else times * ((_stated_unit(table) or own_unit) / own_unit)
-        seconds = _elapsed(table, *coded, series, target.start)
+        seconds = _elapsed(table, *coded, series, is_empty, target.start)
     elif clock(first) is None:
-        seconds = _elapsed(table, *read_dates(table), series, target.start)
+        seconds = _elapsed(table, *read_dates(table), series, is_empty, target.start)
     else:
         if not isinstance(target.start, dt.timedelta | None):
             raise wrong_kind(table, "a clock time, such as '06:00'")
@@ -53,7 +58,7 @@ def read_times(table: CellTable, numbers: NumberReader, target: Target, tags: li
     if own_unit is None and stated is None:
         table.warn(
             "its times are counted in seconds from the earliest row. State the flowsheet's unit of time, as in "
-            "Flowsheet(time_unit='min'), or in the header, as in 'time [min]'."
+            "Flowsheet(time_unit='min'), or in the header or Data's time=, as in 'time [min]'."
         )
     return np.round(seconds, 6) / (own_unit or stated or 1.0)
 
@@ -76,15 +81,21 @@ def check_order(table: CellTable, times: np.ndarray) -> None:
 
 
 def _elapsed(
-    table: CellTable, dates: np.ndarray, is_utc: bool, series: list[np.ndarray], start: Start | None
+    table: CellTable,
+    dates: np.ndarray,
+    is_utc: bool,
+    series: list[np.ndarray],
+    is_empty: np.ndarray,
+    start: Start | None,
 ) -> np.ndarray:
     """The seconds since the start, or else since the earliest row."""
     is_utc = is_utc or re.search("utc|gmt", str(table.header.cells[0]), re.IGNORECASE) is not None
-    steady = dates if is_utc else without_clock_changes(table, dates, series)
+    steady = dates if is_utc else without_clock_changes(table, dates, series, is_empty)
     if start is None:
-        return (steady - steady.min()) / np.timedelta64(1, "s")
+        return (steady - np.nanmin(steady)) / np.timedelta64(1, "s")
     zero = start_among_dates(table, start, dates, is_utc)
-    nearest = np.abs(dates - zero).argmin()
+    real = np.flatnonzero(~np.isnat(steady))
+    nearest = real[np.abs(dates[real] - zero).argmin()]
     return (steady - steady[nearest] + (dates[nearest] - zero)) / np.timedelta64(1, "s")
 
 
