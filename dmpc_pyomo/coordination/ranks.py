@@ -21,7 +21,6 @@ from dmpc_pyomo.coordination.rounds import CoordinationResult, History
 from dmpc_pyomo.protocol.messages import Prioritise, Violations
 
 _FIRST_PENALTY = 1e4  # times the size of the plant's cost, for a violation of a limit's own size
-_FIRST_GUARD = 1e4
 _EASY_PENALTY = 1e2  # the same, for a plan with the order roughly right after a solve has failed
 _STEP = 100.0  # by which a penalty rises
 _MOST_PENALTY = 1e14  # times that size: the cost is then round-off beside it
@@ -93,7 +92,7 @@ class _Sequence(Generic[_Result]):
                 found = self._least_violation(rank, settled, found, unit)
                 settled = rank
         past_last = int(found.ranks.max()) + 1
-        self._guarded(Prioritise(past_last, None, _FIRST_GUARD * unit, math.inf, settled), unit)
+        self._guarded(Prioritise(past_last, None, _FIRST_PENALTY * unit, math.inf, settled), unit)
 
     def _least_violation(self, rank: int, settled: int, found: Violations, unit: float) -> Violations:
         """`settled` is the rank of the last such search, whose violations are still to be allowed."""

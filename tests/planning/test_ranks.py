@@ -158,6 +158,13 @@ def test_a_deadline_that_cuts_the_sequence_short_is_told(monkeypatch):
     assert move.plan["unit[a].y[P]"].max() < 1 + 1e-6
 
 
+def test_a_slow_subsystem_is_warned_that_its_ranks_lapse(caplog):
+    model = TransferMatrix([[(1, [3, 1]), 0], [(1, [3, 1]), (1, [3, 1])]])
+    options = {"sample_time": [1, 2], "horizon": 2, "output_bounds": (-1, 1), "rank": 1}
+    dmpc.Controller(partition(model, [([0], [0]), ([1], [1])], **options))
+    assert "The ranks of 'unit[1].y[1]' count only in their subsystems' own samples" in caplog.text
+
+
 def pumps(**level):
     fs = dmpc.Flowsheet(1, 3, 1)
     fs.tank = dmpc.Subsystem(range(2))
