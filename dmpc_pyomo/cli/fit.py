@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +35,8 @@ def fit(given: Namespace) -> int:
     records = [_record(given, path) for path in given.records]
     flowsheet = load_flowsheet(given.flowsheet, given.set)
     folder = _folder(given, flowsheet, "fit", given.records)
-    result = fit_flowsheet(flowsheet, records, parameters, initial=given.initial, loss=given.loss)
+    with _without_remarks():
+        result = fit_flowsheet(flowsheet, records, parameters, initial=given.initial, loss=given.loss)
     screen.say(f"{flowsheet.name}: {fit_title(result)}", "bold")
     _show(result.summary(), "parameters.csv")
     _show(outputs_of(result), "outputs.csv")
@@ -52,11 +56,27 @@ def replay(given: Namespace) -> int:
             raise DmpcError(f"'{given.fit}' holds no fit. Give --fit the folder that 'dmpc fit' wrote.")
         saved.apply(flowsheet)
     folder = _folder(given, flowsheet, "replay", [given.record, given.fit])
-    result = replay_flowsheet(flowsheet, record, given.ahead, estimator=estimator)
+    with _without_remarks():
+        result = replay_flowsheet(flowsheet, record, given.ahead, estimator=estimator)
     screen.say(f"{flowsheet.name}: {replay_title(result)}", "bold")
     _show(result.summary(), "outputs.csv")
     _finish(result, folder)
     return DONE
+
+
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    """A result's remarks are printed under its tables, so they are not logged too."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return not hasattr(record, "is_remark")
+
+    log = logging.getLogger("dmpc_pyomo")
+    log.addFilter(is_other)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_other)
 
 
 def _parameter(text: str) -> tuple[str, tuple[float | None, float | None]]:

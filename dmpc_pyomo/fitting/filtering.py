@@ -50,6 +50,8 @@ def estimates_along(
     for quantity, level in zip(model.pasts, start, strict=False):
         history = model.history(quantity)
         parameters[model.history_slots(quantity)] = history - history[0] + level
+    parameters[slots.states] = start[len(model.pasts) :]
+    feedback.start_from(parameters)
     count = int(np.ceil(record.times[-1] - SAME_TIME))
     names = [family.name for family in model.held]
     held = on_samples(pd.DataFrame(record.held, record.times, names), names, 1.0, None).reindex(range(count)).ffill()

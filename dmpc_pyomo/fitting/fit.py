@@ -90,7 +90,7 @@ def _result(found: Found, chosen: Parameters) -> Fit:
         uncertainty = uncertainty_of(found.task, estimate, chosen.guess)
     warnings = warnings_of(found, chosen, uncertainty)
     for warning in warnings:
-        _log.warning("%s", warning)
+        _log.warning("%s", warning, extra={"is_remark": True})
     replays = []
     for grid, course in zip(found.task.grids, estimate.courses, strict=True):
         replays.append(replay_of(grid.model, grid.record, predictions_in(grid, values, course), None, []))

@@ -18,7 +18,7 @@ _FLOOR = 1e-2  # of its largest terms at any point, for where they all happen to
 _LEAST_SIZE = 1e-9  # of a guessed size: values below it may be round-off
 _GROWTH = 8  # of the window after a success, and its shrinking after a failure
 _LONGEST_WINDOW = 512  # elements. Longer ones are no quicker.
-_FACTORISATIONS = 8  # for several elements at once. Where more are needed, fewer elements are the quicker way.
+_FACTORISATIONS = 8  # for several elements at once. Where more are needed, fewer elements are quicker.
 
 
 def errors_of(system: System, course: np.ndarray, tolerances: np.ndarray | float) -> np.ndarray:
@@ -71,6 +71,7 @@ def march(
     course[:] = 0.0
     first = 0
     length = 1
+    has_failed = False
     while first < grid.count:
         last = min(first + length, grid.count)
         columns = slice(grid.levels + first * grid.width if first else 0, grid.levels + last * grid.width)
@@ -79,11 +80,13 @@ def march(
             near = np.where(np.isfinite(guess[columns]), guess[columns], near)
         window = _window(grid, system, first, last, columns, course)
         is_known = np.isfinite(window.joins.constants).all() and np.isfinite(window.arguments.constants).all()
-        found = _solve(window, near, sizes[columns], _FACTORISATIONS if length > 1 else None) if is_known else None
+        most = _FACTORISATIONS if length > 1 or has_failed else None
+        found = _solve(window, near, sizes[columns], most) if is_known else None
         if found is None and length > 1:
             length = max(length // _GROWTH, 1)
             continue
         course[columns] = np.nan if found is None else found
+        has_failed = found is None
         if found is not None:
             latest = grid.by_element(course)[last - 1].copy()
             length = min(length * _GROWTH, _LONGEST_WINDOW)

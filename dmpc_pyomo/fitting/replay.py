@@ -88,7 +88,7 @@ def replay(
         predictions, remarks = _on_a_fine_mesh(model, own, edges, predict)
     remarks += _of_failures(own, predictions, ahead)
     for remark in remarks:
-        _log.warning("%s", remark)
+        _log.warning("%s", remark, extra={"is_remark": True})
     return replay_of(model, own, predictions, ahead, remarks)
 
 

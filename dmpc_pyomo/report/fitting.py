@@ -11,7 +11,7 @@ import pandas as pd
 from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo._text import counted, shortened
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.report.labels import figure, time_label, unit_of
+from dmpc_pyomo.report.labels import time_label, unit_of
 from dmpc_pyomo.report.markup import table, text
 from dmpc_pyomo.report.page import Page
 from dmpc_pyomo.report.panels.panel import COLOURS, Line, Panel, Section, plottable
@@ -201,7 +201,7 @@ def _sections(replay: ReplayRecord, room: Room, ending: str = "") -> list[Sectio
         readings = _line(read[name].dropna(), "reading", role="reading", colour=_READINGS)
         outputs.append(panel(name, name, [readings, _line(replay.predictions[name], "model")]))
         error = _line(replay.errors[name].dropna(), "error", colour=COLOURS[5], width=1.0)
-        errors.append(panel(f"{shortened(name, 18)}: RMSE {figure(replay.rmse[name])}", name, [error]))
+        errors.append(panel(f"error of {name}", name, [error]))
     moved = [name for name, column in replay.inputs.items() if column.nunique() > 1]
     inputs = [panel(name, name, [_line(replay.inputs[name], name, hold="post")]) for name in moved[: room.inputs]]
     sections = [
