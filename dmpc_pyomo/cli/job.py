@@ -30,7 +30,7 @@ from dmpc_pyomo.planning.registry import STRATEGIES, strategy_for
 from dmpc_pyomo.scenarios.data import Data, columns_from
 from dmpc_pyomo.solvers.nlp.backends import backend_for
 
-_LOOP_OPTIONS = ("rates", "estimator", "seed")
+_LOOP_OPTIONS = ("rates", "estimator", "seed", "start")
 _NEED_TIME = (
     "steps",
     "scenario",
@@ -178,14 +178,15 @@ def served_process(given: Namespace, flowsheet: Any) -> Iterator[SimulatedProces
     """The plant of `dmpc plant`."""
     seed = whole_number("--seed", given.seed or 0, 2**128, least=0)
     scenario = scenario_from(given, flowsheet)
+    start = given.start or 0.0
     plant = _plant_from(given)
     if not is_outside(plant):
-        yield process_of(flowsheet, scenario, seed, plant)
+        yield process_of(flowsheet, scenario, seed, plant, start)
         return
     with opened(lambda: plant):
         if seed:
             raise DmpcError(NO_SEED)
-        yield outside_process_of(flowsheet, scenario, plant)
+        yield outside_process_of(flowsheet, scenario, plant, start)
 
 
 def _is_given(value: Any) -> bool:

@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 from dmpc_pyomo._errors import listing
+from dmpc_pyomo.agent.feed import started_at
 from dmpc_pyomo.closed_loop.signals import Signals
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.signal_trajectories import continuations
@@ -22,10 +23,11 @@ class HiddenForecasts:
         # A horizon of one sample has no future to hide, and a decomposed model's Params were not declared as signals.
         can_hide = problem.horizon > 1 and not model.model_index.origin
         declared = set(schedule.declared_alone() if can_hide else ())
-        values = problem.parameters[problem.slots.signals]
+        values = started_at(model, model.problem.parameters, schedule.start)[problem.slots.signals]
         changes = np.ptp(values, axis=1) > 0
         names = [name for name, does in zip(problem.signal_names, changes, strict=True) if does and name in declared]
-        self._courses = {name: course for name, course in continuations(model.model_index).items() if name in declared}
+        courses = continuations(model.model_index, schedule.start)
+        self._courses = {name: course for name, course in courses.items() if name in declared}
         self._last_declared = problem.horizon - 1
         self._warn(names)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError
 from dmpc_pyomo._stored import from_stored, to_stored
+from dmpc_pyomo.agent.feed import started_at
 from dmpc_pyomo.closed_loop.plant_names import Follower, check_plant, places
 from dmpc_pyomo.closed_loop.sensors import NoisySensors, StateSensors
 from dmpc_pyomo.closed_loop.signals import Signals
@@ -16,7 +18,7 @@ from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, declared_observers
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop, refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.compiler.outline import Outline, QuantityOutline
 from dmpc_pyomo.language.grid import clock
 from dmpc_pyomo.owner.prediction import PlanTable
 from dmpc_pyomo.scenarios.read import read_scenario
@@ -47,11 +49,19 @@ class Process:
 class SimulatedProcess(Process):
     """The flowsheet `plant`, or else `model` itself, as a controller with that model meets it.
 
-    With `observers` it is read through those noisy sensors, and with None its states are read exactly.
+    With `observers` it is read through those noisy sensors, and with None its states are read exactly. `start` is
+    the clock at the first sample. `undeclared` are further signals that the scenario may give, with their first values.
     """
 
     def __init__(
-        self, model: Formulation, observers: list[ObserverModel] | None, plant: Any, scenario: Any, seed: int
+        self,
+        model: Formulation,
+        observers: list[ObserverModel] | None,
+        plant: Any,
+        scenario: Any,
+        seed: int,
+        start: float = 0.0,
+        undeclared: Mapping[str, float] | None = None,
     ) -> None:
         real = model if plant is None else Formulation(plant, needs_cost=False)
         self.model = model.problem.nominal
@@ -60,11 +70,12 @@ class SimulatedProcess(Process):
         self._sample_time = model.model_index.sample_time
         check_closed_loop(model, "data")
         refuse_in_plant(real, "k", "data")
-        names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names))
+        self._undeclared = list(undeclared or ())
+        names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names + self._undeclared))
         table = None if scenario is None else read_scenario(scenario, names, self.outline())
-        super().__init__(model, Signals(names, [real, model], table))
+        super().__init__(model, Signals(names, [real, model], table, start, undeclared))
         # A signal that the plant declares otherwise is a disturbance that the controller does not know of.
-        self._real_signals = self.schedule if real is model else Signals(names, [model, real], table)
+        self._real_signals = self.schedule if real is model else Signals(names, [model, real], table, start)
         self.dynamics = dynamics = dynamics_of(real)
         own = dynamics if real is model else dynamics_of(model)
         slacks = Slacks(real) if len(dynamics.free) else None
@@ -75,7 +86,7 @@ class SimulatedProcess(Process):
         )
         self.sensor_names = self.sensors.names
         self._copies = [
-            Follower(one.problem, one.read_parameters(), self.real, self.schedule.names)
+            Follower(one.problem, started_at(one, one.read_parameters(), start), self.real, self.schedule.names)
             for one in dict.fromkeys([real, model])
         ]
         # The closed-loop cost is the controller's own, if the plant has everything that it is written in.
@@ -122,7 +133,7 @@ class SimulatedProcess(Process):
         for copy, recent in zip(self._copies, self._recent, strict=False):
             copy.leave(inputs, self._simulator.recalled(simulated.state, recent))
         if isinstance(self.sensors, NoisySensors):
-            self.sensors.follow(simulated.end, parameters)
+            self.sensors.follow(simulated.end, simulated.parameters_at_end)
         self._state = simulated.state
         self.last_row = rows[1]
         return rows[0], simulated
@@ -140,6 +151,7 @@ class SimulatedProcess(Process):
         real = self.real.outline
         known = {one.name for one in model.quantities}
         unknown = tuple(one for one in real.quantities if one.kind == "signal" and one.name not in known)
+        unknown += tuple(QuantityOutline(name, None, "signal") for name in self._undeclared)
         details = replace(model.details, units=real.details.units | model.details.units)
         return replace(model, quantities=model.quantities + unknown, details=details)
 
@@ -175,9 +187,8 @@ def model_in_time(flowsheet: Any) -> Formulation:
     return model
 
 
-def process_of(flowsheet: Any, scenario: Any, seed: int, plant: Any = None) -> SimulatedProcess:
+def process_of(flowsheet: Any, scenario: Any, seed: int, plant: Any = None, start: float = 0.0) -> SimulatedProcess:
     """A flowsheet as a plant for a controller elsewhere. With no `scenario` it has its own."""
     model = model_in_time(flowsheet)
-    return SimulatedProcess(
-        model, declared_observers(model), plant, flowsheet.scenario if scenario is None else scenario, seed
-    )
+    scenario = flowsheet.scenario if scenario is None else scenario
+    return SimulatedProcess(model, declared_observers(model), plant, scenario, seed, start)

@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
+from dmpc_pyomo.agent.feed import started_at
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.signal_trajectories import Continuation, continuations
 from dmpc_pyomo.scenarios.schedule import Schedule
 
 
 class Signals(Schedule):
-    """Of several flowsheets that declare a signal, the last counts."""
+    """Of several flowsheets that declare a signal, the last counts.
 
-    def __init__(self, names: list[str], formulations: list[Formulation], table: pd.DataFrame | None) -> None:
+    The scenario's times count from the start of the run, and the declared rules and sequences go by the clock, which is
+    then at `start`. `undeclared` has the values of those that only an outside plant has.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        formulations: list[Formulation],
+        table: pd.DataFrame | None,
+        start: float = 0.0,
+        undeclared: Mapping[str, float] | None = None,
+    ) -> None:
+        self.start = start
         declared = dict.fromkeys(names, np.empty(0))
-        going_on: dict[str, Continuation | None] = {}
+        declared |= {name: np.array([value]) for name, value in (undeclared or {}).items()}
+        going_on: dict[str, Continuation | None] = dict.fromkeys(names)
         for formulation in dict.fromkeys(formulations):
             problem = formulation.problem
-            own = continuations(formulation.model_index)
-            declared |= dict(zip(problem.signal_names, problem.parameters[problem.slots.signals], strict=True))
+            own = continuations(formulation.model_index, start)
+            parameters = started_at(formulation, problem.parameters, start)
+            declared |= dict(zip(problem.signal_names, parameters[problem.slots.signals], strict=True))
             going_on |= {name: own.get(name) for name in problem.signal_names}
         sample_time = formulations[0].model_index.sample_time
         super().__init__(declared, table, sample_time)

@@ -44,6 +44,7 @@ def simulate(
     solver_options: Mapping[str, Any] | None = None,
     workers: int | None = None,
     client: Any = None,
+    start: float = 0.0,
 ) -> Run:
     """Control a simulation of the plant, in closed loop.
 
@@ -62,6 +63,8 @@ def simulate(
         solver_options: Options for that solver, by its own names.
         workers: How many local processes solve the subsystems. By default this process does.
         client: A Dask client or a scheduler's address, in place of `workers`.
+        start: The clock at the first sample. `fs.clock` and the signals' declared rules and sequences go by it. The
+            times of the scenario and of the run still count from that sample.
 
     Returns:
         The run. A sample that did not converge has its status and reason in `run.steps`.
@@ -78,9 +81,9 @@ def simulate(
     """
     count = steps_for(flowsheet, steps)
     options = {"solver": solver, "solver_options": solver_options, "workers": workers, "client": client}
-    options |= {"estimator": estimator, "rates": rates}
-    start = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options, seed)
-    with start() as simulation:
+    options |= {"estimator": estimator, "rates": rates, "start": start}
+    begin = functools.partial(closed_loop, flowsheet, strategy, scenario, preview, plant, options, seed)
+    with begin() as simulation:
         simulation.schedule.warn_if_unused(count)
         export = export_sample if is_repeatable(plant) else _refuse_export
         try:
@@ -88,12 +91,12 @@ def simulate(
                 simulation.step()
         except DmpcError as error:
             if simulation.records:
-                error.run = replace(simulation.result(), _start_again=start, _export=export)
+                error.run = replace(simulation.result(), _start_again=begin, _export=export)
                 error.add_note(
                     f"The error's attribute 'run' has the {counted(len(simulation.records), 'sample')} before."
                 )
             raise
-        return replace(simulation.result(), _start_again=start, _export=export)
+        return replace(simulation.result(), _start_again=begin, _export=export)
 
 
 def _refuse_export(run: Run, sample: int) -> NoReturn:
@@ -131,17 +134,18 @@ def closed_loop(
             scenario = flowsheet.scenario if scenario is None else scenario
             if preview is None and (flowsheet.preview or flowsheet._chose_preview):
                 preview = flowsheet.preview
-            simulation = _simulation(loop, time.perf_counter() - started, plant, scenario, preview, seed)
+            seconds = time.perf_counter() - started
+            simulation = _simulation(loop, seconds, plant, scenario, preview, seed, options.get("start", 0.0))
         yield simulation
 
 
 def _simulation(
-    loop: ControlLoop, build_seconds: float, plant: Any, scenario: Any, preview: bool | None, seed: int
+    loop: ControlLoop, build_seconds: float, plant: Any, scenario: Any, preview: bool | None, seed: int, start: float
 ) -> Simulation:
     if is_outside(plant):
-        return OutsideSimulation(loop, build_seconds, plant, scenario, preview)
+        return OutsideSimulation(loop, build_seconds, plant, scenario, preview, start)
     observers = loop.estimator.observers if loop.estimator else None
-    process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed)
+    process = SimulatedProcess(loop.formulation, observers, plant, scenario, seed, start)
     return Simulation(loop, build_seconds, process, preview, process.sensor_names)
 
 

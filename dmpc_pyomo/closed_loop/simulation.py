@@ -111,7 +111,11 @@ class Simulation:
         if not self.loop.estimator:
             return self.process.last_row.copy()
         readings = self._readings(len(self.records))
-        return np.append(self.process.last_row, self._estimation_row(readings, self.loop.estimates_for(readings)))
+        if self.last is not None and self.last.sample == len(self.records):  # the plant stopped after the controller
+            estimates = self.last.move.estimates
+        else:
+            estimates = self.loop.estimates_for(readings)
+        return np.append(self.process.last_row, self._estimation_row(readings, estimates))
 
     def _estimation_row(self, readings: dict[str, float], estimates: dict[str, float]) -> list[float]:
         return [*(readings.get(name, np.nan) for name in self._shown_sensors), *estimates.values()]

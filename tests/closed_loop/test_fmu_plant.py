@@ -220,3 +220,21 @@ def test_the_commands_take_an_fmu():
     assert [dmpc.load(f"both/{one}").cost for one in ("price", "centralized")] == pytest.approx([cost, cost], rel=1e-4)
     assert "There is no file 'other.fmu'" in call("run tanks.py --plant other.fmu", 2)
     assert "Give it as --plant tanks.fmu" in call("run tanks.fmu", 2)
+
+
+def test_an_input_that_only_the_fmu_has_is_a_disturbance_of_the_scenario(caplog):
+    names = {"a.h": "h1", "b.h": "h2", "a.pump": "leak"}
+    plant = dmpc.FmuPlant(fmu(), names, parameters={"pump": 0.7})
+    run = dmpc.simulate(build(), 3, scenario=pd.DataFrame({"time": [2], "pump": [2]}), plant=plant)
+    assert list(run.trajectories["pump"]) == [0.7, 0.7, 2, 2]
+    tanks = Tanks()
+    for row in run.trajectories.iloc[:3].to_dict("records"):
+        tanks.advance({"a.pump": row["pump"]}, {"a.leak": row["a.pump"]}, 1)
+    assert run.trajectories["a.h"].iloc[-1] == pytest.approx(tanks.levels[0])
+    assert "which no input" not in caplog.text
+
+
+def test_the_fmus_time_is_the_clock():
+    plant = dmpc.FmuPlant(fmu(2, EXCHANGED), NAMES, parameters={"flush": 7.5})
+    levels = dmpc.simulate(build(), 2, plant=plant, start=6).trajectories["b.h"]
+    assert levels[1] > 1 > levels[2]

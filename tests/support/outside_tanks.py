@@ -64,7 +64,7 @@ class Tanks:
         self.levels = np.concatenate([upper(self.time), lower(self.time)])
 
     def _feed(self, time):
-        course = next(one for one in self.courses if time <= one.t_max)
+        course = next((one for one in self.courses if time <= one.t_max), self.courses[-1])
         return self.k * np.sqrt(course(time)) if time > 0 else 0.5
 
 

@@ -13,15 +13,19 @@ from dmpc_pyomo.compiler.problem import Problem
 class Needs:
     inputs: dict[str, float]  # with their values before the first move
     signals: dict[str, float]  # with their first values
+    undeclared: list[str]  # those of the signals that only the plant has
     periods: dict[str, int]  # what the controller is told, and after how many samples again
     variables: list[str]  # all else that a plant may show
     sources: dict[str, str]  # the variable that a Measurement reads, if it is no more than that
     units: dict[str, str]
     sample_time: float
     time_unit: str | None
+    start: float  # the clock at the first sample
 
     @classmethod
-    def of(cls, model: Formulation, observers: list[ObserverModel] | None, signals: dict[str, float]) -> Needs:
+    def of(
+        cls, model: Formulation, observers: list[ObserverModel] | None, signals: dict[str, float], start: float
+    ) -> Needs:
         problem = model.problem.nominal
         outline = problem.outline
         inputs = problem.parameters[problem.slots.last_inputs].tolist()
@@ -30,12 +34,14 @@ class Needs:
         return cls(
             inputs=dict(zip(problem.input_names, inputs, strict=True)),
             signals=signals,
+            undeclared=[name for name in signals if name not in problem.signal_names],
             periods=_periods(problem, observers),
             variables=[one.name for one in outline.quantities if one.kind not in ("input", "signal")],
             sources=sources,
             units={name: units[source] for name, source in sources.items() if source in units} | units,
             sample_time=model.model_index.sample_time,
             time_unit=outline.details.time_unit,
+            start=start,
         )
 
 

@@ -34,13 +34,14 @@ class OutsideProcess(Process):
         self._plant = plant
         self._label = plant._archive.path.name if isinstance(plant, FmuPlant) else type(plant).__name__
         self._needs_every_reading = observers is None
-        self.needs = Needs.of(model, observers, self.signals(0, preview=False))
+        self.needs = Needs.of(model, observers, self._present_signals(0), schedule.start)
         self.sensor_names = list(self.needs.periods)
         self._known = {*self.needs.periods, *self.needs.variables}
         self._values: dict[str, float] = {}
         self._looked_at = -1  # the sample at whose start those were read
         if isinstance(plant, FmuPlant):
             plant._start_for(self.needs)
+            plant._warn_of_idle([name for name in schedule.declared_alone() if name in self.needs.undeclared])
 
     @property
     def shown(self) -> dict[str, float]:
@@ -61,9 +62,13 @@ class OutsideProcess(Process):
 
     def advance(self, sample: int, inputs: np.ndarray) -> None:
         named = dict(zip(self.model.input_names, inputs.tolist(), strict=True))
-        signals = self.signals(sample, preview=False)
+        signals = self._present_signals(sample)
         with self._blamed("advance", sample):
             self._plant.advance(either_spelling(named), either_spelling(signals), self.needs.sample_time)
+
+    def _present_signals(self, sample: int) -> dict[str, float]:
+        """With those that only the plant has."""
+        return dict(zip(self.schedule.names, self.schedule.forecast(sample, 1)[:, 0].tolist(), strict=True))
 
     def _read(self, sample: int) -> dict[str, float]:
         with self._blamed("read", sample):
@@ -115,13 +120,21 @@ class OutsideProcess(Process):
             ) from error
 
 
-def outside_process_of(flowsheet: Any, scenario: Any, plant: Plant) -> OutsideProcess:
+def own_signals(plant: Plant, model: Formulation) -> dict[str, float]:
+    """An FMU's inputs that the flowsheet does not set are disturbances, which a scenario may give."""
+    if not isinstance(plant, FmuPlant):
+        return {}
+    return plant._other_inputs([one.name for one in model.problem.nominal.outline.quantities])
+
+
+def outside_process_of(flowsheet: Any, scenario: Any, plant: Plant, start: float) -> OutsideProcess:
     """For a controller elsewhere. The flowsheet gives the names, and the scenario if there is no other."""
     model = model_in_time(flowsheet)
-    names = model.problem.nominal.signal_names
+    undeclared = own_signals(plant, model)
+    names = [*model.problem.nominal.signal_names, *undeclared]
     scenario = flowsheet.scenario if scenario is None else scenario
     table = None if scenario is None else read_scenario(scenario, names, model.problem.nominal.outline)
-    return OutsideProcess(model, declared_observers(model), plant, Signals(names, [model], table))
+    return OutsideProcess(model, declared_observers(model), plant, Signals(names, [model], table, start, undeclared))
 
 
 def _number(value: Any) -> float:

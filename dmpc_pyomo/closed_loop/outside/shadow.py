@@ -23,8 +23,10 @@ _log = logging.getLogger("dmpc_pyomo")
 class Shadow(SimulatedProcess):
     """It starts each sample from what is known of the plant. `estimated` are the names of an estimator's estimates."""
 
-    def __init__(self, model: Formulation, scenario: Any, estimated: list[str]) -> None:
-        super().__init__(model, None, None, scenario, 0)
+    def __init__(
+        self, model: Formulation, scenario: Any, start: float, undeclared: Mapping[str, float], estimated: list[str]
+    ) -> None:
+        super().__init__(model, None, None, scenario, 0, start, undeclared)
         self._entry = {name: entry for entry, name in enumerate(self.dynamics.names)}
         data = [name for name in estimated if name not in self._entry and not name.endswith(".disturbance")]
         self._data_slots = data_slots(model, data, [])

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.closed_loop.outside.plant import Plant
-from dmpc_pyomo.closed_loop.outside.process import OutsideProcess
+from dmpc_pyomo.closed_loop.outside.process import OutsideProcess, own_signals
 from dmpc_pyomo.closed_loop.outside.shadow import Shadow
 from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
 from dmpc_pyomo.control.loop import ControlLoop
@@ -20,10 +20,12 @@ _log = logging.getLogger("dmpc_pyomo")
 
 class OutsideSimulation(Simulation):
     def __init__(
-        self, loop: ControlLoop, build_seconds: float, plant: Plant, scenario: Any, preview: bool | None
+        self, loop: ControlLoop, build_seconds: float, plant: Plant, scenario: Any, preview: bool | None, start: float
     ) -> None:
         estimator = loop.estimator
-        self._shadow = shadow = Shadow(loop.formulation, scenario, estimator.names if estimator else [])
+        undeclared = own_signals(plant, loop.formulation)
+        shadow = Shadow(loop.formulation, scenario, start, undeclared, estimator.names if estimator else [])
+        self._shadow = shadow
         observers = estimator.observers if estimator else None
         self._plant = OutsideProcess(loop.formulation, observers, plant, shadow.schedule)
         super().__init__(loop, build_seconds, shadow, preview, self._plant.sensor_names)

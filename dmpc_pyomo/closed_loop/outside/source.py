@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -12,6 +13,7 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.closed_loop.outside.fmu.plant import FmuPlant
 from dmpc_pyomo.closed_loop.outside.plant import Plant
 
+_log = logging.getLogger("dmpc_pyomo")
 NO_SEED = (
     "The seed decides the noise of a flowsheet's sensors. A plant that is not a flowsheet has only the noise that it "
     "makes itself, so leave the seed out."
@@ -55,7 +57,14 @@ def opened(plant: Any) -> Iterator[Any]:
         yield made
     finally:
         if not is_flowsheet(made) and hasattr(made, "close"):
-            made.close()
+            _close(made)
+
+
+def _close(plant: Any) -> None:
+    try:
+        plant.close()
+    except Exception as error:  # the user's code, which must not cost the run that it has served
+        _log.warning("close() of the plant '%s' raised %s: %s", type(plant).__name__, type(error).__name__, error)
 
 
 def checked(plant: Any) -> Any:

@@ -39,6 +39,12 @@ class Variable:
         return declared.causality == "input" or (declared.causality, declared.variability) == ("parameter", "tunable")
 
     @property
+    def start(self) -> float:
+        words = str(self.declared.start or 0).split()  # an array has one for all its elements, or one for each
+        word = words[self.element % len(words)]
+        return float({"true": 1, "false": 0}.get(word, word))
+
+    @property
     def unit(self) -> str | None:
         return self.declared.unit or getattr(self.declared.declaredType, "unit", None)
 

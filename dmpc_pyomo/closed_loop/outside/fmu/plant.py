@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING
 
 from dmpc_pyomo import _arguments as check
-from dmpc_pyomo._errors import DmpcError, require
+from dmpc_pyomo._errors import DmpcError, listing, require
 from dmpc_pyomo.closed_loop.outside.needs import Needs
 
 if TYPE_CHECKING:
     from dmpc_pyomo.closed_loop.outside.fmu.co_simulation import CoSimulation
     from dmpc_pyomo.closed_loop.outside.fmu.model_exchange import ModelExchange
+
+_log = logging.getLogger("dmpc_pyomo")
 
 
 class FmuPlant:
@@ -82,11 +85,29 @@ class FmuPlant:
     def __repr__(self) -> str:
         return f"<FmuPlant of {self._archive.path.name!r}, by {self._archive.interface}>"
 
+    def _other_inputs(self, known: list[str]) -> dict[str, float]:
+        """The first values of its inputs that a flowsheet with these names does not set."""
+        from dmpc_pyomo.closed_loop.outside.fmu.wiring import other_inputs
+
+        others = other_inputs(self._archive, self._names, known)
+        return {one.name: self._parameters.get(one, one.start) for one in others}
+
+    def _warn_of_idle(self, inputs: list[str]) -> None:
+        """Those that no scenario gives may have been forgotten in `names`."""
+        idle = [name for name in inputs if self._archive.variables[name] not in self._parameters]
+        if idle:
+            _log.warning(
+                "%s has the input %s, which no input or signal of the flowsheet sets, so it keeps its start value. Put "
+                "it in names, or give it a value in the scenario or in parameters.",
+                *(self._archive.label, listing(idle)),
+            )
+
     def _start_for(self, needs: Needs) -> None:
         from dmpc_pyomo.closed_loop.outside.fmu.wiring import wiring_for
 
         self.close()
-        self._wiring = wiring_for(self._archive, self._names, needs, self._parameters)
+        kept = [one for one in self._parameters if one.name not in needs.undeclared]
+        self._wiring = wiring_for(self._archive, self._names, needs, kept)
         self._started()
 
     def _started(self) -> CoSimulation | ModelExchange:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +14,6 @@ from dmpc_pyomo.closed_loop.outside.fmu.archive import Archive, Variable
 from dmpc_pyomo.closed_loop.outside.needs import Needs
 from dmpc_pyomo.scenarios.units import SECONDS, convertible_unit, seconds_in
 
-_log = logging.getLogger("dmpc_pyomo")
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _WHOLE = 1e-6  # how far from a whole number a solver may leave an integer input
 
@@ -77,15 +75,27 @@ def own_wiring(archive: Archive, names: Mapping[str, str]) -> Wiring:
 
 
 def wiring_for(archive: Archive, names: Mapping[str, str], needs: Needs, parameters: Collection[Variable]) -> Wiring:
-    """`parameters` are the variables that the user has given a value."""
+    """`parameters` are the variables that the user has given a value, and that the flowsheet must not set."""
     variables = _matched(archive, names, needs)
     wires = {name: _wire(archive, name, variable, needs.units.get(name)) for name, variable in variables.items()}
     written = {name: wire for name, wire in wires.items() if name in needs.inputs or name in needs.signals}
     _check_written(archive, written, parameters)
     read = {name: wire for name, wire in wires.items() if name not in written}
     time_factor = _time_factor(archive, needs.time_unit)
-    wiring = Wiring(read, written, archive.start_time, time_factor)
+    wiring = Wiring(read, written, archive.start_time + time_factor * needs.start, time_factor)
     return replace(wiring, initial=wiring.to_fmu(needs.inputs, needs.signals))
+
+
+def other_inputs(archive: Archive, names: Mapping[str, str], known: list[str]) -> list[Variable]:
+    """Those that stand for none of the `known` names of a flowsheet, each under one of its names."""
+    names = respelled(dict(names), known)
+    taken = {names.get(name, unquoted(name)) for name in known} | {*known, *names.values()}
+    numbers = {(one.declared, one.element) for one in archive.variables.values() if one.name in taken}
+    others: dict[tuple[Any, int], Variable] = {}
+    for one in archive.variables.values():
+        if one.declared.causality == "input" and (one.declared, one.element) not in numbers:
+            others.setdefault((one.declared, one.element), one)
+    return list(others.values())
 
 
 def _matched(archive: Archive, names: Mapping[str, str], needs: Needs) -> dict[str, Variable]:
@@ -124,13 +134,6 @@ def _check_written(archive: Archive, written: dict[str, Wire], parameters: Colle
             raise DmpcError(f"'{other}' and '{name}' would both set the FMU's '{variable.name}'. Correct names.")
         if variable in parameters:
             raise DmpcError(f"'{name}' sets the FMU's '{variable.name}', so leave that out of parameters.")
-    idle = [one.name for one in inputs if (one.declared, one.element) not in drivers and one not in parameters]
-    if idle:
-        _log.warning(
-            "%s has the input %s, which no input or signal of the flowsheet sets, so it keeps its start value. Put it "
-            "in names, or give it a value in parameters.",
-            *(archive.label, listing(idle)),
-        )
 
 
 def _wire(archive: Archive, name: str, variable: Variable, declared: str | None) -> Wire:
