@@ -49,8 +49,9 @@ for sample in range(800):  # the plant test: random steps in all four inputs
 record = pd.DataFrame(rows).rename(columns={full: name for name, full in NAMES.items()})
 model = models.identify(record, list(INPUTS), list(OUTPUTS), settling_time=16)
 
-tuning = {"output_weight": [20, 1, 1e-3], "move_weight": [10, 1, 0.03, 16], "input_weight": [0, 0, 0, 1]}
+tuning = {"output_weight": [20, 1, 1e-4], "move_weight": [10, 1, 0.03, 16], "input_weight": [0, 0, 1e-3, 1]}
 limits = {"output_bounds": {"pressure": (None, 2730)}, "soft": 10, "rate_limit": [0.5, 1.5, 10, 0.4]}
+limits["input_bounds"] = {"reactor_pressure": (2600, 2730), "reactor_temperature": (118, 126)}
 fs = models.partition(model, UNITS, horizon=32, control_horizon=8, name="Tennessee Eastman", **tuning, **limits)
 targets = {"time": [0, 1, 12], "unit[product].setpoint[rate]": [23, 25, 25], "unit[product].setpoint[G]": [54, 54, 58]}
 run = dmpc.simulate(fs, 160, scenario=pd.DataFrame(targets), plant=TennesseeEastman(seed=7, upset_at=24))

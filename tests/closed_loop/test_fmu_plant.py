@@ -225,7 +225,9 @@ def test_the_commands_take_an_fmu():
 def test_an_input_that_only_the_fmu_has_is_a_disturbance_of_the_scenario(caplog):
     names = {"a.h": "h1", "b.h": "h2", "a.pump": "leak"}
     plant = dmpc.FmuPlant(fmu(), names, parameters={"pump": 0.7})
-    run = dmpc.simulate(build(), 3, scenario=pd.DataFrame({"time": [2], "pump": [2]}), plant=plant)
+    fs = build()
+    fs.a.pump.setub(0.5)
+    run = dmpc.simulate(fs, 3, scenario=pd.DataFrame({"time": [2], "pump": [2]}), plant=plant)
     assert list(run.trajectories["pump"]) == [0.7, 0.7, 2, 2]
     tanks = Tanks()
     for row in run.trajectories.iloc[:3].to_dict("records"):
