@@ -39,10 +39,12 @@ nav:
   - Getting started:
       - index.md
       - tutorial.md
+      - tutorial-data.md
       - plants.md
   - Modelling:
       - existing-models.md
       - linear.md
+      - fitting.md
       - limits.md
       - recipes.md
       - multirate.md

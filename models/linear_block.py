@@ -31,6 +31,10 @@ def by_key(names: Names, positions: Iterable[int], values: Any) -> dict[Any, Any
     return {names.keys[position]: values[position] for position in positions}
 
 
+def _where_bounded(ranks: dict[Any, Any], bounds: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: None if bounds[key] == (None, None) else rank for key, rank in ranks.items()}
+
+
 def weighted(terms: Iterable[tuple[float, Any]], constant: float = 0.0) -> Any:
     return pyo.quicksum((float(weight) * term for weight, term in terms), float(constant))
 
@@ -131,13 +135,14 @@ class LinearBlock:
             own = [i for i in self.part.states if tuning.is_measured[i] == is_measured]
             if not own:
                 continue
+            bounds = by_key(names, own, tuning.state_bounds)
             state = dmpc.State(
                 self.time,
                 [names.keys[i] for i in own],
                 initial=by_key(names, own, tuning.initial_state),
-                bounds=by_key(names, own, tuning.state_bounds),
+                bounds=bounds,
                 soft=by_key(names, own, tuning.state_soft),
-                rank=by_key(names, own, tuning.state_rank),
+                rank=_where_bounded(by_key(names, own, tuning.state_rank), bounds),
                 discrete=True,
                 measured=is_measured,
             )
@@ -159,7 +164,7 @@ class LinearBlock:
         bounds = by_key(names, own, tuning.output_bounds)
         keys = list(initial)
         soft = by_key(names, own, tuning.output_soft)
-        rank = by_key(names, own, tuning.output_rank)
+        rank = _where_bounded(by_key(names, own, tuning.output_rank), bounds)
         # Only a subsystem with a discrete state has its outputs read at the end of a sample.
         if self.model.incremental or not self.part.states:
             options: dict[str, Any] = {"soft": soft, "rank": rank, "discrete": True, "measured": self.model.incremental}

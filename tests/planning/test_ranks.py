@@ -1,7 +1,5 @@
 """A ranked limit gives way only as far as the earlier ranks force it to, whatever the units and the costs."""
 
-import logging
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,11 +9,6 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.models import StateSpace, TransferMatrix, partition
 
 BOTH = pytest.mark.parametrize("strategy", ["price", "centralized"])
-
-
-@pytest.fixture(autouse=True)
-def starts_outside_limits_quietly(caplog):
-    caplog.set_level(logging.ERROR, "pyomo.core")
 
 
 def site(*limits, steam=1.0, weight=1.0, **options):
