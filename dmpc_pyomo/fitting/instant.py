@@ -12,8 +12,9 @@ from scipy import sparse
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._matching import match
-from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, equations_of_motion
+from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, dynamics_of, equations_of_motion
 from dmpc_pyomo.compiler.dae.receding import refuse_in_plant
+from dmpc_pyomo.compiler.dae.tied_states import lowered_index
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.local_builder import record_equation
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
@@ -75,9 +76,10 @@ class PlantEquations:
         self._entries += [Argument("dot", family) for family in self._recorder.dot_entry]
         units = formulation.model_index.units
         tapes = [self._tape(unit) for unit in units]
-        self.declared = formulation.read_parameters()
+        motion = dynamics_of(formulation).motion
+        self._declared = formulation.read_parameters()
         self._variables = ca.SX.sym("w", len(self._entries))
-        self._data = ca.SX.sym("p", len(self.declared))
+        self._data = ca.SX.sym("p", len(self._declared))
         outputs = expand(tapes, [pick(self._variables, tape.variables) for tape in tapes], self._data, FORGIVING)
         links: dict[Any, Any] = {}
         self._readings: dict[str, tuple[Family, Any]] = {}
@@ -87,6 +89,8 @@ class PlantEquations:
             for family, reading in zip(readable(unit), output["readings"].elements(), strict=True):
                 self._readings[family.name] = family, reading
         self._equations = column([*(output["equations"] for output in outputs), *links.values()])
+        if motion is not None:
+            self._equations = lowered_index(self._equations, self._variables, self._data, motion)
 
     def _link_terms(self, unit: Unit) -> list[tuple[Any, Any]]:
         return [(coupling, term) for coupling, term in self._formulation.terms[unit] if coupling.kind == "link"]
@@ -133,7 +137,7 @@ class PlantEquations:
         is_used = depends_on(self._expressions(sensors), self._variables)
         for position in np.flatnonzero(is_used).tolist():
             symbols[self._entries[position]] = self._variables[position]
-        data = ca.SX(self.declared).elements()
+        data = ca.SX(self._declared).elements()
         is_read = self.reads(sensors)
         for slot, argument in self._moving_slots().items():
             if is_read[slot] and slot not in varied:
@@ -194,8 +198,7 @@ class PlantEquations:
             lacking = [one.quantity.name for one, row in zip(unknowns, rows, strict=True) if row < 0 and one.quantity]
             raise DmpcError(
                 "The equations cannot be followed along a record: at given states they do not fix "
-                f"{listing(lacking) or 'each unknown once'}, as in a model of index 2 or more. Differentiate the "
-                "equation that ties the states together, or make one of those states a plain Var."
+                f"{listing(lacking) or 'each unknown once'}. Give each derivative and algebraic variable one equation."
             )
         started = list(equations)
         for unknown, row in zip(unknowns, rows.tolist(), strict=True):

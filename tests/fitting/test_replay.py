@@ -88,11 +88,12 @@ def test_a_plant_that_rests_elsewhere_than_declared_stays_there(ahead):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ahead", [None, 5])
-def test_a_run_with_delays_is_replayed_exactly(ahead):
+@pytest.mark.parametrize(("ahead", "tolerance"), [(None, 3e-4), (5, 5e-3)])
+def test_a_run_with_delays_is_replayed(ahead, tolerance):
+    """Running free leaves the sensor's noise. The estimator adds the error of its own, coarser, model of a sample."""
     run = dmpc.simulate(two_lags(), 12, "centralized", estimator=by_the_model_alone(1))
     assert run.trajectories["unit.y"].abs().max() > 0.5
-    assert dmpc.replay(two_lags(), run, ahead, estimator=by_the_model_alone(ahead)).rmse["unit.y"] < 2e-3
+    assert dmpc.replay(two_lags(), run, ahead, estimator=by_the_model_alone(ahead)).rmse["unit.y"] < tolerance
 
 
 @pytest.mark.parametrize("ahead", [None, 3])
