@@ -40,6 +40,7 @@ def assert_same_run(plant, flowsheet=None, **options):
     return run
 
 
+@pytest.mark.slow
 @KINDS
 def test_an_fmu_gives_the_flowsheets_own_run(version, interfaces):
     run = assert_same_run(dmpc.FmuPlant(fmu(version, interfaces), NAMES))
@@ -78,6 +79,7 @@ def test_a_fixed_step_is_kept_and_must_divide_the_sample():
         plant.advance({}, {}, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flowsheet", "options"), [({"every": 2}, {}), ({"hidden": True}, {}), ({}, {"estimator": "kalman"})], ids=str
 )
@@ -189,6 +191,14 @@ def test_a_mistake_in_the_arguments_is_named(options, message):
         dmpc.simulate(build(), 1, plant=dmpc.FmuPlant(fmu(), **options))
 
 
+def test_namesakes_can_be_kept_apart():
+    path = fmu(renamed=AGREEING | {"T": "b.target"})
+    with pytest.raises(dmpc.DmpcError, match=r"does not let 'b\.target' be changed"):
+        dmpc.simulate(build(), 1, plant=dmpc.FmuPlant(path))
+    run = dmpc.simulate(build(), 1, plant=dmpc.FmuPlant(path, {"b.target": None}))
+    assert run.cost == pytest.approx(dmpc.simulate(build(), 1).cost)
+
+
 def test_an_input_that_nothing_sets_is_named(caplog):
     dmpc.simulate(build(), 1, plant=dmpc.FmuPlant(fmu(), {"a.h": "h1", "b.h": "h2", "a.pump": "leak"}))
     assert "has the input 'pump', which no input or signal of the flowsheet sets" in caplog.text
@@ -212,6 +222,7 @@ def test_a_file_that_cannot_run_is_named(edit, message, tmp_path):
     assert Path.cwd() == tmp_path
 
 
+@pytest.mark.slow
 def test_the_commands_take_an_fmu():
     shutil.copy(outside_tanks.__file__, "tanks.py")
     fmu(renamed=AGREEING)

@@ -19,6 +19,7 @@ UPSETS = pd.DataFrame({"time": [0, 2, 4], "a.leak": [0, 0.2, 0.1], "b.target": [
 SENSORS = ("a.flow", "b.pressure")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flowsheet", "plant", "options"),
     [
@@ -231,6 +232,7 @@ def files():
     Path("made.py").write_text("from outside_tanks import Tanks\nplant = Tanks(k=0.6)\n")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("files")
 class TestCommands:
     def test_run_takes_a_class_with_its_settings(self):

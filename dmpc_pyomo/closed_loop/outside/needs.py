@@ -46,7 +46,7 @@ class Needs:
 
 
 def _periods(problem: Problem, observers: list[ObserverModel] | None) -> dict[str, int]:
-    periods = {}
+    periods: dict[str, int] = {}
     for index, local in enumerate(problem.subsystems):
         measured = [problem.state_names[state] for state in local.states if problem.is_measured[state]]
         periods |= dict.fromkeys(measured if observers is None else observers[index].sensors, local.period)

@@ -17,6 +17,7 @@ from dmpc_pyomo._errors import DmpcError, listing, suggestion
 
 MODEL_EXCHANGE = "model exchange"
 CO_SIMULATION = "co-simulation"
+_MOST_NUMBERS = 1_000_000  # each gets a name, which takes some seconds for so many
 _NO_NUMBERS = ("String", "Binary", "Clock")
 
 
@@ -73,6 +74,9 @@ class Archive:
                 "it for this platform, or compile its C code with 'fmpy compile'."
             )
         self.interface, self.capabilities = self._chosen(interface)
+        count = sum(math.prod(declared.shape or ()) for declared in self.description.modelVariables)
+        if count > _MOST_NUMBERS:
+            raise DmpcError(f"{self.label} has {count:,} variables, past the limit of {_MOST_NUMBERS:,}. Export fewer.")
         self.variables = {one.name: one for declared in self.description.modelVariables for one in _numbers(declared)}
 
     def _chosen(self, interface: str | None) -> tuple[str, Any]:

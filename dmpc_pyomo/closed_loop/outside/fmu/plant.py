@@ -26,7 +26,7 @@ class FmuPlant:
 
     Args:
         path: The .fmu file.
-        names: The FMU's name for each of the flowsheet's, where they differ.
+        names: The FMU's name for each of the flowsheet's, where they differ. None keeps apart two that agree.
         parameters: Values for the FMU's parameters and start values, by its names and in its units.
         interface: "model exchange" or "co-simulation". By default it is the first of those that the FMU has.
         step: The longest step of a co-simulation, in the FMU's time. By default, steps are shortened until that no
@@ -46,7 +46,7 @@ class FmuPlant:
     def __init__(
         self,
         path: str | PathLike[str],
-        names: Mapping[str, str] | None = None,
+        names: Mapping[str, str | None] | None = None,
         *,
         parameters: Mapping[str, float] | None = None,
         interface: str | None = None,

@@ -17,6 +17,8 @@ from dmpc_pyomo.scenarios.units import SECONDS, convertible_unit, seconds_in
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _WHOLE = 1e-6  # how far from a whole number a solver may leave an integer input
 
+Names = Mapping[str, str | None]  # None keeps a name of the flowsheet apart from its namesake in the FMU
+
 
 @dataclass(frozen=True)
 class Wire:
@@ -58,12 +60,12 @@ class Wiring:
         return {wire.variable: wire.to_fmu(name, given[name]) for name, wire in self.written.items() if name in given}
 
 
-def own_wiring(archive: Archive, names: Mapping[str, str]) -> Wiring:
+def own_wiring(archive: Archive, names: Names) -> Wiring:
     """With no flowsheet: `names`, and the FMU's other inputs, outputs and states under their own names."""
     for name, own in names.items():
-        if name in archive.variables and own not in archive.variables:
+        if name in archive.variables and own is not None and own not in archive.variables:
             raise DmpcError(f"names has {name!r}: {own!r}. The flowsheet's name comes first, and then the FMU's.")
-    variables = {name: archive.variable(own) for name, own in names.items()}
+    variables = {name: archive.variable(own) for name, own in names.items() if own is not None}
     states = {one.derivative for one in archive.description.modelVariables}
     for name, one in archive.variables.items():
         is_wanted = one.can_be_driven or one.declared.causality == "output" or one.declared in states
@@ -74,7 +76,7 @@ def own_wiring(archive: Archive, names: Mapping[str, str]) -> Wiring:
     return Wiring(read, written, archive.start_time)
 
 
-def wiring_for(archive: Archive, names: Mapping[str, str], needs: Needs, parameters: Collection[Variable]) -> Wiring:
+def wiring_for(archive: Archive, names: Names, needs: Needs, parameters: Collection[Variable]) -> Wiring:
     """`parameters` are the variables that the user has given a value, and that the flowsheet must not set."""
     variables = _matched(archive, names, needs)
     wires = {name: _wire(archive, name, variable, needs.units.get(name)) for name, variable in variables.items()}
@@ -86,7 +88,7 @@ def wiring_for(archive: Archive, names: Mapping[str, str], needs: Needs, paramet
     return replace(wiring, initial=wiring.to_fmu(needs.inputs, needs.signals))
 
 
-def other_inputs(archive: Archive, names: Mapping[str, str], known: list[str]) -> list[Variable]:
+def other_inputs(archive: Archive, names: Names, known: list[str]) -> list[Variable]:
     """Those that stand for none of the `known` names of a flowsheet, each under one of its names."""
     names = respelled(dict(names), known)
     taken = {names.get(name, unquoted(name)) for name in known} | {*known, *names.values()}
@@ -98,14 +100,14 @@ def other_inputs(archive: Archive, names: Mapping[str, str], known: list[str]) -
     return list(others.values())
 
 
-def _matched(archive: Archive, names: Mapping[str, str], needs: Needs) -> dict[str, Variable]:
+def _matched(archive: Archive, names: Names, needs: Needs) -> dict[str, Variable]:
     known = dict.fromkeys([*needs.inputs, *needs.signals, *needs.periods, *needs.variables])
     names = respelled(dict(names), known)
     for name in names:
         if name not in known:
             raise DmpcError(f"names has {name!r}, which is no quantity of the flowsheet. {suggestion(name, known)}")
-    variables = {name: archive.variables[unquoted(name)] for name in known if unquoted(name) in archive.variables}
-    variables |= {name: archive.variable(own) for name, own in names.items()}
+    own_names = {name: names.get(name, unquoted(name)) for name in known}
+    variables = {name: archive.variables[own] for name, own in own_names.items() if own in archive.variables}
     for name, source in needs.sources.items():
         if source in variables:
             variables.setdefault(name, variables[source])
