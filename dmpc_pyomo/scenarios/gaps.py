@@ -14,7 +14,7 @@ from dmpc_pyomo._text import counted
 from dmpc_pyomo.scenarios.numbers import NumberReader, readings
 from dmpc_pyomo.scenarios.table import CellTable, FileRow, Target
 
-_NO_VALUE = re.compile(r"[-+]?nan|na|#?n/a|#nv|null|none|<na>|\\N|[-\u2013\u2014?*]+", re.IGNORECASE)
+_NO_VALUE = re.compile(r"[-+]?nan|na|#?n/a|n/e|#nv|null|none|<na>|\\N|[-\u2013\u2014?*]+", re.IGNORECASE)
 # What historians and loggers write in place of a reading that has failed.
 _FAILED = re.compile(
     r"bad.*|(calc|scan|comm) (fail(ed)?|off|timeout)|i/o timeout|intf shut|shutdown|no (data|sample|result)|"
@@ -22,7 +22,7 @@ _FAILED = re.compile(
     r"\[-\d+\] .*|#[a-z/0]+[!?]|[-+]?inf",
     re.IGNORECASE,
 )
-_USUAL_MARKS = (-999.0, -999.9, -999.25, -9999.0, -99999.0, -32768.0, 9999.0, 9999.9, 99999.0)
+_USUAL_MARKS = (-999.0, -999.9, -999.25, -7999.0, -9999.0, -99999.0, -32768.0, 9999.0, 9999.9, 99999.0)
 _FAR = 10  # times the span of a column's other values
 
 

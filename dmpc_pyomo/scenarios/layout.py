@@ -19,8 +19,10 @@ _COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?]|#*$)|#$")
 def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellTable:
     """The table with only its named columns, and every row as wide as the header."""
     header = table.header
+    # A preamble may have a small table of its own, about other things.
+    is_preamble = above and not is_data(above[0]) and not any(names.matches(c) for row in above for c in row.cells)
     for row in [*above, header]:
-        if is_data(row):
+        if is_data(row) and not (is_preamble and _width(row) < _width(header)):
             raise table.error(row, "numbers come before any header. Put 'time' and the signal names above.")
     named, time_column, is_time_named = _named_columns(header, names)
     # Exports that were joined end to end repeat their header.
@@ -49,6 +51,10 @@ def trimmed(table: CellTable, above: list[FileRow], names: SignalNames) -> CellT
     header = cut(header)
     units = [_with_columns(row, named) for row in above[-1:] if _states_units(row, time_column)]
     return replace(table, header=header, rows=units + [cut(row) for row in rows])
+
+
+def _width(row: FileRow) -> int:
+    return sum(cell is not None for cell in row.cells)
 
 
 def _without_legend(rows: list[FileRow], time_column: int) -> list[FileRow]:

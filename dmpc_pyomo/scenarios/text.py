@@ -27,10 +27,12 @@ def text_table(content: bytes, origin: str, names: SignalNames) -> CellTable:
     if not candidates:
         raise DmpcError(f"{origin} is empty. Give a header of 'time' and signal names, then a row a change.")
 
+    may_be_spaced = any(" " in line.cells[0].strip() for line in top if not line.cells[0].startswith("#"))
+
     def rank(candidate: tuple[FileRow, str]) -> tuple[int, bool, int]:
         score = header_score(candidate[0], names)
         # Any title splits at its spaces, so they separate only where they set known names apart.
-        return score if candidate[1] != " " or score[0] else (0, False, -1)
+        return score if candidate[1] != " " or (score[0] and may_be_spaced) else (0, False, -1)
 
     header, delimiter = max(candidates, key=rank)
     above = [row for row, mark in candidates if mark == delimiter and row.number < header.number]

@@ -25,7 +25,9 @@ TIME_FORMAT = re.compile(
 )
 _UNITS_LABEL = re.compile(r"(eng(ineering)?\.?[_ ]?)?units?:?|eu|egu|uom|einheit(en)?|unit[ée]s?", re.IGNORECASE)
 _DESCRIPTION_LABEL = re.compile(r"desc(r\w*)?\.?:?|beschreibung|comments?|tags?([_ ]?name)?", re.IGNORECASE)
+_UNIT_INSIDE = re.compile(r"\s\[([^\[\]]+)\]\s")  # as in "Wind [MW] measured"
 _NO_UNIT = ("", "-", "--", "\u2013", "\u2014", "n/a")
+_PROCESSING = ("Avg", "Smp", "Tot", "Max", "Min", "Std", "WVc", "TS")  # a data logger writes these under the units
 _MOST_HEADER_ROWS = 3  # under the names: a tag, a description and a unit
 # Pint evaluates what it is given, so it gets only products of names with small powers.
 _PLAIN_UNIT = re.compile(r"(1|[^\W\d]\w*)(\*\*-?\d)?([*/ ]\(?[^\W\d]\w*(\*\*-?\d)?\)?){0,6}")
@@ -57,7 +59,7 @@ def labels_units(cell: Any) -> bool:
     """Whether a row with this in place of a time is a row of units."""
     text = _unbracketed(cell) if isinstance(cell, str) else ""
     is_format = TIME_FORMAT.fullmatch(text) is not None and not re.search(r"\d\d:\d\d|\s\w+\s\w+\s", text)
-    return text.casefold() in SECONDS or names_units(text) or is_format
+    return text.casefold() in SECONDS or names_units(text) or is_format or text == "TS"
 
 
 def without_unit_rows(table: CellTable) -> tuple[CellTable, list[list[str]]]:
@@ -74,7 +76,7 @@ def without_unit_rows(table: CellTable) -> tuple[CellTable, list[list[str]]]:
             break
         leading += 1
         for units, cell in zip(stated, () if describes else row.cells, strict=False):
-            if cell is not None and not names_units(cell) and len(str(cell).split()) <= 2:
+            if cell not in (None, *_PROCESSING) and not names_units(cell) and len(str(cell).split()) <= 2:
                 units.append(_unbracketed(str(cell)))
     header = table.header
     if stated[0] and stated[0][-1] not in _NO_UNIT:
@@ -94,8 +96,10 @@ def units_of(name: str, stated: list[str], target: Target) -> list[str]:
     """All that is said of a column's unit, where the table has `stated` these beside its name."""
     if name in target.given_units:
         return [target.given_units[name]]
-    in_label = name_and_unit(name)[1] if name in target.labels else None
-    return [*stated, in_label] if in_label else stated
+    if name not in target.labels:
+        return stated
+    at_end = name_and_unit(name)[1]
+    return stated + ([at_end] if at_end else _UNIT_INSIDE.findall(name))
 
 
 def seconds_in(unit: str) -> float:
@@ -118,7 +122,8 @@ def converted(
             raise table.error(
                 row,
                 f"'{signal}' is given in {quoted(text)}, which cannot be converted to its declared units, {declared}. "
-                f"Give it in {declared}, or spell the unit as in kg/h, m3/h, bar or degC.",
+                f"Give it in {declared}, or spell the unit as in kg/h, m3/h, bar or degC. A name in Data's columns= "
+                "may state the unit that is meant, as in 'tank.T [degC]'.",
             )
         if unit != found[0]:
             raise table.error(row, f"'{signal}' has the units {quoted(stated[0])} and {quoted(text)}. State one.")

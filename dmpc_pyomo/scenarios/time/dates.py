@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import datetime as dt
 import re
 from contextlib import suppress
@@ -30,7 +31,30 @@ def read_dates(table: CellTable) -> tuple[np.ndarray, bool]:
     whole = {order: dates for order, dates in tried.items() if len(dates) == readable}
     readings = {order: np.array([d.replace(tzinfo=None) for d in dates], "M8[us]") for order, dates in whole.items()}
     order = _likeliest(table, readings)
+    typical = _as_one_year(readings[order])
+    if typical is not None:
+        table.warn(f"its months are from different years, and are read as one typical year, {typical[0].item().year}.")
+        return typical, True
     return readings[order], whole[order][0].tzinfo is not None
+
+
+def _as_one_year(dates: np.ndarray) -> np.ndarray | None:
+    """Weather services piece a typical year together from the months of several. None if the dates are not such."""
+    steps = np.diff(dates)
+    is_jump = np.abs(steps) > _YEAR - _MONTH
+    if is_jump.sum() < 2 or len(np.unique(steps[~is_jump])) != 1:
+        return None
+    even = dates[0] + steps[~is_jump][0] * np.arange(len(dates))
+    # Such a year has no 29 February.
+    if calendar.isleap(dates[0].item().year):
+        even += np.timedelta64(366, "D")
+    return even if np.array_equal(_in_common_year(even), _in_common_year(dates)) else None
+
+
+def _in_common_year(dates: np.ndarray) -> np.ndarray:
+    """The same days and clock times in 1970, where 29 February becomes 1 March."""
+    months = dates.astype("M8[M]")
+    return (months.astype(int) % 12).astype("M8[M]") + (dates - months)
 
 
 def _stated_order(label: str) -> str | None:
