@@ -39,11 +39,12 @@ def certificate(folder, name="broker"):
 class Mosquitto:
     """Use it in a `with`. `kill` and `start` keep the port. `users` maps names to passwords."""
 
-    def __init__(self, folder, users=None, acl=None, tls=False):
+    def __init__(self, folder, users=None, acl=None, tls=False, settings=()):
         self._folder, self.port, self._process = Path(folder), free_port(), None
         self.url = f"mqtt{'s' * tls}://127.0.0.1:{self.port}"
         lines = [f"listener {self.port} 127.0.0.1", "set_tcp_nodelay true", f"user {getpass.getuser()}"]
         lines.append(f"allow_anonymous {'false' if users else 'true'}")
+        lines += settings
         if users:
             passwords = self._write("passwords", "".join(f"{name}:{word}\n" for name, word in users.items()))
             subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True, capture_output=True)
@@ -72,6 +73,10 @@ class Mosquitto:
             except OSError:
                 time.sleep(0.01)
         raise RuntimeError(f"Mosquitto did not start: {log.read_text()}")
+
+    @property
+    def pid(self):
+        return self._process.pid
 
     def kill(self):
         if self._process is not None:

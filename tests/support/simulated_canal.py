@@ -98,7 +98,7 @@ class Grabbing:
         parameters = problem.parameters.copy()
         parameters[problem.slots.last_inputs] = [applied[name] for name in problem.input_names]
         wanted = np.array([self._random.uniform(-0.2, 1.2) * canal.HIGHEST[name] for name in problem.input_names])
-        need = safety.uses(np.clip(wanted, *safety._reach(parameters)), parameters)["supply"]
+        need = safety.uses(np.clip(wanted, *safety.reach(parameters)), parameters)["supply"]
         planned, one = np.full((1, len(self._forecast)), need), np.ones(1)
         ones = np.ones_like(planned)
 

@@ -73,3 +73,8 @@ def test_a_pipe_is_not_used_again_after_an_interrupt():
         near.socket = real
         with pytest.raises(ConnectionError, match="cut short"):
             near.write()
+
+
+def test_a_pipe_over_tcp_as_on_windows_sends_at_once():
+    with socket.create_server(("127.0.0.1", 0)) as listener, socket.create_connection(listener.getsockname()) as end:
+        assert Pipe(end).socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,6 +23,8 @@ from dmpc_pyomo.closed_loop.simulate import closed_loop
 from dmpc_pyomo.flowsheets import steam_park
 from dmpc_pyomo.protocol.messages import Aim
 from dmpc_pyomo.workers.pool import Workers
+
+needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGSTOP and no SIGKILL")
 
 
 @contextlib.contextmanager
@@ -91,6 +94,7 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
 
 
 @pytest.mark.slow
+@needs_signals
 def test_a_paused_worker_costs_one_sample(where):
     with dmpc.Controller(tanks(), **where) as controller:
         controller.step(LEVELS)
@@ -105,6 +109,7 @@ def test_a_paused_worker_costs_one_sample(where):
 
 
 @pytest.mark.slow
+@needs_signals
 def test_a_message_too_long_for_a_paused_workers_pipe_does_not_hold_up_the_other():
     with dmpc.Controller(tanks(), workers=2) as controller:
         controller.step(LEVELS)
@@ -170,6 +175,20 @@ def test_a_script_with_no_main_guard_is_told_so(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_worker_that_dies_before_it_fetches_its_pipe_is_noticed(monkeypatch):
+    """As on Windows, where the owner keeps a copy of the far end until then."""
+
+    def doomed(target, args, **options):
+        kept.append(args[0].dup())
+        return SimpleNamespace(start=bool, kill=bool, join=lambda *seconds: None, is_alive=lambda: False)
+
+    kept = []
+    monkeypatch.setattr(multiprocessing, "get_context", lambda method: SimpleNamespace(Process=doomed))
+    with pytest.raises(dmpc.DmpcError, match="The workers did not start"):
+        dmpc.Controller(tanks(), workers=1)
+    kept[0].close()
+
+
 def test_a_daemonic_process_is_told_that_it_cannot_have_workers(monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     with pytest.raises(dmpc.DmpcError, match="daemonic"):
@@ -186,6 +205,7 @@ def expendable(request):
 
 
 @pytest.mark.slow
+@needs_signals
 def test_a_run_survives_a_killed_worker(expendable):
     with closed_loop(steam_park.build(units=4), "price", None, False, None, expendable) as loop:
         for sample in range(16):

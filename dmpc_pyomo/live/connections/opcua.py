@@ -48,7 +48,7 @@ _NO_DATA = 1  # a redundant server's service level, at or below which a client i
 
 def silence_asyncua() -> None:
     """It logs tracebacks of the faults that it also raises, and at its finer levels whole requests."""
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
 
 class OpcUaConnection:
@@ -71,7 +71,10 @@ class OpcUaConnection:
             self._run(self._open())
         except ConnectionLost as lost:
             self.close()
-            raise self._explained(lost) from None
+            cause = lost.__cause__
+            if any(part in type(cause).__name__ for part in _REFUSALS) or "No matching endpoints" in str(cause):
+                raise self._refusal(described(cause)) from None
+            raise
         except BaseException:
             self.close()
             raise
@@ -146,21 +149,37 @@ class OpcUaConnection:
         except Exception as error:  # asyncua raises many kinds, plain Exception among them
             raise ConnectionLost(f"the server at {self._config.url} does not answer ({described(error)})") from error
 
-    def _explained(self, lost: ConnectionLost) -> DmpcError:
-        """A refusal, which trying again does not mend, or else the lost connection."""
-        cause = lost.__cause__
-        if any(part in type(cause).__name__ for part in _REFUSALS) or "No matching endpoints" in str(cause):
-            return DmpcError(
-                f"The server at {self._config.url} refused the connection: {described(cause)}. Check the user "
-                "name, the password and the policy, and that the server trusts this client's certificate."
-            )
-        if self._config.access.certificate and not isinstance(cause, ConnectionRefusedError | None):
-            return ConnectionLost(f"{lost}. Check that server_certificate is its own, and that it trusts ours")
-        return lost
+    def _refusal(self, why: str) -> DmpcError:
+        return DmpcError(
+            f"The server at {self._config.url} refused the connection: {why}. Check the user name, the password and "
+            "the policy, and that the server trusts this client's certificate."
+        )
 
-    async def _open(self) -> None:
+    async def _new_session(self) -> None:
+        if self._session is not None:
+            await self._session.close()
         self._session = OpcUaSession(self._config)
         await self._session.open()
+
+    async def _secure_session(self) -> None:
+        """Many servers give no reason when they refuse a secure channel. They hang up, or say nothing."""
+        try:
+            await self._new_session()
+        except (DmpcError, ConnectionRefusedError):
+            raise
+        except Exception as error:
+            mismatch = await self._session.security_mismatch()
+            if mismatch:
+                raise self._refusal(mismatch) from None
+            if mismatch is None or isinstance(error, TimeoutError | ua.UaStatusCodeError):
+                raise
+            try:
+                await self._new_session()  # it may only just have started
+            except (ConnectionError, AssertionError):  # the second is asyncua's, on a malformed refusal
+                raise self._refusal("it answers, but hangs up when it is shown the certificate") from None
+
+    async def _open(self) -> None:
+        await (self._secure_session() if self._config.access.certificate else self._new_session())
         self._table.forget()
         await self._read([])
         trigger = self._config.trigger

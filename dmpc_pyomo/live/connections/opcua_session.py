@@ -61,6 +61,24 @@ class OpcUaSession:
             (declared,) = await self.read([limit])
             self._chunk = min(self._chunk, content(declared) or self._chunk)
 
+    async def security_mismatch(self) -> str | None:
+        """What the server's own list of endpoints shows to be wrong with the config, if anything.
+
+        That list is given with no security. None means that it did not come either.
+        """
+        try:
+            endpoints = await Client(self._config.url, self._config.timeout).connect_and_get_server_endpoints()
+        except Exception:
+            return None
+        ours = self._client.security_policy
+        offered = [one for one in endpoints if (one.SecurityPolicyUri, one.SecurityMode) == (ours.URI, ours.Mode)]
+        if not offered:
+            return f"it does not offer the policy {self._config.access.policy} in the mode {self._config.access.mode}"
+        shown = [one.ServerCertificate for one in offered if one.ServerCertificate]
+        if shown and not any(chain.startswith(ours.peer_certificate) for chain in shown):
+            return "its certificate is not the one in server_certificate"
+        return ""
+
     async def close(self) -> None:
         """CloseSession is tried even after a fault, since the socket may well be alive."""
         if self._keeping_alive is not None:

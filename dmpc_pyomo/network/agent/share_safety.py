@@ -54,7 +54,7 @@ class ShareSafety(Safety):
         if not self._rows:
             return {}
         data = self._data(parameters)
-        (lower, upper) = self._reach(parameters)
+        (lower, upper) = self.reach(parameters)
         last = np.clip(parameters[self._problem.slots.last_inputs], lower, upper)
         present, _, slopes = (values.copy() for values in self._evaluate(last, data))
         least = {}
