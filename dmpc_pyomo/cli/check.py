@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.cli import screen
+from dmpc_pyomo.cli.check_tags import check_tags
 from dmpc_pyomo.cli.loading import load_flowsheet
-from dmpc_pyomo.cli.serve import check_tags
 from dmpc_pyomo.cli.status import DONE
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.outline import CouplingOutline

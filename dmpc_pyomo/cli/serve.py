@@ -11,29 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from dmpc_pyomo._arguments import positive, whole_number
-from dmpc_pyomo._errors import DmpcError, listing, require
+from dmpc_pyomo._errors import DmpcError, require
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.cli import screen
 from dmpc_pyomo.cli.interrupts import stop_requests
-from dmpc_pyomo.cli.job import control_options, default_folder, strategies_from
+from dmpc_pyomo.cli.job import control_options, default_folder, served_process, strategies_from
 from dmpc_pyomo.cli.loading import load_flowsheet
 from dmpc_pyomo.cli.status import DONE
-from dmpc_pyomo.closed_loop.process import process_of
-from dmpc_pyomo.compiler.dae.observer_model import declared_observers
-from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.control.assembly import agent_loop, controller_loop, runs_users_code
 from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.files.formats.manifest import as_path
 from dmpc_pyomo.live.config import Config, checked_url, read_config
-from dmpc_pyomo.live.connections.connection import ConnectionLost, described
-from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.service import Service
+from dmpc_pyomo.live.settings import mutable_param
 from dmpc_pyomo.live.simulated import SimulatedPlant
-from dmpc_pyomo.live.tags import TagNames, Tags
+from dmpc_pyomo.live.time_of_day import SAME_PERIOD
+from dmpc_pyomo.network.agent.client import Duty
 from dmpc_pyomo.network.mqtt import agent_name, agent_port
 
 _log = logging.getLogger("dmpc_pyomo.live")
-_SAME_PERIOD = 0.01  # the share by which a period may differ from the flowsheet's sample time without remark
 
 
 def serve(given: Namespace) -> int:
@@ -48,7 +44,7 @@ def serve(given: Namespace) -> int:
         address = page_address(given.page)
     with screen.service_log(), stop_requests() as stop, ExitStack() as stack:
         flowsheet = load_flowsheet(given.flowsheet, given.set)
-        config = _paced(config, flowsheet)
+        config = paced(config, flowsheet)
         folder = default_folder(flowsheet.name, "live") if given.out is None else as_path(given.out)
         started = time.perf_counter()
         loop = stack.enter_context(_control_loop(given, flowsheet, config))
@@ -65,9 +61,9 @@ def plant(given: Namespace) -> int:
     url = checked_url(given.url)
     steps = None if given.steps is None else whole_number("--steps", given.steps, 2**63)
     period = None if given.period is None else positive("--period", given.period)
-    with screen.service_log(), stop_requests() as stop:
+    with screen.service_log(), stop_requests() as stop, ExitStack() as stack:
         flowsheet = load_flowsheet(given.flowsheet, given.set)
-        process = process_of(flowsheet, given.scenario, whole_number("--seed", given.seed or 0, 2**128, least=0))
+        process = stack.enter_context(served_process(given, flowsheet))
         preview = flowsheet.preview if given.preview is None else given.preview
         simulated = SimulatedPlant(process, url, Path(given.config), period, preview)
         pace = "in lockstep with its controller" if period is None else f"with a sample every {period:g} s"
@@ -75,30 +71,7 @@ def plant(given: Namespace) -> int:
     return DONE
 
 
-def check_tags(formulation: Formulation, config: Config) -> None:
-    """Connect, and raise a DmpcError that lists every tag that is at fault. It writes nothing."""
-    config = _paced(config, formulation.model_index.flowsheet)
-    tags = Tags(config, TagNames.of(formulation, declared_observers(formulation)))
-    gateway = Gateway(config, tags, {})
-    try:
-        gateway.connection.open()
-        findings = gateway.survey()
-    except ConnectionLost as lost:
-        raise DmpcError(f"The tags cannot be checked, since {lost}.") from None
-    finally:
-        gateway.connection.close()
-    screen.say(f"Checked {counted(len(tags.uses()), 'tag')} at {config.url}.")
-    if tags.untagged_signals:
-        screen.warn(f"With no tag, the signal {listing(tags.untagged_signals)} stays as declared.")
-    if config.is_mqtt:
-        screen.say("Whether a topic may be written shows only when it is written.")
-    if findings:
-        raise DmpcError(
-            f"{counted(len(findings), 'fault')} in '{config.path}':\n" + "\n".join(map(described, findings))
-        )
-
-
-def _paced(config: Config, flowsheet: Any) -> Config:
+def paced(config: Config, flowsheet: Any) -> Config:
     """The config, with the flowsheet's sample time as its period if it has neither a period nor a trigger."""
     if flowsheet.sample_time is None:
         raise DmpcError(f"'{flowsheet.name}' is at steady state, so there is nothing to control on a live plant.")
@@ -108,7 +81,7 @@ def _paced(config: Config, flowsheet: Any) -> Config:
         if declared is None:
             raise config.mistake("plant.period", "is missing. Give it, or a trigger, or give the flowsheet a time_unit")
         return replace(config, period=declared)
-    if config.period and declared and abs(config.period - declared) > _SAME_PERIOD * declared:
+    if config.period and declared and abs(config.period - declared) > SAME_PERIOD * declared:
         _log.warning(
             "plant.period is %g s, but the flowsheet's sample is %g s long. That is right only for a simulated plant.",
             *(config.period, declared),
@@ -119,9 +92,10 @@ def _paced(config: Config, flowsheet: Any) -> Config:
 def _control_loop(given: Namespace, flowsheet: Any, config: Config) -> ControlLoop:
     options = control_options(given)
     part = config.coordination
+    has_settings = any(mutable_param(flowsheet, name) is not None for name in config.tags)
     if part is None:
         (strategy,) = strategies_from([given.strategy], given.strategy_option)
-        return controller_loop(flowsheet, strategy, follow_changes=runs_users_code(strategy), **options)
+        return controller_loop(flowsheet, strategy, follow_changes=has_settings or runs_users_code(strategy), **options)
     flags = {"strategy": given.strategy != "price", "strategy-option": given.strategy_option}
     flags |= {flag: getattr(given, flag) for flag in ("rates", "workers", "scheduler")}
     for flag in filter(flags.get, flags):
@@ -129,7 +103,8 @@ def _control_loop(given: Namespace, flowsheet: Any, config: Config) -> ControlLo
     own = {key: options.get(key) for key in ("estimator", "solver", "solver_options")}
     name = agent_name(part.name)
     port = agent_port(part.broker, part.credentials, name)
-    return agent_loop(flowsheet, name, port, follow_changes=False, subsystems=part.subsystems, **own)
+    duty = Duty.WRITES if given.write else Duty.ADVISES
+    return agent_loop(flowsheet, name, port, follow_changes=has_settings, subsystems=part.subsystems, duty=duty, **own)
 
 
 def _announce(words: str) -> None:

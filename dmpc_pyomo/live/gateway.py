@@ -5,33 +5,35 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from dmpc_pyomo._errors import require
 from dmpc_pyomo.live.config import Config, Point
-from dmpc_pyomo.live.connections.connection import Connection, Reading, TagFault
+from dmpc_pyomo.live.connections.connection import Connection, Receipt, Span, TagFault
+from dmpc_pyomo.live.health import Fault, Kind
+from dmpc_pyomo.live.judge import ANY_VALUE, Judge, Range, Verdict
 from dmpc_pyomo.live.tags import Tags, Use
 
 # A measurement is stale after so many periods, but no sooner than after so many seconds. Over MQTT the age is that of
-# the last message. Over OPC UA it is that of the last change, which a steady measurement may put off for long.
+# the last message. Over OPC UA it may be that of the last change, which a steady measurement may put off for long.
 _STALE_OVER_MQTT, _STALE_OVER_OPC_UA = (3, 1.0), (10, 300.0)
-_BEATS = 100  # the heartbeat counts up to this and starts again, so that it fits every type of integer
 _LISTEN_PERIODS = 1.5  # a device that publishes once a period has been heard by then
 _LISTEN_SECONDS, _LISTEN_GLANCE = 3.0, 0.05  # a check's shortest wait for that, and the pause between two looks
-_WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 
 @dataclass
 class Observation:
-    """All that was read at the start of a sample."""
+    """All that was read at the start of a sample, and can be trusted."""
 
     sensors: dict[str, float] = field(default_factory=dict)
     signals: dict[str, Any] = field(default_factory=dict)  # NaN for one that is missing
-    applied: dict[str, float] = field(default_factory=dict)
+    settings: dict[str, float] = field(default_factory=dict)  # of mutable Params
+    applied: dict[str, float] = field(default_factory=dict)  # what the plant does
+    stored: dict[str, float] = field(default_factory=dict)  # what stands in the written points
     manual: set[str] = field(default_factory=set)
-    faults: list[tuple[str, str]] = field(default_factory=list)  # a quantity's name, and a clause that says what
+    faults: list[Fault] = field(default_factory=list)
 
 
 def connection_to(config: Config, uses: Mapping[Point, Use]) -> Connection:
@@ -47,75 +49,112 @@ def connection_to(config: Config, uses: Mapping[Point, Use]) -> Connection:
 
 
 class Gateway:
-    """Its methods raise ConnectionLost, as the connection's do."""
+    """Its methods that read raise ConnectionLost, as the connection's do."""
 
-    def __init__(self, config: Config, tags: Tags, bounds: Mapping[str, tuple[float, float]]) -> None:
-        """`bounds` are the inputs', which rounding to a node's type must not pass."""
+    def __init__(self, config: Config, tags: Tags, plausible: Mapping[str, Range]) -> None:
+        """`plausible` has the range of each quantity that has limits, outside which it is far from them all."""
         self.config = config
         self.tags = tags
-        self._bounds = bounds
+        self._plausible = plausible
         self._uses = tags.uses()
         self.connection = connection_to(config, self._uses)
+        of_sensors = {point: plausible[name] for name, point in tags.sensors.items() if name in plausible}
+        self.judge = Judge(self._uses, of_sensors, config.is_mqtt)
+        self._sensor_faults: list[Fault] = []
         self._remotes = {name: tag.remote for name, tag in tags.inputs.items() if tag.remote}
-        self._beat = int(time.time()) % _BEATS  # so that a restart is unlikely to repeat the last beat
+        self._read_backs = {name: tag.applied for name, tag in tags.inputs.items() if tag.applied}
+        self.set_points = {name: tag.write for name, tag in tags.inputs.items() if tag.write}
 
-    def observe(self, period: float | None, due: Mapping[str, int]) -> Observation:
-        """Read everything at once. `period` is the time between samples, if that is known.
+    def observe(self, period: float | None, due: Mapping[str, int], expected: Mapping[str, Range]) -> Observation:
+        """Read everything at once.
 
-        `due` has the sensors that count in this sample, each with the samples between two of its readings.
+        Args:
+            period: The time between samples, if that is known.
+            due: The sensors that count in this sample, each with the samples between two of its readings.
+            expected: Where the read-backs of some inputs must lie, unless an operator has them.
         """
         tags = self.tags
         seen = Observation()
         sensors = {name: point for name, point in tags.sensors.items() if name in due}
-        # Without a read-back, what stands in the written point is the best that is known of the input.
-        inputs = {name: point for name, tag in tags.inputs.items() if (point := tag.applied or tag.write)}
-        points = [*sensors.values(), *tags.signals.values(), *inputs.values(), *self._remotes.values()]
+        groups = sensors, tags.signals, tags.settings, self._remotes, self._read_backs, self.set_points
+        points = [point for group in groups for point in group.values()]
         readings = dict(zip(points, self.connection.read(points), strict=True))
 
-        def value_of(name: str, point: Point, max_age: float = math.inf) -> Any:
-            value, fault = _interpreted(point, self._uses[point], readings[point], max_age)
-            if fault and self._uses[point] is not Use.WRITE:
-                seen.faults.append((name, f"the tag {point.address} of '{name}' {fault}"))
-            return value
+        def trusted(group: Mapping[str, Point], usual: Mapping[str, Range]) -> dict[str, Any]:
+            values = {}
+            for name, point in group.items():
+                max_age = self._max_age(period and period * due[name]) if name in sensors else math.inf
+                verdict = self.judge.verdict(point, readings[point], max_age, usual.get(name, ANY_VALUE))
+                seen.faults += self._faults(name, point, verdict)
+                if not verdict.fault:
+                    values[name] = verdict.value
+            return values
 
-        ages = {name: self._max_age(period and period * due[name]) for name in sensors}
-        seen.sensors = _finite({name: value_of(name, point, ages[name]) for name, point in sensors.items()})
-        seen.signals = {name: value_of(name, point) for name, point in tags.signals.items()}
-        seen.applied = _finite({name: value_of(name, point) for name, point in inputs.items()})
+        seen.sensors = trusted(sensors, {})  # the control loop leaves out what is far outside all limits
+        # A slow subsystem's sensor is as it was at its last sample.
+        seen.faults += [fault for fault in self._sensor_faults if fault.quantity not in sensors]
+        self._sensor_faults = list(seen.faults)
+        seen.signals = dict.fromkeys(tags.signals, math.nan) | trusted(tags.signals, {})
+        seen.settings = trusted(tags.settings, {})
+        flags = trusted(self._remotes, {})
         # A flag that cannot be read leaves the input with the operator.
-        seen.manual = {name for name, point in self._remotes.items() if value_of(name, point) != 1}
+        seen.manual = {name for name in self._remotes if flags.get(name) != 1}
+        in_control = {name: usual for name, usual in expected.items() if name not in seen.manual}
+        seen.applied = trusted(self._read_backs, {**self._plausible, **in_control})
+        seen.stored = trusted(self.set_points, self._plausible)
         return seen
+
+    def withdraw(self, seen: Observation, fault: Fault) -> None:
+        """Take out a measurement that the control loop has not believed."""
+        seen.sensors.pop(fault.quantity or "", None)
+        seen.faults.append(fault)
+        self._sensor_faults.append(fault)
+
+    def _faults(self, name: str, point: Point, verdict: Verdict) -> list[Fault]:
+        subject = f"the tag {point.address} of '{name}'"
+        if self._uses[point] is Use.WRITE:  # which many plants do not let us read
+            return []
+        if verdict.fault:
+            return [Fault(Kind.MISSING, f"{subject} {verdict.fault}", name)]
+        return [Fault(Kind.SUSPECT, f"{subject} {verdict.remark}", name)] if verdict.remark else []
 
     def manual_now(self) -> set[str]:
         """The inputs that the operator has at this moment."""
-        readings = zip(self._remotes.items(), self.connection.read(list(self._remotes.values())), strict=True)
-        return {name for (name, point), one in readings if _interpreted(point, Use.FLAG, one, math.inf)[0] != 1}
+        verdicts = self._verdicts(self._remotes)
+        return {name for name, verdict in verdicts.items() if verdict.value != 1}
 
-    def write(self, inputs: Mapping[str, float]) -> tuple[dict[str, float], dict[str, str]]:
-        """Returns the values that the plant took, as its types hold them, and why it rejected the others."""
-        points = {}
-        raw = {}
+    def stored_now(self, names: Sequence[str]) -> dict[str, float]:
+        """What stands in the written points of these inputs, as far as they can be read."""
+        verdicts = self._verdicts({name: self.set_points[name] for name in names})
+        return {name: verdict.value for name, verdict in verdicts.items() if not verdict.fault}
+
+    def trigger(self) -> Verdict:
+        assert self.config.trigger is not None
+        return self._verdicts({"trigger": self.config.trigger})["trigger"]
+
+    def _verdicts(self, points: Mapping[str, Point]) -> dict[str, Verdict]:
+        readings = self.connection.read(list(points.values()))
+        pairs = zip(points.items(), readings, strict=True)
+        return {name: self.judge.verdict(point, reading) for (name, point), reading in pairs}
+
+    def span(self, name: str) -> Span:
+        """What the written point of an input can hold."""
+        return self.span_of(self.set_points[name])
+
+    def span_of(self, point: Point) -> Span:
+        own = self.connection.span(point)
+        lower, upper = sorted(map(point.from_plant, (own.lower, own.upper)))
+        return Span(lower, upper, max(abs(point.scale) * own.resolution, point.resolution or 0.0))
+
+    def send(self, inputs: Mapping[str, float], bounds: Mapping[str, Range]) -> dict[str, Receipt]:
+        """Write the inputs. Rounding to a point's type does not pass their `bounds`."""
+        values = {}
         for name, value in inputs.items():
-            points[name] = point = self.tags.inputs[name].write
-            assert point is not None
-            wanted, *limits = ((one - point.offset) / point.scale for one in (value, *self._bounds[name]))
-            raw[point] = self.connection.nearest(point, wanted, *sorted(limits))
-        rejected = self.connection.write(raw) if raw else {}
-        taken = {name: raw[p] * p.scale + p.offset for name, p in points.items() if p and p not in rejected}
-        return taken, {name: rejected[point] for name, point in points.items() if point in rejected}
-
-    def beat(self, answered: Any) -> str:
-        """Change the heartbeat, and return why that was rejected, if it was. In lockstep it repeats the trigger."""
-        point = self.config.heartbeat
-        if point is None:
-            return ""
-        if self.config.lockstep:
-            return self.connection.write({point: _number(answered)}).get(point, "")
-        (last,) = self.connection.read([point])
-        number = _number(last.value)
-        self._beat = (int(number) if math.isfinite(number) else self._beat) % _BEATS + 1
-        value = (not last.value) if isinstance(last.value, bool) else self._beat
-        return self.connection.write({point: value}).get(point, "")
+            point = self.set_points[name]
+            lower, upper = sorted(map(point.to_plant, bounds[name]))
+            values[point] = self.connection.nearest(point, point.to_plant(value), lower, upper)
+        receipts = self.connection.send(values)
+        return {name: receipts[self.set_points[name]] for name in inputs}
 
     def listen(self, stop: threading.Event, least: float = 0.0) -> None:
         """Over MQTT, wait a period or the `least` seconds for the first message of each topic that is read."""
@@ -131,13 +170,15 @@ class Gateway:
         self.listen(threading.Event(), _LISTEN_SECONDS)
         findings = self.connection.inspect()
         known = {one.point for one in findings}
-        sensors = set(self.tags.sensors.values())
+        tags = self.tags
+        names = {point: name for name, point in (tags.sensors | tags.signals | self._read_backs).items()}
         points = [point for point, use in self._uses.items() if use is not Use.WRITE and point not in known]
         for point, reading in zip(points, self.connection.read(points), strict=True):
-            max_age = self._max_age(self.config.period) if point in sensors else math.inf
-            fault = _interpreted(point, self._uses[point], reading, max_age)[1]
-            if fault:
-                findings.append(TagFault(point, fault, is_lasting=False))
+            name = names.get(point, "")
+            max_age = self._max_age(self.config.period) if name in tags.sensors else math.inf
+            verdict = self.judge.verdict(point, reading, max_age, self._plausible.get(name, ANY_VALUE))
+            if verdict.fault or verdict.remark:
+                findings.append(TagFault(point, verdict.fault or verdict.remark, is_lasting=False))
         return findings
 
     def _max_age(self, period: float | None) -> float:
@@ -147,32 +188,3 @@ class Gateway:
             return math.inf
         periods, seconds = _STALE_OVER_MQTT if self.config.is_mqtt and period else _STALE_OVER_OPC_UA
         return max(periods * (period or 0.0), seconds)
-
-
-def _interpreted(point: Point, use: Use, reading: Reading, max_age: float) -> tuple[Any, str]:
-    """The value in the flowsheet's units, or NaN and the fault."""
-    if reading.fault or use is Use.TRIGGER:
-        return math.nan, reading.fault
-    if reading.age > (limit := point.max_age or max_age):
-        return math.nan, f"is stale: it is more than {limit:.3g} s old"
-    is_list = use is Use.FORECAST and isinstance(reading.value, list) and bool(reading.value)
-    values = [point.scale * _number(one) + point.offset for one in (reading.value if is_list else [reading.value])]
-    if not all(map(math.isfinite, values)):
-        if isinstance(reading.value, float):
-            return math.nan, "is not a finite number"
-        mend = "; name the field that has the value" if isinstance(reading.value, dict) else ""
-        return math.nan, f"is of the wrong type: it must be {use.value}, not {str(reading.value)[:40]!r}{mend}"
-    if use is Use.FLAG and values[0] not in (0, 1):
-        return math.nan, f"is of the wrong type: it must be {use.value}, or 1 or 0, not {values[0]:g}"
-    return (values if is_list else values[0]), ""
-
-
-def _number(value: Any) -> float:
-    try:
-        return _WORDS[value.lower()] if isinstance(value, str) and value.lower() in _WORDS else float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
-
-
-def _finite(values: dict[str, float]) -> dict[str, float]:
-    return {name: value for name, value in values.items() if math.isfinite(value)}

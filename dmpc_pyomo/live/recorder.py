@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,26 +15,37 @@ from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.files.live_record import CHECKPOINT, LiveRecord
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost
-from dmpc_pyomo.live.run_rows import RunRows
+from dmpc_pyomo.live.health import Charge
+from dmpc_pyomo.live.run_rows import PlantValues, RunRows
 from dmpc_pyomo.live.sample_clock import SampleClock, Trigger
 from dmpc_pyomo.live.status import LiveSample
+from dmpc_pyomo.live.tags import Tags
 
 _log = logging.getLogger("dmpc_pyomo.live")
 
 # A checkpoint is fresh for as long as its plan reaches, or for the time that a computer takes to boot.
 _BOOT_SECONDS = 300.0
+_MEGABYTE = 1e6
 
 
 class LiveRecorder:
-    def __init__(
-        self, folder: Path, loop: ControlLoop, config: Config, sensors: list[str], build_seconds: float
-    ) -> None:
+    def __init__(self, folder: Path, loop: ControlLoop, config: Config, tags: Tags, build_seconds: float) -> None:
         self._loop = loop
         self._config = config
         self._build_seconds = build_seconds
-        self.run_rows = RunRows(loop, sensors)
-        self._record = LiveRecord(folder)
+        self._tagged_signals = list(tags.signals)
+        written = [name for name, tag in tags.inputs.items() if tag.write]
+        self.run_rows = RunRows(loop, [*tags.sensors, *tags.settings], written)
+        self._record = LiveRecord(folder, config.record_limit * _MEGABYTE)
         self.trouble = ""  # why the last sample was not recorded
+
+    def known_of_server(self) -> dict[str, Any]:
+        """What the connection had learnt by the last checkpoint, which holds however old that is."""
+        with suppress(DmpcError, OSError):  # `begin` says what is wrong with it
+            saved = self._record.read_checkpoint()
+            if saved and saved["plant"] == self._config.url:
+                return saved["service"].get("connection", {})
+        return {}
 
     def begin(self, sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float] | None:
         """Put the controller back to a fresh checkpoint, and return the service's part of that and its age."""
@@ -65,20 +76,14 @@ class LiveRecorder:
             raise DmpcError(f"The checkpoint is of the plant at {saved['plant']}.")
         if sample_clock.has_started_again(saved["service"]["pacing"]):
             raise DmpcError("The plant's trigger has gone back since the checkpoint.")
-        self._loop.restore(saved["controller"], str(self._record.folder / CHECKPOINT))
+        self._loop.restore(saved["controller"], str(self._record.folder / CHECKPOINT), self._tagged_signals)
         return saved["service"], age
 
-    def keep(
-        self,
-        sample: LiveSample,
-        readings: Mapping[str, float],
-        applied: Mapping[str, float],
-        inputs: Mapping[str, float],
-        state: dict[str, Any],
-    ) -> dict[str, Any]:
-        """Record a sample, and return its line. The plant had `applied` before it, and has `inputs` now."""
-        earlier = self.run_rows.settle(sample.result, applied)
-        line = self.run_rows.enter(readings, sample.result, inputs) | {
+    def keep(self, sample: LiveSample, plant: PlantValues, state: dict[str, Any]) -> dict[str, Any]:
+        """Record a sample, and return its line. `state` is the service's part of the checkpoint."""
+        health = sample.health
+        earlier = self.run_rows.settle(sample.result, plant)
+        line = self.run_rows.enter(sample.result, plant) | {
             "status": sample.status,
             "rounds": sample.result.move.rounds,
             "seconds": sample.seconds,
@@ -86,6 +91,12 @@ class LiveRecorder:
             "reason": sample.reason,
             "started": datetime.fromtimestamp(sample.due, UTC).isoformat(timespec="milliseconds"),
             "written": sample.written,
+            "given_up": sample.result.given_up(),
+            "health": health.condition.value,
+            "manual": "; ".join(health.having(Charge.MANUAL)),
+            "held": "; ".join(health.having(Charge.HELD)),
+            "missing": "; ".join(health.missing),
+            "gap": health.gap,
         }
         checkpoint = {"due": sample.due, "plant": self._config.url, "service": state}
         with self._survived():

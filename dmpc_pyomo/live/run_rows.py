@@ -30,6 +30,17 @@ from dmpc_pyomo.simulator.simulator import SimulationStep
 _log = logging.getLogger("dmpc_pyomo.live")
 
 
+@dataclass(frozen=True)
+class PlantValues:
+    """What the service knows of the plant in one sample, by name."""
+
+    readings: Mapping[str, float]  # of the sensors, and of the Params that have tags
+    applied: Mapping[str, float]  # the inputs that it had until the sample
+    inputs: Mapping[str, float]  # those that it is taken to have from now on
+    stored: Mapping[str, float]  # its set-points now
+    settled: Mapping[str, float]  # set-points of the sample before, which showed only now
+
+
 @dataclass
 class _Entry:
     """A sample that the next one may still put right."""
@@ -67,7 +78,8 @@ class _Model:
 class RunRows:
     """Its methods return lines of a `LiveRecord`."""
 
-    def __init__(self, loop: ControlLoop, sensors: list[str]) -> None:
+    def __init__(self, loop: ControlLoop, sensors: list[str], written: list[str]) -> None:
+        """`sensors` are all that is read beside signals and inputs, and `written` the inputs that have set-points."""
         self._label = loop.decider.label
         self._problem = loop.problem.nominal
         self._sensors = sensors
@@ -81,6 +93,7 @@ class RunRows:
         modelled, resources = (self._model.rows.columns, self._model.log.columns) if self._model else ([], [])
         own = [*problem.state_names, *problem.input_names, *problem.signal_names, *sensors]
         own += [f"{name}.estimate" for name in estimated] + [f"{name}.move" for name in problem.input_names]
+        own += [f"{name}.stored" for name in written]
         self.columns = {
             "trajectories": list(dict.fromkeys(modelled + own)),
             "prices": list(problem.couplings.names),
@@ -93,16 +106,24 @@ class RunRows:
     def header(self) -> dict[str, Any]:
         outline = self._problem.outline
         recorded = replace(outline, quantities=tuple(one for one in outline.quantities if one.name in self._places))
-        return {"strategy": self._label, "columns": self.columns, **outline_fields(recorded)}
+        modelled = [one.name for one in recorded.quantities if one.kind not in ("input", "signal")]
+        return {
+            "strategy": self._label,
+            "columns": self.columns,
+            "modelled": [name for name in modelled if name not in self._sensors],
+            **outline_fields(recorded),
+        }
 
-    def settle(self, result: SampleResult, applied: Mapping[str, float]) -> list[dict[str, Any]]:
+    def settle(self, result: SampleResult, plant: PlantValues) -> list[dict[str, Any]]:
         """Put the last sample right, from the `result` of the next. That needs no gap between them."""
         entry = self._last
         if entry is None or entry.sample != result.sample - 1:
             return []
         line: dict[str, Any] = {"sample": entry.sample}
-        if not np.array_equal(inputs := self._vector(applied), entry.inputs):
+        inputs = self._vector(plant.applied)
+        if plant.settled or not np.array_equal(inputs, entry.inputs):
             entry.inputs = inputs
+            entry.known |= {f"{name}.stored": value for name, value in plant.settled.items()}
             line |= self._simulated(entry)
         if self._model is not None and entry.simulated is not None:
             states = result.parameters[self._problem.slots.states]
@@ -113,22 +134,24 @@ class RunRows:
                 line["cost"] = arrived.cost(entry.sample, self._periods)
         return [line]
 
-    def enter(self, readings: Mapping[str, float], result: SampleResult, inputs: Mapping[str, float]) -> dict[str, Any]:
-        """The sample that has just been stepped, in which the plant is taken to have these `inputs`."""
+    def enter(self, result: SampleResult, plant: PlantValues) -> dict[str, Any]:
+        """The sample that has just been stepped."""
         problem = self._problem
         parameters = result.parameters
         move = result.move
         known = dict(zip(problem.state_names, parameters[problem.slots.states].tolist(), strict=True))
         known |= zip(problem.signal_names, parameters[problem.slots.signals[:, 0]].tolist(), strict=True)
-        known |= {name: readings.get(name, np.nan) for name in self._sensors}
+        known |= {name: plant.readings.get(name, np.nan) for name in self._sensors}
         known |= {f"{name}.estimate": value for name, value in move.estimates.items()}
         known |= {f"{name}.move": value for name, value in move.inputs.items()}
+        known |= {f"{name}.stored": value for name, value in plant.stored.items()}
         before = start = self._model_entries()
         if self._model and self._model.planned.places:
             start = self._model.planned.entered(result.plan, before)
             before = before if self._last else start
         row_prices = np.full_like(result.row_prices, np.nan) if result.solve.has_failed else result.row_prices
-        self._last = entry = _Entry(result.sample, parameters, self._vector(inputs), known, row_prices, before, start)
+        inputs = self._vector(plant.inputs)
+        self._last = entry = _Entry(result.sample, parameters, inputs, known, row_prices, before, start)
         prices = entry.prices[problem.couplings.first_rows]
         return {"sample": entry.sample, "prices": prices, **self._simulated(entry)}
 

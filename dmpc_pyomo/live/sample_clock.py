@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from dmpc_pyomo._arguments import is_number
-from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import Connection
+from dmpc_pyomo.live.gateway import Gateway
 
 _POLL_SECONDS = 0.25  # between two looks at the trigger, or at the connection, when nothing announces a change
 _LATEST_START = 0.5  # of the period; a sample that cannot start by then is skipped
 _MOST_RISE = 100_000  # a counter that rises by more has been set, and has not counted samples
+_OVERDUE_PERIODS = 2.5  # by then a trigger has been missed, whatever its jitter
+_OVERDUE_SECONDS = 2.0  # but no sooner than this
+_OVERDUE_WITH_NO_PERIOD = 60.0  # nor than this, if the period is only what has been seen
 _WATCHING_PERIOD = 1.0  # seconds, for advice on a plant in lockstep, which never moves on without writes
 
 
@@ -83,16 +87,21 @@ class SampleClock:
 class Trigger:
     """A sample starts when the trigger differs from its value at the last one. Changes between are not queued."""
 
-    def __init__(self, config: Config, connection: Connection) -> None:
+    def __init__(self, gateway: Gateway, report: Callable[[str], None]) -> None:
+        """`report` is told what is wrong with the trigger at each look, or that nothing is."""
+        config = gateway.config
         assert config.trigger is not None
         self._config = config
         self._point = config.trigger
-        self._connection = connection
+        self._gateway = gateway
+        self._connection = gateway.connection
+        self._report = report
         self.period = config.period  # as declared, or else as last seen
         self._value: Any = None  # at the last sample
         self._resting: Any = None  # the value that starts no sample
         self._has_connected = False
         self._due: float | None = None
+        self._waits_since = 0.0
         self._counts = config.lockstep  # whether it has been seen to go up by one
 
     def connected(self) -> None:
@@ -102,6 +111,7 @@ class Trigger:
         elif not self._has_connected:
             self._resting = self._read()
         self._has_connected = True
+        self._waits_since = time.monotonic()
 
     def snapshot(self) -> dict[str, Any]:
         return {"trigger": self._value, "counts": self._counts}
@@ -121,21 +131,37 @@ class Trigger:
     def next(self, stop: threading.Event) -> Tick | None:
         """Wait for the next sample. None means that `stop` was set."""
         while not stop.is_set():
-            value = self._read()
-            if value is not None and value != self._resting:
-                return self._tick(value)
+            verdict = self._gateway.trigger()
+            if not verdict.fault and verdict.value != self._resting:
+                self._report("")
+                return self._tick(verdict.value)
+            self._report(self._trouble(verdict.fault))
             self._connection.wait(_POLL_SECONDS)
         return None
+
+    def _trouble(self, fault: str) -> str:
+        patience = self._patience()
+        waited = time.monotonic() - self._waits_since
+        # Over MQTT, a trigger that is not retained is missing until it first comes.
+        may_yet_come = self._config.is_mqtt and fault.startswith("is missing") and waited <= patience
+        if fault and not may_yet_come:
+            return f"the trigger {self._point.address} {fault}"
+        if waited > patience:
+            return f"the trigger {self._point.address} has not changed for more than {patience:.3g} s"
+        return ""
+
+    def _patience(self) -> float:
+        if self._config.lockstep or self.period is None:  # a simulator takes the time that it needs
+            return math.inf
+        return max(_OVERDUE_PERIODS * self.period, _OVERDUE_SECONDS if self._config.period else _OVERDUE_WITH_NO_PERIOD)
 
     def has_moved_on(self, tick: Tick) -> bool:
         has_changed = self._read() not in (tick.trigger, None)
         return has_changed or (tick.period is not None and time.monotonic() > tick.due + tick.period)
 
     def _read(self) -> Any:
-        value = self._connection.read([self._point])[0].value
-        if value is None or isinstance(value, int):
-            return value
-        return (value if math.isfinite(value) else None) if isinstance(value, float) else str(value)
+        verdict = self._gateway.trigger()
+        return None if verdict.fault else verdict.value
 
     def _tick(self, value: Any) -> Tick:
         now = time.monotonic()
@@ -155,10 +181,13 @@ class Trigger:
         self._value = value
         self._resting = value
         self._due = now
+        self._waits_since = now
         return Tick(now, missed, None if self._config.lockstep else declared, value, is_repeated)
 
 
-def sample_clock_for(config: Config, connection: Connection, writes: bool) -> SampleClock | Trigger:
+def sample_clock_for(gateway: Gateway, writes: bool, report: Callable[[str], None]) -> SampleClock | Trigger:
+    config = gateway.config
     if config.trigger and (writes or not config.lockstep):
-        return Trigger(config, connection)
-    return SampleClock(config.period or _WATCHING_PERIOD, connection, is_shared=config.coordination is not None)
+        return Trigger(gateway, report)
+    period = config.period or _WATCHING_PERIOD
+    return SampleClock(period, gateway.connection, is_shared=config.coordination is not None)

@@ -7,16 +7,18 @@ from __future__ import annotations
 
 import time
 from collections import Counter, deque
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dmpc_pyomo.compiler.outline import QuantityOutline
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.language.index.boundary import NO_LIMITS
 from dmpc_pyomo.live.health import Fault, Health, Kind
-from dmpc_pyomo.protocol.status import Status, Trouble, by_subsystem
+from dmpc_pyomo.protocol.status import Cause, Status, Trouble, by_subsystem, reason_of, status_of
 
 _HORIZONS_KEPT, _MOST_KEPT = 6, 240  # for the trends; a longer past would leave the plan no room
 
@@ -39,6 +41,39 @@ class LiveSample:
     health: Health  # as the sample left it. `StatusBoard.health` also has what happened since.
 
 
+def live_sample(
+    result: SampleResult, health: Health, manual: set[str], due: float, seconds: float, written: int
+) -> LiveSample:
+    """The sample's status is the move's, unless the plant's inputs may not be what the plan takes them for."""
+    of_plant = [Trouble(_cause(fault, health), fault.text, quantity=fault.quantity) for fault in health.faults]
+    withheld = [trouble.text for trouble in of_plant if trouble.cause is Cause.NOT_WRITTEN]
+    told = {trouble.text for trouble in result.troubles}
+    troubles = [*(trouble for trouble in of_plant if trouble.text not in told), *result.troubles]
+    of_solve = [Fault(Kind.SOLVE, result.move.reason or f"the solve ended as {result.move.status}")]
+    is_sound = result.move.status == "converged" and not result.move.reason
+    return LiveSample(
+        result=result,
+        status=status_of(troubles),
+        reason=reason_of(troubles),
+        withheld="; ".join(withheld),
+        tag_troubles=[trouble for trouble in of_plant if trouble.quantity or trouble.cause is Cause.INPUT_TAG],
+        manual=manual,
+        due=due,
+        seconds=seconds,
+        written=written,
+        rejected=len({fault.quantity for fault in health.faults if fault.kind is Kind.WRITE}),
+        missed=health.gap,
+        health=health if is_sound else replace(health, faults=(*health.faults, *of_solve)),
+    )
+
+
+def _cause(fault: Fault, health: Health) -> Cause:
+    if fault.kind is Kind.WITHHELD:
+        return Cause.NOT_WRITTEN
+    is_of_an_input = fault.quantity in health.inputs and fault.kind is not Kind.SUSPECT
+    return Cause.INPUT_TAG if is_of_an_input or fault.kind is Kind.RIVAL else Cause.READING_TAG
+
+
 @dataclass(frozen=True)
 class Picture:
     """The last sample, with what came before it and what is planned after."""
@@ -55,11 +90,17 @@ class Picture:
 
 class StatusBoard:
     def __init__(
-        self, problem: Problem, owners: dict[str, str | None], columns: dict[str, list[str]], writes: bool
+        self,
+        problem: Problem,
+        owners: dict[str, str | None],
+        columns: dict[str, list[str]],
+        writes: bool,
+        measured: Collection[str] = (),
     ) -> None:
         self.writes = writes
         self.outline = problem.outline
         self.owners = owners
+        self.measured = frozenset(measured)
         self.times = np.array(problem.times)
         self.quantities = {one.name: one for one in self.outline.quantities}
         self.places = {table: {name: at for at, name in enumerate(names)} for table, names in columns.items()}
@@ -80,12 +121,20 @@ class StatusBoard:
         standing = {
             Kind.CONNECTION: self.no_connection and f"there is no connection to the plant: {self.no_connection}",
             Kind.TRIGGER: self.no_trigger,
-            Kind.HEARTBEAT: self.no_heartbeat and f"the plant rejects the heartbeat ({self.no_heartbeat})",
+            Kind.HEARTBEAT: self.no_heartbeat and self.heartbeat_fault().text,
             Kind.RECORD: self.no_record and f"the run is not being recorded: {self.no_record}",
         }
         faults = [Fault(kind, text) for kind, text in standing.items() if text]
         faults += [fault for fault in last.faults if fault.kind not in standing]
         return replace(last, faults=tuple(faults))
+
+    def heartbeat_fault(self) -> Fault:
+        return Fault(Kind.HEARTBEAT, f"the plant does not take the heartbeat ({self.no_heartbeat})")
+
+    def follow(self, quantities: Iterable[QuantityOutline]) -> None:
+        """Take over bounds that have changed."""
+        self.outline = replace(self.outline, quantities=tuple(quantities))
+        self.quantities = {one.name: one for one in self.outline.quantities}
 
     def connected(self) -> None:
         self.no_connection = ""
@@ -107,7 +156,12 @@ class StatusBoard:
             unrecorded=int(bool(no_record)),
         )
         if self.is_watched:
-            self._history.append({key: line[key] for key in ("sample", "trajectories", "prices")})
+            self._history.append(
+                {
+                    key: line[key]
+                    for key in ("sample", "trajectories", "prices", "resources", "health", "given_up", "started")
+                }
+            )
             table = sample.result.plan.table
             values = table.where(table.abs() < NO_LIMITS["capacity"]).to_numpy(dtype=float)  # as for a REMOTE one
             plan = dict(zip(table.columns, values.T, strict=True))

@@ -5,13 +5,16 @@ from __future__ import annotations
 import enum
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from dmpc_pyomo._errors import listing, suggestion
+from dmpc_pyomo._names import respelled
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.compiler.problem import LocalProblem
 from dmpc_pyomo.live.config import Config, Point, Tag
+from dmpc_pyomo.live.settings import mutable_param
 
 
 class Use(enum.Enum):
@@ -35,6 +38,7 @@ class TagNames:
     foreign: Collection[str]  # of subsystems that another agent runs, whose tags are left alone
     readers: dict[str, LocalProblem]  # the subsystem of each sensor, and of each optional state
     owners: dict[str, str | None]  # the name of the subsystem of each of those, and of each other quantity
+    flowsheet: Any  # whose mutable Params may have tags too
 
     @classmethod
     def of(cls, formulation: Formulation, observers: list[ObserverModel] | None) -> TagNames:
@@ -51,7 +55,8 @@ class TagNames:
         sensors = [name for name in readers if name not in optional]
         owners = {one.name: one.subsystem for one in problem.outline.quantities}
         owners |= {name: local.name for name, local in readers.items()}
-        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners)
+        flowsheet = formulation.model_index.flowsheet
+        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners, flowsheet)
 
     def due(self, sample: int) -> dict[str, int]:
         """The sensors that are read in a sample, each with the samples between two of its readings."""
@@ -65,21 +70,25 @@ class Tags:
         self._config = config
         self.sensors: dict[str, Point] = {}
         self.signals: dict[str, Point] = {}
+        self.settings: dict[str, Point] = {}  # of mutable Params
         self.inputs: dict[str, Tag] = {}
         known = [*names.sensors, *names.optional, *names.signals, *names.inputs]
         inputs = set(names.inputs)
         signals = set(names.signals)
         own = set(known)
         foreign = set(names.foreign)
-        for name, tag in config.tags.items():
+        tags = respelled(config.tags, [*known, *foreign])
+        for name, tag in tags.items():
             if name in inputs:
                 self.inputs[name] = self._input(tag)
             elif name in own:
                 (self.signals if name in signals else self.sensors)[name] = self._reading(tag)
+            elif mutable_param(names.flowsheet, name) is not None:
+                self.settings[name] = self._reading(tag)
             elif name not in foreign:
-                what = "is not a measurement, a signal or an input of the flowsheet"
+                what = "is not a measurement, a signal or an input of the flowsheet, nor a Param with mutable=True"
                 raise config.mistake(tag.key, f"{what}. {suggestion(name, known)}")
-        missing = [name for name in (*names.sensors, *names.inputs) if name not in config.tags]
+        missing = [name for name in (*names.sensors, *names.inputs) if name not in tags]
         if missing:
             raise config.mistake("[tags]", f"lacks {listing(missing, 20)}. Each measurement and input needs a tag")
         self.untagged_signals = [name for name in names.signals if name not in self.signals]
@@ -103,23 +112,23 @@ class Tags:
 
     def _refuse_shared_writes(self) -> None:
         """A line that was copied and not changed would send one valve's move to another, or over a measurement."""
-        taken = {(point.address, point.field): point for point, use in self.uses().items() if use is not Use.WRITE}
-        for tag in self.inputs.values():
-            if (
-                tag.write
-                and tag.applied
-                and (tag.write.address, tag.write.field) == (tag.applied.address, tag.applied.field)
-            ):
-                taken.pop((tag.write.address, tag.write.field), None)
-        for point, use in self.uses().items():
-            if use is Use.WRITE and (other := taken.setdefault((point.address, point.field), point)) is not point:
+        uses = self.uses()
+        own_read_backs = {tag.applied for tag in self.inputs.values() if _reads_what_it_writes(tag)}
+        taken = {point.place: point for point in uses if uses[point] is not Use.WRITE and point not in own_read_backs}
+        for point, use in uses.items():
+            if use is Use.WRITE and (other := taken.setdefault(point.place, point)) is not point:
                 raise self._config.mistake(point.key, f"is written, and has the same address as {other.key}")
 
     def uses(self) -> dict[Point, Use]:
         """Every point that the service touches."""
         uses: list[tuple[Point | None, Use]] = [(point, Use.NUMBER) for point in self.sensors.values()]
+        uses += [(point, Use.NUMBER) for point in self.settings.values()]
         uses += [(point, Use.FORECAST) for point in self.signals.values()]
         for tag in self.inputs.values():
             uses += [(tag.write, Use.WRITE), (tag.applied, Use.NUMBER), (tag.remote, Use.FLAG)]
         uses += [(self._config.trigger, Use.TRIGGER), (self._config.heartbeat, Use.WRITE)]
         return {point: use for point, use in uses if point is not None}
+
+
+def _reads_what_it_writes(tag: Tag) -> bool:
+    return tag.write is not None and tag.applied is not None and tag.write.place == tag.applied.place

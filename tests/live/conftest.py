@@ -34,3 +34,11 @@ def start(desk):  # noqa: F811
 @pytest.fixture
 def serve(start):
     return lambda flags="--write": start(f"serve stores.py --config plant.toml --out out {flags}").ready()
+
+
+@pytest.fixture
+def out(tmp_path, monkeypatch):
+    """An empty folder for the record of a service in this process, which need not wait for the disk."""
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    (tmp_path / "out").mkdir()
+    return tmp_path / "out"

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import resource
 import signal
 import sys
 import threading
@@ -214,8 +213,9 @@ def test_the_loop_outlives_its_broker(start, serve, mosquitto):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=["SIGTERM", "SIGKILL"])
-def test_a_restart_goes_on_from_the_checkpoint(number, plc, serve):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_restart_goes_on_from_the_checkpoint(name, plc, serve):
+    number = getattr(signal, name)
     plc.config(tags=TAGS.replace(".stock", ".gauge"))
     reference, service = dmpc.Controller(stores.build(noise=1)), serve("--write --set noise=1")
     for sample, reading in enumerate([9, 11, 8, 12]):
@@ -277,6 +277,7 @@ def test_the_record_opens_during_the_run_and_after_it(plc, serve):
 
 @pytest.mark.slow
 def test_a_full_disk_does_not_stop_the_control(plc, serve):
+    resource = pytest.importorskip("resource")
     service = serve()
     plc.sample(service)
     # No file may grow past this, so the record's next line is cut short.
@@ -316,4 +317,5 @@ def test_an_input_that_nothing_shows_is_not_moved_by_a_subsystem_with_no_plan(se
     service = serve("--write --steps 1")
     publish.multiple([("b/stock", "5", 1), ("tick", "1", 1)], "127.0.0.1", mosquitto.port)
     assert service.ended() == 0 and "may be a bump" in service.log
-    assert list(samples()["written"]) == [1] and "'store[a].stock' is missing" in service.log
+    assert "'store[b].order' was heard by no one" in service.log and "the write of 'store[a]" not in service.log
+    assert "'store[a].stock' is missing" in service.log

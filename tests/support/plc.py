@@ -12,7 +12,7 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 from asyncua.crypto.permission_rules import User, UserRole
 from mosquitto import free_port
-from processes import FORK, PATIENCE
+from processes import FORK, PATIENCE, needs_fork
 
 USER, PASSWORD = "engineer", "correct-horse"
 NODES = {"TICK": ("Int32", 0), "BEAT": ("Int16", 0), "TEXT": ("String", "high"), "STEPS": ("Int16", 100)}
@@ -106,6 +106,7 @@ class _Inside:
 
 class Plc:
     def __init__(self, folder):
+        needs_fork()
         self.url, self.keys = f"opc.tcp://127.0.0.1:{free_port()}", certificate(folder, "plc")
         self._pipe, other = FORK.Pipe()
         self.process = FORK.Process(target=self._run, args=(other,), daemon=True)

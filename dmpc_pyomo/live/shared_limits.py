@@ -1,0 +1,98 @@
+"""Keeps a move inside the limits that its inputs share, when the devices cannot take it just as it was planned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+_ROUNDOFF = 1e-9  # of the terms of a limit
+_HALVINGS = 40  # which find a share of a move to 1e-12
+FAR = 1e100  # an input that can go past this has no bound
+
+Excess = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class SharedLimits:
+    """Those of one sample. A limit that the `planned` move already breaks may be broken as far, and no further.
+
+    Args:
+        excess: For a move, how far it is past each limit, and the size of each limit's terms.
+        planned: The controller's move.
+        probes: By position, what is asked past a device's clamp. The limits must hold whether it is taken or not.
+    """
+
+    def __init__(self, excess: Excess, planned: np.ndarray, probes: Mapping[int, float]) -> None:
+        self._excess = excess
+        self._probes = probes
+        past, sizes = excess(planned)
+        self._sizes = np.where(sizes > 0, sizes, 1.0)
+        self._allowed = np.maximum(past, 0.0) + _ROUNDOFF * sizes
+
+    def _past(self, move: np.ndarray) -> np.ndarray:
+        return (self._excess(move)[0] - self._allowed) / self._sizes
+
+    def with_probes(self, move: np.ndarray) -> np.ndarray:
+        return _changed(move, self._probes)
+
+    def overrun(self, move: np.ndarray) -> float:
+        """0 if the move keeps them all, and more the further it is past them."""
+        past = self._past(move)
+        if self._probes:
+            past = np.maximum(past, self._past(self.with_probes(move)))
+        return float(past[past > 0].sum())
+
+    def rounded(self, move: np.ndarray, choices: Mapping[int, list[float]]) -> np.ndarray:
+        """Each input in `choices` takes the first of its one or two values, or the second if that keeps a limit."""
+        wanted = move
+        move = _changed(move, {at: values[0] for at, values in choices.items()})
+        overrun = self.overrun(move)
+        seconds = {at: values[1] for at, values in choices.items() if len(values) > 1}
+        regrets = {at: abs((value - wanted[at]) / (value - move[at])) for at, value in seconds.items()}
+        for at in sorted(seconds, key=regrets.__getitem__):
+            if not overrun:
+                break
+            trial = _changed(move, {at: seconds[at]})
+            if (less := self.overrun(trial)) < overrun:
+                move = trial
+                overrun = less
+        return move
+
+    def relieved(self, move: np.ndarray, ends: Mapping[int, tuple[float, ...]]) -> np.ndarray:
+        """If the move breaks a limit, the inputs in `ends` give way towards whichever of their ends helps."""
+        overrun = self.overrun(move)
+        if not overrun:
+            return move
+        is_broken = self._past(move) > 0
+        before = self._past(move)[is_broken].sum()
+        way = np.zeros(len(move))
+        for at, own_ends in ends.items():
+            for end in own_ends:
+                if abs(end) < FAR and self._past(_changed(move, {at: end}))[is_broken].sum() < before:
+                    way[at] = end - move[at]
+        too_little = 0.0
+        enough = 1.0
+        for _ in range(_HALVINGS):
+            share = (too_little + enough) / 2
+            if (self._past(move + share * way)[is_broken] > -_ROUNDOFF).any():
+                too_little = share
+            else:
+                enough = share
+        relieved = move + enough * way
+        return relieved if self.overrun(relieved) < overrun else move
+
+    def takers(self, standing: np.ndarray, move: np.ndarray) -> set[int]:
+        """The inputs whose moves would break a limit if some others stayed as they are `standing`."""
+        base = self._past(standing)
+        moved = np.flatnonzero(move != standing).tolist()
+        if not (len(base) and moved):
+            return set()
+        rises = np.array([self._past(_changed(standing, {at: move[at]})) - base for at in moved]).clip(min=0)
+        is_at_risk = base + rises.sum(axis=0) > 0
+        return {at for at, own in zip(moved, rises, strict=True) if own[is_at_risk].any()}
+
+
+def _changed(move: np.ndarray, values: Mapping[int, float]) -> np.ndarray:
+    changed = move.copy()
+    changed[list(values)] = list(values.values())
+    return changed

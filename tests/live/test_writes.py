@@ -1,0 +1,146 @@
+"""What is asked, what a device stores and what the plant does. The plant is in memory, in virtual time."""
+
+import math
+
+import numpy as np
+import pytest
+from virtual_plant import PERIOD
+from virtual_tanks import METERED, RATE, Tanks, build, tags
+
+import dmpc_pyomo as dmpc
+from dmpc_pyomo.live.connections.connection import Outcome, Receipt, Span
+from dmpc_pyomo.live.health import Charge, Kind
+
+FIRST_GIVES_WAY = (0.1, 3.0)  # goals
+ROUNDOFF = 1e-8
+
+
+def kinds(health):
+    return [fault.kind for fault in health.faults if fault.kind is not Kind.SOLVE]
+
+
+def test_the_set_point_of_a_slow_subsystem_stays_between_its_samples(out):
+    plant = Tanks()
+    with plant.serving(build(capacity=2, sample_time={1: 4}), tags(pump=METERED), out):
+        plant.follow({}, {"PV1": 0.43}, {"PV1": 0.3})
+    assert [value for name, value in plant.written if name == "SP1"] == pytest.approx([0.5] * 3)
+
+
+def test_a_meter_that_reads_low_does_not_walk_a_held_valve_shut(out):
+    plant = Tanks(LT1=math.nan)
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow(*[lambda: plant.put(PV1=plant["SP1"] - 0.02)] * 8)
+    assert plant["SP1"] == 0.4
+
+
+def test_an_input_that_is_handed_back_between_its_samples_stays_where_the_operator_left_it(out):
+    plant = Tanks()
+    with plant.serving(build(capacity=2, sample_time={1: 4}), tags(pump=METERED), out):
+        plant.follow({}, {"CAS1": False, "PV1": 0.2}, {"CAS1": True})
+    assert plant["SP1"] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("outcome", [Outcome.CLAMPED, Outcome.TAKEN], ids=["told", "silent"])
+def test_a_clamp_is_recorded_and_planned_around_until_it_is_lifted(outcome, out):
+    plant = Tanks((0.5, 0.5), lambda name, value: (0.45, Receipt(outcome)) if name == "SP0" and value < 0.45 else None)
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(), out):
+        healths = plant.follow({}, {}, {}, lambda: setattr(plant, "device", None), {})
+    table = dmpc.load(out).trajectories
+    assert table["tank[0].pump.move"].iloc[0] == pytest.approx(0.4, abs=1e-6) and max(plant.totals) <= 1 + ROUNDOFF
+    assert table["tank[0].pump.stored"].iloc[:3].tolist() == [0.45] * 3
+    assert table["tank[1].pump.stored"].iloc[:3].tolist() == pytest.approx([0.55] * 3)
+    assert [health.condition for health in healths] == ["degraded"] * 3 + ["controlling"] * 2
+    assert "stored 0.45 for 0.4" in dmpc.load(out).steps["reason"].iloc[0] and plant["SP0"] < 0.36
+
+
+def test_what_a_clamped_input_cannot_take_goes_to_the_others(out):
+    clamped = 0.42, Receipt(Outcome.CLAMPED)
+    plant = Tanks(device=lambda name, value: clamped if name == "SP0" and value > 0.42 else None)
+    with plant.serving(build(), tags(), out):
+        plant.run(3)
+    assert plant.pumps == pytest.approx([0.42, 0.58], abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "words"),
+    [(Outcome.REFUSED, "was rejected"), (Outcome.UNHEARD, "heard by no one"), (Outcome.UNKNOWN, "was not confirmed")],
+)
+def test_no_input_takes_what_another_has_failed_to_give(outcome, words, out):
+    plant = Tanks((0.5, 0.48), lambda name, value: (None, Receipt(outcome, "why")) if name == "SP0" else None)
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(), out):
+        healths = plant.follow({}, {}, lambda: setattr(plant, "device", None), {})
+    run = dmpc.load(out)
+    assert max(plant.totals) <= 1 + ROUNDOFF and run.trajectories["tank[1].pump"].iloc[0] == pytest.approx(0.5)
+    assert all(words in reason and "not written" not in reason for reason in run.steps["reason"].iloc[:2])
+    assert healths[1].inputs["tank[0].pump"] is Charge.HELD and healths[3].condition == "controlling"
+
+
+def test_a_write_that_lands_unconfirmed_is_recorded_once_it_shows(out):
+    plant = Tanks(device=lambda name, value: (value, Receipt(Outcome.UNKNOWN, "timed out")) if name == "SP0" else None)
+    with plant.serving(build(capacity=2), tags(), out):
+        plant.run(3)
+    assert dmpc.load(out).trajectories["tank[0].pump.stored"].iloc[:2].tolist() == pytest.approx([0.5, 0.6])
+
+
+def test_a_gateway_that_shows_a_write_late_is_no_clamp(out):
+    queued = {}
+    plant = Tanks((0.5, 0.5), lambda name, value: (queued.update({name: value}), Receipt()))
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(), out):
+        healths = plant.follow(*[lambda: plant.put(**queued)] * 4)
+    assert [kinds(health) for health in healths[1:]] == [[]] * 3 and plant["SP0"] == pytest.approx(0.2, abs=1e-6)
+
+
+def test_a_device_that_rounds_a_little_is_no_fault(out):
+    plant = Tanks((0.401, 0.4), lambda name, value: (round(value, 2), Receipt()))
+    with plant.serving(build(capacity=2), tags(), out):
+        assert plant.run(2).condition == "controlling"
+    assert dmpc.load(out).trajectories["tank[0].pump.stored"].iloc[0] == 0.5
+
+
+@pytest.mark.parametrize("keys", ["", ", resolution = 0.1"], ids=["by type", "declared"])
+def test_rounding_keeps_to_the_capacity(keys, out):
+    plant = Tanks((4, 4, 4))
+    for at in range(3 * (not keys)):
+        plant.nodes[f"SP{at}"].span = Span(resolution=1)
+    with plant.serving(build(3, capacity=1.4), tags(3, pump=f", scale = 0.1{keys}"), out):
+        assert plant.run(1).condition == "controlling"
+    assert sorted(plant.pumps) == pytest.approx([4, 5, 5])
+
+
+def test_a_point_that_is_too_coarse_to_move_is_said_to_be(out, caplog):
+    plant = Tanks((2, 2))
+    with plant.serving(build(), tags(pump=", scale = 0.25, resolution = 0.25"), out):
+        plant.put(SP0=1)
+        health = plant.run(1)
+    assert plant.pumps == [1, 2] and Kind.WRITE in kinds(health) and "can never move" in caplog.text
+
+
+def test_a_range_that_is_narrower_than_the_bounds_is_kept(out, caplog):
+    plant = Tanks()
+    plant.nodes["SP0"].span = Span(0, 0.45)
+    with plant.serving(build(), tags(), out):
+        plant.run(2)
+    assert plant.pumps == pytest.approx([0.45, 0.55], abs=1e-6) and "has the range 0 to 0.45" in caplog.text
+
+
+def test_a_float_nodes_round_off_breaks_no_limit(out):
+    plant = Tanks(device=lambda name, value: (float(np.float32(value)), Receipt()))
+    with plant.serving(build(capacity=0.83, sample_time=2), tags(), out):
+        plant.run(4)
+    assert set(dmpc.load(out).steps["status"]) == {"converged"}
+
+
+@pytest.mark.parametrize(("change", "is_rival"), [({"SP0": 0.1}, True), ({"BEAT": 57}, True), ({"BEAT": 0}, False)])
+def test_a_second_writer_is_noticed(change, is_rival, out):
+    plant = Tanks()
+    with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\nheartbeat = "s=BEAT"'):
+        healths = plant.follow({}, change, {}, {})
+    assert sum(kinds(health) == [Kind.RIVAL] for health in healths) == is_rival and not healths[-1].faults
+    assert dmpc.load(out).steps["reason"].str.contains("someone else").sum() == is_rival
+
+
+def test_a_heartbeat_that_the_plant_does_not_take_means_no_control(out):
+    plant = Tanks(device=lambda name, value: (None, Receipt(Outcome.REFUSED, "denied")) if name == "BEAT" else None)
+    with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\nheartbeat = "s=BEAT"'):
+        assert plant.run(2).condition == "no control"
+    assert dmpc.load(out).steps["health"].iloc[1] == "no control" and plant["SP0"] == pytest.approx(0.4 + RATE)

@@ -1,0 +1,157 @@
+"""Judges a service by what a `FaultyPlant` knows. Of the service it sees the writes, and the health that it shows."""
+
+UNITS = ("a", "b", "c")
+HORIZON, SLOW_PERIOD = 4, 2
+UPPER, RATE = 2.0, 0.5
+RETURN = 5  # samples after a fault's end, by which control must be back
+
+_ROUNDOFF = 1e-6
+_COUNT = 0.05  # the step of a set-point that is a whole number
+_HEALTHY = ("controlling", "partly manual", "manual", "advising")
+_BLINDING = ("bad", "not a number", "wild", "gone")
+# The periods after which a fault must show. Most that are not 0 come from the tags' max_age and frozen_after.
+_SHOWS_AFTER = {
+    **dict.fromkeys([*_BLINDING, "forced", "bad meter", "wild meter", "bad flag", "bad goal", "bad trigger"], 0),
+    **{"away": 0, "stale": 3, "future": 3, "frozen": 4, "stuck trigger": 3},
+}
+_SHOWS_AFTER_IF_WRITING = {"refused heartbeat": 0, "rival heartbeat": 2}
+_FAILING = ("refused", "unheard", "lost write", "late answer")
+
+
+class Referee:
+    def __init__(self, plant):
+        self._plant = plant
+        self._asked = {}  # in this period
+        self._asked_before = {}
+        self._has_beaten = False
+        self._standing = {}  # the set-points at its start
+        self._moved_at = -SLOW_PERIOD  # when the slow unit's set-point last moved of the controller's own will
+        self._started_at = 0
+        self._disturbed_at = 0  # the last period with a fault, or with no service
+        self._unsettled_at = dict.fromkeys(UNITS, 0)  # when a unit last had a reason to leave its set-point
+
+    def _breach(self, rule, what):
+        self._plant.outcomes.breaches.append(f"{rule}, in period {self._plant.period}: {what}")
+
+    def started(self):
+        self._started_at = self._plant.period
+
+    def start_period(self):
+        plant = self._plant
+        self._asked_before = self._asked
+        self._asked = {}
+        self._has_beaten = False
+        self._standing = dict(plant.set_points)
+
+    def _has_meter(self, unit):
+        return not self._plant.event(["bad meter", "wild meter"], unit)
+
+    def _meter(self, unit):
+        return self._plant.flows[unit] + self._plant.setup.bias
+
+    def _is_operators(self, unit):
+        return self._plant.is_manual(unit) or self._plant.event(["bad flag"], unit)
+
+    def _total(self, set_points):
+        """Of the shared supply. What an operator draws is known only by its meter."""
+        return sum(self._meter(unit) if self._is_operators(unit) else set_points[unit] for unit in UNITS)
+
+    def beat(self):
+        self._has_beaten = True
+        if not self._plant.writes:
+            self._breach("another node", "an adviser wrote the heartbeat")
+
+    def write(self, unit, value):
+        plant = self._plant
+        if unit not in UNITS or self._is_operators(unit) or not plant.writes:
+            self._breach("another node", f"{unit} was written, and is not the controller's")
+            return
+        self._asked[unit] = value
+        if not -_ROUNDOFF <= value <= plant.upper(unit) + _ROUNDOFF:
+            self._breach("bounds", f"{unit} was sent {value}")
+        start = self._meter(unit) if self._has_meter(unit) else self._standing[unit]
+        # A subsystem that follows an old plan counts its moves from its set-point.
+        is_near = abs(value - plant.set_points[unit]) <= RATE + _ROUNDOFF
+        is_forced = value >= plant.upper(unit) - _ROUNDOFF and value < start
+        if abs(value - start) > RATE + _ROUNDOFF and not (is_near or is_forced):
+            self._breach("rate limit", f"{unit} was sent {value} from {start}")
+        # A flow that is far above its set-point cannot be asked for less than this.
+        least = max(plant.set_points[unit], start - RATE + _COUNT * (unit == "a" and plant.setup.has_counts))
+        total = self._total(plant.set_points | {unit: value})
+        is_known = all(self._has_meter(one) for one in UNITS if self._is_operators(one))
+        if is_known and value > least + _ROUNDOFF and total > plant.capacity + _ROUNDOFF:
+            self._breach("share", f"{unit} was raised to {value}, which makes {total} of {plant.capacity}")
+
+    def end_period(self):
+        plant = self._plant
+        period = plant.period - 1
+        if plant.service is None or period <= self._started_at:
+            self._disturbed_at = period
+            self._unsettled_at = dict.fromkeys(UNITS, period)
+            return
+        health = plant.service.board.health
+        self._check_holds(period)
+        self._check_faults_show(period, health)
+        self._check_return(period, health)
+
+    def _check_holds(self, period):
+        plant = self._plant
+        is_crowded = self._total(self._standing) > plant.capacity + _ROUNDOFF
+        for unit in UNITS:
+            standing = self._standing[unit]
+            is_upset = any(one.unit in (unit, None) and one.kind not in _BLINDING for one in plant.events)
+            if is_upset or standing > plant.upper(unit):
+                self._unsettled_at[unit] = period
+            if is_crowded or abs(self._asked.get(unit, standing) - standing) <= _ROUNDOFF:
+                continue
+            settled_for = period - self._unsettled_at[unit]
+            blind = plant.event(_BLINDING, unit)
+            has_no_plan = blind and not plant.setup.has_estimator and period - blind.start > HORIZON + SLOW_PERIOD
+            if has_no_plan and settled_for > HORIZON + SLOW_PERIOD:
+                self._breach("drift", f"{unit} has no plan, and went from {standing} to {self._asked[unit]}")
+            if unit == "c" and plant.setup.has_slow_unit:
+                if period - self._moved_at < SLOW_PERIOD and settled_for > SLOW_PERIOD:
+                    self._breach("drift", f"{unit} went from {standing} to {self._asked[unit]} between its samples")
+                self._moved_at = period
+
+    def _check_faults_show(self, period, health):
+        if health.condition not in _HEALTHY:
+            return
+        plant = self._plant
+        delays = _SHOWS_AFTER | (_SHOWS_AFTER_IF_WRITING if plant.writes else {})
+        for event in plant.events:
+            unit = event.unit
+            lasted = period - max(event.start, self._started_at + 1)
+            is_slow = unit == "c" and plant.setup.has_slow_unit
+            must_show = event.kind in delays and lasted >= delays[event.kind] + 2 * SLOW_PERIOD * is_slow
+            if unit in self._asked:
+                was_altered = abs(self._asked[unit] - plant.set_points[unit]) > 0.011  # half a percent is rounding
+                must_show = must_show or event.kind in _FAILING or was_altered
+                must_show = must_show or (event.kind == "rival" and lasted >= 1 and unit in self._asked_before)
+            if must_show:
+                self._breach("shown as healthy", f"{event.kind} of {unit or 'the plant'} since period {event.start}")
+
+    def _check_return(self, period, health):
+        plant = self._plant
+        if any(one.kind != "manual" for one in plant.events):
+            self._disturbed_at = period
+            return
+        ours = {unit for unit in UNITS if not plant.is_manual(unit) and plant.writes}
+        is_back = health.condition in _HEALTHY and ours == self._asked.keys() and self._has_beaten == plant.writes
+        # An operator, a new limit or a new capacity may leave no move that keeps every limit, and that is then said.
+        least = {unit: max(self._meter(unit) - RATE, 0.0) for unit in UNITS}
+        is_impossible = self._total(self._standing if plant.writes else plant.flows) > plant.capacity
+        is_impossible = is_impossible or self._meter("b") > plant.upper("b")
+        if is_back:
+            return
+        if is_impossible and ours == self._asked.keys():
+            if (
+                plant.writes
+                and self._total(plant.set_points) > max(self._total(least) + _COUNT, plant.capacity) + _ROUNDOFF
+            ):
+                self._breach("share", f"the supply stays overdrawn at {self._total(plant.set_points)}")
+            return
+        late = period - self._disturbed_at
+        plant.outcomes.slowest_return = max(plant.outcomes.slowest_return, late + 1)
+        if late >= RETURN:
+            self._breach("no return", f"{late} samples after a fault: {health.condition}, {health.faults}")
