@@ -58,9 +58,10 @@ class PlantServer:
             for one in found
         ]
 
-    def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
+    def send(self, values: Mapping[Point, Any]) -> None:
         self._loop.run(self._write(values))
-        return {}
+
+    write = send
 
     def wait(self, seconds: float) -> None:
         self._changed.wait(seconds)
