@@ -17,8 +17,9 @@ from dmpc_pyomo.fitting.parameters import Parameters, parameters_of
 from dmpc_pyomo.fitting.progress import Progress
 from dmpc_pyomo.fitting.records import read_sources, record_of, replay_of, sensors_in
 from dmpc_pyomo.fitting.remarks import notes_of, on_bound, warnings_of
-from dmpc_pyomo.fitting.search import Found, best_fit, task_for
-from dmpc_pyomo.fitting.uncertainty import Uncertainty, uncertainty_of
+from dmpc_pyomo.fitting.runaways import fit_without_runaways
+from dmpc_pyomo.fitting.search import Found, task_for
+from dmpc_pyomo.fitting.uncertainty import Uncertainty
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -78,16 +79,13 @@ def fit(
         chosen = parameters_of(formulation, equations.reads(sensors), parameters)
         model = Model(formulation, equations.instant(sensors, chosen.slots))
         task = task_for(model, [record_of(model, source) for source in sources], is_declared, is_robust)
-        found = best_fit(task, Search(chosen.guess, chosen.lower, chosen.upper), progress)
-        return _result(found, chosen)
+        found, uncertainty = fit_without_runaways(task, Search(chosen.guess, chosen.lower, chosen.upper), progress)
+        return _result(found, uncertainty, chosen)
 
 
-def _result(found: Found, chosen: Parameters) -> Fit:
+def _result(found: Found, uncertainty: Uncertainty, chosen: Parameters) -> Fit:
     estimate = found.outcome.estimate
     values = estimate.parameters
-    uncertainty = Uncertainty.unknown(len(values))
-    if not found.outcome.failure:
-        uncertainty = uncertainty_of(found.task, estimate, chosen.guess)
     warnings = warnings_of(found, chosen, uncertainty)
     for warning in warnings:
         _log.warning("%s", warning, extra={"is_remark": True})

@@ -16,6 +16,7 @@ from dmpc_pyomo.solvers.newton import Inverse, find_root
 _BACKWARD_ERROR = 1e-11  # of an equation's terms
 _FLOOR = 1e-2  # of its largest terms at any point, for where they all happen to be near zero
 _LEAST_SIZE = 1e-9  # of a guessed size: values below it may be round-off
+_NUDGE = 0.1  # of the sizes
 _GROWTH = 8  # of the window after a success, and its shrinking after a failure
 _LONGEST_WINDOW = 512  # elements. Longer ones are no quicker.
 _FACTORISATIONS = 8  # for several elements at once. Where more are needed, fewer elements are quicker.
@@ -122,7 +123,10 @@ def _solve(system: System, near: np.ndarray, sizes: np.ndarray, most: int | None
         factors = splu(matrix.tocsc())
         return lambda errors: factors.solve(errors / row_sizes) * own_sizes
 
-    return restored(system, near, sizes, factorise, most)
+    found = restored(system, near, sizes, factorise, most)
+    if found is None and most is None:  # the slopes may vanish at the guess, as those of q |q| do at rest
+        found = restored(system, near + _NUDGE * sizes, sizes, factorise, most)
+    return found
 
 
 def restored(

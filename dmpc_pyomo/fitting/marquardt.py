@@ -7,7 +7,7 @@ can be fitted, and the damping must act on the course as well as on the paramete
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,17 @@ class Search:
     upper: np.ndarray
     tolerance: float = 1e-6
     most_iterations: int = 150
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return self.lower < self.upper
+
+    def holding(self, position: int) -> Search:
+        """With one parameter held at its guess."""
+        is_held = np.arange(len(self.guess)) == position
+        return replace(
+            self, lower=np.where(is_held, self.guess, self.lower), upper=np.where(is_held, self.guess, self.upper)
+        )
 
 
 @dataclass(frozen=True)
@@ -147,17 +158,13 @@ class Linear:
         present = self.estimate.parameters
         triangle = np.linalg.qr(np.vstack([one.residuals for one in reduced]), "r")
         lower, upper = _within_reach(search, present) if is_guarded else (search.lower, search.upper)
-        parameters = present
-        if (lower < upper).any():
-            sizes = np.maximum(np.abs(present), np.abs(search.guess))
+        parameters = present.copy()
+        free = np.flatnonzero(search.is_free)
+        if len(free):
+            sizes = np.maximum(np.abs(present), np.abs(search.guess))[free]
             least = self.objective.contrast / np.where(sizes > 0, sizes, np.inf)
-            scales = np.hypot(np.linalg.norm(triangle[:, :-1], axis=0), least)
-            scales[scales == 0] = 1.0
-            matrix = np.vstack([triangle[:, :-1] / scales, np.sqrt(damping) * np.eye(len(present))])
-            target = np.append(-triangle[:, -1], np.zeros(len(present)))
-            found = lsq_linear(matrix, target, ((lower - present) * scales, (upper - present) * scales), "bvls")
-            is_bound = [found.active_mask < 0, found.active_mask > 0]
-            parameters = np.select(is_bound, [lower, upper], np.clip(present + found.x / scales, lower, upper))
+            bounds = lower[free], upper[free]
+            parameters[free] = _damped(triangle[:, free], triangle[:, -1], present[free], bounds, least, damping)
         before = sum(float(one.residuals @ one.residuals) for one in self.records)
         after = float(np.sum((triangle @ np.append(parameters - present, 1.0)) ** 2))
         return Step(parameters, before - after, reduced)
@@ -179,6 +186,25 @@ class Linear:
                 return None
             courses.append(course)
         return Estimate(parameters, courses)
+
+
+def _damped(
+    slopes: np.ndarray,
+    residuals: np.ndarray,
+    present: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    least: np.ndarray,
+    damping: float,
+) -> np.ndarray:
+    """The parameters with the least damped linear residuals. Each is damped by its own slopes, or by `least`."""
+    lower, upper = bounds
+    scales = np.hypot(np.linalg.norm(slopes, axis=0), least)
+    scales[scales == 0] = 1.0
+    matrix = np.vstack([slopes / scales, np.sqrt(damping) * np.eye(len(present))])
+    target = np.append(-residuals, np.zeros(len(present)))
+    found = lsq_linear(matrix, target, ((lower - present) * scales, (upper - present) * scales), "bvls")
+    inside = np.clip(present + found.x / scales, lower, upper)
+    return np.select([found.active_mask < 0, found.active_mask > 0], [lower, upper], inside)
 
 
 def _within_reach(search: Search, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
 _FINE_ENOUGH = 3e-3  # of the errors: what halving the mesh may still change in the predictions
-_COARSE = 0.1  # of the errors: a change that the user must know of
+_COARSE, _VISIBLE = 0.1, 1e-3  # of the errors and of the readings' spread: a change that the user must know of
 
 
 @known_options
@@ -104,7 +104,7 @@ def _free_run(grid: Collocation, start: np.ndarray, progress: Progress) -> np.nd
     none = np.empty(0)
     course = march(grid, grid.system(none, start), progress=progress)
     if not np.isfinite(course).all():
-        raise ConvergenceError(f"{stuck(grid, course)} An unstable plant cannot run free: give ahead=.")
+        raise ConvergenceError(f"{stuck(grid, course)} If the plant is unstable, give ahead=.")
     return predictions_in(grid, none, course)
 
 
@@ -112,7 +112,8 @@ def _on_a_fine_mesh(
     model: Model, record: Record, edges: np.ndarray, predict: Callable[[Collocation], np.ndarray]
 ) -> tuple[np.ndarray, list[str]]:
     """The predictions on a mesh that is halved until they no longer change, and a remark if they still do."""
-    least = EXACT * spreads_of([record])
+    spreads = spreads_of([record])
+    changes = np.zeros(len(spreads))
     predictions = None
     coarseness = 0.0
     for halvings in range(MOST_HALVINGS + 1):
@@ -126,13 +127,14 @@ def _on_a_fine_mesh(
             predictions = None
         if predictions is not None and coarser is not None:
             changes = _by_sensor(predictions - coarser)
-            coarseness = np.max(np.where(changes > least, changes / _by_sensor(predictions - record.readings), 0.0))
+            shares = changes / _by_sensor(predictions - record.readings)
+            coarseness = np.max(shares, initial=0.0, where=changes > EXACT * spreads)
             is_last |= coarseness <= _FINE_ENOUGH
         if is_last:
             break
         edges = halved(edges)
     assert predictions is not None
-    if coarseness > _COARSE:
+    if coarseness > _COARSE and (changes > _VISIBLE * spreads).any():
         return predictions, ["The equations could not be integrated finely enough, which adds to the errors."]
     return predictions, []
 

@@ -99,7 +99,7 @@ def best_fit(task: Task, search: Search, progress: Progress) -> Found:
             break
     if not outcomes:
         raise _no_start(task, search.guess)
-    best = min(outcomes, key=lambda outcome: _badness(task, outcome))
+    best = min(outcomes, key=lambda outcome: badness(task, outcome))
     found = Found(task, minimise(task.objective, best.estimate, search, progress) if best.failure else best)
     for _ in range(MOST_HALVINGS):
         elements = sum(grid.count for grid in found.task.grids)
@@ -211,7 +211,7 @@ def _is_convincing(task: Task, outcome: Outcome) -> bool:
     return True
 
 
-def _badness(task: Task, outcome: Outcome) -> float:
+def badness(task: Task, outcome: Outcome) -> float:
     """The negative logarithm of the likelihood. A failure must be clearly better to be preferred."""
     counts = np.isfinite(errors_in(task.grids, outcome.estimate)).sum(axis=0)
     return float(counts @ np.log(task.loss(outcome.estimate).noise)) + bool(outcome.failure)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear
-from dmpc_pyomo.fitting.objective import Estimate, errors_in
+from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear, Search
+from dmpc_pyomo.fitting.objective import EXACT, Estimate, errors_in
 from dmpc_pyomo.fitting.search import Task
 
 _FLAT = 1e-6  # of what each parameter does alone: a combination that does less to the readings does nothing
@@ -27,14 +27,19 @@ class Uncertainty:
         return cls(np.full(count, np.nan), np.full((count, count), np.nan))
 
 
-def uncertainty_of(task: Task, estimate: Estimate, guess: np.ndarray) -> Uncertainty:
-    """From the readings' slopes by the parameters, with the fitted starts following them."""
+def uncertainty_of(task: Task, estimate: Estimate, search: Search) -> Uncertainty:
+    """From the readings' slopes by the parameters, with the fitted starts following them.
+
+    One that the search holds has no effect.
+    """
+    guess = search.guess
     objective = task.objective(estimate)
     linear = Linear(objective, estimate)
     slopes = []
     for record, reduced, grid in zip(linear.records, linear.reduced(LEAST_DAMPING), task.grids, strict=True):
         slopes.append(reduced.residuals[: record.readings + grid.start_size * task.is_declared, :-1])
     triangle = np.linalg.qr(np.vstack([*slopes, np.zeros((len(guess), len(guess)))]), "r")
+    triangle[:, ~search.is_free] = 0.0
     norms = np.linalg.norm(triangle, axis=0)
     norms[norms == 0] = 1.0
     _, strengths, directions = np.linalg.svd(triangle / norms)
@@ -46,7 +51,7 @@ def uncertainty_of(task: Task, estimate: Estimate, guess: np.ndarray) -> Uncerta
     roots[np.ix_(is_flat, ~is_undetermined)] = 0.0
     roots /= np.linalg.norm(roots, axis=0)
 
-    residuals = errors_in(task.grids, estimate)
+    residuals = np.hypot(errors_in(task.grids, estimate), EXACT * task.spreads)  # no smaller than the integration's
     readings = np.isfinite(residuals).sum()
     fitted = (~is_flat).sum() + (0 if task.is_declared else len(task.grids) * len(task.model.states))
     # With as many unknowns as readings the errors vanish, and say nothing.

@@ -187,6 +187,55 @@ def test_a_guess_may_be_far_off(gain, tau):
     assert_near(dmpc.fit(lag(gain, tau), lag_record(deviation=0.02), list(TRUTH)), TRUTH)
 
 
+def test_arrhenius_law_in_a_curved_valley():
+    fs, b, t = with_params(k0=1e9, energy=9000.0)
+    b.c = dmpc.State(t, initial=1)
+    b.T = dmpc.Input(t, initial=330)
+    b.balance = pyo.Constraint(
+        t, rule=lambda b, k: b.c.dot[k] == 0.2 * (1 - b.c[k]) - fs.k0 * pyo.exp(-fs.energy / b.T[k]) * b.c[k]
+    )
+    times = np.arange(50.0)
+    inputs = steps(50, low=320, high=340)
+    c = integrated(lambda c, T: 0.2 * (1 - c) - 7e10 * np.exp(-8750 / T) * c, [1], times, inputs)[:, 0]
+    fit = dmpc.fit(fs, table(times, T=inputs, c=c + noise(50, 1e-3)), ["k0", "energy"])
+    assert_near(fit, {"k0": 7e10, "energy": 8750})
+
+
+def test_a_tank_that_starts_empty_and_runs_dry_through_a_valve_with_no_slope_at_rest():
+    fs, b, t = with_params(valve=0.1)
+    b.level = dmpc.State(t, initial=0)
+    b.u = dmpc.Input(t, initial=0)
+    b.flow = pyo.Var(t, initialize=0)
+    b.law = pyo.Constraint(t, rule=lambda b, k: b.flow[k] * abs(b.flow[k]) == fs.valve**2 * b.level[k])
+    b.balance = pyo.Constraint(t, rule=lambda b, k: b.level.dot[k] == b.u[k] - b.flow[k])
+    times = np.arange(25.0)
+    inputs = np.where(times < 12, 0.4, 0.0)
+    level = integrated(lambda x, u: u - 0.3 * np.sqrt(np.maximum(x, 0)), [0], times, inputs, "RK45")[:, 0]
+    record = table(times, u=inputs, level=level + noise(25, 0.01))
+    assert_near(dmpc.fit(fs, record, ["valve"], initial="declared"), {"valve": 0.3})
+
+
+def test_states_that_an_equation_ties_together():
+    fs, b, t = with_params(gain=1.0, tau=1.0)
+    b.x = dmpc.State(t, initial=0)
+    b.twin = dmpc.State(t, initial=0, measured=False)
+    b.u = dmpc.Input(t, initial=0)
+    b.flow = pyo.Var(t, initialize=0)
+    b.first = pyo.Constraint(t, rule=lambda b, k: fs.tau / 2 * b.x.dot[k] == fs.gain * b.u[k] - b.flow[k])
+    b.second = pyo.Constraint(t, rule=lambda b, k: fs.tau / 2 * b.twin.dot[k] == b.flow[k] - b.twin[k])
+    b.tie = pyo.Constraint(t, rule=lambda b, k: b.x[k] == b.twin[k])
+    assert_near(dmpc.fit(fs, lag_record(deviation=0.02), list(TRUTH)), TRUTH)
+
+
+def test_an_analyser_with_a_dead_time():
+    fs = lag()
+    fs.unit.y = dmpc.Measurement(fs.time, rule=lambda b, k: dmpc.delayed(b.x, k, 2.5), noise=0.01)
+    times = np.arange(40.0)
+    halves = np.arange(0, 40, 0.5)
+    late = np.interp(times - 2.5, halves, lag_course(halves, np.repeat(steps(40), 2)))
+    assert_near(dmpc.fit(fs, table(times, u=steps(40), y=late + noise(40, 0.01)), list(TRUTH)), TRUTH)
+
+
 def test_a_plant_in_discrete_time():
     fs, b, t = with_params(a=0.1, g=1.0)
     b.x = dmpc.State(t, initial=0, discrete=True)

@@ -33,6 +33,13 @@ def test_the_gain_of_an_input_that_stays_at_zero_is_undetermined():
     assert fit.values.tolist() == pytest.approx([1, 4], rel=0.05)
 
 
+def test_a_plant_at_rest_tells_its_gain_and_not_its_lag():
+    """An endless lag and a huge gain would fit the noise a little better."""
+    fit = dmpc.fit(lag(), table(np.arange(50.0), u=np.ones(50), x=2 + noise(50, 0.01)), ["gain", "tau"])
+    assert fit.undetermined == ["tau"]
+    assert fit.values.tolist() == pytest.approx([2, 2], rel=5e-3)
+
+
 def test_a_sensors_gain_cannot_be_told_from_a_fitted_start():
     fs, b, t = with_params(scale=2.0, tau=2.0)
     b.x = dmpc.State(t, initial=1)
