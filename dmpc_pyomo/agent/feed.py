@@ -145,6 +145,12 @@ class Feed:
                 self._going_on.remove(position)
         self._sample += 1
 
+    def as_in(self, passed: np.ndarray) -> np.ndarray:
+        """The parameters of the sample that has just passed, with the changes to the flowsheet since then."""
+        expected = passed.copy()
+        advance_parameters(expected, self._slots, self.parameters[self._slots.last_inputs])
+        return np.where(self.parameters == expected, passed, self.parameters)
+
     def _moving_slots(self) -> np.ndarray:
         slots = self._slots
         return np.concatenate([slots.states, slots.last_inputs, slots.older, slots.signals.ravel(), slots.clock])

@@ -29,10 +29,17 @@ class Relevance:
             self._known[index] = question, self._counting(local, is_zero, through_states=True)
         return self._known[index][1]
 
-    def directly(self, index: int) -> np.ndarray:
-        """Whether each state counts other than by moving another state, whatever the weights are."""
+    def idle(self, index: int) -> np.ndarray:
+        """The hidden states that only move other states, whatever the weights are.
+
+        Of a transfer function's integrator only the change does so. It may have any value, and need never rest.
+        """
         local = self._problem.subsystems[index]
-        return self._counting(local, np.zeros(len(local.bound_tape.parameters), dtype=bool), through_states=False)
+        is_hidden = ~self._problem.is_measured[local.states]
+        if not is_hidden.any():
+            return is_hidden
+        no_zeros = np.zeros(len(local.bound_tape.parameters), dtype=bool)
+        return is_hidden & ~self._counting(local, no_zeros, through_states=False)
 
     def _counting(self, local: LocalProblem, is_zero: np.ndarray, through_states: bool) -> np.ndarray:
         layout = local.layout

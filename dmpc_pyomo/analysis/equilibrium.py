@@ -6,7 +6,7 @@ keeps what the plant conserves, reaches unstable steady states too, and can be s
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,7 @@ from dmpc_pyomo._errors import ConvergenceError, DmpcError, InfeasibleError, lis
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.steady_limits import SteadyLimits
 from dmpc_pyomo.compiler.tapes.to_casadi import pick
+from dmpc_pyomo.language.softness import Softness
 from dmpc_pyomo.solvers.buffered import column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp, ScaledSolver
@@ -25,10 +26,35 @@ _MOST_STEPS = 40
 _AT_REST = 1e-6  # the change over a long step, relative to a variable's size
 _RELUCTANCE = 1e-7  # relative to the cost: of equally good targets, the nearest is taken
 _SOFT_PENALTY = 1e3
+_RELUCTANCE_IN_RANK = 0.1  # beside that penalty. Most directions cost nothing there, and must not wander.
+_EVENNESS = 0.01  # the weight of a ranked violation's square, as in a controller: like limits share evenly
+_LEEWAY = 1e-8  # of a ranked limit's size, beyond its least violation, so that the next problem has an inside
+
+
+class _Stage(NamedTuple):
+    """One problem of the sequence for ranked limits."""
+
+    rank: int  # whose violations are the cost. 0 is the flowsheet's own cost, with the soft limits that have no rank.
+    allowances: np.ndarray  # of each soft limit, how far it may be passed. Infinite until its rank has been settled.
 
 
 def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     """The entries at rest: with the inputs as they are in `instant`, or with `limits` at the least cost."""
+    if limits is None:
+        return _settle(instant, None, _Stage(0, np.empty(0)))
+    _size_by_cost(instant)
+    ranks = np.array([one.rank for one in limits.softness], dtype=np.intp)
+    allowances = np.full(len(ranks), np.inf)
+    excesses = instant.expressions(limits.bound_tape)["soft"]
+    excesses_at = ca.Function("excesses", [instant.entry_symbols, instant.parameter_symbols], [excesses])
+    for rank in np.unique(ranks[ranks > 0]).tolist():
+        values = _settle(instant, limits, _Stage(rank, allowances))
+        violations = np.maximum(excesses_at(values, instant.at_rest(values)).full().ravel(), 0.0)
+        allowances = np.where(ranks == rank, violations + _LEEWAY * _spread(instant, excesses), allowances)
+    return _settle(instant, limits, _Stage(0, allowances))
+
+
+def _settle(instant: Instant, limits: SteadyLimits | None, stage: _Stage) -> np.ndarray:
     dynamics = instant.dynamics
     kinds = instant.kinds
     is_used = np.array(ca.which_depends(instant.outputs["equations"], instant.entry_symbols, 1, False), dtype=bool)
@@ -36,21 +62,21 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     free = np.flatnonzero((kinds != "dot") & (True if limits else is_used & (kinds != "input")))
     if not len(free):
         return instant.values
-    if limits:
-        _size_by_cost(instant)
-    nlp, lower, upper = _long_step(instant, free, limits)
+    nlp, lower, upper = _long_step(instant, free, limits, stage)
     solver = ScaledSolver(nlp, EmbeddedIpopt())
     slacks = np.zeros(nlp.variables.numel() - len(free))
     moving = np.concatenate([dynamics.states, dynamics.inputs])
     values = instant.values.copy()
     before = instant.values.copy()
     before[dynamics.inputs] = instant.parameters[instant.slots.last_inputs]
+    must_rest = np.append(~instant.may_drift, np.ones(len(dynamics.inputs), dtype=bool))
+    past = instant.parameters
     length = _LONG_STEP
     failure = ""
     drift = np.zeros(len(moving))
     for _ in range(_MOST_STEPS):
         sizes = np.maximum(dynamics.scale, np.abs(values))
-        numbers = np.concatenate([values, before, [1 / length]])
+        numbers = np.concatenate([values, before, past[_history_slots(instant)], [1 / length]])
         instance = Instance(np.concatenate([values[free], slacks]), numbers, lower, upper)
         result = solver.solve(instance, np.concatenate([sizes[free], slacks + 1]))
         if not result.solved:
@@ -61,12 +87,13 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
             continue
         values[free] = result.variables[: len(free)]
         last_drift = drift
-        drift = np.abs(values - before)[moving] / sizes[moving]
+        drift = must_rest * np.abs(values - before)[moving] / sizes[moving]
         if length >= _LONG_STEP and drift.max(initial=0.0) <= _AT_REST:
             return values
         is_slow = 0 < last_drift.max(initial=0.0) < 10 * drift.max(initial=0.0)
         length = min(10 * length, _LONGEST_STEP if is_slow else max(length, _LONG_STEP))
         before = values.copy()
+        past = instant.at_rest(values)
     restless = [dynamics.names[moving[i]] for i in np.argsort(-drift) if drift[i] > max(_AT_REST, 0.1 * drift.max())]
     raise _no_rest(restless, failure, is_target=limits is not None)
 
@@ -85,8 +112,14 @@ def _no_rest(restless: list[str], failure: str, is_target: bool) -> DmpcError:
     )
 
 
-def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) -> tuple[Nlp, np.ndarray, np.ndarray]:
-    """The problem and its bounds. Its parameters: the entries, those before the step, and 1 / its length."""
+def _history_slots(instant: Instant) -> list[int]:
+    return [slot for history in instant.histories for slot in history]
+
+
+def _long_step(
+    instant: Instant, free: np.ndarray, limits: SteadyLimits | None, stage: _Stage
+) -> tuple[Nlp, np.ndarray, np.ndarray]:
+    """The problem and its bounds. Its parameters: the entries, those before, the past inputs, and 1 / its length."""
     dynamics = instant.dynamics
     count = len(instant.kinds)
     unknown = ca.SX.sym("w", len(free))
@@ -100,42 +133,59 @@ def _long_step(instant: Instant, free: np.ndarray, limits: SteadyLimits | None) 
     change = ((column(entries) - before) * shortness).elements()  # in one sample
     for dot, entry in zip(dynamics.dots, np.flatnonzero(instant.kinds == "state"), strict=True):
         entries[dot] = change[entry] / instant.sample_time
-    histories = [[slot] for slot in instant.slots.states.tolist()] + instant.histories
-    for entry, history in zip([*dynamics.states, *dynamics.inputs], histories, strict=True):
-        for lag, slot in enumerate(history, 1):
-            parameters[slot] = entries[entry] - lag * change[entry]
+    for entry, slot in zip(dynamics.states, instant.slots.states, strict=True):
+        parameters[slot] = entries[entry] - change[entry]
+    # Each past input makes its own way to the new one, so the moves that have yet to act are counted.
+    past = {slot: ca.SX.sym("past") for slot in _history_slots(instant)}
+    for entry, history in zip(dynamics.inputs, instant.histories, strict=True):
+        newer = entries[entry]
+        for slot in history:
+            newer = parameters[slot] = newer - (entries[entry] - past[slot]) * shortness
 
     def stepped(*expressions: Any) -> list[Any]:
         function = ca.Function("stepped", [instant.entry_symbols, instant.parameter_symbols], list(expressions))
         return function.call([column(entries), column(parameters)])
 
-    numbers = ca.vertcat(given, before, shortness)
+    numbers = column([given, before, *past.values(), shortness])
     equations = instant.outputs["equations"]
     if limits is None:
         upper = np.concatenate([np.full(len(free), np.inf), np.zeros(equations.numel())])
         return Nlp(unknown, numbers, ca.SX(0), stepped(equations)[0]), -upper, upper
     extra = instant.expressions(limits.bound_tape)
-    cost = _cost(instant)
+    cost = ca.SX(0) if stage.rank else _cost(instant)
     slopes = ca.gradient(cost, instant.entry_symbols) * dynamics.scale
     cost_size = float(_spread(instant, column([cost, slopes]), default=0.0).max()) or 1.0
-    slacks = ca.SX.sym("slack", len(limits.penalties))
-    sizes = _spread(instant, extra["soft"])
-    prices = [
-        _SOFT_PENALTY * cost_size if one is True else one * size
-        for one, size in zip(limits.penalties, sizes, strict=True)
-    ]
+    priced = np.flatnonzero([one.rank == stage.rank for one in limits.softness])
+    settled = np.flatnonzero(np.isfinite(stage.allowances))
+    slacks = ca.SX.sym("slack", len(priced))
+    sizes = _spread(instant, extra["soft"])[priced]
+    prices = _prices([limits.softness[row] for row in priced], sizes, cost_size)
     cost, equations, hard, soft = stepped(cost, column([equations, extra["equalities"]]), extra["hard"], extra["soft"])
+    hard = column([hard, pick(soft, settled) - ca.DM(stage.allowances[settled])]) if len(settled) else hard
+    soft = pick(soft, priced)
     # Longer steps are less reluctant, so that a poor idea of the sizes only delays the answer.
     start = pick(before, free)
-    reluctance = _RELUCTANCE * cost_size * ca.fmin(_LONG_STEP * shortness, 1)
+    reluctance = (_RELUCTANCE_IN_RANK if stage.rank else _RELUCTANCE * cost_size) * ca.fmin(_LONG_STEP * shortness, 1)
     cost += reluctance * ca.sumsqr((unknown - start) / ca.fmax(dynamics.scale[free], ca.fabs(start)))
     excesses = [hard, soft - slacks * sizes] if prices else [hard]
-    cost += ca.dot(ca.DM(prices), slacks) if prices else 0
+    violations = slacks + _EVENNESS * slacks**2 if stage.rank else slacks
+    cost += ca.dot(ca.DM(prices), violations) if prices else 0
     zeros = np.zeros(equations.numel())
     open_sides = np.full(hard.numel() + len(prices), -np.inf)
     lower = np.concatenate([limits.lower[free], np.zeros(len(prices)), zeros, open_sides])
     upper = np.concatenate([limits.upper[free], np.full(len(prices), np.inf), zeros, np.zeros(len(open_sides))])
     return Nlp(column([unknown, slacks]), numbers, cost, column([equations, *excesses])), lower, upper
+
+
+def _prices(softness: list[Softness], sizes: np.ndarray, cost_size: float) -> list[float]:
+    """Of violations by one size each. Within a rank, declared penalties count only if all its limits have them."""
+    chosen = _SOFT_PENALTY * cost_size
+    prices = [chosen if one.penalty is True else one.penalty * size for one, size in zip(softness, sizes, strict=True)]
+    if not any(one.rank for one in softness):
+        return prices
+    if any(one.penalty is True for one in softness):
+        return [chosen] * len(prices)
+    return [chosen * price / max(prices) for price in prices]
 
 
 def _cost(instant: Instant) -> Any:

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 
 from dmpc_pyomo._arguments import known_options, positive
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing, require, suggestion
+from dmpc_pyomo._names import respelled
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.tangent import Tangent
 from dmpc_pyomo.language.index.model_index import indexed
@@ -121,8 +122,8 @@ def _chosen(option: str, given: Any, default: list[str], others: list[str], kind
     names = default if given is None else [given] if isinstance(given, str) else given
     if not isinstance(names, Iterable) or hasattr(names, "ctype"):
         raise DmpcError(f"{option} must be a list of names, not {type(given).__name__}.")
-    names = list(names)
     known = dict.fromkeys(default + others)
+    names = respelled(list(names), known)
     for name in names:
         if not isinstance(name, str):
             raise DmpcError(f"{option} has a {type(name).__name__}. Give each {kind}'s name, as a string.")
@@ -151,7 +152,7 @@ def _complete(instant: Instant) -> None:
     dynamics = instant.dynamics
     parameters = instant.parameters
     states = instant.values[dynamics.states]
-    instant.hold(parameters)
+    parameters[:] = instant.at_rest(instant.values)
     try:
         plant, simulated = instant.first_sample()
     except ConvergenceError as error:

@@ -9,9 +9,11 @@ import numpy as np
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo.agent.relevance import Relevance
 from dmpc_pyomo.analysis.equilibrium import settle
 from dmpc_pyomo.analysis.instant import Instant
 from dmpc_pyomo.analysis.steady_limits import SteadyLimits, steady_limits
+from dmpc_pyomo.compiler.formulation import Formulation
 
 _WIDEST = 1e3  # a guessed size is doubted if it is this factor away from the variable's values
 _RESOLVED = 1e-6  # of a size: a value below it may be the solver's error
@@ -49,7 +51,7 @@ def steady_state(
 
 @known_options
 def steady_target(flowsheet: Any, signals: Mapping[str, float] | None = None) -> dict[str, float]:
-    """Find the steady state that costs least within the limits.
+    """Find the steady state that costs least within the limits. Ranked limits give way in their order.
 
     Args:
         flowsheet: The plant and its control problem.
@@ -74,6 +76,20 @@ def steady_target(flowsheet: Any, signals: Mapping[str, float] | None = None) ->
     return instant.named(_settled(instant, limits))
 
 
+def present_target(formulation: Formulation, parameters: np.ndarray, held: Mapping[int, float]) -> dict[str, float]:
+    """`steady_target` with a controller's parameters. `held` are the inputs that it cannot move, by position."""
+    instant = Instant(formulation, "steady_target")
+    limits = steady_limits(instant)
+    instant.compile(parameters)
+    for position, value in held.items():
+        entry = instant.dynamics.inputs[position]
+        limits.lower[entry] = limits.upper[entry] = value
+    relevance = Relevance(formulation.problem)
+    instant.may_drift = np.concatenate([relevance.idle(local.index) for local in formulation.problem.subsystems])
+    instant.may_drift &= instant.kinds[instant.dynamics.states] == "discrete"
+    return instant.named(_settled(instant, limits))
+
+
 def _settled(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     """Rest is judged in sizes, so those that a far bound or a huge guess gave are taken from the values instead."""
     dynamics = instant.dynamics
@@ -87,7 +103,7 @@ def _settled(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
         pass  # a plant that runs away from its initial values may still have a steady state
     else:
         magnitudes = np.maximum(np.abs(simulated.start), np.abs(simulated.end))
-        instant.values = np.where(instant.kinds == "dot", 0.0, simulated.start)
+        instant.values = np.select([instant.kinds == "dot", is_given], [0.0, instant.values], simulated.start)
     is_large = guessed >= _WIDEST * np.maximum(magnitudes, 1.0)
     is_small = _WIDEST * guessed < magnitudes
     # A small value may be on its way to an ordinary one, unless the size is the 1 of a variable that has none.

@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.language.index.couplings import Coupling, at_point
 from dmpc_pyomo.language.index.equations import Row
 from dmpc_pyomo.language.index.model_index import Family
+from dmpc_pyomo.language.softness import HARD, Softness
 
 
 @dataclass(eq=False)
@@ -31,7 +31,7 @@ class SteadyLimits:
     lower: np.ndarray  # of each entry of the instant
     upper: np.ndarray
     bound_tape: BoundTape
-    penalties: list[bool | float]  # of the soft ones, as declared
+    softness: list[Softness]  # of the soft ones
 
 
 class _Rows:
@@ -42,17 +42,17 @@ class _Rows:
         self._model_index = instant.formulation.model_index
         self.recorder = instant.instant_recorder.recorder()
         self.outputs: dict[str, list[int]] = {"equalities": [], "hard": [], "soft": []}
-        self.penalties: list[bool | float] = []
+        self.softness: list[Softness] = []
 
     def add_bounds(self, family: Family, entry: int) -> list[float]:
         """Returns the hard numbers among them. One that is soft, or follows a signal, becomes a row."""
         member = family.at.get(self._model_index.first_end, next(iter(family.at.values())))
         if member.fixed:
             return [member.value, member.value]
-        soft = getattr(family.component, "_soft", False)
+        soft = family.softness
         box = [-np.inf, np.inf]
         for side, (declared, bound) in enumerate(zip(_pyomo.declared_bounds(member), bounds_of(member), strict=True)):
-            if follows_signal(self._model_index, declared) or (soft and math.isfinite(bound)):
+            if follows_signal(self._model_index, declared) or (family.is_soft and math.isfinite(bound)):
                 self._add(self.recorder.variable(entry), side, self.recorder.record(declared, family.name), soft)
             else:
                 box[side] = bound
@@ -64,7 +64,7 @@ class _Rows:
             return
         lower, body, upper = row.data.to_bounded_expression()
         name = row.family.name
-        soft = getattr(row.family.component, "_soft", False)
+        soft = row.family.softness
         for side, limit in enumerate((lower, upper)):
             if limit is not None and not (isinstance(limit, float) and math.isinf(limit)):
                 self._add(self.recorder.record(body, name), side, self.recorder.record(limit, name), soft)
@@ -75,14 +75,14 @@ class _Rows:
         uses = [self.recorder.record(at_point(term.at, now), resource.name) for term in resource.terms]
         for side, name in enumerate(("minimum", "capacity")):
             for limit in resource_limit(self._model_index, table, self.recorder, resource, name, [now]):
-                self._add(self.recorder.total(uses), side, limit, False)
+                self._add(self.recorder.total(uses), side, limit, HARD)
 
-    def _add(self, body: int, side: int, limit: int, soft: Any) -> None:
+    def _add(self, body: int, side: int, limit: int, soft: Softness) -> None:
         """`side` is 0 for a lower limit, and 1 for an upper."""
         excess = self.recorder.node("sub", body, limit) if side else self.recorder.node("sub", limit, body)
-        self.outputs["soft" if soft else "hard"].append(excess)
-        if soft:
-            self.penalties.append(soft)
+        self.outputs["soft" if soft.penalty else "hard"].append(excess)
+        if soft.penalty:
+            self.softness.append(soft)
 
 
 def steady_limits(instant: Instant) -> SteadyLimits:
@@ -97,7 +97,7 @@ def steady_limits(instant: Instant) -> SteadyLimits:
     for coupling in formulation.couplings:
         if coupling.kind == "resource":
             rows.add_resource(coupling)
-    return SteadyLimits(box[:, 0], box[:, 1], rows.recorder.finish(rows.outputs, formulation.tapes), rows.penalties)
+    return SteadyLimits(box[:, 0], box[:, 1], rows.recorder.finish(rows.outputs, formulation.tapes), rows.softness)
 
 
 def _conditions(formulation: Formulation) -> Iterator[Row]:

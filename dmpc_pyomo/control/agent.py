@@ -20,8 +20,8 @@ class Agent(Controller):
     """A controller of one owner's subsystems. `dmpc coordinate` joins it to the other owners' over MQTT.
 
     Only its couplings and their prices are sent. If the coordinator or the broker is lost, it plans alone within
-    its last share of each resource, and joins again by itself. It has all of a `Controller`'s methods, but it
-    cannot be copied.
+    its last share of each resource, and joins again by itself. It has all of a `Controller`'s methods but
+    `steady_target`, and it cannot be copied.
 
     Args:
         flowsheet: The owner's flowsheet, with `dmpc.REMOTE` for what the others have.
@@ -105,6 +105,14 @@ class Agent(Controller):
             `agent.step({"upper.level": 1.1}, deadline=2.0).inputs["upper.pump"]`
         """
         return super().step(states, signals, applied, manual=manual, deadline=deadline)
+
+    def steady_target(self) -> NoReturn:
+        """An agent has none, since where its plant is heading depends on the other owners' models.
+
+        Raises:
+            DmpcError: Always.
+        """
+        raise DmpcError("An Agent has no steady target, since that depends on the other owners. Use one Controller.")
 
     def close(self) -> None:
         """Leave the plant. The coordinator keeps this agent's shares reserved, since its actuators stay put."""

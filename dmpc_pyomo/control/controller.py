@@ -115,6 +115,23 @@ class Controller:
         """
         return self._loop.run_sample(SampleData(states, signals, applied, manual, deadline)).move
 
+    def steady_target(self) -> dict[str, float]:
+        """Where the plant is heading: `dmpc.steady_target` with the last step's signals, estimates and biases.
+
+        Inputs in manual, and those of a subsystem that is taken out, stay where they are. Nothing is changed.
+
+        Returns:
+            Every variable and signal by name.
+
+        Raises:
+            InfeasibleError: The hard limits allow no steady state.
+            ConvergenceError: The search failed.
+
+        Example:
+            `controller.steady_target()["tank.pump"]`
+        """
+        return self._loop.steady_target()
+
     def take_out(self, subsystem: str) -> None:
         """Stop coordinating a subsystem. It follows its last plan and then holds, within its bounds.
 

@@ -18,6 +18,7 @@ from dmpc_pyomo._names import spelled
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.feed import Feed
 from dmpc_pyomo.agent.plausible import Screen
+from dmpc_pyomo.analysis.steady import present_target
 from dmpc_pyomo.compiler.changes.detector import ChangeDetector
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.rewrites.chain import declared_prices
@@ -123,8 +124,7 @@ class ControlLoop:
             self._overshoots.warn(result, decision.parameters)
 
         frozen |= {index: failure.reason for index, failure in result.failures.items()}
-        with self._at_set_points((result.modes != Mode.FREE) | result.has_failed):
-            inputs, unsafe = self._safe_inputs(result, is_due=waits == 0)
+        inputs, unsafe = self._safe_inputs(result, is_due=waits == 0)
         troubles = [*decision.troubles, *troubles, *self._of_subsystems(frozen, result), *unsafe, *result.troubles]
         return self._finish(decision, inputs, troubles, list(frozen))
 
@@ -201,9 +201,17 @@ class ControlLoop:
     def _safe_inputs(self, result: SolveResult, is_due: np.ndarray) -> tuple[np.ndarray, list[Trouble]]:
         """The plan's first inputs made safe, and what is wrong with them all the same."""
         is_held = ~is_due[self._input_owner]
-        wanted = np.where(is_held, self._last_inputs(), result.plan.inputs[:, 0])
+        set_points = self._inputs.set_points
+        wanted = np.where(is_held, set_points, result.plan.inputs[:, 0])
+        is_unplanned = (result.modes != Mode.FREE) | result.has_failed
+        if is_unplanned.any():
+            # It may stay at its set-point, but an old plan must not wind that up while the valve is stuck.
+            applied = self._last_inputs()
+            rates = self.decider.safety.rate_limits(self._parameters)
+            reach = np.minimum(set_points, applied - rates), np.maximum(set_points, applied + rates)
+            wanted = np.where(is_unplanned[self._input_owner], np.clip(wanted, *reach), wanted)
         is_reluctant = result.modes[self._input_owner] != Mode.FREE
-        with np.errstate(all="ignore"):
+        with self._at_set_points(is_unplanned), np.errstate(all="ignore"):
             inputs, unmet = self.decider.secure(result, wanted, self._parameters, is_reluctant)
         faults = [unmet] if unmet else []
         forced = np.flatnonzero(is_held & ~np.isclose(inputs, wanted, *_UNMOVED)) if is_held.any() else ()
@@ -270,6 +278,14 @@ class ControlLoop:
     def estimates_for(self, readings: Mapping[str, float]) -> dict[str, float]:
         """Those that the next sample would have with these readings. Nothing is changed."""
         return self.estimator.preview(readings, self._parameters) if self.estimator else {}
+
+    def steady_target(self) -> dict[str, float]:
+        """From the data of the last sample, and what has been changed on the flowsheet since."""
+        self.follow_flowsheet()
+        is_out = self._is_out[self._input_owner].nonzero()[0].tolist()
+        held = {position: self._inputs.set_points[position] for position in is_out} | self._manual.values
+        present = self._parameters if self._passed is None else self._feed.as_in(self._passed)
+        return present_target(self.formulation, present, held)
 
     def set_taken_out(self, subsystem: Any, is_out: bool) -> None:
         names = self.problem.outline.subsystems

@@ -61,10 +61,9 @@ def _as_chosen(local: LocalProblem, plain: KalmanFilter, options: Estimator) -> 
 
 
 def _is_idle(problem: Problem, local: LocalProblem, member: Neighbour) -> np.ndarray:
-    """The hidden states that only move other states. Of a transfer function's integrator, only the change does so."""
     observer = member.observer
-    is_hidden = ~problem.is_measured[local.states] & np.isin(observer.states, observer.of_kind("discrete"))
-    return is_hidden & ~Relevance(problem).directly(local.index) if is_hidden.any() else is_hidden
+    is_discrete = np.isin(observer.states, observer.of_kind("discrete"))
+    return is_discrete & Relevance(problem).idle(local.index) if is_discrete.any() else is_discrete
 
 
 def _estimating(members: list[Neighbour], name: str, slot: int) -> Neighbour:

@@ -21,6 +21,7 @@ _SWEEPS = 25
 _NEWTON_STEPS = 25
 _UNSETTLED = 1e-3  # of a follower's value: after a last Newton step as long as this, it has none
 _WIDEST = 1e3  # a guessed size is kept while it is within this factor of what the move and its rows show
+_FAR = 1e200  # an edge of the box that is past this is no limit
 RELUCTANCE = 1e4  # of an input that is meant to hold or to follow its plan
 
 
@@ -69,10 +70,10 @@ class Safety:
     def bounds(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each input's declared bounds in this sample, with those that follow a signal."""
         _, floor, ceiling = self._rates_and_moving_bounds(parameters)
-        return np.fmax(self._declared[0], floor), np.fmin(self._declared[1], ceiling)
+        return np.fmax(self._declared[0], opened(floor)), np.fmin(self._declared[1], opened(ceiling))
 
     def rate_limits(self, parameters: np.ndarray) -> np.ndarray:
-        return self._rates_and_moving_bounds(parameters)[0]
+        return opened(self._rates_and_moving_bounds(parameters)[0])
 
     def excess(self, move: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By how much a move passes each limit that inputs share, and the magnitude of that limit's terms."""
@@ -182,7 +183,7 @@ class Safety:
         input_sizes, sizes = self._sizes(move, data)
         zeros = np.zeros(len(sizes))
         none = np.full(len(sizes), np.inf)
-        lower, upper = (np.where(np.abs(edge) < 1e200, edge, np.copysign(np.inf, edge)) for edge in box)
+        lower, upper = map(opened, box)
         instance = Instance(
             np.concatenate([move, zeros]),
             np.concatenate([data, move, ease, sizes]),
@@ -193,6 +194,11 @@ class Safety:
         # The barrier pushes the inputs that are in no row too, by a share of their guessed sizes.
         found = np.where(np.isin(np.arange(len(move)), self._row_inputs), found, move)
         return np.clip(found, *box) if np.isfinite(found).all() else move
+
+
+def opened(edges: np.ndarray) -> np.ndarray:
+    """With infinity for the number that stands for no limit."""
+    return np.where(np.abs(edges) < _FAR, edges, np.copysign(np.inf, edges))
 
 
 def _in_inputs_alone(outputs: dict[str, Any], guesses: np.ndarray) -> list[Any]:

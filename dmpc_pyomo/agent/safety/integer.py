@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from dmpc_pyomo.agent.safety.filter import RELUCTANCE, Safety
+from dmpc_pyomo.agent.safety.filter import RELUCTANCE, Safety, opened
 from dmpc_pyomo.compiler.dae.input_constraints import InputLimits
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
@@ -14,7 +14,6 @@ from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp
 _EFFORT = Effort(gap=1e-9, nodes=1000)  # the gap is a share of a cost that is mostly the penalty
 _PENALTY = 1e2 * RELUCTANCE  # for passing a limit by its own size, in moves of an input by its size
 _ROUNDING = 1e-9
-_FAR = 1e200  # an edge of the box that is past this is no limit
 
 
 class IntegerSafety(Safety):
@@ -80,7 +79,7 @@ class IntegerSafety(Safety):
         cost = ca.dot(ca.DM(weights), distance) + ca.dot(ca.DM(_PENALTY * count / sizes), slack)
         change = self._inputs - ca.DM(move)
         limits = ca.vertcat(self._excess - slack, change - distance, -change - distance)
-        lower, upper = (np.where(np.abs(edge) < _FAR, edge, np.copysign(np.inf, edge)) for edge in box)
+        lower, upper = map(opened, box)
         added = np.zeros(count + rows)
         none = np.full(limits.numel(), np.inf)
         instance = Instance(

@@ -11,7 +11,7 @@ from scipy import sparse
 from dmpc_pyomo.compiler.dae.disturbances import estimated_offsets
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, observer_models
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
+from dmpc_pyomo.compiler.tapes.to_casadi import expand, pick
 from dmpc_pyomo.solvers.buffered import Buffered, column
 
 _FOLLOWING = ("discrete", "algebraic", "interaction", "dot")
@@ -85,7 +85,7 @@ class RestModel:
         equations = []
         readings = []
         sources: dict[int, Any] = {}
-        for observer, outputs in zip(observers, expand(tapes, variables, data, FORGIVING), strict=True):
+        for observer, outputs in zip(observers, expand(tapes, variables, data), strict=True):
             rows = outputs["equations"].elements()
             for row, slot in estimated_offsets(self._formulation, observer.equation_names).items():
                 rows[row] -= data[slot]
