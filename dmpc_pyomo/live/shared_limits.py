@@ -24,6 +24,7 @@ class SharedLimits:
 
     def __init__(self, excess: Excess, planned: np.ndarray, probes: Mapping[int, float]) -> None:
         self._excess = excess
+        self._planned = planned
         self._probes = probes
         past, sizes = excess(planned)
         self._sizes = np.where(sizes > 0, sizes, 1.0)
@@ -31,6 +32,9 @@ class SharedLimits:
 
     def _past(self, move: np.ndarray) -> np.ndarray:
         return (self._excess(move)[0] - self._allowed) / self._sizes
+
+    def without_probes(self) -> SharedLimits:
+        return SharedLimits(self._excess, self._planned, {})
 
     def with_probes(self, move: np.ndarray) -> np.ndarray:
         return _changed(move, self._probes)

@@ -131,9 +131,10 @@ class Writer:
             return self._held_back(takers, "the other writes took too long")
         givers = [at for at in free if at not in takers]
         reached = self._as_stored(move, standing, givers)
-        cut = self._cut(reached, standing, takers, shared)
+        has_room = not shared.overrun(reached)
+        cut = reached if has_room else self._cut(reached, standing, takers, shared.without_probes())
         second = first.copy()
-        second[takers] = (cut if shared.overrun(cut) else shared.with_probes(cut))[takers]
+        second[takers] = (asked if has_room else cut)[takers]
         # The fields of one MQTT payload go together.
         addresses = {self._set_points[at].point.address for at in takers if not self._set_points[at].has_timed_out}
         self._send(self._by_name([at for at in free if self._set_points[at].point.address in addresses], second))
