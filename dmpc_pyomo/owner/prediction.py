@@ -20,6 +20,7 @@ from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.owner.plan_costs import cost_by_term
 from dmpc_pyomo.owner.plan_limits import Limit, limit_table, own_limits, resource_limits, uses_slack
 from dmpc_pyomo.owner.solved import Solved
+from dmpc_pyomo.protocol.grid import Runs
 from dmpc_pyomo.protocol.messages import Mode
 
 # A subsystem's solution belongs to the plan if their inputs differ by no more than this share of their size.
@@ -97,11 +98,19 @@ class PlanTable:
         is_exact = result.converged and not result.breaches and (result.modes != Mode.HOLDING).all()
         if is_exact and not (is_soft and uses_slack(self._solved)):
             return []
-        return [limit for limit in self.limits if limit.violation > 0]
+        limits = own_limits(self._solved) if is_exact else self.limits
+        return [limit for limit in limits if limit.violation > 0]
 
     @functools.cached_property
     def costs(self) -> pd.Series:
         return cost_by_term(self._solved)
+
+    def coupling_sizes(self) -> dict[str, float]:
+        """The most that each declared coupling's terms add up to, without their signs."""
+        problem = self._formulation.problem
+        totals = problem.couplings.total(np.abs(self.result.plan.contributions))
+        largest = Runs(problem.couplings.labels).largest(totals)
+        return dict(zip(problem.nominal.couplings.names, largest.tolist(), strict=False))
 
     def variables(self, local: LocalProblem) -> np.ndarray:
         """A subsystem's variables. Only its inputs are known if it has no solution that goes with them."""

@@ -12,6 +12,7 @@ from dmpc_pyomo.report.records import RunRecord
 
 # Of the quantity's swing. Less is the ordinary gap between collocation and the plant.
 _NOTABLE = 0.01
+_LEAST_SWING = 1e-6  # for a quantity that rests on a limit of zero
 _COLUMNS = ["name", "broke its", "limit", "worst value", "at time", "samples", "gravity"]
 
 
@@ -32,12 +33,18 @@ def breaches(run: RunRecord) -> pd.DataFrame:
         if name in states:
             excess[0] = 0.0  # not the controller's doing
         at = int(excess.argmax())
-        size = max(np.ptp(finite), _NOTABLE * abs(limit[at]), 1e-6)
-        if excess[at] > _NOTABLE * size:
-            samples = min(int((excess > _NOTABLE * size).sum()), len(run.steps))
-            rows.append((name, kind, limit[at], values[at], table.index[at], samples, excess[at] / size))
+        notable = notable_excess(finite, limit[at])
+        if excess[at] > notable:
+            samples = min(int((excess > notable).sum()), len(run.steps))
+            rows.append((name, kind, limit[at], values[at], table.index[at], samples, excess[at] / notable))
     found = pd.DataFrame(rows, columns=_COLUMNS).set_index("name")
     return found.sort_values("gravity", ascending=False).drop(columns="gravity")
+
+
+def notable_excess(values: np.ndarray, limit: float) -> float:
+    """How far a quantity with this course must pass the limit to have broken it."""
+    swing = np.nanmax(values) - np.nanmin(values)
+    return _NOTABLE * float(max(swing, _NOTABLE * abs(limit), _LEAST_SWING))
 
 
 def _limits(run: RunRecord) -> Iterator[tuple[str, str, Any]]:

@@ -16,7 +16,7 @@ from tornado import httpserver, netutil, web
 
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.live.connections.event_loop import EventLoop
-from dmpc_pyomo.live.page import views
+from dmpc_pyomo.live.page import trends, views
 from dmpc_pyomo.live.page.metrics import BoardCollector
 from dmpc_pyomo.live.status import StatusBoard
 
@@ -98,8 +98,8 @@ def _routes(board: StatusBoard) -> list[Any]:
         content = files(__package__).joinpath(name).read_bytes()
         return lambda request: content
 
-    def trends(request: _Handler) -> str:
-        return json.dumps(views.trends(board, request.get_query_argument("subsystem", None, strip=False)))
+    def charts(request: _Handler) -> str:
+        return json.dumps(trends.trends(board, request.get_query_argument("subsystem", None, strip=False)))
 
     routes: dict[str, tuple[str, Callable[[_Handler], str | bytes]]] = {
         "/": ("text/html", asset("page.html")),
@@ -107,7 +107,7 @@ def _routes(board: StatusBoard) -> list[Any]:
         "/page.js": ("text/javascript", asset("page.js")),
         "/plotly.js": ("text/javascript", lambda request: plotly()),
         "/state.json": ("application/json", lambda request: json.dumps(views.overview(board))),
-        "/trends.json": ("application/json", trends),
+        "/trends.json": ("application/json", charts),
         "/metrics": ("text/plain; version=0.0.4", lambda request: generate_latest(registry)),
     }
     return [(re.escape(path), _Handler, {"kind": kind, "content": one}) for path, (kind, one) in routes.items()]
