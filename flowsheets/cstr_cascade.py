@@ -40,7 +40,7 @@ def _reactor(b: Any, t: Any, is_first: bool) -> None:
 
 def build(reactors: int = 3, chiller: float = 65.0) -> dmpc.Flowsheet:
     """`chiller` is the capacity for each reactor. At 58 it is too little to keep them from running away."""
-    fs = dmpc.Flowsheet(0.05, 20, 3, name="cstr_cascade", steps=30)
+    fs = dmpc.Flowsheet(0.05, 20, 3, name="cstr_cascade", steps=30, time_unit="min")
     fs.reactor = dmpc.Subsystem(range(reactors))
     for i, b in fs.reactor.items():
         _reactor(b, fs.time, is_first=i == 0)

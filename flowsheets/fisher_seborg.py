@@ -38,7 +38,7 @@ def build(sample_time: float = 1, horizon: int = 60, dilution: float = 0.0486) -
         state: {name: weight for name, weight in zip(_STATES + _INPUTS, row, strict=True) if weight}
         for state, row in zip(_STATES, np.hstack([np.array(_A), np.array(b)]).tolist(), strict=True)
     }
-    fs = dmpc.Flowsheet(sample_time, horizon, 2, name="fisher_seborg")
+    fs = dmpc.Flowsheet(sample_time, horizon, 2, name="fisher_seborg", time_unit="min")
     fs.steps = max(round(_MINUTES / sample_time), 1)
     fs.unit = dmpc.Subsystem(range(2))
     for name, owner in _OWNER.items():

@@ -27,7 +27,7 @@ def build(
         {"side[0].target": [0.65, 0.3, 0.5, 0.9], "side[1].target": [0.65, 0.3, 0.75, 0.75]},
         index=pd.Index([_SAMPLE_TIME * sample for sample in (0, 2, 35, 68)], name="time"),
     )
-    fs = dmpc.Flowsheet(_SAMPLE_TIME, horizon, 3, name="four_tank", scenario=scenario, steps=100)
+    fs = dmpc.Flowsheet(_SAMPLE_TIME, horizon, 3, name="four_tank", scenario=scenario, steps=100, time_unit="s")
     fs.side = dmpc.Subsystem(range(2))
     left, right = fs.side.values()
     _side(left, fs.time, move_weight, pump=(1.63, 3.26), shares=(0.3, 0.6), outlets=(1.31e-4, 9.27e-5))

@@ -20,7 +20,7 @@ _SECONDS_PER_HOUR = 3600
 
 def build(units: int = 20, horizon: int = 10) -> dmpc.Flowsheet:
     """Each valve adds or draws up to 0.25 m³/h. The level targets part at sample 2."""
-    fs = dmpc.Flowsheet(_SAMPLE_TIME, horizon, 2, name="tank_chain", steps=20)
+    fs = dmpc.Flowsheet(_SAMPLE_TIME, horizon, 2, name="tank_chain", steps=20, time_unit="s")
     t = fs.time
     fs.tank = dmpc.Subsystem(range(units))
     fs.feed = dmpc.Signal(t, initial=_OUTLET_AREA * math.sqrt(2 * 9.81 * _LEVEL))

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo.owner.prediction import PlanTable
 
 # What a move works out when it is read: each one's key in a pickle, and its name in a `PlanTable`.
@@ -49,6 +50,10 @@ class Move(_Planned):
     prices: dict[str, float] = field(default_factory=dict)
     estimates: dict[str, float] = field(default_factory=dict)
     bound: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("inputs", "prices", "estimates"):
+            object.__setattr__(self, name, either_spelling(getattr(self, name)))
 
     @property
     def plan(self) -> pd.DataFrame:

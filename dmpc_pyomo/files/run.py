@@ -13,6 +13,7 @@ import pandas as pd
 
 from dmpc_pyomo._arguments import known_options, whole_number
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo.files.equality import same_fields
 from dmpc_pyomo.files.formats.folders import check_destination
 from dmpc_pyomo.files.model_files import checked_formats
@@ -59,6 +60,10 @@ class Run(RunRecord):
     # One opens the same closed loop anew, and the other gives a sample's solution. A loaded run has neither.
     _start_again: Any = field(default=None, compare=False)
     _export: Any = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for name in _TABLES:
+            setattr(self, name, either_spelling(getattr(self, name)))
 
     def save(self, directory: str | PathLike[str], *, excel: bool = False) -> Path:
         """Write the tables, summary.json, plot.png and report.html. `dmpc.load` reads them back.

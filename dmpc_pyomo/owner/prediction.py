@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.names import values_by_name
 from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, alike
@@ -103,7 +104,7 @@ class PlanTable:
 
     @functools.cached_property
     def costs(self) -> pd.Series:
-        return cost_by_term(self._solved)
+        return either_spelling(cost_by_term(self._solved))
 
     def coupling_sizes(self) -> dict[str, float]:
         """The most that each declared coupling's terms add up to, without their signs."""
@@ -152,7 +153,7 @@ class PlanTable:
         problem = self._formulation.problem
         solution = PlantSolution(problem, self._parameters, variables, totals, self._row_limits, self.result.prices)
         values = values_by_name(self._formulation, declared_solution(solution))
-        return pd.DataFrame(values, index=pd.Index(problem.times, name="time", dtype=float))
+        return either_spelling(pd.DataFrame(values, index=pd.Index(problem.times, name="time", dtype=float)))
 
     def active_constraints(self) -> dict[str, float]:
         """The inequalities that hold the plan back, each with the first time at which it does."""

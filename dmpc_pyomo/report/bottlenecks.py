@@ -13,7 +13,8 @@ from dmpc_pyomo.report.records import RunRecord, saving_column, use_column
 
 _FULL = 1e-3  # of a resource's size: the room that may be left in one that counts as full
 _NO_SAVING = 1e-6, 1e-7  # of the run's cost, and outright: the price that a solver leaves on a limit that is far away
-_PERIODS_NAMED, _USERS_NAMED = 4, 3
+_PERIODS_NAMED = 4
+USERS_NAMED = 3
 
 
 @dataclass(eq=False)
@@ -124,7 +125,7 @@ def _saving(run: RunRecord, one: Bottleneck) -> str:
 
 def _users(one: Bottleneck) -> str:
     shares = one.shares()
-    named = len(shares) if len(shares) == _USERS_NAMED + 1 else _USERS_NAMED
+    named = len(shares) if len(shares) == USERS_NAMED + 1 else USERS_NAMED
     parts = [f"{user} {share:.3g} %" for user, share in shares.head(named).items()]
     rest = shares.iloc[named:]
     return ", ".join(parts + ([f"{counted(len(rest), 'other')} {rest.sum():.3g} %"] if len(rest) else []))

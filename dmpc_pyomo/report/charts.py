@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmpc_pyomo._names import unquoted
 from dmpc_pyomo._text import shortened
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.report.labels import time_label, unit_of
-from dmpc_pyomo.report.panels.panel import SHADE, UPSET, Line, Panel, plottable
+from dmpc_pyomo.report.panels.panel import GAP, SHADE, UPSET, Line, Panel, plottable
 
 # In base64 a point takes 16 bytes and a looked-up value 5.3, beside Plotly's own 5 MB.
 _PAGE_POINTS, _LOOKUP_VALUES, _LOOKUP_NAME_BYTES = 180_000, 720_000, 1_000_000
@@ -67,6 +68,9 @@ def _shapes(panel: Panel) -> list[dict[str, Any]]:
         {"type": "rect", **upright, "x0": start, "x1": end, "fillcolor": SHADE, "line": {"width": 0}}
         for start, end in panel.shaded
     ]
+    # Above the lines, since Plotly fills a band across a gap.
+    over = {"type": "rect", **upright, "layer": "above", "fillcolor": GAP, "line": {"width": 0}}
+    shapes += [over | {"x0": float(start), "x1": float(end)} for start, end in panel.gaps]
     for time in panel.upsets:
         shapes.append(
             {"type": "line", **upright, "x0": time, "x1": time, "line": {"color": UPSET, "width": 1, "dash": "dot"}}
@@ -78,12 +82,12 @@ def _shapes(panel: Panel) -> list[dict[str, Any]]:
 
 
 def _as_text(label: str) -> str:
-    return html.escape(shortened(label, 100), quote=False)  # Plotly renders tags
+    return html.escape(shortened(unquoted(label), 100), quote=False)  # Plotly renders tags
 
 
 def lookup(table: pd.DataFrame, held: set[str], outline: Outline) -> dict[str, Any]:
     """Every column for the page's search box, with rows skipped evenly when there are too many."""
-    names = [shortened(str(name), 200) for name in table.columns]
+    names = [shortened(unquoted(str(name)), 200) for name in table.columns]
     sizes = np.cumsum([len(name.encode("unicode_escape")) + 5 * sum(map(name.count, '<"')) + 8 for name in names])
     columns = int(np.searchsorted(sizes, _LOOKUP_NAME_BYTES))
     stride = max(1, -(-len(table) * (columns + 2) // _LOOKUP_VALUES))

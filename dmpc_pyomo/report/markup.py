@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from dmpc_pyomo._names import unquoted
 from dmpc_pyomo._text import shortened
 
 
 def text(value: Any, most: int = 300) -> str:
     if value is None or value is pd.NA or value != value:
         return ""
-    return html.escape(shortened(f"{value:.6g}" if isinstance(value, float) else str(value), most))
+    return html.escape(shortened(f"{value:.6g}" if isinstance(value, float) else unquoted(str(value)), most))
 
 
 def table(frame: pd.DataFrame, most: int, rest: str) -> str:

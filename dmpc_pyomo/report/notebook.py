@@ -18,6 +18,7 @@ from dmpc_pyomo.report import overview, scoreboard
 from dmpc_pyomo.report.bottlenecks import account, bottlenecks
 from dmpc_pyomo.report.breaches import breaches
 from dmpc_pyomo.report.diagram import diagram
+from dmpc_pyomo.report.episodes import given_up_episodes
 from dmpc_pyomo.report.labels import figure, unit_of
 from dmpc_pyomo.report.markup import table, text
 from dmpc_pyomo.report.panels.panel import COLOURS, Line, plottable
@@ -66,6 +67,7 @@ def run_html(run: RunRecord) -> str:
     for title, rows, rest in (
         ("Samples that did not converge", overview.unconverged_samples(run), ".steps"),
         ("Limits broken", breaches(run), "the saved report"),
+        ("Limits given up", given_up_episodes(run), ".given_up"),
     ):
         parts += [f"<p><strong>{title}</strong></p>", table(rows, _MOST_ROWS, rest)] if len(rows) else []
     parts.append(_courses(run._outline, run.trajectories, ".trajectories"))

@@ -8,18 +8,28 @@ import pandas as pd
 
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.compiler.outline import Outline
+from dmpc_pyomo.report.episodes import is_live, is_sound, missed_samples, sample_numbers
 from dmpc_pyomo.report.labels import time_text, unit_of
 from dmpc_pyomo.report.records import FORMAT_VERSION, RunRecord, SolutionRecord, long_table
 
 
 def run_headline(run: RunRecord) -> str:
     summary = run.summary()
-    parts = [
-        f"cost {run.cost:.6g}",
-        f"{summary['converged_steps']:,} of {counted(summary['steps'], 'sample')} converged",
-    ]
+    outcome = f"{summary['converged_steps']:,} of {counted(summary['steps'], 'sample')} converged"
+    parts = [f"cost {run.cost:.6g}", f"{_sound_samples(run)} samples with no fault" if is_live(run) else outcome]
     parts += [f"{summary[f'{kind}_steps']:,} {kind}" for kind in ("early", "fallback") if summary[f"{kind}_steps"]]
+    if limits_given_up(run):
+        parts.append(f"{counted(limits_given_up(run), 'limit')} given up")
     return ", ".join(parts)
+
+
+def limits_given_up(run: RunRecord) -> int:
+    """Those that were passed within a sample, and not only later in a plan."""
+    return run.given_up["name"][run.given_up["violation"] > 0].nunique()
+
+
+def _sound_samples(run: RunRecord) -> str:
+    return f"{is_sound(run).sum():,} of {len(run.steps) + missed_samples(run):,}"
 
 
 def solution_headline(solution: SolutionRecord) -> str:
@@ -50,9 +60,14 @@ def plant_headline(outline: Outline) -> str:
 def run_figures(run: RunRecord) -> dict[str, object]:
     summary = run.summary()
     seconds = summary["step_seconds_median"]
+    outcome: dict[str, object] = {"samples converged": f"{summary['converged_steps']:,} of {summary['steps']:,}"}
+    if is_live(run):
+        outcome = {"samples with no fault": _sound_samples(run), "samples missed": missed_samples(run)}
+    if limits_given_up(run):
+        outcome["limits given up"] = limits_given_up(run)
     return {
         "closed-loop cost": summary["cost"],
-        "samples converged": f"{summary['converged_steps']:,} of {summary['steps']:,}",
+        **outcome,
         "median rounds": summary["rounds_median"],
         "most rounds": summary["rounds_max"],
         "median seconds a step": None if seconds is None else f"{seconds:.3g}",
@@ -62,7 +77,7 @@ def run_figures(run: RunRecord) -> dict[str, object]:
 
 def unconverged_samples(run: RunRecord) -> pd.DataFrame:
     steps = run.steps[["status", "rounds", "residual", "reason"]].copy()
-    steps.insert(0, "sample", range(len(steps)))
+    steps.insert(0, "sample", sample_numbers(run))
     return steps[steps["status"] != "converged"]
 
 

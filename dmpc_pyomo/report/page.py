@@ -11,24 +11,34 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from dmpc_pyomo._errors import listing
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.compiler.outline import Outline
-from dmpc_pyomo.report import charts, overview, scoreboard
-from dmpc_pyomo.report.bottlenecks import account, bottlenecks, summary_table
+from dmpc_pyomo.report import charts, episodes, overview, scoreboard
+from dmpc_pyomo.report.bottlenecks import USERS_NAMED, Bottleneck, account, bottlenecks, summary_table
 from dmpc_pyomo.report.breaches import breaches
 from dmpc_pyomo.report.diagram import diagram
 from dmpc_pyomo.report.markup import table, text
 from dmpc_pyomo.report.panels.comparison import comparison_sections, line_key
-from dmpc_pyomo.report.panels.panel import INK, LIMIT, SHADE, UPSET, Section, row_lengths
+from dmpc_pyomo.report.panels.panel import GAP, INK, LIMIT, SHADE, UPSET, Section, row_lengths
 from dmpc_pyomo.report.panels.sections import PAGE, bottleneck_section, run_sections, solution_sections
 from dmpc_pyomo.report.records import FORMAT_VERSION, RunRecord, SolutionRecord
 
 _MOST_ROWS = 300
 _MOST_RESOURCES = 4  # that get sentences and plots of their own
+_MOST_NAMED = 12
 _PANELS_A_ROW = 3
 _ROUND_OFF = 1e-7
 _STROKES = {"none": ("none", 3), "band": ("none", 12), "dots": ("4 8", 4)}  # in a key: the dashes, and the width
 _FIGURE = '<figure><h3>{}</h3><div class="chart"></div></figure>'
+_GIVEN_UP = (
+    "The controller's own plans passed these limits, by the amounts shown in each limit's unit. An amount of 0 means "
+    "that a limit was passed only later in the horizon."
+)
+_MODELLED = (
+    "The plant did not show {}. They come from the controller's model, and are drawn dotted. The cost and the limits "
+    "broken rest on them too."
+)
 _ROLE_KEY = {
     "reading": (INK, "dots"),
     "set-point": (INK, "6 4"),
@@ -38,20 +48,28 @@ _ROLE_KEY = {
     "bound": (LIMIT, "7 3 2 3"),
     "a disturbance changes": (UPSET, "2 3"),
     "bottleneck": (SHADE, "band"),
+    "no samples": (GAP, "band"),
 }
 
 
 def run_report(run: RunRecord) -> str:
     page = Page(run._outline, run.strategy)
     page.figures(overview.run_figures(run))
+    if episodes.is_live(run) and len(run.steps):
+        page.add("Health of the control", table(episodes.health_episodes(run), _MOST_ROWS, "steps.csv"))
     page.unconverged(overview.unconverged_samples(run), "steps.csv")
     page.breaches(breaches(run))
+    page.given_up(episodes.given_up_episodes(run), "given_up.csv")
+    if run.modelled:
+        page.add("Estimates", f"<p>{text(_MODELLED.format(listing(run.modelled, most=_MOST_NAMED)), 2000)}</p>")
     page.plots(run_sections(run, PAGE, explained=page.resources(run)))
     prices = run.prices.add_prefix("price of ").reindex(run.trajectories.index, method="ffill")
     outline = run._outline
     held = {quantity.name for quantity in outline.quantities if quantity.kind in ("input", "signal")}
     held |= {f"{coupling.name}.{part}" for coupling in outline.couplings for part in ("use", "capacity")}
-    page.lookup(pd.concat([run.trajectories, prices], axis=1), held | set(prices.columns))
+    resources = run.resources.reindex(run.trajectories.index, method="ffill") if len(run.resources) else None
+    quantities = episodes.with_gaps(run, pd.concat([run.trajectories, prices, resources], axis=1))
+    page.lookup(quantities, held | {*prices.columns, *run.resources.columns})
     return page.html()
 
 
@@ -81,6 +99,10 @@ def comparison_report(
         page.breaches(
             pd.concat({label: breaches(run) for label, run in runs.items()}, names=["strategy"]).reset_index("name")
         )
+        given_up = pd.concat(
+            {label: episodes.given_up_episodes(run) for label, run in runs.items()}, names=["strategy"]
+        )
+        page.given_up(given_up.reset_index("name"), "each run's given_up.csv")
         trouble = pd.concat({label: overview.unconverged_samples(run) for label, run in runs.items()})
         trouble = trouble.rename_axis(["strategy", "time"]).reset_index("time")
         # Earliest first, so that one strategy's failures cannot crowd out another's.
@@ -127,6 +149,10 @@ class Page:
         if len(worst):
             self.add("Limits broken", table(worst, _MOST_ROWS, "trajectories.csv"))
 
+    def given_up(self, stretches: pd.DataFrame, rest: str) -> None:
+        if len(stretches):
+            self.add("Limits given up", _note(_GIVEN_UP) + table(stretches, _MOST_ROWS, rest))
+
     def resources(self, run: RunRecord) -> list[str]:
         """Explain the resources that were worth the most, list the others, and return the names of the former."""
         found = bottlenecks(run)
@@ -135,6 +161,7 @@ class Page:
         most_points = charts.points_a_line([panel for section in sections for panel in section.panels]) // 4
         body = "".join(
             f'<p class="findings"><strong>{text(one.name)}</strong> {text(account(run, one), 1500)}</p>'
+            + _every_user(one)
             + self._drawn(section, [], max(most_points, 10))
             for one, section in zip(explained, sections, strict=True)
         )
@@ -159,6 +186,7 @@ class Page:
         roles: set[str] = {line.style for line in lines}
         for panel in panels:
             marks = {"bound": panel.bounds_in_view(), "a disturbance changes": panel.upsets, "bottleneck": panel.shaded}
+            marks["no samples"] = panel.gaps
             roles.update(role for role, drawn in marks.items() if drawn)
         body = _key(key + [(role, *style) for role, style in _ROLE_KEY.items() if role in roles])
         figures = (_FIGURE.format(text(panel.title, 80)) for panel in panels)
@@ -201,6 +229,15 @@ class Page:
             script=assets.joinpath("report.js").read_text("utf-8"),
             style=assets.joinpath("report.css").read_text("utf-8"),
         )
+
+
+def _every_user(resource: Bottleneck) -> str:
+    """A list that unfolds, where the sentences name only the largest."""
+    shares = resource.shares()
+    if len(shares) <= USERS_NAMED + 1:
+        return ""
+    listed = table(shares.round(2).rename_axis("user").to_frame("share in %"), _MOST_ROWS, "resources.csv")
+    return f"<details><summary>All {len(shares):,} users</summary>{listed}</details>"
 
 
 def _without_lone_panels(sections: list[Section]) -> list[Section]:

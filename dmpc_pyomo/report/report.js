@@ -1,6 +1,8 @@
 "use strict";
 const page = JSON.parse(document.getElementById("data").textContent);
 const MOST_FOUND = 10;
+// On a touch screen a swipe must scroll the page. Zooming is then a button of the plot's.
+const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
 const config = {
   responsive: true,
   displaylogo: false,
@@ -15,6 +17,7 @@ function layout({ x, xaxis = {}, yaxis = {}, shapes = [], annotations = [], lege
     font: { family: "system-ui, sans-serif", size: 11 },
     xaxis: { ...axis, ...xaxis, title: { text: x, standoff: 4 } },
     yaxis: { ...axis, ...yaxis },
+    dragmode,
     shapes,
     annotations,
     showlegend: legend,
@@ -62,7 +65,16 @@ async function offerLookup({ names, units, held, x, y, rows, x_label }) {
   await show();
 }
 
+// On a narrow screen a row is shown as a list, in which each cell needs its heading.
+function labelCells() {
+  for (const table of document.querySelectorAll("table")) {
+    const headings = [...table.querySelectorAll("th")].map((heading) => heading.textContent);
+    for (const cell of table.querySelectorAll("td")) cell.dataset.label = headings[cell.cellIndex];
+  }
+}
+
 async function draw() {
+  labelCells();
   const plots = [...document.querySelectorAll(".chart")];
   for (const [at, chart] of page.charts.entries()) {
     await Plotly.newPlot(plots[at], chart.data, layout(chart), config);

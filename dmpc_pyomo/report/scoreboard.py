@@ -25,8 +25,9 @@ _BAR_WIDTH = 110  # pixels
 def scores(runs: dict[str, Any]) -> pd.DataFrame:
     """A row a strategy. Those with no fault come first, then the cheapest, then those of least effort.
 
-    The columns are `cost`, `excess` (per cent over the lowest cost), `rounds` and `milliseconds` (a sample, on
-    average; a solution has no time), `converged`, `broken` (the names of the limits) and `fault` (a phrase).
+    The columns are `cost`, `excess` (per cent over the lowest cost), `rounds` and `milliseconds` (the medians of
+    the samples, as in a summary; a solution has no time), `converged`, `broken` (the names of the limits) and
+    `fault` (a phrase).
     """
     rows = {}
     for label, run in runs.items():
@@ -34,8 +35,8 @@ def scores(runs: dict[str, Any]) -> pd.DataFrame:
             done = int((run.steps["status"] == "converged").sum())
             broken = list(breaches(run).index.unique())
             rows[label] = {
-                "rounds": run.steps["rounds"].mean(),
-                "milliseconds": 1e3 * run.steps["seconds"].mean(),
+                "rounds": run.steps["rounds"].median(),
+                "milliseconds": 1e3 * run.steps["seconds"].median(),
                 "converged": f"{done:,} of {len(run.steps):,}",
                 "broken": broken,
                 "fault": f"broke {counted(len(broken), 'limit')}" if broken else "",
@@ -84,7 +85,7 @@ def board_html(board: pd.DataFrame, links: dict[str, str]) -> str:
         ],
         "cost": [figure(cost, 5) for cost in board["cost"]],
         "above the lowest": _bars(board["excess"], percent, COST_BAR, LEAST_COST_SCALE),
-        "rounds a sample" if is_run else "rounds": _bars(board["rounds"], figure, EFFORT_BAR),
+        "median rounds" if is_run else "rounds": _bars(board["rounds"], figure, EFFORT_BAR),
     }
     if is_run:
         columns["ms a sample"] = _bars(board["milliseconds"], figure, EFFORT_BAR)

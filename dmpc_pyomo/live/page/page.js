@@ -37,10 +37,13 @@ const unfolded = new Set(); // the keys of the lists that the operator has opene
 
 const byId = (id) => document.getElementById(id);
 
+// Pyomo quotes an index that is a string of digits, as in level['2'].
+const unquoted = (text) => text.replace(/([[(,])'([-+.\d]+)'(?=[\]),])/g, "$1$2");
+
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
   if (className) made.className = className;
-  made.append(...children);
+  made.append(...children.map((child) => (typeof child === "string" ? unquoted(child) : child)));
   return made;
 }
 
@@ -103,7 +106,7 @@ function showSubsystems() {
   while (holder.children.length > subsystems.length) holder.lastChild.remove();
   subsystems.forEach(({ name, condition, reason, account }, at) => {
     const button = holder.children[at] ?? holder.appendChild(element("button"));
-    if (button.textContent !== name) button.textContent = name;
+    if (button.textContent !== unquoted(name)) button.textContent = unquoted(name);
     Object.assign(button, { className: STYLES[condition], title: [condition, reason, account].filter(Boolean).join("\n") });
     button.setAttribute("aria-pressed", name === chosen);
     button.onclick = () => {

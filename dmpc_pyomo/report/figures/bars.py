@@ -70,8 +70,8 @@ def draw_scores(figure: SubFigure, board: pd.DataFrame) -> None:
     """A row a strategy: its cost beside its effort. One that broke a limit is named in red."""
     columns = {
         "excess": ("Cost above the lowest", labels.percent, scoreboard.COST_BAR, scoreboard.LEAST_COST_SCALE),
-        "rounds": ("Rounds a sample", labels.figure, scoreboard.EFFORT_BAR, 1.0),
-        "milliseconds": ("Milliseconds a sample", labels.figure, scoreboard.EFFORT_BAR, 1e-3),
+        "rounds": ("Median rounds", labels.figure, scoreboard.EFFORT_BAR, 1.0),
+        "milliseconds": ("Median milliseconds a sample", labels.figure, scoreboard.EFFORT_BAR, 1e-3),
     }
     every_axes = figure.subplots(1, len(columns), sharey=True)
     for axes, (column, (title, written, shade, least)) in zip(every_axes, columns.items(), strict=True):

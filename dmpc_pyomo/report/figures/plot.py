@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from dmpc_pyomo._names import unquoted
 from dmpc_pyomo._text import counted, shortened
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.report.families import indices, without_indices
@@ -21,7 +22,7 @@ from dmpc_pyomo.report.figures.bars import AS_TYPED, draw_scores, plot_steady
 from dmpc_pyomo.report.figures.glyphs import ResultFigure, find_fonts
 from dmpc_pyomo.report.overview import run_headline, solution_headline
 from dmpc_pyomo.report.panels.comparison import comparison_sections, line_key
-from dmpc_pyomo.report.panels.panel import INK, LIMIT, SHADE, UPSET, Line, Panel, Section, row_lengths
+from dmpc_pyomo.report.panels.panel import GAP, INK, LIMIT, SHADE, UPSET, Line, Panel, Section, row_lengths
 from dmpc_pyomo.report.panels.sections import SLIDE, run_sections, solution_sections
 from dmpc_pyomo.report.ranking import Runs, labelled
 from dmpc_pyomo.report.records import RunRecord, SolutionRecord
@@ -128,10 +129,12 @@ def _draw(axes: Axes, panel: Panel, legend_room: int) -> None:
         axes.axvline(time, zorder=1.5, **_UPSET)
     for period in panel.shaded:
         axes.axvspan(*period, color=SHADE, linewidth=0, zorder=0)
+    for period in panel.gaps:
+        axes.axvspan(*period, color=GAP, linewidth=0, zorder=0.5)
     legend_rows = 0
     if panel.has_legend and len(named) > 1 and all(line.floor is None for _, line in named):
         legend_rows = _legend_above(axes, named, legend_room)
-    title = shortened(panel.title.strip(), 38)
+    title = shortened(unquoted(panel.title.strip()), 38)
     axes.set_title(title, loc="left", size=11, weight="bold", pad=6 + 11 * legend_rows, **AS_TYPED)
     axes.set_ylabel(shortened(panel.unit, 30), size=9, **AS_TYPED)
     axes.grid(color="#E6E6E6", linewidth=0.7)
@@ -193,6 +196,8 @@ def _role_key(panels: list[Panel]) -> dict[str, Any]:
             key["a disturbance changes"] = Line2D([], [], **_UPSET)
         if panel.shaded:
             key["bottleneck"] = Patch(color=SHADE)
+        if panel.gaps:
+            key["no samples"] = Patch(color=GAP)
     if any(line.label == "lowest set-point" for panel in panels for line in panel.lines):
         key["lowest and highest set-point"] = key.pop("set-point")
     return key
@@ -201,4 +206,4 @@ def _role_key(panels: list[Panel]) -> dict[str, Any]:
 def _label(legend: Legend, labels: list[str]) -> None:
     """Set afterwards, since Matplotlib drops a label that starts with an underscore."""
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **AS_TYPED)
+        text.set(text=unquoted(label), **AS_TYPED)

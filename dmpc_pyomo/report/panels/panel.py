@@ -16,6 +16,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#8
 _SPARE_COLOURS = ("#6A3D9A", "#999999", "#7FBF3F", "#7B3F00")  # for comparing more strategies than that
 INK, LIMIT, EARLY = "#222222", "#C1272D", "#E07B00"
 UPSET, SHADE, OTHERS = "#8A8A8A", "#FDF1D8", "#BBBBBB"
+GAP = "#E3E5E8"
 _LABEL_HEIGHT = 0.15  # of a panel's height
 _LABEL_PLACES = (1, 2 / 3, 1 / 3)  # of its width
 
@@ -72,6 +73,7 @@ class Panel:
     has_legend: bool = True
     upsets: list[float] = field(default_factory=list)  # the times at which a disturbance changed
     shaded: list[tuple[float, float]] = field(default_factory=list)  # when a resource was the bottleneck
+    gaps: list[tuple[float, float]] = field(default_factory=list)  # when a live record has no samples
 
     def __post_init__(self) -> None:
         if self.scale == "log" and not any((line.y > 0).any() for line in self.lines):

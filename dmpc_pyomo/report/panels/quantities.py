@@ -30,6 +30,7 @@ class Curves:
     source: pd.DataFrame | dict[str, pd.Series]
     end: float
     modelled: Collection[str] = ()  # those that the plant did not show
+    gaps: Sequence[tuple[float, float]] = ()  # in which there were no samples
 
     def __contains__(self, name: object) -> bool:
         return name in self.source

@@ -11,6 +11,7 @@ import pandas as pd
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.report.bottlenecks import Bottleneck, bottlenecks
+from dmpc_pyomo.report.episodes import gaps, with_gaps
 from dmpc_pyomo.report.labels import time_label, unit_of
 from dmpc_pyomo.report.panels import quantities as quantities
 from dmpc_pyomo.report.panels.panel import COLOURS, EARLY, LIMIT, OTHERS, Line, Panel, Role, Section, colour, plottable
@@ -129,7 +130,8 @@ def solution_sections(solution: SolutionRecord, room: Room) -> list[Section]:
 
 def curves_of(run: RunRecord, table: pd.DataFrame) -> Curves:
     times = run.trajectories.index
-    return Curves(table, float(times[-1]) if len(times) else 0.0, frozenset(run.modelled))
+    end = float(times[-1]) if len(times) else 0.0
+    return Curves(with_gaps(run, table), end, frozenset(run.modelled), gaps(run)[:_MOST_PERIODS])
 
 
 def _marks(run: RunRecord, column: str) -> list[Line]:
@@ -149,4 +151,5 @@ def finished(outline: Outline, curves: Curves, sections: list[Section]) -> list[
     for panel in (panel for section in sections for panel in section.panels if panel.is_over_time):
         panel.x_label = time_label(outline)
         panel.upsets = upsets
+        panel.gaps = list(curves.gaps)
     return [section for section in sections if section.panels]
