@@ -1,5 +1,7 @@
 """Made-up runs and solutions of any size, for testing what is done with results."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -57,6 +59,22 @@ def make_run(units=2, steps=12, *, states=("level", "T"), links=0, strategy="pri
     outline = Outline("plant", SAMPLE_TIME, steps, tuple(names), tuple(quantities), tuple(couplings))
     tables = pd.DataFrame(columns, time), pd.DataFrame(table, time[:-1]), pd.DataFrame(prices, time[:-1])
     return Run(strategy, float(cost.sum()), *tables, 0.25, outline)
+
+
+def make_live_run():
+    """The record of 20 samples of a service: a sensor is dead in 3 to 5, and 8 to 13 are missed. T is not measured."""
+    run = make_run(2, 20, trouble=False)
+    numbers = np.arange(20)
+    is_dead = (numbers >= 3) & (numbers <= 5)
+    steps = run.steps.assign(
+        started=[f"2025-03-01T00:00:{number:02}.000+00:00" for number in numbers],
+        sample=numbers,
+        health=np.where(is_dead, "degraded", "controlling"),
+        missing=np.where(is_dead, "unit[0].level", ""),
+    )
+    missed = steps.index[8:14]
+    tables = {"steps": steps, "trajectories": run.trajectories, "prices": run.prices}
+    return replace(run, **{name: one.drop(missed) for name, one in tables.items()}, modelled=("unit[0].T", "unit[1].T"))
 
 
 def make_solution(units=2, steps=4):
