@@ -42,6 +42,7 @@ def build(horizon: int = 15, control_horizon: int = 4) -> dmpc.Flowsheet:
         unmeasured=carried,
         uncoordinated="nominal",
         name="dual_rate",
+        time_unit="min",
         steps=60,
     )
 

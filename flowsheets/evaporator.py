@@ -32,5 +32,6 @@ def build(
         rate_limit=rate_limit,
         uncoordinated=uncoordinated,
         name="evaporator",
+        time_unit="min",
         steps=100,
     )

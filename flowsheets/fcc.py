@@ -78,6 +78,7 @@ def build(horizon: int = 50, control_horizon: int = 5, coefficients: int = 110) 
         output_weight=np.array([5, 10, 5, 5, 5, 5, 0.001]) / 2,
         move_weight=100 / 2,
         name="fcc",
+        time_unit="min",
         steps=60,
     )
 

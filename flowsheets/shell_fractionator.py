@@ -35,5 +35,6 @@ def build(horizon: int = 30) -> dmpc.Flowsheet:
         output_bounds={"y1": (-1, 1), "y2": (-1, 1), "y3": (-0.05, 1)},
         initial_state={"y1/u1": 1, "y2/u2": 1, "y3/u3": 0.1},
         name="shell_fractionator",
+        time_unit="min",
         steps=30,
     )
