@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._text import counted
+from dmpc_pyomo.report.episodes import sample_numbers
 from dmpc_pyomo.report.labels import figure, percent, time_text, unit_of
 from dmpc_pyomo.report.records import RunRecord, saving_column, use_column
 
@@ -62,14 +63,21 @@ def _bottleneck(run: RunRecord, name: str, users: tuple[str, ...]) -> Bottleneck
     worth = savings.to_numpy() * (size or 1.0)
     has_prices = (np.abs(worth) > noise).any()
     binds = np.where(np.isnan(worth), is_full, worth > noise) if has_prices else is_full
-    edges = np.flatnonzero(np.diff(binds, prepend=False, append=False))
-    ends = times.to_numpy(dtype=float) + (run._outline.sample_time or 0)
-    periods = [(float(times[first]), float(ends[last - 1])) for first, last in edges.reshape(-1, 2)]
     columns = {use_column(name, user): user for user in users if use_column(name, user) in run.resources}
     uses = run.resources[list(columns)].rename(columns=columns) if columns else pd.DataFrame(index=times)
     uses = uses[uses.sum().sort_values(ascending=False, kind="stable").index]
     known = savings if has_prices or not binds.any() else None
-    return Bottleneck(name, binds, worth < -noise, periods, known, bool(is_exact), uses)
+    return Bottleneck(name, binds, worth < -noise, _stretches(run, binds), known, bool(is_exact), uses)
+
+
+def _stretches(run: RunRecord, binds: np.ndarray) -> list[tuple[float, float]]:
+    """A gap in a live record ends one."""
+    starts = run.steps.index.to_numpy(dtype=float)
+    ends = starts + (run._outline.sample_time or 0)
+    goes_on = binds[:-1] & binds[1:] & (np.diff(sample_numbers(run)) == 1)
+    is_first = binds & ~np.append(False, goes_on)
+    is_last = binds & ~np.append(goes_on, False)
+    return list(zip(starts[is_first].tolist(), ends[is_last].tolist(), strict=True))
 
 
 def account(run: RunRecord, one: Bottleneck) -> str:
