@@ -93,28 +93,37 @@ def breach_row(board: StatusBoard, breach: Breach) -> dict[str, str]:
     }
 
 
-def planned(picture: Picture) -> list[Limit]:
-    """Each side of a limit once, with its largest violation, at the first time that it is passed or has a price."""
+def planned(picture: Picture) -> list[list[Limit]]:
+    """Each side of a limit that the plan touches, at all its times. Those that it passes come first."""
     by_side: dict[tuple[str, str], list[Limit]] = defaultdict(list)
     for limit in picture.sample.result.plan.limits:
         by_side[limit.name, limit.side].append(limit)
-    found = []
-    for times in by_side.values():
-        first = min(times, key=lambda limit: (not limit.violation, not limit.price))
-        found.append(first._replace(violation=max(limit.violation for limit in times)))
-    return sorted(found, key=lambda limit: (not limit.violation, limit.kind != "resource", limit.time))
+
+    def order(times: list[Limit]) -> tuple[bool, bool, float]:
+        return not _gravest(times).violation, times[0].kind != "resource", times[0].time
+
+    return sorted(by_side.values(), key=order)
 
 
-def limit_row(board: StatusBoard, picture: Picture, limit: Limit) -> dict[str, Any]:
+def _gravest(times: list[Limit]) -> Limit:
+    """At the first time that it is passed, with its largest violation; or else at the first that it has a price."""
+    first = min(times, key=lambda limit: (not limit.violation, not limit.price))
+    return first._replace(violation=max(limit.violation for limit in times))
+
+
+def limit_row(board: StatusBoard, picture: Picture, times: list[Limit]) -> dict[str, Any]:
+    """Its "worth" is what one unit of room throughout the horizon would save."""
+    limit = _gravest(times) if _gravest(times).violation else times[0]
     kind = board.quantities[limit.name].kind if limit.name in board.quantities else limit.kind
     described = _described(board, picture, limit)
+    worth = sum(one.price for one in times)
     return {
         "name": limit.name.removesuffix(".rate_limit") if limit.kind == "rate limit" else limit.name,
         "kind": "constraint" if kind == "rate limit" else kind,
         "limit": f"past its {described} by {_violation(board, limit)}" if limit.violation else described,
         "time": None if math.isnan(limit.time) else limit.time,
         "when": _when(board, limit),
-        "price": figure(limit.price, 4) if math.isfinite(limit.price) else "",
+        "worth": figure(worth) if worth > 0 else "",
         "broken": limit.violation > 0,
     }
 
@@ -179,11 +188,11 @@ def _given_up_row(
     return {"name": name, "limit": f"{side} limit, by {'up to ' if len(samples) > 1 else ''}{most}", "when": when}
 
 
-def holding_back(board: StatusBoard, picture: Picture, limits: list[Limit]) -> dict[str, str]:
+def holding_back(board: StatusBoard, picture: Picture, limits: list[list[Limit]]) -> dict[str, str]:
     """A sentence for each subsystem that has a plan. Like subsystems in a like plight get the same one."""
     users = resources(board)
     by_subsystem: dict[str, list[Limit]] = defaultdict(list)
-    for limit in limits:
+    for limit in map(_gravest, limits):
         if limit.violation or limit.price != 0:
             for name in users.get(limit.name, ()) if limit.subsystem is None else [limit.subsystem]:
                 by_subsystem[name].append(limit)

@@ -176,7 +176,7 @@ function showOverview() {
   fill("breaches", breaches.map((one) => row("broken", one.name, one.value, one.limit)));
   fill("given-up", givenUp.map((one) => row("", one.name, one.limit, one.when)));
   fill("resources", resources.map(resource));
-  const priced = (one) => (one.price ? `price ${one.price}` : "");
+  const priced = (one) => (one.worth ? `a unit of room saves ${one.worth}` : "");
   fill("limits", limits.map((one) => row(one.broken ? "broken" : "", one.name, one.limit, one.when, priced(one))), hasSample);
   fill("prices", prices.map((one) => row("", one.name, one.price)));
   byId("breach-count").textContent = counted(breaches, state.breachCount);

@@ -63,7 +63,7 @@ def _of_sample(board: StatusBoard, health: Health, picture: Picture) -> dict[str
         "breaches": [limits.breach_row(board, breach) for breach in breaches[:_MOST_ROWS]],
         "breachCount": len(breaches),
         "givenUp": limits.given_up(board, picture)[:_MOST_ROWS],
-        "limits": [limits.limit_row(board, picture, limit) for limit in planned[:_MOST_ROWS]],
+        "limits": [limits.limit_row(board, picture, times) for times in planned[:_MOST_ROWS]],
         "limitCount": len(planned),
     }
 
