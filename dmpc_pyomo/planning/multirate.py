@@ -7,6 +7,7 @@ holds its inputs, and coordinate each rate apart.
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -118,6 +119,7 @@ def _solve_each_rate(planner: Planner, request: PlanRequest, waits: np.ndarray) 
     failures: dict[int, Failure] = {}
     modes = request.modes.copy()
     results = []
+    solutions: dict[int, LocalSolution] = {}
     # The fastest goes last: its warm start is the next to be needed, and its price counts where rates meet.
     for period in due[::-1]:
         is_waiting = (modes == Mode.FREE) & (periods != period)
@@ -126,15 +128,24 @@ def _solve_each_rate(planner: Planner, request: PlanRequest, waits: np.ndarray) 
         failures |= result.failures
         modes[list(failures)] = Mode.FROZEN
         plan.cost += result.plan.cost
-        for index in np.flatnonzero((periods == period) | ~np.isin(periods, due)):
+        own = np.flatnonzero((periods == period) | ~np.isin(periods, due)).tolist()
+        with suppress(DmpcError):  # the solve overran, or a worker was lost
+            found = result.solutions()  # the next rate's solve overwrites them
+            solutions |= {index: found[index] for index in own}
+        for index in own:
             local = problem.subsystems[index]
             plan.inputs[local.inputs] = result.plan.inputs[local.inputs]
             plan.contributions[local.contributions] = result.plan.contributions[local.contributions]
             rows = problem.couplings.row[local.contributions]
             prices[rows] = result.prices[rows]
     worst = max(results, key=lambda one: (one.has_failed, not one.converged))
+
+    def each_from_its_own_rate() -> list[LocalSolution]:
+        return [solutions[index] for index in range(len(periods))]
+
     return replace(
         worst,
+        solutions=each_from_its_own_rate if len(solutions) == len(periods) else worst.solutions,
         plan=_without_states(plan),
         prices=prices,
         modes=modes,

@@ -11,7 +11,7 @@ from simulated_plant import Together, split
 from small_plants import tracking_tank
 
 import dmpc_pyomo as dmpc
-from dmpc_pyomo.flowsheets import four_tank
+from dmpc_pyomo.flowsheets import dual_rate, four_tank
 
 STATES = {"room[0].T": 17.0, "room[1].T": 18.0}
 LIMITS = {"warmest": 19.3, "most": 2.6, "rate": 1.2, "mild": 23.9, "boiler": 3.6, "coldest": 18.9}
@@ -190,6 +190,14 @@ def test_every_feature_is_explained(name):
     assert move.costs.sum() == pytest.approx(move._prediction.result.plan.cost, rel=1e-6, abs=1e-8)
     assert not move.limits.duplicated(["name", "side", "time"]).any()
     assert not move.limits["name"].str.contains(r"@|slack|\.bounds|\.min_o").any()
+    assert move.free_response.isna().equals(move.plan.isna())
+
+
+@pytest.mark.slow
+def test_rates_that_plan_separately_each_show_their_own_plan():
+    controller = dmpc.Controller(dual_rate.build(), rates="separate")
+    move = controller.step(dict.fromkeys(controller._loop.problem.state_names, 0.0))
+    assert move.costs.sum() == pytest.approx(move._prediction.result.plan.cost)
     assert move.free_response.isna().equals(move.plan.isna())
 
 

@@ -176,6 +176,7 @@ def test_a_limit_that_is_given_up_is_told_and_no_move_is_drawn_beside_the_plan(s
         room.samples()
         screen.open(room, "given_up")
         assert screen.text("#status") == "advising"
+        assert screen.text("#alarms") == "The controller gives up a limit of 'tank.quality'."
         assert screen.text("#reasons").endswith(
             "It gives up the constraint quality (by 2.5, now). It is held back by the maximum 1.5 of drain (now)."
         )

@@ -68,7 +68,13 @@ def test_a_live_record_has_the_logs_numbers_also_if_it_is_of_a_release():
     run.steps = run.steps.drop(columns=["sample", "health", "missing"])
     assert unconverged_samples(run)["sample"].tolist() == [15]
     health = health_episodes(run)["health"].to_dict()
-    assert health == {"0 to 7": "no fault", "8 to 13": "no samples", "14": "no fault", "15": "fault", "16 to 19": "no fault"}
+    assert health == {
+        "0 to 7": "no fault",
+        "8 to 13": "no samples",
+        "14": "no fault",
+        "15": "fault",
+        "16 to 19": "no fault",
+    }
     assert "13 of 20 samples with no fault" in repr(run)
 
 

@@ -29,6 +29,8 @@ def mode(health: Health) -> str:
     """Whose the inputs are."""
     if not health.writes:
         return "Advisory: nothing is written"
+    if health.condition is Condition.WAITING:
+        return "Nothing is written yet"
     if health.condition is Condition.MANUAL:
         return "Open loop: every input is in manual"
     ours = len(health.having(Charge.CONTROLLED))
@@ -56,6 +58,9 @@ def warnings(health: Health, picture: Picture | None) -> list[str]:
         found.append(f"A fault holds {listing(health.having(Charge.HELD))}.")
     if any(fault.kind is Kind.SOLVE for fault in health.faults):
         found.append("The last move was not that of a finished plan.")
+    given_up = [name for name, _, violation, _ in picture.line.get("given_up", ()) if violation] if picture else []
+    if given_up:
+        found.append(f"The controller gives up a limit of {listing(dict.fromkeys(given_up))}.")
     numbers = [line["sample"] for line in picture.history] if picture else []
     missed = numbers[-1] - numbers[0] + 1 - len(numbers) if numbers else 0
     if missed or health.gap:

@@ -20,7 +20,7 @@ const USER_COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d
 const LINES = {
   plant: { color: "#222", width: 1.8 },
   estimate: { color: "#222", width: 1.6, dash: "dot" },
-  free: { color: "#a0a6ad", width: 1.8, dash: "dash" },
+  free: { color: "#c3c8ce", width: 4 },
   plan: { color: "#0072b2", width: 1.8, dash: "dash" },
   advice: { color: "#0072b2", width: 1.4 },
   setpoint: { color: "#009e73", width: 1.6, dash: "dot" },
@@ -188,7 +188,7 @@ function showOverview() {
 // A reading with a gap on each side makes no line, so it gets a dot.
 const dots = (y) => y.map((value, at) => (value !== null && (y[at - 1] ?? null) === null && (y[at + 1] ?? null) === null ? 5 : 0));
 
-function draw(figure, { name, now, lines, range }) {
+function draw(figure, { name, now, lines, range }, span) {
   figure.firstChild.replaceChildren(element("span", "", name), element("b", now === "missing" ? "broken" : "", now));
   const traces = lines.map(({ role, x, y, held }) => ({
     x, y, name: role, line: { ...LINES[role], shape: held ? "hv" : "linear" },
@@ -201,7 +201,7 @@ function draw(figure, { name, now, lines, range }) {
     showlegend: false,
     dragmode: false,
     font: { size: 11 },
-    xaxis: { zerolinecolor: "#888", gridcolor: "#eceef0" },
+    xaxis: { zerolinecolor: "#888", gridcolor: "#eceef0", range: [...span] },
     yaxis: { zeroline: false, gridcolor: "#eceef0", tickformat: ".6~g", automargin: true, range },
   };
   return Plotly.react(figure.lastChild, traces, layout, { displayModeBar: false, responsive: true });
@@ -211,7 +211,7 @@ async function showTrends() {
   const wanted = JSON.stringify([state.started, chosen]);
   if (wanted === drawn || typeof Plotly === "undefined") return;
   const asked = chosen;
-  const { charts, more, axis, subsystem } = await fetched(
+  const { charts, more, axis, span, subsystem } = await fetched(
     asked === null ? "trends.json" : `trends.json?subsystem=${encodeURIComponent(asked)}`,
   );
   if (asked !== chosen) return;
@@ -228,7 +228,7 @@ async function showTrends() {
   byId("chosen").textContent = `${subsystem === null ? "of the whole plant" : `of ${subsystem}`}${left}. Choose a subsystem by its button.`;
   byId("account").textContent = state.subsystems.find(({ name }) => name === subsystem)?.account ?? "";
   byId("axis").textContent = axis;
-  await Promise.all(charts.map((chart, at) => draw(holder.children[at], chart)));
+  await Promise.all(charts.map((chart, at) => draw(holder.children[at], chart, span)));
 }
 
 async function poll() {

@@ -16,6 +16,7 @@ from dmpc_pyomo.report.labels import time_label
 
 _MOST_CHARTS = 24
 _LEAST_SPAN = 2e-3  # of a chart's values: the least height of its axis, in which round-off is under a pixel
+_RUNAWAY = 20.0  # times a chart's values: past this the prediction with no move is cut off, lest it flatten them
 _MARGIN = 0.08  # of the span, above and below
 
 Line = dict[str, Any]
@@ -44,7 +45,7 @@ def trends(board: StatusBoard, subsystem: str | None) -> dict[str, Any]:
     charts += [plotter.quantity(one) for one in owned[:room]]
     charts += [plotter.sensor(name) for name in sensors[: _MOST_CHARTS - len(charts)]]
     axis = f"{time_label(outline) if outline.details.time_unit else 'samples'} from now"
-    return {"charts": charts, "more": more, "axis": axis, "subsystem": subsystem}
+    return {"charts": charts, "more": more, "axis": axis, "span": plotter.span(), "subsystem": subsystem}
 
 
 def _is_limited(quantity: QuantityOutline) -> bool:
@@ -68,6 +69,10 @@ class _Plotter:
         self._past_times = (numbers - numbers[-1]) * sample_time / unit
         self._future_times = board.times / unit
 
+    def span(self) -> list[float]:
+        """Of every chart, so that they line up."""
+        return [float(self._past_times[0]), float(self._future_times[-1])]
+
     def quantity(self, quantity: QuantityOutline) -> Chart:
         name = quantity.name
         lines, now = self._input(name) if quantity.kind == "input" else self._variable(quantity)
@@ -77,8 +82,7 @@ class _Plotter:
             if isinstance(guide, str):
                 lines += [self._past(role, guide, is_held=True), self._planned(role, guide, is_held=True)]
             elif guide is not None:
-                ends = np.array([self._past_times[0], self._future_times[-1]])
-                lines.append(_line(role, ends, np.full(2, guide), is_held=False))
+                lines.append(_line(role, np.array(self.span()), np.full(2, guide), is_held=False))
         return _chart(name, now, lines)
 
     def _input(self, name: str) -> tuple[list[Line], str]:
@@ -155,14 +159,14 @@ def _chart(name: str, now: str, lines: list[Line]) -> Chart:
 
 
 def _range(lines: list[Line]) -> list[float] | None:
-    """The vertical axis. The prediction with no move may run away, so it can widen that by one span at most."""
+    """That of the vertical axis."""
     shown = [y for line in lines if line["role"] != "free" for y in line["y"] if y is not None]
     free = [y for line in lines if line["role"] == "free" for y in line["y"] if y is not None]
     if not shown:
         return None
     least_span = _LEAST_SPAN * max(map(abs, shown)) or 1.0
-    span = max(max(shown) - min(shown), least_span)
-    shown += np.clip(free, min(shown) - span, max(shown) + span).tolist()
+    reach = _RUNAWAY * max(map(abs, shown)) or math.inf
+    shown += np.clip(free, -reach, reach).tolist()
     middle = (min(shown) + max(shown)) / 2
     half = (0.5 + _MARGIN) * max(max(shown) - min(shown), least_span)
     return [middle - half, middle + half]
