@@ -58,11 +58,7 @@ def _run_in_time(job: Job, strategy: Strategy, folder: Path) -> int:
             stop = _advance(simulation, journal, job.steps, show)
             result = simulation.result() if simulation.records else None
         if stop is None and result is not None:
-            result.save(folder, excel=given.excel)
-            journal.remove()
-            figures.show_results({result.strategy: result})
-            figures.show_folder(folder)
-            return status_of(result)
+            return _finish(result, journal, folder, given.excel)
         if isinstance(stop, ConvergenceError):
             screen.complain(str(stop))
         screen.warn(f"Stopped after {_how_far(simulation, job)}.")
@@ -88,18 +84,23 @@ def _run_outside(job: Job, strategy: Strategy, folder: Path) -> int:
             journal.start({})
             stop = step_until_stopped(simulation, job.steps, show)
             result = simulation.result() if simulation.records else None
+        if stop is None and result is not None:
+            return _finish(result, journal, folder, given.excel)
         journal.remove()
-    if stop is None and result is not None:
-        result.save(folder, excel=given.excel)
-        figures.show_results({result.strategy: result})
-        figures.show_folder(folder)
-        return status_of(result)
     if isinstance(stop, DmpcError):
         screen.complain(str(stop))
     screen.warn(f"Stopped after {_how_far(simulation, job)}.")
     if result is not None:
         keep_unfinished(result, folder, given.excel)
     return status_of(stop) if isinstance(stop, DmpcError) else INTERRUPTED
+
+
+def _finish(result: Run, journal: Journal, folder: Path, excel: bool) -> int:
+    result.save(folder, excel=excel)
+    journal.remove()
+    figures.show_results({result.strategy: result})
+    figures.show_folder(folder)
+    return status_of(result)
 
 
 def step_until_stopped(simulation: Simulation, steps: int, show: Callable[[int], None]) -> BaseException | None:

@@ -257,6 +257,18 @@ class TestCommands:
         assert len(dmpc.load("run").steps) == 3
         assert len(dmpc.load("run/unfinished-price").steps) == 1
 
+    def test_an_interrupt_keeps_the_finished_samples(self):
+        Path("stopped.py").write_text(
+            "import signal\nfrom outside_tanks import Tanks\n"
+            "class Stopped(Tanks):\n"
+            "    def advance(self, *given):\n"
+            "        signal.raise_signal(signal.SIGTERM) if self.time == 2 else super().advance(*given)\n"
+        )
+        assert "Stopped after 2 of 4 samples" in call(
+            "run tanks.py --plant stopped.py:Stopped --steps 4 --out run", 130
+        )
+        assert len(dmpc.load("run").steps) == 2
+
     def test_a_failure_in_a_comparison_keeps_them_too(self):
         line = "compare tanks.py --plant tanks.py:Tanks --plant-set fails_at=2 --strategies price,centralized --out all"
         assert "the licence has run out (tanks.py, line" in call(line, 1)
