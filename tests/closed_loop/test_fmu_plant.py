@@ -89,6 +89,19 @@ def test_names_that_agree_need_no_map(flowsheet, options):
     assert_same_run(plant, flowsheet, **options)
 
 
+@pytest.mark.slow
+def test_a_subclass_can_add_a_dead_time():
+    class Late(dmpc.FmuPlant):
+        pump = 0.5
+
+        def advance(self, inputs, signals, duration):
+            super().advance({"a.pump": self.pump}, signals, duration / 4)
+            super().advance(inputs, signals, 3 * duration / 4)
+            self.pump = inputs["a.pump"]
+
+    assert_same_run(Late(fmu(3), NAMES), {"pump_lag": 0.25})
+
+
 def test_each_run_starts_anew_and_no_files_are_left(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     plant = dmpc.FmuPlant(fmu(), NAMES, parameters={"k": 0.6})

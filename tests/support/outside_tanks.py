@@ -7,7 +7,9 @@ from scipy.integrate import solve_ivp
 import dmpc_pyomo as dmpc
 
 
-def build(k=0.5, sensors=False, hidden=False, every=1, lag=0, integral=False, sample_time=1, units=None, **options):
+def build(
+    k=0.5, sensors=False, hidden=False, every=1, lag=0, pump_lag=0, integral=False, sample_time=1, units=None, **options
+):
     """With `sensors` only the lower level is read, and with `hidden` the upper one is not measured."""
     units = units or {}
     fs = dmpc.Flowsheet(sample_time=sample_time, horizon=4, **options)
@@ -19,7 +21,8 @@ def build(k=0.5, sensors=False, hidden=False, every=1, lag=0, integral=False, sa
     a.leak = dmpc.Signal(t, initial=0)
     a.out = pyo.Var(t, initialize=0.5)
     a.valve = pyo.Constraint(t, rule=lambda a, i: a.out[i] == k * pyo.sqrt(a.h[i]))
-    a.rate = pyo.Constraint(t, rule=lambda a, i: sample_time * a.h.dot[i] == a.pump[i] - a.leak[i] - a.out[i])
+    pump = (lambda i: dmpc.delayed(a.pump, i, pump_lag)) if pump_lag else (lambda i: a.pump[i])
+    a.rate = pyo.Constraint(t, rule=lambda a, i: sample_time * a.h.dot[i] == pump(i) - a.leak[i] - a.out[i])
     b.h = dmpc.State(t, initial=1, bounds=(0.05, 9))
     b.feed = dmpc.Interaction(t, initial=0.5)
     b.target = dmpc.Signal(t, initial=1.5)
