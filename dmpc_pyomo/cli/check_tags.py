@@ -30,8 +30,9 @@ def check_tags(formulation: Formulation, config: Config) -> None:
     flowsheet = formulation.model_index.flowsheet
     config = paced(config, flowsheet)
     seconds_in_a_unit(flowsheet, config)
-    tags = Tags(config, TagNames.of(formulation, declared_observers(formulation)))
-    gateway = Gateway(config, tags, plausible_ranges(formulation))
+    names = TagNames.of(formulation, declared_observers(formulation))
+    tags = Tags(config, names)
+    gateway = Gateway(config, tags, names.plausible)
     try:
         gateway.connection.open()
         faults = gateway.survey()

@@ -94,7 +94,7 @@ class Gateway:
         # A slow subsystem's sensor is as it was at its last sample.
         seen.faults += [fault for fault in self._sensor_faults if fault.quantity not in sensors]
         self._sensor_faults = list(seen.faults)
-        seen.signals = dict.fromkeys(tags.signals, math.nan) | trusted(tags.signals, {})
+        seen.signals = dict.fromkeys(tags.signals, math.nan) | trusted(tags.signals, self._plausible)
         seen.settings = trusted(tags.settings, {})
         flags = trusted(self._remotes, {})
         # A flag that cannot be read leaves the input with the operator.

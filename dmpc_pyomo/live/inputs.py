@@ -92,9 +92,12 @@ class Inputs:
             return {name: value for name, value in self.applied.items() if name not in self.unknown}
         values = {}
         for name, set_point in self.set_points.items():
-            value = self.applied[name] if name in self._released else set_point.stored
-            if value is not None and name not in self.manual:
-                values[name] = value
+            if name in self.manual:
+                continue
+            if set_point.stored is not None and name not in self._released:
+                values[name] = set_point.stored
+            elif name not in self.unknown:
+                values[name] = self.applied[name]
         return values
 
     def are_as_declared(self) -> bool:

@@ -53,7 +53,7 @@ class Service:
         self._writes = writes
         self._names = TagNames.of(loop.formulation, loop.estimator.observers if loop.estimator else None)
         self._tags = tags = Tags(config, self._names)
-        self._gateway = gateway = Gateway(config, tags, plausible_ranges(loop.formulation))
+        self._gateway = gateway = Gateway(config, tags, self._names.plausible)
         self._inputs = Inputs(loop.problem, tags.inputs, writes)
         self._writer = Writer(loop, gateway, self._inputs)
         self._settings = Settings(loop, tags.settings)
@@ -197,6 +197,7 @@ class Service:
         seen.faults += self._settings.take(seen.settings)
         if seen.settings and (not self.samples or self._settings.values() != before):
             self.board.follow(self._settings.quantities())
+            self._writer.follow(self._writer.parameters)
         return seen
 
     def _held(self) -> set[str]:

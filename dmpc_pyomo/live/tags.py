@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dmpc_pyomo._errors import listing, suggestion
 from dmpc_pyomo._names import respelled
+from dmpc_pyomo.agent.plausible import plausible_ranges
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.part import OwnersPart
@@ -39,6 +41,7 @@ class TagNames:
     readers: dict[str, LocalProblem]  # the subsystem of each sensor, and of each optional state
     owners: dict[str, str | None]  # the name of the subsystem of each of those, and of each other quantity
     flowsheet: Any  # whose mutable Params may have tags too
+    plausible: dict[str, tuple[float, float]]  # outside this, a quantity that has limits is far from them all
 
     @classmethod
     def of(cls, formulation: Formulation, observers: list[ObserverModel] | None) -> TagNames:
@@ -56,11 +59,22 @@ class TagNames:
         owners = {one.name: one.subsystem for one in problem.outline.quantities}
         owners |= {name: local.name for name, local in readers.items()}
         flowsheet = formulation.model_index.flowsheet
-        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners, flowsheet)
+        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners, flowsheet, _plausible(formulation))
 
     def due(self, sample: int) -> dict[str, int]:
         """The sensors that are read in a sample, each with the samples between two of its readings."""
         return {name: local.period for name, local in self.readers.items() if sample % local.period == 0}
+
+
+def _plausible(formulation: Formulation) -> dict[str, tuple[float, float]]:
+    """A set-point has the range of the quantity that follows it, or the widest of several."""
+    ranges = plausible_ranges(formulation)
+    for quantity in formulation.problem.outline.quantities:
+        if isinstance(quantity.setpoint, str):
+            low, high = ranges.get(quantity.name, (-math.inf, math.inf))
+            other_low, other_high = ranges.get(quantity.setpoint, (low, high))
+            ranges[quantity.setpoint] = min(low, other_low), max(high, other_high)
+    return ranges
 
 
 class Tags:

@@ -59,6 +59,7 @@ class Writer:
 
     def follow(self, parameters: np.ndarray) -> None:
         """Take over the bounds and rate limits of a sample."""
+        self.parameters = parameters
         self.bounds, self.rates = bounds_and_rates(self._decider.safety, self._names, parameters)
 
     def limits(self) -> dict[str, Range]:

@@ -99,6 +99,13 @@ def test_a_wild_read_back_does_not_throw_the_set_point(wild, out):
     assert plant["SP0"] == pytest.approx(0.4 + 2 * RATE) and healths[1].missing == ["tank[0].pump"]
 
 
+def test_a_set_point_far_outside_the_limits_of_what_follows_it_is_missing(out):
+    plant = Tanks(GOAL=0.1)
+    with plant.serving(build(), tags() + '"tank[0].goal" = "s=GOAL"', out):
+        healths = plant.follow({}, {"GOAL": 9999.0})
+    assert healths[1].missing == ["tank[0].goal"] and plant["SP0"] == pytest.approx(0.4 - 2 * RATE, abs=1e-6)
+
+
 def test_an_input_whose_first_read_back_is_wild_is_not_moved(out):
     plant = Tanks(PV0=9999.0)
     with plant.serving(build(), tags(pump=METERED), out):
