@@ -6,7 +6,6 @@ import math
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._text import counted
-from dmpc_pyomo.agent.plausible import plausible_ranges
 from dmpc_pyomo.agent.safety.filter import Safety
 from dmpc_pyomo.cli import screen
 from dmpc_pyomo.cli.serve import paced

@@ -14,7 +14,6 @@ import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._text import counted
-from dmpc_pyomo.agent.plausible import plausible_ranges
 from dmpc_pyomo.compiler.rewrites.integers import integer_inputs
 from dmpc_pyomo.control.decider import SampleData
 from dmpc_pyomo.control.loop import ControlLoop

@@ -87,6 +87,10 @@ class SharedLimits:
 
     def takers(self, standing: np.ndarray, move: np.ndarray) -> set[int]:
         """The inputs whose moves would break a limit if some others stayed as they are `standing`."""
+        takers = self._takers(standing, move)
+        return takers | self._takers(standing, self.with_probes(move)) if self._probes else takers
+
+    def _takers(self, standing: np.ndarray, move: np.ndarray) -> set[int]:
         base = self._past(standing)
         moved = np.flatnonzero(move != standing).tolist()
         if not (len(base) and moved):

@@ -85,7 +85,6 @@ class Picture:
     history: tuple[dict[str, Any], ...]
     statuses: dict[str, tuple[Status, str]]  # each subsystem's status in the solve, and the reason
     plan: dict[str, np.ndarray]  # by name, at the problem's times
-    constraints: dict[str, float]  # those that bind, each with the first time at which it does
 
 
 class StatusBoard:
@@ -165,10 +164,9 @@ class StatusBoard:
             table = sample.result.plan.table
             values = table.where(table.abs() < NO_LIMITS["capacity"]).to_numpy(dtype=float)  # as for a REMOTE one
             plan = dict(zip(table.columns, values.T, strict=True))
-            constraints = sample.result.plan.active_constraints()
             statuses = by_subsystem(sample.result.troubles, self.outline.subsystems)
             history = tuple(self._history)
-            self.picture = Picture(sample, time.monotonic(), period, line, history, statuses, plan, constraints)
+            self.picture = Picture(sample, time.monotonic(), period, line, history, statuses, plan)
 
     def latest(self, picture: Picture, table: str, name: str) -> float:
         """A column's value in the last sample, or NaN if there is no such column."""

@@ -59,7 +59,17 @@ class TagNames:
         owners = {one.name: one.subsystem for one in problem.outline.quantities}
         owners |= {name: local.name for name, local in readers.items()}
         flowsheet = formulation.model_index.flowsheet
-        return cls(sensors, problem.signal_names, problem.input_names, optional, foreign, readers, owners, flowsheet, _plausible(formulation))
+        return cls(
+            sensors,
+            problem.signal_names,
+            problem.input_names,
+            optional,
+            foreign,
+            readers,
+            owners,
+            flowsheet,
+            _plausible(formulation),
+        )
 
     def due(self, sample: int) -> dict[str, int]:
         """The sensors that are read in a sample, each with the samples between two of its readings."""

@@ -122,7 +122,7 @@ class Writer:
     ) -> list[Fault]:
         """Inputs that take of a shared limit are first given the values that they have, while others make room."""
         asked = shared.with_probes(move)
-        takers = sorted(shared.takers(standing, asked).intersection(free))
+        takers = sorted(shared.takers(standing, move).intersection(free))
         first = asked.copy()
         first[takers] = standing[takers]
         self._send(self._by_name([at for at in free if at not in takers or self._is_in_bounds(at, first[at])], first))
@@ -130,8 +130,9 @@ class Writer:
             return []
         if is_late():
             return self._held_back(takers, "the other writes took too long")
-        givers = [at for at in free if at not in takers]
-        reached = self._as_stored(move, standing, givers)
+        standing = self._as_stored(standing, free)
+        reached = standing.copy()
+        reached[takers] = [self._set_points[at].within_clamps(move[at]) for at in takers]
         has_room = not shared.overrun(reached)
         cut = reached if has_room else self._cut(reached, standing, takers, shared.without_probes())
         second = first.copy()
@@ -192,12 +193,12 @@ class Writer:
                 faults.append(Fault(Kind.WRITE, text, name))
         return faults
 
-    def _as_stored(self, move: np.ndarray, standing: np.ndarray, written: list[int]) -> np.ndarray:
-        move = move.copy()
+    def _as_stored(self, standing: np.ndarray, written: list[int]) -> np.ndarray:
+        stored = standing.copy()
         for at in written:
-            stored = self._set_points[at].stored
-            move[at] = standing[at] if stored is None else stored
-        return move
+            if self._set_points[at].stored is not None:
+                stored[at] = self._set_points[at].stored
+        return stored
 
     def _cut(self, move: np.ndarray, standing: np.ndarray, takers: list[int], shared: SharedLimits) -> np.ndarray:
         """The takers go only as far as there is room."""

@@ -11,11 +11,10 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo._names import either_spelling
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.names import values_by_name
-from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution, alike
+from dmpc_pyomo.compiler.problem import LocalProblem, LocalSolution
 from dmpc_pyomo.compiler.rewrites.chain import PlantSolution, declared_solution
 from dmpc_pyomo.compiler.rewrites.kinks import tightened
 from dmpc_pyomo.compiler.row_limits import RowLimits
-from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.owner.free_response import held_plant
 from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.owner.plan_costs import cost_by_term
@@ -26,7 +25,6 @@ from dmpc_pyomo.protocol.messages import Mode
 
 # A subsystem's solution belongs to the plan if their inputs differ by no more than this share of their size.
 _SAME_INPUTS = 1e-4
-_NO_MULTIPLIER = 1e-8  # below what any of the solvers resolves
 
 
 class PlanTable:
@@ -154,23 +152,6 @@ class PlanTable:
         solution = PlantSolution(problem, self._parameters, variables, totals, self._row_limits, self.result.prices)
         values = values_by_name(self._formulation, declared_solution(solution))
         return either_spelling(pd.DataFrame(values, index=pd.Index(problem.times, name="time", dtype=float)))
-
-    def active_constraints(self) -> dict[str, float]:
-        """The inequalities that hold the plan back, each with the first time at which it does."""
-        problem = self._formulation.problem
-        limited = [problem.subsystems[index] for index in self.solutions]
-        found: dict[str, float] = {}
-        for group in alike(local for local in limited if local.layout.inequalities):
-            solutions = [self.solutions[local.index] for local in group]
-            variables = np.array([solution.variables for solution in solutions])
-            rows = evaluate([local.bound_tape for local in group], variables, self._parameters)["inequalities"]
-            for local, solution, room in zip(group, solutions, np.abs(rows), strict=True):
-                # Of a row's multiplier and the room that it leaves, one is zero but for the solver's tolerance.
-                is_active = solution.inequality_multipliers > room + _NO_MULTIPLIER
-                for (name, point), binds in zip(local.declared.layout.inequalities, is_active, strict=False):
-                    if binds:
-                        found.setdefault(local.declared.constraint_names[name], problem.times[point or 0])
-        return found
 
 
 def _input_places(local: LocalProblem, planned: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ SOUND = f'[plant]\nurl = "opc.tcp://127.0.0.1:{free_port()}"\nperiod = 10\n[tags
         ('"ns=2;s=a.LT"', '{ read = "ns=2;s=a.LT", valid = [nan, 1] }', ".valid must be [low, high]"),
         ('"ns=2;s=a.LT"', '{ read = "ns=2;s=a.LT", max_step = 0 }', ".max_step must be a positive number"),
         ('"ns=2;s=a.LT"', '{ read = "ns=2;s=a.LT", frozen_after = "1 h" }', ".frozen_after must be a finite number"),
-        ("[tags]", "clock_zero = 2025-03-01T00:00:00\n[tags]", "plant.clock_zero must be a date and a time with a zone"),
+        ("[tags]", "clock_zero = 2025-03-01T00:00:00\n[tags]", "clock_zero must be a date and a time with a zone"),
         ("[tags]", "record_limit = -1\n[tags]", "plant.record_limit must be a positive number"),
         ("[tags]", '[tags]\n"store[" = "ns=2;s=X"', "is not a measurement, a signal or an input"),
         ("[tags]", '[coordination]\nname = "a"\n[tags]', "coordination.broker is missing"),
