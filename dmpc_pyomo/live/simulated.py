@@ -85,7 +85,7 @@ class SimulatedPlant:
         while not stop.is_set() and self.sample != steps:
             try:
                 self._server.open()
-                self._server.write(self._shown)
+                self._server.send(self._shown)
                 if started is None:
                     self._write_config()
                     on_ready()
@@ -124,7 +124,7 @@ class SimulatedPlant:
                 time.sleep(min(left, _GLANCE))
                 continue
             (beat,) = self._server.read([self._beat])
-            if beat.value == self.sample and self._has_waited_for_writes(beat.age):
+            if beat.value == self.sample and self._has_waited_for_writes(beat.server_age):
                 return True
             self._server.wait(_GLANCE if beat.value != self.sample else _GLANCE / 10)
         return False
@@ -135,7 +135,8 @@ class SimulatedPlant:
         since = time.monotonic() - self._shown_at
         pairs = zip(written, flags, strict=True)
         is_due = np.array(
-            [flag.value not in (False, "false") and (one.fault or one.age > since) for one, flag in pairs], dtype=bool
+            [flag.value not in (False, "false") and (one.fault or one.server_age > since) for one, flag in pairs],
+            dtype=bool,
         )
         if (is_due & (seconds <= np.where(self._was_unwritten, _FOR_UNLIKELY_WRITE, _FOR_SLOW_WRITE))).any():
             return False
@@ -152,7 +153,7 @@ class SimulatedPlant:
         present = self._present()
         self._shown = {point: value for point, value in self._shown.items() if point is not self._tick} | present
         self._shown_at = time.monotonic()
-        self._server.write(present)
+        self._server.send(present)
 
     def _present(self) -> dict[Point, Any]:
         """The trigger comes last, so that whoever sees it change finds the rest."""

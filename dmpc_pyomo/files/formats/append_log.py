@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from pathlib import Path
 
 
@@ -14,18 +13,3 @@ def append_lines(path: Path, text: str) -> None:
         file.seek(max(size - 1, 0))
         is_torn = size > 0 and file.read(1) != b"\n"
         file.write(b"\n" * is_torn + text.encode())
-
-
-def try_lock(descriptor: int) -> bool:
-    """Whether no other process has the lock on this file or folder. It is then ours until the descriptor is closed."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:  # some network drives have no locks
-        pass
-    return True

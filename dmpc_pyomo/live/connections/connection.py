@@ -51,15 +51,6 @@ class Reading:
     server_age: float | None = None
     is_retained: bool = False  # a broker had kept it from before this connection, so it may be of any age
 
-    def __post_init__(self) -> None:
-        if self.quality in (Quality.UNCERTAIN, Quality.BAD):
-            object.__setattr__(self, "value", None)
-            object.__setattr__(self, "fault", f"has the quality {self.code}")
-
-    @property
-    def age(self) -> float:
-        return self.source_age if self.source_age is not None else self.server_age or 0.0
-
 
 class Outcome(enum.Enum):
     """What became of one write."""
@@ -134,9 +125,6 @@ class Connection(Protocol):
 
     def read(self, points: Sequence[Point]) -> list[Reading]:
         """The present values. It waits for an answer from the server, so it also shows that the server is there."""
-
-    def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
-        """Write the values in order, and return why some were rejected."""
 
     def send(self, values: Mapping[Point, Any]) -> dict[Point, Receipt]:
         """Write the values in order, and return what became of each.

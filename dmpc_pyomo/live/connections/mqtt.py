@@ -70,9 +70,6 @@ class MqttConnection:
         with self._lock:
             return [self._last.reading(point, self._topic(point)) for point in points]
 
-    def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
-        return {point: one.why for point, one in self.send(values).items() if one.outcome is Outcome.REFUSED}
-
     def send(self, values: Mapping[Point, Any]) -> dict[Point, Receipt]:
         if self._session is None:
             return dict.fromkeys(values, Receipt(Outcome.REFUSED, "there is no connection"))

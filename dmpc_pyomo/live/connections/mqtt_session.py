@@ -93,7 +93,7 @@ class MqttSession:
         """Returns why the broker refused some."""
         handling = SubscribeOptions.RETAIN_SEND_ON_SUBSCRIBE if wants_retained else SubscribeOptions.RETAIN_DO_NOT_SEND
         options = SubscribeOptions(qos=0, noLocal=True, retainAsPublished=True, retainHandling=handling)
-        refused = {}
+        refused: dict[str, str] = {}
         for group in self._groups(topics):
             reasons = self._answer(self._sent(*self._client.subscribe([(topic, options) for topic in group])))
             refused |= {topic: str(reason) for topic, reason in zip(group, reasons, strict=False) if reason.is_failure}

@@ -94,9 +94,6 @@ class OpcUaConnection:
     def read(self, points: Sequence[Point]) -> list[Reading]:
         return self._run(self._read(points))
 
-    def write(self, values: Mapping[Point, Any]) -> dict[Point, str]:
-        return {point: one.why for point, one in self.send(values).items() if one.outcome is Outcome.REFUSED}
-
     def send(self, values: Mapping[Point, Any]) -> dict[Point, Receipt]:
         if self._loop is None:
             return dict.fromkeys(values, Receipt(Outcome.REFUSED, "there is no connection"))

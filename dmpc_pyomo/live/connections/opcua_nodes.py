@@ -104,7 +104,7 @@ class NodeTable:
         if uri is not None:
             if uri not in namespaces:
                 return f"{MISSING}, which has no namespace {uri!r}"
-            return ua.NodeId(identifier.Identifier, namespaces.index(uri))
+            return ua.NodeId(identifier.Identifier, ua.Int16(namespaces.index(uri)))
         index = identifier.NamespaceIndex
         present = namespaces[index] if index < len(namespaces) else None
         meant = self.uris.get(index, present)

@@ -61,8 +61,6 @@ class PlantServer:
     def send(self, values: Mapping[Point, Any]) -> None:
         self._loop.run(self._write(values))
 
-    write = send
-
     def wait(self, seconds: float) -> None:
         self._changed.wait(seconds)
         self._changed.clear()

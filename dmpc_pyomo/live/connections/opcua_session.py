@@ -108,7 +108,8 @@ class OpcUaSession:
 
     async def properties(self, nodes: Sequence[Any], name: str) -> list[Any]:
         """The value of each node's standard property of that name, or None."""
-        step = ua.RelativePathElement(standard_node("HasProperty"), False, True, ua.QualifiedName(name, 0))
+        step: Any = ua.RelativePathElement(standard_node("HasProperty"), TargetName=ua.QualifiedName(name, 0))
+        step.IsInverse = False
         paths = [ua.BrowsePath(node, ua.RelativePath([step])) for node in nodes]
         results = []
         try:
