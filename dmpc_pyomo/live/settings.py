@@ -18,7 +18,7 @@ def mutable_param(flowsheet: Any, name: str) -> Any:
     """The one mutable Param of that name, or None."""
     try:
         found = flowsheet.find_component(name)
-    except (OSError, ValueError, TypeError, KeyError, IndexError):  # Pyomo's parser of names raises OSError
+    except Exception:  # Pyomo's parser of names raises many kinds, AssertionError among them
         return None
     is_param = getattr(found, "ctype", None) is pyo.Param and not found.is_indexed()
     return found if is_param and found.parent_component().mutable else None
