@@ -54,10 +54,12 @@ nav:
       - running.md
       - estimation.md
       - scenarios.md
+      - simulators.md
       - results.md
       - export.md
   - Deploying:
       - commissioning.md
+      - connections.md
       - workers.md
       - agents.md
       - security.md
