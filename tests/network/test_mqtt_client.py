@@ -1,13 +1,17 @@
 """The connection to a real broker: addresses, credentials, TLS and coming back."""
 
 import queue
+import ssl
+import subprocess
 import threading
 from contextlib import closing
 
 import pytest
+import stores
 from mosquitto import Mosquitto, certificate
 
-from dmpc_pyomo import DmpcError
+from dmpc_pyomo import Agent, DmpcError
+from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.mqtt_access import BrokerAddress, Credentials
 from dmpc_pyomo.network.mqtt_client import BrokerConnection
 
@@ -106,3 +110,50 @@ def test_a_bad_file_of_credentials_is_refused_without_its_text(tmp_path, text):
     with pytest.raises(DmpcError, match="broker.toml") as caught:
         Credentials.read(path)
     assert "horse" not in str(caught.value).replace(str(tmp_path), "")
+
+
+def test_an_authority_that_only_the_strict_check_refuses_is_named_as_such(tmp_path, monkeypatch):
+    """That check is the default from Python 3.13."""
+    plain = ssl.create_default_context
+
+    def strict(**options):
+        context = plain(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    def made(name, *options):
+        request = f"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN={name}"
+        files = ["-out", tmp_path / f"{name}.crt", "-keyout", tmp_path / f"{name}.key"]
+        subprocess.run([*request.split(), *files, *options], check=True, capture_output=True)
+        return files[1], files[3]
+
+    def connect(*extensions):
+        authority, its_key = made("authority", *extensions)
+        own = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+        signed, key = made("broker", "-CA", authority, "-CAkey", its_key, *own.split())
+        with Mosquitto(tmp_path, settings=[f"certfile {signed}", f"keyfile {key}"]) as broker:
+            Echo(broker.url.replace("mqtt", "mqtts"), ca_file=authority).close()
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    with pytest.raises(DmpcError, match="-addext keyUsage=critical,keyCertSign"):
+        connect()
+    connect("-addext", "keyUsage=critical,keyCertSign")
+
+
+def test_a_client_may_have_the_identifier_that_an_access_list_knows(tmp_path):
+    acl = "pattern readwrite %c\n"
+    with Mosquitto(tmp_path, acl=acl) as broker, closing(Echo(broker.url, client_id="echo")) as echo:
+        assert echo.answer(b"known") == b"known"
+
+
+@pytest.mark.slow
+def test_an_agent_stays_with_a_broker_that_takes_only_small_packets_and_says_so(tmp_path, caplog):
+    with (
+        Mosquitto(tmp_path, settings=["max_packet_size 512"]) as broker,
+        Agent(stores.build(), "a", broker.url, subsystems=["store[a]"]) as agent,
+    ):
+        session = agent._loop.decider.client.session
+        session.receive(wire.Invite(session.identity, 0, "coordinator"), 0.0)
+        move = agent.step({"store[a].stock": 5}, deadline=2.0)
+    assert "takes at most 512 bytes in a packet" in move.reason
+    assert caplog.text.count("Raise its limit") == 1 and "closed the connection" not in caplog.text

@@ -115,7 +115,7 @@ class OpcUaSession:
         try:
             for chunk in self.chunks(paths):
                 results += await self._client.uaclient.translate_browsepaths_to_nodeids(list(chunk))
-        except ua.UaStatusCodeError:  # a small server may lack the service
+        except (ua.UaStatusCodeError, TimeoutError):  # a small server may lack the service, or be slow at it
             return [None] * len(nodes)
         found = {at: result.Targets[0].TargetId for at, result in enumerate(results) if result.Targets}
         plain = [ua.NodeId(one.Identifier, one.NamespaceIndex) for one in found.values()]
