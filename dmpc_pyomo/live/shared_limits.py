@@ -8,7 +8,7 @@ import numpy as np
 
 _ROUNDOFF = 1e-9  # of the terms of a limit
 _HALVINGS = 40  # which find a share of a move to 1e-12
-FAR = 1e100  # an input that can go past this has no bound
+_FAR = 1e100  # an input that can go past this has no bound
 
 Excess = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -72,7 +72,7 @@ class SharedLimits:
         way = np.zeros(len(move))
         for at, own_ends in ends.items():
             for end in own_ends:
-                if abs(end) < FAR and self._past(_changed(move, {at: end}))[is_broken].sum() < before:
+                if abs(end) < _FAR and self._past(_changed(move, {at: end}))[is_broken].sum() < before:
                     way[at] = end - move[at]
         too_little = 0.0
         enough = 1.0

@@ -158,7 +158,7 @@ class StatusBoard:
             self._history.append(
                 {
                     key: line[key]
-                    for key in ("sample", "trajectories", "prices", "resources", "health", "given_up", "started")
+                    for key in ("sample", "trajectories", "prices", "resources", "health", "given_up", "started", "gap")
                 }
             )
             table = sample.result.plan.table

@@ -16,7 +16,8 @@ from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.health import Fault, Kind
 from dmpc_pyomo.live.inputs import Inputs
 from dmpc_pyomo.live.judge import Range
-from dmpc_pyomo.live.shared_limits import FAR, SharedLimits
+from dmpc_pyomo.live.shared_limits import SharedLimits
+from dmpc_pyomo.protocol.messages import Mode
 
 _ON_A_STEP = 1e-6  # of a point's resolution: a value that is no further from a step, or past a limit, is on it
 _MOVES_IN_A_SIZE = 20  # an input's size is the span of its bounds, or so many of its largest moves if that is less
@@ -40,7 +41,7 @@ def bounds_and_rates(
     safety: Safety, names: list[str], parameters: np.ndarray
 ) -> tuple[dict[str, Range], dict[str, float]]:
     """Each input's declared bounds and rate limit."""
-    lower, upper = (np.where(np.abs(edge) < FAR, edge, np.copysign(np.inf, edge)) for edge in safety.bounds(parameters))
+    lower, upper = safety.bounds(parameters)
     bounds = zip(lower.tolist(), upper.tolist(), strict=True)
     rates = safety.rate_limits(parameters).tolist()
     return dict(zip(names, bounds, strict=True)), dict(zip(names, rates, strict=True))
@@ -55,6 +56,7 @@ class Writer:
         self._inputs = inputs
         self._names = loop.problem.input_names
         self._set_points = {at: one for at, name in enumerate(self._names) if (one := inputs.set_points.get(name))}
+        self._owners = {at: local.index for local in loop.problem.subsystems for at in local.inputs.tolist()}
         self.follow(loop.problem.parameters)
 
     def follow(self, parameters: np.ndarray) -> None:
@@ -102,9 +104,10 @@ class Writer:
         reach = np.column_stack(self._decider.safety.reach(result.parameters))
         probes = self._probes(result.inputs, expected, reach)
         shared = SharedLimits(lambda move: self._decider.excess(move, result.parameters), result.inputs, probes)
-        movable = [at for at in free if expected[at] == result.inputs[at] != standing[at]]
-        move = self._fitted(expected, movable, reach, shared)
-        faults = self._too_coarse(move, standing, movable)
+        moving = [at for at in free if expected[at] == result.inputs[at] != standing[at]]
+        yielding = [at for at in moving if result.solve.modes[self._owners[at]] == Mode.FREE]
+        move = self._fitted(expected, moving, yielding, reach, shared)
+        faults = self._too_coarse(move, standing, moving)
         offers = self._offers(self._inputs.out_of_reach())
         slow = {name: offers[name] for name in held if name in offers and self._inputs.set_points[name].has_timed_out}
         lost = None
@@ -154,12 +157,17 @@ class Writer:
             probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
         return probes
 
-    def _fitted(self, move: np.ndarray, movable: list[int], reach: np.ndarray, shared: SharedLimits) -> np.ndarray:
-        """Coarse inputs are rounded. Where a limit needs it, the others make up for that and for clamps."""
-        move = shared.relieved(move, {at: tuple(reach[at]) for at in movable})
-        coarse = [at for at in movable if self._step(at)]
-        move = shared.rounded(move, {at: self._choices(at, move[at], reach[at]) for at in coarse})
-        return shared.relieved(move, {at: tuple(reach[at]) for at in movable if not self._step(at)})
+    def _fitted(
+        self, move: np.ndarray, moving: list[int], yielding: list[int], reach: np.ndarray, shared: SharedLimits
+    ) -> np.ndarray:
+        """Coarse inputs are rounded. Where a limit needs it, the `yielding` ones make up for that and for clamps."""
+        move = shared.relieved(move, {at: tuple(reach[at]) for at in yielding})
+        choices = {at: self._choices(at, move[at], reach[at]) for at in moving if self._step(at)}
+        if not choices:
+            return move
+        fine = {at: tuple(reach[at]) for at in yielding if at not in choices}
+        nearest = shared.relieved(shared.rounded(move, {at: own[:1] for at, own in choices.items()}), fine)
+        return shared.relieved(shared.rounded(move, choices), fine) if shared.overrun(nearest) else nearest
 
     def _step(self, at: int) -> float:
         return self._gateway.span(self._names[at]).resolution
@@ -183,9 +191,9 @@ class Writer:
         # It stays if it can, since a step would be more than its rate limit.
         return [min(in_bounds, key=lambda one: not set_point.is_same(one, set_point.stored))]
 
-    def _too_coarse(self, move: np.ndarray, standing: np.ndarray, movable: list[int]) -> list[Fault]:
+    def _too_coarse(self, move: np.ndarray, standing: np.ndarray, moving: list[int]) -> list[Fault]:
         faults = []
-        for at in movable:
+        for at in moving:
             name = self._names[at]
             step = self._step(at)
             if step * (1 - _ON_A_STEP) > self.rates[name] and abs(move[at] - standing[at]) < step / 2:

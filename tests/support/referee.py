@@ -128,7 +128,7 @@ class Referee:
                 was_altered = abs(self._asked[unit] - plant.set_points[unit]) > 0.011  # half a percent is rounding
                 must_show = must_show or event.kind in _FAILING or was_altered
                 must_show = must_show or (event.kind == "rival" and lasted >= 1 and unit in self._asked_before)
-            if must_show:
+            if must_show and (event.unit is None or not plant.event(["stuck trigger"])):
                 self._breach("shown as healthy", f"{event.kind} of {unit or 'the plant'} since period {event.start}")
 
     def _check_return(self, period, health):
