@@ -23,14 +23,3 @@ def match(graph: Any, ranks: np.ndarray | None = None) -> np.ndarray:
     single = sparse.diags_array((1.0 + rows * graph.data.max(initial=0.0)) * ranks)
     partners = min_weight_full_bipartite_matching(sparse.hstack([graph, single], format="csr"))[1]
     return np.where(partners < columns, partners, -1)
-
-
-def overdetermined(graph: Any, partners: np.ndarray) -> np.ndarray:
-    """The rows that `match` left single, and all that compete with them for columns."""
-    graph = sparse.csr_array(graph)
-    is_rival = partners < 0
-    while True:
-        is_reached = is_rival | np.isin(partners, graph[np.flatnonzero(is_rival)].indices)
-        if (is_reached == is_rival).all():
-            return np.flatnonzero(is_rival)
-        is_rival = is_reached

@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.gdp import Disjunction
 
 import dmpc_pyomo as dmpc
 
@@ -98,6 +99,24 @@ def test_a_piecewise_of_binaries_is_solved_where_there_is_no_time():
     m.cost = pyo.Objective(expr=m.y)
     dmpc.solve(dmpc.decompose(m))
     assert [m.x.value, m.y.value] == pytest.approx([2, 0.5], abs=1e-6)
+
+
+@pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
+def test_disjunctions_are_taken_once_they_are_transformed(transformation):
+    """Three jobs on one machine. Smith's rule orders them by length over weight."""
+    length, weight = {1: 3, 2: 2, 3: 4}, {1: 1, 2: 3, 3: 2}
+    m = pyo.ConcreteModel()
+    m.start = pyo.Var(list(length), bounds=(0, 20))
+    m.order = Disjunction(
+        [(1, 2), (1, 3), (2, 3)],
+        rule=lambda m, i, j: [[m.start[i] + length[i] <= m.start[j]], [m.start[j] + length[j] <= m.start[i]]],
+    )
+    m.cost = pyo.Objective(expr=sum(weight[job] * m.start[job] for job in length))
+    with pytest.raises(dmpc.DmpcError, match="'order' is a Disjunction.*gdp.bigm"):
+        dmpc.decompose(m)
+    pyo.TransformationFactory(transformation).apply_to(m)
+    dmpc.solve(dmpc.decompose(m))
+    assert [one.value for one in m.start.values()] == pytest.approx([6, 0, 2], abs=1e-5)
 
 
 def test_an_integer_that_is_no_input_is_refused_by_name():

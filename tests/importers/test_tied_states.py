@@ -87,6 +87,30 @@ def test_the_simulated_vessel_stays_full_and_its_outflow_follows_each_move():
     assert rows["mass"].to_numpy() == pytest.approx(1 + EXPANSION * (1 - rows["T"].to_numpy()), rel=1e-8)
 
 
+def test_a_tie_that_the_pattern_of_the_equations_hides():
+    """The fractions are ratios of the outflows, so the holdups seem to determine those, as with IDAES's FcTP."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 2))
+    m.holdup, m.share, m.out = (pyo.Var(m.t, ["A", "B"], initialize=0.5) for _ in range(3))
+    m.feed = pyo.Var(m.t, initialize=0.5, bounds=(0, 3))
+    m.rise = DerivativeVar(m.holdup, wrt=m.t)
+    m.full = pyo.Constraint(m.t, ["A", "B"], rule=lambda m, t, j: m.holdup[t, j] == 2 * m.share[t, j])
+    m.ratio = pyo.Constraint(m.t, ["A", "B"], rule=lambda m, t, j: m.share[t, j] * sum(m.out[t, :]) == m.out[t, j])
+    m.balance = pyo.Constraint(
+        m.t, ["A", "B"], rule=lambda m, t, j: m.rise[t, j] == (m.feed[t] if j == "A" else 0.5) - m.out[t, j]
+    )
+    m.rise[0, :].fix(0)
+    m.feed[0].fix()
+    collocate(m, elements=2)
+    m.cost = pyo.Objective(expr=sum((m.share[t, "A"] - 0.7) ** 2 + 0.01 * m.feed[t] ** 2 for t in (1, 2)))
+    rows = dmpc.simulate(dmpc.decompose(m, [m], time=m.t, inputs=[m.feed]), 1).trajectories
+    total = rows["feed"][0] + 0.5
+    final = rows["feed"][0] / total
+    assert final > 0.6
+    assert (rows["out[A]"] + rows["out[B]"]).tolist() == pytest.approx([total, total], rel=1e-6)
+    assert rows["share[A]"][1] == pytest.approx(final + (0.5 - final) * np.exp(-total / 2), rel=1e-6)
+
+
 def test_measurements_that_miss_the_tie_give_nearly_the_same_move():
     exact, noisy = (
         dmpc.Controller(in_the_language()).step({"vessel.mass": mass, "vessel.energy": 1.0}) for mass in (1, 1.001)

@@ -190,7 +190,7 @@ class Dynamics:
     lags: list[Lag]
     recent: list[tuple[str, float]]  # the name and the phase of each of `Slots.recent`
     free: np.ndarray  # the entries of slack and peak variables, which no equation gives
-    motion: Motion | None = None  # only if equations tie states together, for `lowered_index`
+    motion: Motion | None = None  # only if equations may tie states together, for `lowered_index`
 
 
 def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
@@ -231,7 +231,9 @@ def dynamics_of(formulation: Formulation, past: Past = "lagged") -> Dynamics:
         free=_entries(entry, free),
     )
     is_tied = any(has_ties(rows) for unit, rows in formulation.plant_rows.items() if not unit.is_copy)
-    return replace(dynamics, motion=_motion(formulation, dynamics)) if is_tied else dynamics
+    # An imported model may hide a tie in its values, and its guess is a solution, near which that shows.
+    may_be_tied = is_tied or (model_index.origin is not None and bool(moving))
+    return replace(dynamics, motion=_motion(formulation, dynamics)) if may_be_tied else dynamics
 
 
 def _motion(formulation: Formulation, dynamics: Dynamics) -> Motion:

@@ -15,15 +15,17 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo._matching import match, overdetermined
+from dmpc_pyomo.compiler.dae.dependent_rows import DependentRows, dependent_rows
 
 _RETURN_TIME = 0.05  # tau, in samples. One sample leaves 2e-9 of a departure from the tie.
 _MOST_DIFFERENTIATIONS = 4  # a position that is tied takes two
-_NUDGE = 1e-3  # of the sizes: off the guess, where a flow of zero may hide a slope
+_NUDGE = 1e-3  # relative: off the guess and the data, where a flow of zero may hide a slope
+_MOST_STEPS = 12  # of Newton's method, from that near to a solution
+_SETTLED = 1e-13  # of a row's terms: a residual that is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,43 +45,60 @@ class Motion:
 def lowered_index(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) -> ca.SX:
     """The equations in their order, with each tie replaced."""
     equations = ca.SX(equations)
+    unknowns = entries[motion.unknowns.tolist()]
     for _ in range(_MOST_DIFFERENTIATIONS + 1):
-        slopes = ca.jacobian(equations, entries)
-        groups = _rival_groups(ca.DM(slopes.sparsity(), 1).sparse().tocsr()[:, motion.unknowns])
+        typical, is_solution = _typical_slopes(equations, entries, parameters, motion)
+        groups = dependent_rows(typical[:, motion.unknowns], trusts_values=is_solution)
         if not groups:
             return equations
-        typical = _typical_slopes(slopes, entries, parameters, motion)
+        slopes = ca.jacobian(equations, unknowns)
         drift = _drift(equations, entries, parameters, motion)
-        for rows, columns in groups:
-            unknowns = motion.unknowns[columns]
-            for row, rate in _rates_of_ties(slopes, drift, typical, rows, unknowns, motion.scale).items():
-                equations[row] += _RETURN_TIME * rate
+        for group in groups:
+            equations[group.dependent] += _RETURN_TIME * _rates_of_ties(slopes, drift, group)
     raise DmpcError(
         f"The equations tie states together, and {_MOST_DIFFERENTIATIONS} differentiations do not undo that. "
         "Eliminate one of the tied states."
     )
 
 
-def _rival_groups(graph: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The sets of equations that outnumber their unknowns, each with those unknowns."""
-    rows = overdetermined(graph, match(graph))
-    if not len(rows):
-        return []
-    rivals = graph[rows]
-    count, labels = connected_components(rivals @ rivals.T, directed=False)
-    groups = [rows[labels == label] for label in range(count)]
-    return [(group, np.unique(graph[group].indices)) for group in groups]
+def _typical_slopes(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) -> tuple[Any, bool]:
+    """The Jacobian at a point near the guess that is special in no way, and whether that point meets the equations.
 
-
-def _typical_slopes(slopes: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) -> Any:
-    """Their values near the guess."""
-    near = motion.guess + _NUDGE * motion.scale * np.random.default_rng(0).uniform(0.5, 1, len(motion.guess))
-    numbers = np.zeros(parameters.numel())
-    known = min(len(numbers), len(motion.parameters))
-    numbers[:known] = motion.parameters[:known]
-    typical = sparse.csr_array(ca.Function("slopes", [entries, parameters], [slopes])(near, numbers).sparse())
+    Some ties show only where it does, as when fractions are ratios of flows, and so add up to 1.
+    """
+    evaluate = ca.Function("slopes", [entries, parameters], [ca.densify(equations), ca.jacobian(equations, entries)])
+    random = np.random.default_rng(0)
+    data = np.zeros(parameters.numel())
+    data[: len(motion.parameters)] = motion.parameters[: len(data)]
+    data += _NUDGE * np.where(data == 0, 1.0, data) * random.uniform(0.5, 1, len(data))
+    sizes = np.where(motion.guess == 0, motion.scale, np.abs(motion.guess))
+    near = motion.guess + _NUDGE * sizes * random.uniform(0.5, 1, len(sizes))
+    solution = _nearest_solution(evaluate, near, data, sizes)
+    typical = sparse.csr_array(evaluate(near if solution is None else solution, data)[1].sparse())
     typical.data[~np.isfinite(typical.data)] = 1.0
-    return typical
+    return typical, solution is not None
+
+
+def _nearest_solution(evaluate: ca.Function, point: np.ndarray, data: np.ndarray, sizes: np.ndarray) -> Any:
+    """By the shortest Newton steps in all the entries, the states too. None if they do not get there."""
+    for _ in range(_MOST_STEPS):
+        residuals, slopes = evaluate(point, data)
+        sizes = np.maximum(sizes, np.abs(point))
+        sized = sparse.csr_array(slopes.sparse()) @ sparse.diags_array(sizes)
+        terms = abs(sized).sum(axis=1)
+        if not (np.isfinite(terms).all() and terms.all()):
+            return None
+        errors = residuals.full().ravel() / terms
+        if (np.abs(errors) <= _SETTLED).all():
+            return point
+        sized = sparse.diags_array(1 / terms) @ sized
+        system = sparse.block_array([[sparse.eye_array(len(point)), sized.T], [sized, None]], format="csc")
+        try:
+            step = splu(system).solve(np.append(np.zeros(len(point)), errors))
+        except RuntimeError:  # singular
+            return None
+        point = point - sizes * step[: len(point)]
+    return None
 
 
 def _drift(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) -> ca.SX:
@@ -91,21 +110,13 @@ def _drift(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) 
     return ca.densify(drift)
 
 
-def _rates_of_ties(
-    slopes: ca.SX, drift: ca.SX, typical: Any, rows: np.ndarray, unknowns: np.ndarray, scale: np.ndarray
-) -> dict[int, ca.SX]:
-    """The rows that best determine the unknowns are kept. This is the rate of each other row, while those hold."""
-    if not len(unknowns):
-        return {row: drift[row] for row in rows.tolist()}
-    sized = typical[rows] @ sparse.diags_array(scale)
-    row_sizes = abs(sized).max(axis=1).toarray().ravel()
-    row_sizes[row_sizes == 0] = 1.0
-    order = linalg.qr((sized[:, unknowns].toarray() / row_sizes[:, None]).T, mode="r", pivoting=True)[1]
-    kept = order[: len(unknowns)].tolist()
-    ties = order[len(unknowns) :].tolist()
+def _rates_of_ties(slopes: ca.SX, drift: ca.SX, group: DependentRows) -> ca.SX:
+    """How fast the dependent rows' residuals change, while the unknowns move so that the other rows hold."""
+    if not group.basis:
+        return drift[group.dependent]
     # CasADi solves by orthogonalisation, which needs numbers of one size.
-    by_row = ca.diag(ca.DM(1 / row_sizes))
-    matrix = by_row @ slopes[rows.tolist(), unknowns.tolist()] @ ca.diag(ca.DM(scale[unknowns]))
-    pull = by_row @ drift[rows.tolist()]
-    rates = pull[ties] - matrix[ties, :] @ ca.solve(matrix[kept, :], pull[kept])
-    return {int(rows[tie]): row_sizes[tie] * rate for tie, rate in zip(ties, rates.elements(), strict=True)}
+    by_row = ca.diag(ca.DM(group.row_factors))
+    by_column = ca.diag(ca.DM(group.column_factors))
+    matrix = by_row @ slopes[group.basis, group.columns] @ by_column
+    changes = -by_column @ ca.solve(matrix, by_row @ drift[group.basis])
+    return drift[group.dependent] + slopes[group.dependent, group.columns] @ changes

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.dae import DerivativeVar
+from pyomo.gdp import Disjunct
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.importers.read.timeline import Timeline
@@ -68,7 +69,8 @@ class Inventory:
         self.pinned: list[Any] = []  # the fixed variables whose values are written into relations
         check_plain_model(model, timeline.set)
         root = model.model()
-        for component in root.component_objects((pyo.Var, DerivativeVar)):
+        # A Disjunct that has been transformed is deactivated, but keeps its variables.
+        for component in root.component_objects((pyo.Var, DerivativeVar), descend_into=(pyo.Block, Disjunct)):
             self._add_quantities(component, component.items(), "algebraic")
         for component in root.component_objects(pyo.Param) if timeline.times else ():
             if component.mutable:

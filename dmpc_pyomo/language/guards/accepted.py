@@ -183,6 +183,11 @@ def _check_component(component: Any, model: Any, time: Any) -> None:
     is_own_block = isinstance(component, pyo.Block) and kind.__module__.startswith("dmpc_pyomo.")
     if kind not in _PASSIVE and kind not in _TRANSLATED and not is_own_block:
         refuse_construct(component)
+        if kind.__name__ in ("Disjunct", "Disjunction") and not hasattr(model, "_grid"):
+            raise DmpcError(
+                f"'{component.name}' is a {kind.__name__}, which cannot be translated. If the model has no time, apply "
+                "TransformationFactory('gdp.bigm') first, which writes it with on/off variables."
+            )
         raise _untranslatable(component, kind.__name__)
     if kind is pyo.Suffix and component.local_name in _SOS_SUFFIXES and len(component):
         raise _untranslatable(component, "Suffix that declares special ordered sets")
