@@ -87,14 +87,28 @@ class _Search:
                 slopes = self._model(variables + _NUDGE * np.append(variables[:count] == 0, sizes))[1]
             slopes.data[~np.isfinite(slopes.data)] = 0.0
             step = self._step(results, slopes, sizes)
-            # A follower has no size of its own, so its step is held against the terms of the equations that it is in.
-            terms = abs(slopes[:count]) @ (np.abs(variables) + np.append(np.zeros(count), sizes))
-            holds = np.abs(results[:count]) <= _SETTLED * terms
-            is_still = np.abs(step[:count]) <= np.finfo(float).eps
-            if attempt and (holds.all() or is_still.all()) and (np.abs(step[count:]) <= _SETTLED * sizes).all():
+            is_settled = (np.abs(step[count:]) <= _SETTLED * sizes).all()
+            is_still = (np.abs(step[:count]) <= np.finfo(float).eps).all()
+            if attempt and is_settled and (is_still or self._equations_hold(variables, results, slopes, sizes)):
                 return variables + step
             variables = self._within_domain(variables, step)
         raise ConvergenceError("the search for it did not settle")
+
+    def _equations_hold(
+        self, variables: np.ndarray, results: np.ndarray, slopes: sparse.csr_matrix, sizes: np.ndarray
+    ) -> bool:
+        """Each beside its own terms. A drift is zero at rest, so it counts with the size of its state."""
+        count = self._count
+        state_sizes = self._sizes_of_states(sizes)
+        magnitudes = np.abs(variables) + abs(slopes[count : count + len(state_sizes)]).T @ state_sizes
+        magnitudes[count:] += sizes
+        return bool((np.abs(results[:count]) <= _SETTLED * (abs(slopes[:count]) @ magnitudes)).all())
+
+    def _sizes_of_states(self, sizes: np.ndarray) -> np.ndarray:
+        is_state = self._drift_of >= 0
+        state_sizes = self._state_sizes.copy()
+        state_sizes[self._drift_of[is_state]] = sizes[is_state]
+        return state_sizes
 
     def _within_domain(self, variables: np.ndarray, step: np.ndarray) -> np.ndarray:
         for _ in range(_MOST_HALVINGS):
@@ -121,9 +135,8 @@ class _Search:
 
     def _weights(self, matrix: sparse.csr_matrix, sizes: np.ndarray) -> np.ndarray:
         """They free the goals of their units."""
-        is_state = self._drift_of >= 0
-        weights = _MEASURED_WEIGHT / self._state_sizes
-        weights[self._drift_of[is_state]] = 1 / sizes[is_state]
+        state_sizes = self._sizes_of_states(sizes)
+        weights = np.where(self._is_measured[: len(state_sizes)], _MEASURED_WEIGHT, 1.0) / state_sizes
         spans = abs(matrix[len(weights) :]) @ np.ones(len(sizes))
         return np.append(weights, _READING_WEIGHT / np.where(spans > 0, spans, np.inf))
 

@@ -6,6 +6,7 @@ keeps what the plant conserves, reaches unstable steady states too, and can be s
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -49,7 +50,11 @@ def settle(instant: Instant, limits: SteadyLimits | None) -> np.ndarray:
     excesses_at = ca.Function("excesses", [instant.entry_symbols, instant.parameter_symbols], [excesses])
     for rank in np.unique(ranks[ranks > 0]).tolist():
         values = _settle(instant, limits, _Stage(rank, allowances))
-        violations = np.maximum(excesses_at(values, instant.at_rest(values)).full().ravel(), 0.0)
+        # The next search starts here, since a first step from elsewhere would end short of the allowances.
+        instant = copy.copy(instant)
+        instant.values = values
+        instant.parameters = instant.at_rest(values)
+        violations = np.maximum(excesses_at(values, instant.parameters).full().ravel(), 0.0)
         allowances = np.where(ranks == rank, violations + _LEEWAY * _spread(instant, excesses), allowances)
     return _settle(instant, limits, _Stage(0, allowances))
 
@@ -71,6 +76,7 @@ def _settle(instant: Instant, limits: SteadyLimits | None, stage: _Stage) -> np.
     before[dynamics.inputs] = instant.parameters[instant.slots.last_inputs]
     must_rest = np.append(~instant.may_drift, np.ones(len(dynamics.inputs), dtype=bool))
     past = instant.parameters
+    violations = slacks + np.inf
     length = _LONG_STEP
     failure = ""
     drift = np.zeros(len(moving))
@@ -89,6 +95,11 @@ def _settle(instant: Instant, limits: SteadyLimits | None, stage: _Stage) -> np.
         last_drift = drift
         drift = must_rest * np.abs(values - before)[moving] / sizes[moving]
         if length >= _LONG_STEP and drift.max(initial=0.0) <= _AT_REST:
+            return values
+        # Only a rank's violations are wanted. The solver's barrier goes on nudging what they do not depend on.
+        change = np.abs(result.variables[len(free) :] - violations).max(initial=0.0)
+        violations = result.variables[len(free) :]
+        if stage.rank and change <= _LEEWAY and drift.max(initial=0.0) <= _LEEWAY * length:
             return values
         is_slow = 0 < last_drift.max(initial=0.0) < 10 * drift.max(initial=0.0)
         length = min(10 * length, _LONGEST_STEP if is_slow else max(length, _LONG_STEP))

@@ -12,8 +12,8 @@ import numpy as np
 from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo._names import either_spelling, respelled
-from dmpc_pyomo.compiler.dae.disturbances import estimated_offsets
-from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder, dynamics_of, equations_of_motion
+from dmpc_pyomo.compiler.dae.disturbances import with_offsets
+from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder, dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.tapes.tape import BoundTape
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
@@ -31,7 +31,7 @@ class Instant:
             raise DmpcError(f"{purpose} needs a flowsheet with time, and '{flowsheet.name}' has none. Use dmpc.solve.")
         self.problem = formulation.problem
         self.instant_recorder = InstantRecorder(formulation, "rest")
-        self.dynamics = dynamics_of(formulation, "rest")
+        self.dynamics = with_offsets(formulation, dynamics_of(formulation, "rest"))
         self.kinds = np.array(self.dynamics.kinds)
         self.sample_time: float = formulation.model_index.sample_time
         self.may_drift = np.zeros(len(self.dynamics.states), dtype=bool)  # of each state, in a plant at rest
@@ -54,10 +54,6 @@ class Instant:
         self.entry_symbols = ca.SX.sym("w", len(self.kinds))
         self.parameter_symbols = ca.SX.sym("p", len(self.parameters))
         self.outputs = instant_outputs(self.dynamics, self.entry_symbols, self.parameter_symbols)
-        units = self.formulation.model_index.units
-        names = [row.family.name for unit in units for row in equations_of_motion(self.formulation, unit)]
-        for row, slot in estimated_offsets(self.formulation, names).items():
-            self.outputs["equations"][row] -= self.parameter_symbols[slot]
 
     def expressions(self, bound_tape: BoundTape, strict: bool = False) -> dict[str, Any]:
         arguments = [bound_tape], [pick(self.entry_symbols, bound_tape.variables)], self.parameter_symbols

@@ -49,12 +49,13 @@ class NoisySensors:
         self._dynamics = dynamics
         self.seed = seed
         self._observers = own if real is model else observer_models(real)
+        traced = observer_models(real, "lagged") if dynamics.lags else self._observers  # for exact dead times
         self.names = [name for observer in own for name in observer.sensors]
         self._periods = np.repeat([local.period for local in model.problem.subsystems], [len(s.sensors) for s in own])
         counts = [len(one.read_parameters()) for one in ([real] if real is model else [real, model])]
         entries = ca.SX.sym("w", len(dynamics.names))
         parameters = ca.SX.sym("p", sum(counts))
-        found = _readings(self._observers, dynamics, entries, parameters)
+        found = _readings(traced, dynamics, entries, parameters)
         if real is not model:
             found = _readings(own, dynamics, entries, parameters[counts[0] :, 0]) | found
         missing = [name for name in self.names if name not in found]
@@ -76,6 +77,8 @@ class NoisySensors:
         slots = self._real.slots
         parameters = parameters.copy()
         parameters[dynamics.instant] = AT_START[: len(dynamics.instant)]
+        for lag in dynamics.lags:
+            parameters[lag.slot] = parameters[lag.history[-1, 0]]
         states = parameters[slots.states]
         inputs = parameters[slots.last_inputs]
         entries = dynamics.guess.copy()

@@ -131,6 +131,11 @@ class OwnersPart(Formulation):
         others = set(model_index.units) - set(units)
         self.foreign_names = {one.name for unit in others for one in (*unit.variables, *unit.measurements)}
         model_index.units = units
+        model_index.delays = [
+            family
+            for family in model_index.delays
+            if family.source.kind == "signal" or family.source.owner not in others
+        ]
         self.rows = {unit: self.rows[unit] for unit in units}
         return [crossing.coupling for crossing in self.crossings]
 

@@ -394,6 +394,8 @@ class ControlLoop:
         # The first checkpoints have neither entry. An estimator's part of them has the parameters.
         self._has_planned = snapshot.get("has_planned", np.full(len(self._periods), self.sample > 0)).copy()
         passed = snapshot.get("passed", snapshot["feedback"].get("last", {}).get("parameters"))
+        if passed is not None and self.estimator:
+            passed = self.estimator.widened(passed)
         self._passed = passed if passed is not None and len(passed) == len(self._parameters) else None
         self._is_on = snapshot.get("is_on", self.sample > 0)
         self._screen.restore(snapshot.get("screen"))

@@ -8,8 +8,9 @@ import logging
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.compiler.dae.disturbances import with_offsets
+from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.simulator.free_variables import simulator_of
 from dmpc_pyomo.simulator.simulator import PlantState, Simulator
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -23,7 +24,15 @@ class OwnModel:
 
     @functools.cached_property
     def simulator(self) -> Simulator:
-        return simulator_of(self._formulation, settles_slacks=False)
+        formulation = self._formulation
+        dynamics = dynamics_of(formulation)
+        # An estimator reads a delayed state's course. A link's alone stays as stored runs have it, with no offsets.
+        if any(delayed.source.kind == "state" for delayed in formulation.model_index.delays):
+            dynamics = with_offsets(formulation, dynamics)
+        declared = formulation.read_parameters()
+        return Simulator(
+            dynamics, formulation.model_index.sample_time, declared, state_slots=formulation.problem.slots.states
+        )
 
     def advance(self, inputs: np.ndarray, parameters: np.ndarray) -> PlantState:
         """After a sample that starts with these parameters."""

@@ -17,13 +17,18 @@ from dmpc_pyomo.agent.estimation.neighbourhood import Neighbour, Neighbourhood
 from dmpc_pyomo.agent.estimation.recycles import check_recycles
 from dmpc_pyomo.agent.estimation.uncertainty import Assessor, Handle, Uncertainty
 from dmpc_pyomo.agent.relevance import Relevance
+from dmpc_pyomo.compiler.dae.analysers import EarlierValues
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 
 _NUDGE = 0.02
 
 
 def filters_for(
-    problem: Problem, neighbourhood: Neighbourhood, options: Estimator, data: dict[str, np.ndarray]
+    problem: Problem,
+    neighbourhood: Neighbourhood,
+    options: Estimator,
+    data: dict[str, np.ndarray],
+    delayed: list[EarlierValues],
 ) -> list[KalmanFilter]:
     """`data` are the slots of the Signals and Params that are to be estimated."""
     named = options._disturbances if isinstance(options._disturbances, list) else []
@@ -47,13 +52,15 @@ def filters_for(
         filters.append(KalmanFilter(member, assessor.uncertainty(options, handles)))
     _check_names(options, filters)
     check_recycles(filters, every_view, [local.period for local in problem.subsystems])
-    return [_as_chosen(local, one, options) for local, one in zip(problem.subsystems, filters, strict=True)]
+    return [_as_chosen(local, one, options, delayed) for local, one in zip(problem.subsystems, filters, strict=True)]
 
 
-def _as_chosen(local: LocalProblem, plain: KalmanFilter, options: Estimator) -> KalmanFilter:
+def _as_chosen(
+    local: LocalProblem, plain: KalmanFilter, options: Estimator, delayed: list[EarlierValues]
+) -> KalmanFilter:
     """The checks take a Kalman filter with no dead times. This is the estimator that runs."""
     member = plain.member
-    uncertainty = with_earlier_values(member, plain.uncertainty)
+    uncertainty = with_earlier_values(member, plain.uncertainty, delayed)
     if options._method == "kalman":
         return KalmanFilter(member, uncertainty)
     limits = functools.partial(_limits, local, member, uncertainty, options._bounds)

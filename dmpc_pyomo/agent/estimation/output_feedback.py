@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.agent.estimation.analysers import reading_the_past
+from dmpc_pyomo.agent.estimation.analysers import reading_the_past, with_remembered_values
 from dmpc_pyomo.agent.estimation.estimator import Estimator, in_known_names
 from dmpc_pyomo.agent.estimation.filters import filters_for
 from dmpc_pyomo.agent.estimation.moving_horizon import MovingHorizon
@@ -18,7 +18,7 @@ from dmpc_pyomo.agent.estimation.physical import PhysicalBounds
 from dmpc_pyomo.agent.estimation.sample_model import Transition
 from dmpc_pyomo.agent.feed import Gauges
 from dmpc_pyomo.agent.rest import Unknown
-from dmpc_pyomo.compiler.dae.analysers import has_analysers
+from dmpc_pyomo.compiler.dae.analysers import earlier_values
 from dmpc_pyomo.compiler.dae.disturbances import data_slots, offset_equations
 from dmpc_pyomo.compiler.dae.observer_model import analyser_models, observer_models
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -45,15 +45,17 @@ class OutputFeedback:
         self.read = Gauges("measurement", self.sensors).read
         variables = [observer.names[entry] for observer in observers for entry in observer.determines if entry >= 0]
         options = in_known_names(options, _estimable(formulation, variables, problem.state_names))
-        if has_analysers(formulation):
-            observers = analyser_models(formulation)
-        self._estimated_by = observers
+        self._released_count = len(formulation.read_parameters())  # the parameters that the first releases had too
+        earlier = earlier_values(formulation)
+        self._delayed = list(earlier.values())
+        if earlier:
+            observers = analyser_models(formulation, earlier)
         named = options._disturbances if isinstance(options._disturbances, list) else []
         data = data_slots(formulation, named, variables)
         problem.parameters = formulation.read_parameters()
         self._neighbourhood = Neighbourhood(problem, observers)
         with quiet_numerics():
-            self._filters = filters_for(problem, self._neighbourhood, options, data)
+            self._filters = filters_for(problem, self._neighbourhood, options, data, self._delayed)
         self._slots = [self._slots_of(formulation, index, data) for index in range(len(observers))]
         problem.parameters = formulation.read_parameters()
         self._physical = [PhysicalBounds(one, problem.parameters) for one in self._filters]
@@ -79,7 +81,7 @@ class OutputFeedback:
         last = self._last
         filters = self._filters
         inputs = last.get("inputs", parameters[self._problem.slots.last_inputs])
-        passed = reading_the_past(self._estimated_by, last.get("parameters", parameters))
+        passed = reading_the_past(self._delayed, last.get("parameters", parameters))
         givens = [one.given(inputs[one.member.inputs], passed, bool(last)) for one in filters]
         own_readings = np.split(readings, self._sensor_ends)
         before = [one.snapshot() for one in filters]
@@ -235,17 +237,28 @@ class OutputFeedback:
             "refusals": self._refusals.copy(),
         }
 
+    def widened(self, parameters: np.ndarray) -> np.ndarray:
+        """Stored parameters, with the slots for earlier values that the first releases lacked."""
+        lacking = len(self._problem.parameters) - len(parameters)
+        return (
+            np.insert(parameters, self._released_count, np.zeros(lacking))
+            if self._delayed and lacking > 0
+            else parameters
+        )
+
     def restore(self, snapshot: dict[str, Any], source: str) -> None:
         if snapshot.get("estimator") != self.label or snapshot["names"] != self.names + self.sensors:
             raise DmpcError(
                 f"The checkpoint '{source}' is of a controller with another estimator "
                 f"({snapshot.get('estimator', 'none')}), other sensors or other disturbances. Use the same ones."
             )
+        self._last = dict(snapshot["last"])
+        if self._last:
+            self._last["parameters"] = self.widened(self._last["parameters"])
         for one, own in zip(self._filters, snapshot["filters"], strict=True):
-            one.restore(own)
+            one.restore(with_remembered_values(own, one, self._delayed, self._last.get("parameters")))
         self._neighbourhood.published = snapshot["published"]
         self._neighbourhood.unknowns = list(snapshot["unknowns"])
-        self._last = snapshot["last"]
         self._refusals = snapshot.get("refusals", 0 * self._refusals).copy()
 
 

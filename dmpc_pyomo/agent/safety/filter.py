@@ -122,8 +122,6 @@ class Safety:
             low[self._manual] = high[self._manual] = last[self._manual]
         return np.minimum(np.maximum(last - rate, low), high), np.minimum(np.maximum(last + rate, low), high)
 
-    _reach = reach
-
     def _sizes(self, move: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the inputs and of the rows, to steer by. An input's is near what changes its rows by their own terms."""
         _, terms, slopes = self._evaluate(move, data)

@@ -1,98 +1,108 @@
-"""A sensor with a dead time, as its estimator sees it: it reads a state's earlier values, which are estimated too."""
+"""A delayed state as its estimator sees it: the remembered course, moved by new estimates of its earlier values.
+
+That is how an analyser's late result, or a reading downstream of a pipe, corrects the state as it then was.
+"""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import functools
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.compiler.dae.dynamics import InstantRecorder
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.grid.delays import is_stepwise, taps_at
+from dmpc_pyomo.compiler.grid.delays import is_stepwise, support
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.language.index.model_index import Family
 
-_READS_PAST = ("analysers read the past",)
+_LONGEST = 200  # samples. Each is one more estimate, and their covariance is dense.
 
 
 @dataclass(frozen=True)
-class LateReading:
-    """A state as it was some time before the end of a sample. The numbers are slots of the parameters.
-
-    Between two samples it is the line through their estimates, plus the bend that the remembered course has there.
-    """
+class EarlierValues:
+    """Of one state, as slots of the parameters. The tuples start at the sample's start, and go back a sample each."""
 
     state: str
-    earlier: tuple[int, ...]  # the state 1, 2 and more samples before the sample's start
-    switch: int  # 0 as declared, for a sensor with no dead time by which its noise and detectability are judged; or 1
-    bend: int
-    bend_terms: tuple[tuple[float, int], ...]  # weights and slots of the remembered course
+    estimates: tuple[int, ...]  # the first is the state's own slot
+    remembered: tuple[int, ...]  # as the controller's history has them. The first is a copy of the state's slot.
+    switch: int  # 1 in a running estimator. As declared it is 0, and noise and detectability are judged with no delay.
+
+
+def earlier_values(formulation: Formulation) -> dict[Family, EarlierValues]:
+    """For each delayed state. Past the longest delay that is estimated, an equation takes the history as it is."""
+    model_index = formulation.model_index
+    table = formulation.table
+    depths: dict[Family, int] = {}
+    for delayed in model_index.delays:
+        if delayed.source.kind == "state" and delayed.delay <= _LONGEST:
+            depths[delayed.source] = max(math.ceil(delayed.delay), depths.get(delayed.source, 0))
+    found = {}
+    for state, depth in depths.items():
+        backs = range(1, depth + 1 - is_stepwise(state))
+        remembered = [table.earlier(state, -back * model_index.per_sample) for back in backs]
+        # A discrete state has no course between the samples, so its estimates simply take the remembered ones' place.
+        estimates = remembered if is_stepwise(state) else [table.setting(("earlier", state, back)) for back in backs]
+        copy = table.setting(("earlier", state, 0))
+        switch = table.setting(("estimates the past",))
+        found[state] = EarlierValues(state.name, (table.of(state), *estimates), (copy, *remembered), switch)
+    return found
+
+
+def check_dead_time(sensor: Family, read: Family) -> None:
+    if read.kind == "delayed" and read.source.kind == "state" and read.delay > _LONGEST:
+        raise DmpcError(
+            f"The measurement '{sensor.name}' has a dead time of {read.delay:g} samples, and an estimator takes at "
+            f"most {_LONGEST}. Lengthen the sample_time."
+        )
 
 
 class AnalyserRecorder(InstantRecorder):
-    """The equations take a delayed state from the controller's history, and the sensors from its estimates."""
-
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, earlier: dict[Family, EarlierValues]) -> None:
         super().__init__(formulation)
-        self.late_readings: list[LateReading] | None = None  # while sensors are being recorded
+        self._earlier = earlier
 
     def _delayed(self, recorder: Recorder, delayed: Family) -> int:
         state = delayed.source
-        if self.late_readings is None or state.kind != "state":
+        if state not in self._earlier or delayed.delay > _LONGEST:
             return super()._delayed(recorder, delayed)
-        late = _late_reading(self.formulation, delayed)
-        self.late_readings.append(late)
+        earlier = self._earlier[state]
+        whole = int(delayed.delay)
+        fraction = delayed.delay % 1
+        phase = recorder.parameter(self.formulation.table.instant[0])
+        for slot in earlier.estimates:  # each needs a place in the model, read or not
+            recorder.parameter(slot)
+        if is_stepwise(state):
+            then = super()._delayed(recorder, delayed)
+        else:
+            newer = (
+                self._course(recorder, state, whole, phase, -fraction) if whole else super()._delayed(recorder, delayed)
+            )
+            older = self._course(recorder, state, whole + 1, phase, 1 - fraction) if fraction else newer
+            then = recorder.node("if", "<=", phase, recorder.constant(fraction), older, newer)
         present = recorder.variable(self.entry[state])
-        at_samples = [present, *map(recorder.parameter, (self.formulation.table.of(state), *late.earlier))]
-        line = _line(delayed)
-        then = recorder.weighted([weight for weight, _ in line], [at_samples[back] for _, back in line])
-        then = recorder.node("add", then, recorder.parameter(late.bend))
-        return recorder.node("if", "<=", recorder.parameter(late.switch), recorder.constant(0.0), present, then)
+        return recorder.node("if", "<=", recorder.parameter(earlier.switch), recorder.constant(0.0), present, then)
 
+    def _course(self, recorder: Recorder, state: Family, back: int, phase: int, shift: float) -> int:
+        """In the sample so many before this one, at its phase `phase + shift`."""
+        stride = self.formulation.model_index.per_sample
+        earlier = self._earlier[state]
+        phases, points = support(state, stride)
+        since = recorder.node("add", phase, recorder.constant(shift))
+        moves = [self._move(recorder, earlier, end) for end in (back, back - 1)]
+        values = []
+        for at, point in zip(phases.tolist(), (points - back * stride).tolist(), strict=True):
+            slot = self.formulation.table.earlier(state, point) if point else earlier.remembered[0]
+            values.append(recorder.weighted([1.0, 1 - at, at], [recorder.parameter(slot), *moves]))
+        powers = [recorder.weighted(row.tolist(), values) for row in np.linalg.inv(np.vander(phases))]
+        return functools.reduce(
+            lambda total, term: recorder.node("add", recorder.node("mul", total, since), term), powers
+        )
 
-@contextlib.contextmanager
-def late_readings_of(instant_recorder: InstantRecorder, recorder: Recorder) -> Iterator[list[LateReading]]:
-    """Those of the sensors that are recorded meanwhile. Only an `AnalyserRecorder` has any."""
-    if not isinstance(instant_recorder, AnalyserRecorder):
-        yield []
-        return
-    instant_recorder.late_readings = []
-    with recorder.afresh():  # an equation may have used the same delayed state
-        yield instant_recorder.late_readings
-    instant_recorder.late_readings = None
-
-
-def has_analysers(formulation: Formulation) -> bool:
-    model_index = formulation.model_index
-    if not any(family.source.kind == "state" for family in model_index.delays):
-        return False
-    sensors = [sensor for unit in model_index.units for sensor in unit.measurements]
-    read = [model_index.variables_in(one.at[model_index.first_end].expr, one.name) for one in sensors]
-    return any(family.kind == "delayed" and family.source.kind == "state" for own in read for family, _ in own)
-
-
-def _line(delayed: Family) -> list[tuple[float, int]]:
-    """The weights of the samples on either side of the delayed time, with how far they are before the sample's end."""
-    whole = int(delayed.delay)
-    fraction = delayed.delay - whole
-    if not fraction or is_stepwise(delayed.source):
-        return [(1.0, whole)]
-    return [(1 - fraction, whole), (fraction, whole + 1)]
-
-
-def _late_reading(formulation: Formulation, delayed: Family) -> LateReading:
-    model_index = formulation.model_index
-    table = formulation.table
-    state = delayed.source
-    line = _line(delayed)
-    taps = []
-    if len(line) > 1 and delayed.delay > 1:  # the course within the present sample is not yet remembered
-        taps = taps_at(model_index, delayed, 1.0)
-        taps += [(-weight, (1 - back) * model_index.per_sample) for weight, back in line]
-    return LateReading(
-        state=state.name,
-        earlier=tuple(table.setting(("earlier", state, back)) for back in range(1, line[-1][1])),
-        switch=table.setting(_READS_PAST),
-        bend=table.setting(("bend", delayed)),
-        bend_terms=tuple((weight, table.earlier(state, point)) for weight, point in taps),
-    )
+    def _move(self, recorder: Recorder, earlier: EarlierValues, back: int) -> int:
+        """How far the estimate has moved from the remembered value."""
+        return recorder.node(
+            "sub", recorder.parameter(earlier.estimates[back]), recorder.parameter(earlier.remembered[back])
+        )

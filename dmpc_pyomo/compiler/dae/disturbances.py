@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo.compiler.dae.dynamics import Dynamics, equations_of_motion
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.tapes.tape import BoundTape, Tape
 
@@ -14,21 +17,41 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
     if not constraints:
         return []
     local = formulation.problem.subsystems[subsystem]
-    bound_tape = local.bound_tape
-    slots = [formulation.table.setting(("offset", name)) for name in constraints]
+    slots = {name: formulation.table.setting(("offset", name)) for name in constraints}
+    names = [local.constraint_names[name] for name, _ in local.layout.equalities]
+    by_row = {row: slots[name] for row, name in enumerate(names) if name in slots}
+    local.bound_tape = _subtracted(formulation, local.bound_tape, "equalities", list(slots.values()), by_row)
+    return list(slots.values())
+
+
+def with_offsets(formulation: Formulation, dynamics: Dynamics) -> Dynamics:
+    """The plant as the controller takes it to be, with the offsets that `offset_equations` has made."""
+    units = []
+    for unit, own in zip(formulation.model_index.units, dynamics.units, strict=True):
+        by_row = estimated_offsets(formulation, [row.family.name for row in equations_of_motion(formulation, unit)])
+        if by_row:
+            own = replace(
+                own, bound_tape=_subtracted(formulation, own.bound_tape, "equations", [*by_row.values()], by_row)
+            )
+        units.append(own)
+    return replace(dynamics, units=units)
+
+
+def _subtracted(
+    formulation: Formulation, bound_tape: BoundTape, output: str, slots: list[int], by_row: dict[int, int]
+) -> BoundTape:
+    """With the new parameters `slots`, which are subtracted from some rows of an output."""
     nodes = [*bound_tape.tape.nodes, *(("p", len(bound_tape.parameters) + place) for place in range(len(slots)))]
-    offset = {name: len(bound_tape.tape.nodes) + place for place, name in enumerate(constraints)}
+    node_of = {slot: len(bound_tape.tape.nodes) + place for place, slot in enumerate(slots)}
     outputs = dict(bound_tape.tape.outputs)
-    equalities = list(outputs["equalities"])
-    for row, (name, _) in enumerate(local.layout.equalities):
-        if local.constraint_names[name] in offset:
-            nodes.append(("sub", equalities[row], offset[local.constraint_names[name]]))
-            equalities[row] = len(nodes) - 1
-    tape = Tape(tuple(nodes), tuple((outputs | {"equalities": tuple(equalities)}).items()))
-    local.bound_tape = BoundTape(
+    rows = list(outputs[output])
+    for row, slot in by_row.items():
+        nodes.append(("sub", rows[row], node_of[slot]))
+        rows[row] = len(nodes) - 1
+    tape = Tape(tuple(nodes), tuple((outputs | {output: tuple(rows)}).items()))
+    return BoundTape(
         formulation.tapes(tape), bound_tape.variables, np.append(bound_tape.parameters, slots), bound_tape.constants
     )
-    return slots
 
 
 def estimated_offsets(formulation: Formulation, constraints: list[str]) -> dict[int, int]:

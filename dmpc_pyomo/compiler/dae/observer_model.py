@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing
-from dmpc_pyomo.compiler.dae.analysers import AnalyserRecorder, LateReading, late_readings_of
+from dmpc_pyomo.compiler.dae.analysers import AnalyserRecorder, EarlierValues, check_dead_time
 from dmpc_pyomo.compiler.dae.dynamics import AnotherTime, InstantRecorder, Past, equations_of_motion
 from dmpc_pyomo.compiler.dae.receding import refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -46,7 +46,6 @@ class ObserverModel:
     noise: np.ndarray  # NaN where none is declared
     takes: np.ndarray  # the coupling of each interaction
     gives: np.ndarray  # the coupling of each source
-    late_readings: tuple[LateReading, ...] = ()
 
     def of_kind(self, *kinds: str) -> np.ndarray:
         return np.flatnonzero([kind in kinds for kind in self.kinds])
@@ -65,9 +64,9 @@ def observer_models(formulation: Formulation, past: Past = "history") -> list[Ob
     return _observers(InstantRecorder(formulation, past))
 
 
-def analyser_models(formulation: Formulation) -> list[ObserverModel]:
-    """For an estimator whose sensors read states with a dead time."""
-    return _observers(AnalyserRecorder(formulation))
+def analyser_models(formulation: Formulation, earlier: dict[Family, EarlierValues]) -> list[ObserverModel]:
+    """For the estimators of a plant with delayed states."""
+    return _observers(AnalyserRecorder(formulation, earlier))
 
 
 def _observers(instant_recorder: InstantRecorder) -> list[ObserverModel]:
@@ -90,8 +89,7 @@ def _observer(instant_recorder: InstantRecorder, index: int, link_to: dict[Famil
         recorder.weighted([-term.factor], [recorder.record(at_point(term.at, model_index.first_end), coupling.name)])
         for coupling, term in links
     ]
-    with late_readings_of(instant_recorder, recorder) as late_readings:
-        sensors = _sensors(instant_recorder, unit, recorder)
+    sensors = _sensors(instant_recorder, unit, recorder)
     outputs = {"equations": equations, "readings": [node for node, _ in sensors.values()], "sources": sources}
     bound_tape = recorder.finish(outputs, formulation.tapes)
     used = set(bound_tape.variables.tolist())
@@ -124,7 +122,6 @@ def _observer(instant_recorder: InstantRecorder, index: int, link_to: dict[Famil
         noise=np.array([math.nan if noise is None else noise for _, noise in sensors.values()], dtype=float),
         takes=np.array([link_to[family] for family in families if family.kind == "interaction"], dtype=np.intp),
         gives=np.array([link_to[coupling.target] for coupling, _ in links], dtype=np.intp),
-        late_readings=tuple(late_readings),
     )
 
 
@@ -140,6 +137,7 @@ def _sensors(instant_recorder: InstantRecorder, unit: Unit, recorder: Recorder) 
             raise DmpcError(f"The measurement '{family.name}' must be declared at every time of fs.time.")
         expression = family.at[model_index.first_end]
         for variable, _ in own_variables(model_index, family, expression.expr):
+            check_dead_time(family, variable)
             if variable.kind == "algebraic" and variable not in instant_recorder.entry:
                 raise DmpcError(f"No equation gives '{variable.name}', which '{family.name}' measures. Add one.")
         try:
