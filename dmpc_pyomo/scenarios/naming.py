@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +16,11 @@ from dmpc_pyomo.scenarios.remarks import names_remarks
 from dmpc_pyomo.scenarios.table import CellTable, quoted
 from dmpc_pyomo.scenarios.units import names_units
 
+_log = logging.getLogger("dmpc_pyomo")
+
 _ADDED_BY_A_RUN = re.compile(r".*\.(estimate|move|use|capacity)")
 _MISTYPED = 0.8  # difflib's ratio for one wrong letter in five
+_KINDS = {False: "a signal of the flowsheet", True: "an input, a signal or a measurement"}  # by whether in a record
 _HOW = "Say which is which, as in dmpc.Data(..., columns={'TI101.PV': 'tank.T'})."
 
 
@@ -31,7 +35,7 @@ def renamings(
     """What each label to look for stands for.
 
     One `Data` may serve several jobs, so its `columns` may have names that this one has no use for: any of the
-    flowsheet's, or any at all if there is no flowsheet.
+    flowsheet's, with a warning, or any at all if there is no flowsheet.
     """
     if columns is None:
         return {name: Renaming(name, None) for name in wanted}
@@ -39,8 +43,9 @@ def renamings(
     others = SignalNames(one.name for one in outline.quantities) if outline else None
     renamed: dict[str, Renaming] = {}
     labels: dict[str, str] = {}
+    unused = []
     for label, text in columns.items():
-        is_other = others is not None and text in others.exact and text not in names.exact
+        is_other = others is not None and others.is_whole(text) and not names.is_whole(text)
         found = [] if is_other else names.matches(text)
         if len(found) == 1:
             unit = None if names.is_whole(text) or text == label else name_and_unit(text)[1]
@@ -49,18 +54,23 @@ def renamings(
                 raise DmpcError(f"columns gives '{found[0]}' both '{labels[found[0]]}' and '{label}'. Keep one.")
         elif found or not (others.matches(text) if others else is_record):
             raise _not_wanted(label, text, names, is_record)
+        else:
+            unused.append(text)
     if not renamed:
         label, text = next(iter(columns.items()))
         raise _not_wanted(label, text, names, is_record)
+    if unused and outline:
+        _log.warning(
+            "Of the names in columns, %s cannot be used here: each must be %s.", listing(unused), _KINDS[is_record]
+        )
     return renamed
 
 
 def _not_wanted(label: str, text: str, names: SignalNames, is_record: bool) -> DmpcError:
-    kind = "an input, a signal or a measurement" if is_record else "a signal of the flowsheet"
     advice = suggestion(text[:LONGEST_NAME], names.exact)
     if label != text and names.matches(label):
         advice = f"The table's name comes first, as in {{{text!r}: {label!r}}}."
-    return DmpcError(f"columns has {quoted(text)}, which is not {kind}. {advice}")
+    return DmpcError(f"columns has {quoted(text)}, which is not {_KINDS[is_record]}. {advice}")
 
 
 def check_present(
@@ -72,6 +82,8 @@ def check_present(
     needs_all: bool,
 ) -> None:
     """Refuse a table that lacks a `required` name, or with `needs_all` any of the `names`."""
+    if not labels:
+        raise table.error(table.header, "there is a header but no rows. Add a row for each reading.")
     given = [one.name for one in renamed.values()]
     for name in required:
         if name not in given:

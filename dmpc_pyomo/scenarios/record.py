@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.scenarios.data import Data, as_data
 from dmpc_pyomo.scenarios.read import read_table
 from dmpc_pyomo.scenarios.time.start import parsed_start
+
+_log = logging.getLogger("dmpc_pyomo")
 
 
 def read_record(
@@ -32,9 +35,12 @@ def read_record(
     table = read_table(data, [*held, *measured], outline, is_record=True, required=required)
     if data.start is not None:
         table = _from_time_zero(table, held)
-    for name in required:
-        if table[name].isna().all():
-            raise DmpcError(f"The record has no value of '{name}'. Look at its column, and at Data's options.")
+    empty = table.columns[table.isna().all()]
+    if len(empty):
+        problem = f"The record has no value of {listing(empty)}. Look at the cells, and at Data's options."
+        if len(empty) == table.shape[1] or empty.isin(required).any():
+            raise DmpcError(problem)
+        _log.warning("%s", problem)
     return table
 
 

@@ -112,7 +112,7 @@ def converted(
 ) -> Any:
     """A signal's values in its `declared` units. Without those, or with none stated, they stay as they are."""
     stated = list(dict.fromkeys(filter(is_stated, stated)))
-    if declared is None or not stated:
+    if declared is None or stated in ([], [declared]):
         return values
     registry = pyo.units.pint_registry
     wanted = registry.parse_units(declared)
@@ -141,6 +141,8 @@ def convertible_unit(text: str, wanted: Any) -> Any:
     text = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"**\1", text)
     for pattern, meaning in _TRADE.items():
         text = re.sub(rf"\b{pattern}\b", meaning, text)
+    if re.search(r"\b(kilo)?barrel\b", f"{wanted:D}"):  # the flowsheet's barrel is the same barrel
+        text = text.replace("oil_barrel", "barrel")
     respelled = re.sub(r"[a-zA-Z]+", lambda word: _SPELLINGS.get(word[0].casefold(), word[0]), text)
     if _AMBIGUOUS.search(text):
         return None
