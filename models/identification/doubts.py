@@ -17,6 +17,7 @@ _OWN_SHARE = 0.1  # of an input's variance that the others do not explain; 10 is
 _PARTNER = 0.2  # an input's weight in another, in standard deviations, from which it is named
 _CLEAR = 4.0  # standard errors: a response is then known to 50 %, with 95 % confidence
 _FEWEST_MOVES = 2  # one step cannot be told from a disturbance that came with it
+_ROUND_OFF = 1e-12  # the means of a constant over samples differ by less
 _SHORTEST_RECORD = 2.0  # settling times
 _STILL_MOVING = 0.08  # of a response; a lag has 0.05 to go after three time constants
 _MATTERS = 0.3  # of an output's largest response: a smaller one is judged as if it were this large
@@ -48,7 +49,9 @@ def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> s
 
 def count_moves(stretches: list[Stretch]) -> np.ndarray:
     """By input. The last sample's inputs are followed by no reading."""
-    return np.sum([np.count_nonzero(np.diff(stretch.inputs[:-1], axis=0), axis=0) for stretch in stretches], axis=0)
+    courses = [stretch.inputs[:-1] for stretch in stretches]
+    is_move = [~np.isclose(course[1:], course[:-1], rtol=_ROUND_OFF, atol=0) for course in courses]
+    return np.vstack(is_move).sum(axis=0)
 
 
 def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.ndarray) -> set[int]:
@@ -87,11 +90,12 @@ def warn_of_models(
     for (name, model), clear in zip(models.items(), is_clear, strict=True):
         if not clear.any():
             _log.warning("No response of '%s' stands clear of its noise. Do not control it with this model.", name)
-        if len(model.spikes):
-            _log.warning(
-                "Left out %s of '%s' as spikes, the first at time %.10g.",
-                *(counted(len(model.spikes), "reading"), name, times[model.spikes[0]]),
-            )
+        for fault, samples in model.left_out.items():
+            if len(samples):
+                count = counted(len(samples), "reading")
+                _log.warning(
+                    "Left out %s of '%s' as %s, the first at time %.10g.", count, name, fault, times[samples[0]]
+                )
         _warn_if_unsettled(name, model, courses.std(axis=0), inputs, name in integrating)
         _warn_of_same_row(name, model, courses, inputs)
 

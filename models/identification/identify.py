@@ -163,7 +163,7 @@ def _balancing_shift(integrators: list[OutputModel], stretches: list[Stretch]) -
     for model in integrators:
         gains = (model.steps[-1] - model.steps[-2]) * sizes
         if gains.any():
-            rows.append(np.append(gains, -_mean_slope(model.unexplained, stretches)) / np.linalg.norm(gains))
+            rows.append(np.append(gains, -_mean_slope(model, stretches)) / np.linalg.norm(gains))
     if not rows:
         return np.zeros(len(sizes))
     system = np.array(rows)
@@ -178,8 +178,10 @@ def _by_stretch(values: np.ndarray, stretches: list[Stretch]) -> list[pd.Series]
     return [part for part in parts if len(part)]
 
 
-def _mean_slope(values: np.ndarray, stretches: list[Stretch]) -> float:
-    parts = _by_stretch(values, stretches)
+def _mean_slope(model: OutputModel, stretches: list[Stretch]) -> float:
+    """Of what the responses leave. A stretch's start is passed over, since the time before it still acts there."""
+    parts = _by_stretch(model.unexplained, stretches)
+    parts = [part.loc[min(len(model.steps), part.index[len(part) // 2]) :] for part in parts]
     rise = sum(part.iloc[-1] - part.iloc[0] for part in parts)
     return float(rise / max(sum(np.ptp(part.index) for part in parts), 1))
 

@@ -13,9 +13,15 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
 _FIRST_VALUES = 1e4  # the variance of a stretch's first values of drift, over the noise's: wide enough to be unknown
-_BOUNDS = [(-14.0, 9.0), (-2.0, 5.0), (-3.0, 2.0)]  # of a shape; beyond them the likelihood is flat
+_BOUNDS = [(-14.0, 9.0), (-2.0, 6.0), (-4.0, 2.0)]  # of a shape; beyond them the likelihood is flat
 # Other starts for the search: no drift, and a drift that is slow, mixed with white noise, fast, or swinging.
 _OTHER_SHAPES = [(-10.0, 0.0, 0.0), (-8.0, 4.0, 0.0), (-3.0, 2.0, 0.0), (3.0, 1.0, 0.0), (0.0, 3.0, -1.0)]
+_CYCLES = [
+    (-9.0, -3.5),
+    (-6.0, -3.0),
+    (-3.0, -2.0),
+]  # the first and last of a shape, from a steady cycle to a loose one
+_FINER = 8  # times the record's own resolution, for the frequency of a cycle
 _CLOSE_ENOUGH = 1e-5  # the relative gain in the likelihood at which its search stops
 
 
@@ -86,7 +92,21 @@ def likeliest_noise(noise: Noise, residuals: np.ndarray) -> Noise:
         variance, log_det = variance_and_log_det(shape)
         return float(np.log(variance) + log_det / count)
 
-    start = min([noise.shape, *_OTHER_SHAPES], key=unlikelihood)
+    # The likelihood has a narrow peak for a cycle, such as day and night, that no search from afar would find.
+    cycle = _strongest_cycle(noise, residuals.mean(axis=1))
+    cycles = [(ratio, cycle, steadiness) for ratio, steadiness in _CYCLES]
+    starts = [min(shapes, key=unlikelihood) for shapes in ([noise.shape, *_OTHER_SHAPES], cycles)]
     options = {"ftol": _CLOSE_ENOUGH, "eps": _CLOSE_ENOUGH}
-    shape = tuple(minimize(unlikelihood, start, method="L-BFGS-B", bounds=_BOUNDS, options=options).x)
+    found = [minimize(unlikelihood, start, method="L-BFGS-B", bounds=_BOUNDS, options=options) for start in starts]
+    shape = tuple(min(found, key=lambda result: result.fun).x)
     return replace(noise, shape=shape, variance=variance_and_log_det(shape)[0])
+
+
+def _strongest_cycle(noise: Noise, residual: np.ndarray) -> float:
+    """The middle number of a shape that swings at the peak of the residual's spectrum."""
+    course = np.interp(np.arange(len(noise.age)), np.flatnonzero(noise.is_read), residual)
+    course = np.diff(course) if noise.integrating else course
+    length = _FINER * len(course)
+    peak = np.abs(np.fft.rfft(course - course.mean(), length)).argmax()
+    correlation = np.cos(2 * np.pi * peak / length)
+    return float(np.arctanh(np.clip(correlation, *np.tanh(_BOUNDS[1]))))

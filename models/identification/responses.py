@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.models.identification.faults import is_frozen, is_spike
 from dmpc_pyomo.models.identification.noise import Noise
 from dmpc_pyomo.models.identification.regression import Regression, Term, regress
 from dmpc_pyomo.models.identification.stretches import Stretch
@@ -19,9 +19,6 @@ _FEWEST_KNOTS = 6  # of the free response at the start of a stretch, when there 
 _MOST_UNKNOWNS = 3000
 _MOST_ENTRIES = 50_000_000  # of the regression's matrix, of which several copies are needed
 _FEWEST_READINGS = 10
-_SPIKE = 12.0  # times the median error, which is 8 standard deviations of normal noise
-_LEAST_SPIKE = 0.2  # of the range in which nine readings in ten lie
-_NEIGHBOURHOOD = 7  # readings, so that a spike may last for three
 _SURE = 2.0  # standard errors
 _MOST_PASSES = 3  # a large spike hides smaller ones
 
@@ -30,16 +27,18 @@ _MOST_PASSES = 3  # a large spike hides smaller ones
 class OutputModel:
     steps: np.ndarray  # by sample after the step, and by input
     errors: np.ndarray  # their standard errors
-    late: np.ndarray  # by input, the least by which the response, or its slope, still changes after the settling time
+    late: np.ndarray  # by input, by how much the response, or its slope, clearly still changes after the settling time
     # By sample of the stretches, end to end, with NaN where no reading was used:
     readings: np.ndarray
     unexplained: np.ndarray  # the readings less the response to the inputs and to the past before each stretch
-    spikes: np.ndarray  # the samples whose readings were left out
+    left_out: dict[str, np.ndarray]  # the samples of faulty readings, by what they were taken for
 
 
 def output_model(stretches: list[Stretch], output: int, name: str, samples: int, integrating: bool) -> OutputModel:
     """The inputs of the `stretches` are deviations from their mean. The responses have so many `samples`."""
     readings = np.concatenate([stretch.outputs[:, output] for stretch in stretches])
+    frozen = np.flatnonzero(~np.isnan(readings))[is_frozen(readings[~np.isnan(readings)])]
+    readings[frozen] = np.nan
     age = np.concatenate([np.arange(len(stretch.times)) for stretch in stretches])
     numbers = np.cumsum(age == 0)
     inputs = stretches[0].inputs.shape[1]
@@ -63,10 +62,10 @@ def output_model(stretches: list[Stretch], output: int, name: str, samples: int,
     return OutputModel(
         steps=steps,
         errors=errors,
-        late=np.max(np.abs(late) - _SURE * late_errors, axis=0),
+        late=np.max(np.abs(late) * (np.abs(late) > _SURE * late_errors), axis=0),
         readings=used,
         unexplained=used - _sum(terms, fit),
-        spikes=np.flatnonzero(~np.isnan(readings) & ~is_used),
+        left_out={"frozen": frozen, "spikes": np.flatnonzero(~np.isnan(readings) & ~is_used)},
     )
 
 
@@ -75,16 +74,14 @@ def _without_spikes(
 ) -> tuple[Regression, np.ndarray]:
     """The fit, and by sample whether it used a reading."""
     is_used = noise.is_read.copy()
-    least = _LEAST_SPIKE * np.ptp(np.nanquantile(readings, [0.05, 0.95]))
     for passes in range(1, _MOST_PASSES + 1):
         rows = np.flatnonzero(is_used)
         own = [replace(term, columns=term.columns[rows]) for term in terms]
         fit = regress(own, readings[rows], stretches[rows], Noise(is_used, noise.age, noise.integrating))
-        stands_out = np.minimum(_off_course(readings[rows]), _off_course(readings[rows] - _sum(own, fit))) > least
-        is_spike = stands_out & (np.abs(fit.white) > _SPIKE * np.median(np.abs(fit.white)))
-        if passes == _MOST_PASSES or not is_spike.any():
+        spikes = rows[is_spike(readings[rows], readings[rows] - _sum(own, fit), fit.white)]
+        if passes == _MOST_PASSES or not len(spikes):
             break
-        is_used[rows[is_spike]] = False
+        is_used[spikes] = False
     return fit, is_used
 
 
@@ -97,10 +94,6 @@ def _combined(weights: np.ndarray, fit: Regression, inputs: int) -> tuple[np.nda
 def _sum(terms: list[Term], fit: Regression) -> np.ndarray:
     """Of the fit's first terms."""
     return np.sum([term.columns @ values for term, values in zip(terms, fit.values, strict=False)], axis=0)
-
-
-def _off_course(values: np.ndarray) -> np.ndarray:
-    return np.abs(values - median_filter(values, _NEIGHBOURHOOD, mode="mirror"))
 
 
 def _knots(samples: int, most: int) -> np.ndarray:
