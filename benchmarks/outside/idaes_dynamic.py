@@ -184,4 +184,44 @@ def blended_tank():
     return m, {"subsystems": [fs.mixer, fs.tank], "time": fs.time, "inputs": [flow]}
 
 
-BUILDERS = (heaters, gas_heaters, gas_tank, gas_tanks, gas_pid, pfr, full_exchanger, lumped_capacitance, blended_tank)
+def _heated_vessel(properties, feed, temperature, **options):
+    m, fs = flowsheet(dynamic=True)
+    fs.props = properties
+    fs.vessel = vessel = units.Heater(property_package=fs.props, has_holdup=True, **options)
+    join(m)
+    feed(vessel.inlet)
+    manipulate(vessel.heat_duty, -1e6, 1e6, 0)
+    fs.fix_initial_conditions("steady-state")
+    minimise_over_time(
+        m, lambda t: (vessel.outlet.temperature[t] - temperature) ** 2 + 1e-10 * vessel.heat_duty[t] ** 2
+    )
+    return m, {"subsystems": [vessel], "time": fs.time, "inputs": [vessel.heat_duty]}
+
+
+def component_flows():
+    """A liquid-full Heater with the state variables FcTP, whose tie the pattern of the equations does not show."""
+
+    def feed(port):
+        port.flow_mol_comp.fix(50)
+        port.temperature.fix(300)
+        port.pressure.fix(101325)
+
+    m, arguments = _heated_vessel(benzene_toluene("Liq", by_component=True), feed, 320)
+    m.fs.vessel.control_volume.volume.fix(0.2)
+    return m, arguments
+
+
+def boiling_vessel():
+    """A Heater that holds both phases, in equilibrium and in fixed shares of its volume."""
+    m, arguments = _heated_vessel(
+        benzene_toluene(), lambda port: feed_mixture(port, 100, 368), 369, has_phase_equilibrium=True
+    )
+    m.fs.vessel.control_volume.volume.fix(20)
+    m.fs.vessel.control_volume.phase_fraction[:, "Liq"].fix(0.01)
+    return m, arguments
+
+
+BUILDERS = (
+    *(heaters, gas_heaters, component_flows, boiling_vessel, gas_tank, gas_tanks, gas_pid),
+    *(pfr, full_exchanger, lumped_capacitance, blended_tank),
+)

@@ -7,6 +7,7 @@ from idaes.models.properties.examples.saponification_thermo import Saponificatio
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
 from idaes.models.properties.modular_properties.pure import RPP4, Perrys
+from idaes.models.properties.modular_properties.state_definitions import FcTP
 
 _OF_EQUILIBRIUM = ("phases_in_equilibrium", "phase_equilibrium_state", "bubble_dew_method", "phase_equilibrium_form")
 _SOLUTION = {"H2O": 55388, "NaOH": 100, "EthylAcetate": 100, "SodiumAcetate": 0, "Ethanol": 0}  # mol/m³
@@ -19,7 +20,7 @@ def flowsheet(*, dynamic):
     return m, m.fs
 
 
-def benzene_toluene(phase=None):
+def benzene_toluene(phase=None, *, by_component=False):
     """IDAES's ideal mixture, in both phases or in one."""
     left_out = _OF_EQUILIBRIUM if phase else ()
     options = _without(configuration, left_out)
@@ -31,6 +32,10 @@ def benzene_toluene(phase=None):
         component["parameter_data"] = component["parameter_data"] | entropy
     if phase:
         options["phases"] = {phase: configuration["phases"][phase]}
+    if by_component:
+        bounds = configuration["state_bounds"]
+        options["state_definition"] = FcTP
+        options["state_bounds"] = _without(bounds, ["flow_mol"]) | {"flow_mol_comp": bounds["flow_mol"]}
     return GenericParameterBlock(**options)
 
 

@@ -188,6 +188,14 @@ class Simulator:
 
     @functools.cached_property
     def _integrator(self) -> Any:
+        return self._new_integrator(checks_start=True)
+
+    @functools.cached_property
+    def _trusting_integrator(self) -> Any:
+        """IDAS holds its start to a 300th of its tolerance, which the round-off in a tie's derivative may pass."""
+        return self._new_integrator(checks_start=False)
+
+    def _new_integrator(self, *, checks_start: bool) -> Any:
         """Over a segment, as a time from 0 to 1. The integral cost is one more state, in the unit `cost_size`."""
         scaled = self._scaled
         time = ca.SX.sym("t")
@@ -209,7 +217,7 @@ class Simulator:
         if self._newton is None:
             options: dict[str, Any] = {"number_of_finite_elements": 50, "interpolation_order": 4}
             return ca.integrator("plant", "collocation", dae, 0.0, self._stops.tolist(), options)
-        options = {"abstol": _TOLERANCE / 10, "reltol": _TOLERANCE, "max_num_steps": 200_000}
+        options = {"abstol": _TOLERANCE / 10, "reltol": _TOLERANCE, "max_num_steps": 200_000, "calc_ic": checks_start}
         options |= {"suppress_algebraic": True, "linear_solver": "csparse", "disable_internal_warnings": True}
         return ca.integrator("plant", "idas", dae, 0.0, self._stops.tolist(), options | _QUIET)
 
@@ -427,7 +435,7 @@ class Simulator:
         cost_size = self._cost_size(start, parameters, sizes) if self._integrates_cost else 1.0
         known = np.concatenate([given, sizes, parameters, [first, last - first, cost_size], powers.ravel("F")])
         try:
-            found = self._integrator(x0=np.append(x, [0.0] * self._integrates_cost), z0=z, p=known)
+            found = self._integrate(x0=np.append(x, [0.0] * self._integrates_cost), z0=z, p=known)
         except RuntimeError as error:
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from error
@@ -439,6 +447,14 @@ class Simulator:
         course[:, self._moving] = states * sizes[self._moving]
         course[:, self._unknown] = found["zf"].full().T * sizes[self._unknown]
         return course, cost_size * float(reached[-1, len(x) :].sum())
+
+    def _integrate(self, **arguments: np.ndarray) -> dict[str, Any]:
+        try:
+            return self._integrator(**arguments)
+        except RuntimeError as error:
+            if self.dynamics.motion is None or "IDACalcIC" not in str(error):
+                raise
+        return self._trusting_integrator(**arguments)  # the start has been settled
 
     def _cost_size(self, entries: np.ndarray, parameters: np.ndarray, sizes: np.ndarray) -> float:
         # Unequal steps, so that a cost on the difference of two like variables sees them too.
