@@ -95,7 +95,7 @@ class Formulation:
         self.penalties = Penalties(self.problem, probe, [builder.softenings for builder in self.builders])
         self.penalties.declare(self.problem.parameters)
         branches = self._branches() if needs_cost else None
-        ranks = RankedLimits(self.penalties.limits, has_branches=branches is not None)
+        ranks = RankedLimits(self.penalties.ranked, has_branches=branches is not None)
         tree = ScenarioTree(branches, self.tapes)
         self.problem = rewritten(self.problem, [ranks, tree, Epigraphs(self.tapes), IntegerInputs()])
         if needs_cost:

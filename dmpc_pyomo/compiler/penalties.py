@@ -9,6 +9,7 @@ import numpy as np
 from dmpc_pyomo.compiler.local_builder import Softening
 from dmpc_pyomo.compiler.problem import LocalSolution, Problem
 from dmpc_pyomo.compiler.rewrites.chain import copies_of
+from dmpc_pyomo.compiler.rewrites.ranks import RankedLimit
 from dmpc_pyomo.compiler.sizes.probe import SizeProbe
 from dmpc_pyomo.protocol.grid import Runs
 from dmpc_pyomo.solvers.magnitudes import one_for_zero
@@ -101,6 +102,11 @@ class Penalties:
             return []
         owners = [local.index for local in self._owners]
         return list(map(SoftLimit, owners, self._softenings, self._row_sizes.tolist()))
+
+    @property
+    def ranked(self) -> list[RankedLimit]:
+        pairs = zip(self._owners, self._softenings, strict=True)
+        return [RankedLimit(one.name.removesuffix(".slack"), local.index, one.rank) for local, one in pairs if one.rank]
 
     def terms_at(self, solutions: list[LocalSolution], parameters: np.ndarray) -> np.ndarray:
         """The magnitude of each soft limit's largest term in a plan."""

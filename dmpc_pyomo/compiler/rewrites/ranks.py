@@ -7,14 +7,20 @@ back has nothing to do.
 from __future__ import annotations
 
 import logging
+from typing import NamedTuple
 
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo._text import counted
-from dmpc_pyomo.compiler.penalties import SoftLimit
 from dmpc_pyomo.compiler.problem import Problem
 from dmpc_pyomo.compiler.rewrites.chain import Rewrite
 
 _log = logging.getLogger("dmpc_pyomo")
+
+
+class RankedLimit(NamedTuple):
+    name: str
+    subsystem: int
+    rank: int
 
 
 class RankedLimits(Rewrite):
@@ -22,24 +28,20 @@ class RankedLimits(Rewrite):
 
     feature = "ranks"
 
-    def __init__(self, limits: list[SoftLimit], has_branches: bool) -> None:
-        ranked = [limit.softening for limit in limits if limit.softening.rank]
-        self._names = [softening.name.removesuffix(".slack") for softening in ranked]
-        self._owners = [limit.subsystem for limit in limits if limit.softening.rank]
-        self._ranks = {softening.rank for softening in ranked}
-        if ranked and has_branches:
+    def __init__(self, limits: list[RankedLimit], has_branches: bool) -> None:
+        self._limits = limits
+        if limits and has_branches:
             raise DmpcError(
-                f"A plant with an Uncertain cannot have ranked limits, such as '{self._names[0]}', since each branch "
+                f"A plant with an Uncertain cannot have ranked limits, such as '{limits[0].name}', since each branch "
                 "would give up others. Use soft= with penalties, or make the Uncertain a Param."
             )
 
     def accepts(self, problem: Problem) -> bool:
-        return bool(self._names)
+        return bool(self._limits)
 
     def apply(self, problem: Problem) -> Problem:
         fastest = min(local.period for local in problem.subsystems)
-        periods = [problem.subsystems[owner].period for owner in self._owners]
-        slow = [name for name, period in zip(self._names, periods, strict=True) if period > fastest]
+        slow = [limit.name for limit in self._limits if problem.subsystems[limit.subsystem].period > fastest]
         if slow:
             _log.warning(
                 "The ranks of %s count only in their subsystems' own samples, and faster subsystems may break those "
@@ -49,10 +51,12 @@ class RankedLimits(Rewrite):
         return problem
 
     def refusal(self, strategy: str) -> str:
+        names = listing(limit.name for limit in self._limits)
         return (
-            f"'{strategy}' cannot keep to the ranks of limits, which {listing(self._names)} have. Use the strategy "
+            f"'{strategy}' cannot keep to the ranks of limits, which {names} have. Use the strategy "
             "'price' or 'centralized'."
         )
 
     def summary(self) -> str:
-        return f"It has {counted(len(self._names), 'ranked limit')}, in {counted(len(self._ranks), 'rank')}."
+        ranks = {limit.rank for limit in self._limits}
+        return f"It has {counted(len(self._limits), 'ranked limit')}, in {counted(len(ranks), 'rank')}."
