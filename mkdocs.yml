@@ -44,6 +44,7 @@ nav:
   - Modelling:
       - existing-models.md
       - linear.md
+      - identification.md
       - fitting.md
       - limits.md
       - recipes.md
