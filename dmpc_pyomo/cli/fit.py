@@ -48,7 +48,10 @@ def replay(given: Namespace) -> int:
     """Compare a flowsheet's predictions with a plant's record."""
     record = _record(given, given.record)
     options = read_pairs("--estimator-option", given.estimator_option)
-    estimator = Estimator(**{"method": given.estimator or "kalman"} | options) if options else given.estimator
+    estimator = given.estimator
+    if options:
+        options.setdefault("method", estimator or "kalman")
+        estimator = Estimator(**options)
     flowsheet = load_flowsheet(given.flowsheet, given.set)
     if given.fit is not None:
         saved = read_result(given.fit)

@@ -136,11 +136,18 @@ def read_fit(folder: SavedFolder) -> Fit:
     )
 
 
+def declaring_model(flowsheet: Any) -> Any:
+    """The Pyomo model that has a flowsheet's Params: the one that `decompose` was given, or else itself."""
+    origin = getattr(flowsheet, "_origin", None)
+    return flowsheet if origin is None else origin._request.model
+
+
 def _found_in(flowsheet: Any, names: list[str]) -> list[Any]:
     if not hasattr(flowsheet, "component_objects"):
         raise DmpcError(f"A fit is applied to a flowsheet, not to a {type(flowsheet).__name__}.")
-    members = [one for param in flowsheet.component_objects(pyo.Param) if param.mutable for one in param.values()]
-    members += [one for one in flowsheet.component_data_objects(pyo.Var) if one.fixed]
+    model = declaring_model(flowsheet)
+    members = [one for param in model.component_objects(pyo.Param) if param.mutable for one in param.values()]
+    members += [one for one in model.component_data_objects(pyo.Var) if one.fixed]
     known = {member.name: member for member in members}
     for name in names:
         if name not in known:

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from dmpc_pyomo.fitting.marching import march, restored, scaled_rows, tolerances_of
 from dmpc_pyomo.fitting.objective import Loss, Terms, predictions_in
 
+_PANEL = 4  # columns at a time. SuperLU's own choice takes more workspace than a narrow band's factors.
 _FACTORISATIONS = 4  # to restore the equations after a step. A step that needs more is too long.
 
 
@@ -30,7 +31,7 @@ class Projection:
         self._unit = np.median(curvatures[curvatures > 0]) if curvatures.any() else 1.0
         constraints, self._row_sizes = scaled_rows(constraints, sizes)
         matrix = sparse.block_array([[normal / self._unit, constraints.T], [constraints, None]], format="csc")
-        self._factors = splu(matrix)
+        self._factors = splu(matrix, panel_size=_PANEL)
 
     def change(self, r: np.ndarray, c: np.ndarray) -> np.ndarray:
         """A column for each column of r and c."""

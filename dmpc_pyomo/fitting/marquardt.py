@@ -146,6 +146,7 @@ class Linear:
 
     def reduced(self, damping: float) -> list[Reduced]:
         if damping not in self._reduced:
+            self._reduced = {}
             weight = np.sqrt(damping) * self.objective.contrast
             parts = zip(self.records, self.objective.terms, self.estimate.courses, strict=True)
             self._reduced = {
@@ -156,7 +157,7 @@ class Linear:
     def step(self, search: Search, damping: float, is_guarded: bool = True) -> Step:
         reduced = self.reduced(damping)
         present = self.estimate.parameters
-        triangle = np.linalg.qr(np.vstack([one.residuals for one in reduced]), "r")
+        triangle = triangle_of([one.residuals for one in reduced])
         lower, upper = _within_reach(search, present) if is_guarded else (search.lower, search.upper)
         parameters = present.copy()
         free = np.flatnonzero(search.is_free)
@@ -186,6 +187,11 @@ class Linear:
                 return None
             courses.append(course)
         return Estimate(parameters, courses)
+
+
+def triangle_of(parts: list[np.ndarray]) -> np.ndarray:
+    """A small matrix that gives every vector the length that these, one above the other, give it."""
+    return np.asarray(np.linalg.qr(np.vstack(parts), "r"))
 
 
 def _damped(

@@ -8,8 +8,8 @@ from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.fitting.model import Model
 from dmpc_pyomo.fitting.records import SAME_TIME, Record
 
-MOST_UNKNOWNS = 10_000_000  # in a replay, which takes about 300 bytes for each
-_FIT_ROOM = 100_000_000  # unknowns times (states + 10). A fit's factors take about 40 bytes for each.
+MOST_UNKNOWNS = 10_000_000  # in a replay, which keeps no factors
+_FIT_ROOM = 50_000_000  # unknowns times (states + 10). A fit takes about 160 bytes for each.
 MOST_HALVINGS = 5  # of the elements. Each divides a smooth model's error by 32.
 _LONGER = 1.25  # than the usual length, which an element may be, so that a logger's jitter cuts none in two
 _PARTS = 8  # rows that lie many samples apart have this many elements between them, until more prove necessary

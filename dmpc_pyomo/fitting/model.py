@@ -76,8 +76,8 @@ class Model:
         instants, width = arguments.shape
         count = parameters.shape[-1]
         return Slopes(
-            _block_diagonal(found[0], *self._patterns[0], width),
-            _block_diagonal(found[1], *self._patterns[1], width),
+            _block_diagonal(found[0], self._patterns[0], width),
+            _block_diagonal(found[1], self._patterns[1], width),
             found[2].reshape(instants * len(self.unknowns), count),
             found[3].reshape(instants * len(self.sensors), count),
         )
@@ -119,8 +119,9 @@ def _quantities(arguments: list[Argument]) -> list[Family]:
     return list(dict.fromkeys(map(_quantity, arguments)))
 
 
-def _block_diagonal(values: np.ndarray, starts: list[int], columns: list[int], width: int) -> sparse.csr_array:
+def _block_diagonal(values: np.ndarray, pattern: tuple[list[int], list[int]], width: int) -> sparse.csr_array:
     """Each row of `values` holds the nonzeros of a block. All blocks have one pattern."""
+    starts, columns = pattern
     blocks = np.arange(len(values))[:, None]
     pointers = np.append(blocks * len(columns) + np.array(starts[:-1], dtype=np.intp), values.size)
     indices = (blocks * width + np.array(columns, dtype=np.intp)).ravel()

@@ -14,6 +14,7 @@ from dmpc_pyomo._arguments import is_number
 from dmpc_pyomo._errors import DmpcError, suggestion
 from dmpc_pyomo._names import spelled
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.files.fit import declaring_model
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _members(formulation: Formulation, key: Any, usable: dict[str, Any]) -> list
     members = [leaf for leaf in usable.values() if name in (leaf.name, leaf.parent_component().name)]
     if members:
         return members
-    every = formulation.model_index.flowsheet.component_objects(pyo.Param)
+    every = declaring_model(formulation.model_index.flowsheet).component_objects(pyo.Param)
     for param in every:
         if name == param.name or name.startswith(f"{param.name}["):
             if not param.mutable:

@@ -227,15 +227,29 @@ def _refined(found: Found, search: Search, progress: Progress) -> Found:
     finer = replace(task, grids=grids)
     near = Estimate(estimate.parameters, courses)
     objective = finer.objective(near, loss)
+    systems = [
+        grid.system(near.parameters, course[: grid.start_size]) for grid, course in zip(grids, courses, strict=True)
+    ]
+    # A free run is the cheaper test, but an unstable plant fails it on any mesh.
+    free = Estimate(near.parameters, list(map(march, grids, systems)))
+    coarseness = _coarseness(found, objective, near, free)
+    if coarseness <= _FINE_ENOUGH:
+        return replace(found, coarseness=coarseness)
     joined = _joined(objective, near)
     if joined is None:
         return replace(found, coarseness=np.inf)
-    changes = errors_in(grids, joined) - errors_in(task.grids, estimate)
-    matters = np.array([deviation_of(own, False) for own in changes.T]) > EXACT * task.spreads
-    squares = np.nansum((changes / loss.noise)[:, matters] ** 2)
-    for terms, before, after in zip(objective.terms, courses, joined.courses, strict=True):
-        squares += np.sum((terms.squares(after) - terms.squares(before)) ** 2)  # an unstable plant's start moves
-    coarseness = float(np.sqrt(squares))
+    coarseness = _coarseness(found, objective, near, joined)
     if coarseness <= _FINE_ENOUGH:
         return replace(found, coarseness=coarseness)
     return Found(finer, minimise(finer.objective, joined, search, progress, LEAST_DAMPING), coarseness)
+
+
+def _coarseness(found: Found, objective: Objective, carried: Estimate, fine: Estimate) -> float:
+    """How far a finer mesh moves the residuals. `carried` is what was found, put on that mesh as it is."""
+    task = found.task
+    changes = errors_in([terms.grid for terms in objective.terms], fine) - errors_in(task.grids, found.outcome.estimate)
+    matters = np.array([deviation_of(own, False) for own in changes.T]) > EXACT * task.spreads
+    squares = np.nansum((changes / objective.loss.noise)[:, matters] ** 2)
+    for terms, before, after in zip(objective.terms, carried.courses, fine.courses, strict=True):
+        squares += np.sum((terms.squares(after) - terms.squares(before)) ** 2)  # an unstable plant's start moves
+    return float(np.sqrt(squares))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from dmpc_pyomo._errors import ConvergenceError
 from dmpc_pyomo.fitting.collocation import Affine, Collocation
@@ -25,6 +26,7 @@ from dmpc_pyomo.fitting.objective import (
 from dmpc_pyomo.fitting.progress import Progress
 from dmpc_pyomo.fitting.records import Record
 
+_SOON = 0.5  # samples: a historian stamps each tag on its own, so a reading this late stands for the first row's
 _AGREES = 4.0  # deviations of its noise: a first reading this near to the declared start's confirms that start
 _NOISE = 0.005  # of the spread, for a sensor that declares none
 _READ, _HELD, _AT_REST = 1e-7, 1e-7, 1e-4  # of their sizes: how well a start meets the readings, the inputs and rest
@@ -35,7 +37,8 @@ def first_row_start(model: Model, record: Record, parameters: np.ndarray) -> np.
 
     Either way, a state that is measured as it is takes its reading.
     """
-    first = Record(record.title, record.index[:1], np.zeros(1), record.held[:1], record.readings[:1])
+    readings = pd.DataFrame(record.readings[record.times < _SOON]).bfill().to_numpy()[:1]
+    first = Record(record.title, record.index[:1], np.zeros(1), record.held[:1], readings)
     grid = Collocation(model, first, np.array([0.0, 0.0, 1.0]))
     declared = model.declared_start()
     spreads = spreads_of([record])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear, Search
+from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear, Search, triangle_of
 from dmpc_pyomo.fitting.objective import EXACT, Estimate, errors_in
 from dmpc_pyomo.fitting.search import Task
 
@@ -38,7 +38,7 @@ def uncertainty_of(task: Task, estimate: Estimate, search: Search) -> Uncertaint
     slopes = []
     for record, reduced, grid in zip(linear.records, linear.reduced(LEAST_DAMPING), task.grids, strict=True):
         slopes.append(reduced.residuals[: record.readings + grid.start_size * task.is_declared, :-1])
-    triangle = np.linalg.qr(np.vstack([*slopes, np.zeros((len(guess), len(guess)))]), "r")
+    triangle = triangle_of([*slopes, np.zeros((len(guess), len(guess)))])
     triangle[:, ~search.is_free] = 0.0
     norms = np.linalg.norm(triangle, axis=0)
     norms[norms == 0] = 1.0

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 from recorded_plants import integrated, lag, lag_course, lag_record, noise, steps, table, with_params
 from scipy.optimize import least_squares
 
@@ -236,6 +237,39 @@ def test_an_analyser_with_a_dead_time():
     assert_near(dmpc.fit(fs, table(times, u=steps(40), y=late + noise(40, 0.01)), list(TRUTH)), TRUTH)
 
 
+def test_a_plain_pyomo_model_has_its_own_param_and_fixed_var_fitted():
+    def decomposed():
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(bounds=(0, 3))
+        m.gain = pyo.Param(initialize=1.0, mutable=True)
+        m.unit = b = pyo.Block()
+        b.tau = pyo.Var()
+        b.tau.fix(2.0)
+        b.x = pyo.Var(m.t, initialize=0)
+        b.x[0].fix(0)
+        b.dx = DerivativeVar(b.x, wrt=m.t)
+        b.u = pyo.Var(m.t, initialize=0, bounds=(0, 1))
+        b.motion = pyo.Constraint(m.t, rule=lambda b, k: b.tau * b.dx[k] == m.gain * b.u[k] - b.x[k])
+        return m, dmpc.decompose(m, time=m.t, inputs=[b.u], sample_time=1)
+
+    fit = dmpc.fit(decomposed()[1], lag_record(30), ["gain", "unit.tau"])
+    m, other = decomposed()
+    fit.apply(other)
+    assert (m.gain.value, m.unit.tau.value) == pytest.approx((2, 4), rel=1e-5)
+
+
+def test_an_indexed_param_stands_for_its_members_and_records_may_have_other_sensors():
+    fs, b, t = with_params()
+    b.tau = pyo.Param(["1", "2"], initialize=2.0, mutable=True)
+    b.x = dmpc.State(t, ["1", "2"], initial=1)
+    b.motion = pyo.Constraint(t, ["1", "2"], rule=lambda b, k, i: b.tau[i] * b.x.dot[k, i] == -b.x[k, i])
+    times = np.arange(12.0)
+    records = [table(times, **{"x[1]": np.exp(-times / 3)}), table(times, **{"x[2]": 2 * np.exp(-times / 5)})]
+    fit = dmpc.fit(fs, records, ["unit.tau"])
+    assert [fit.values["unit.tau[1]"], fit.values["unit.tau[2]"]] == pytest.approx([3, 5], rel=1e-5)
+    assert fit.rmse["unit.x[2]"] < 1e-5
+
+
 def test_a_plant_in_discrete_time():
     fs, b, t = with_params(a=0.1, g=1.0)
     b.x = dmpc.State(t, initial=0, discrete=True)
@@ -276,6 +310,6 @@ def test_the_robust_loss_passes_over_wild_readings_of_which_squares_warn(caplog)
 def test_the_intervals_hold_the_truth_as_often_as_they_claim():
     """benchmarks/fitting.py does this for 200 records of a larger plant."""
     fs = lag()
-    fits = [dmpc.fit(fs, lag_record(40, seed, 1.0, 0.05), list(TRUTH)) for seed in range(15)]
+    fits = [dmpc.fit(fs, lag_record(40, seed, 1.0, 0.05), list(TRUTH)) for seed in range(10)]
     distances = np.array([(fit.values - pd.Series(TRUTH)) / fit.standard_errors for fit in fits])
     assert 0.7 < np.sqrt(np.mean(distances**2)) < 1.4

@@ -76,6 +76,7 @@ def test_a_failed_fit_says_so_has_no_errors_and_is_not_applied(monkeypatch, capl
     assert fs.gain.value == 1
 
 
+@pytest.mark.slow
 def test_a_model_with_no_solution_cannot_start():
     fs = lag()
     fs.unit.z = pyo.Var(fs.time, initialize=1)

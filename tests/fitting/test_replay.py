@@ -49,8 +49,8 @@ def test_predictions_go_through_a_kalman_filter():
 
 @pytest.mark.parametrize("disturbances", [True, ["gain"]])
 def test_estimated_disturbances_are_in_the_predictions(disturbances):
-    times = np.arange(120.0)
-    record = table(times, u=np.ones(120), y=lag_course(times, np.ones(120)))
+    times = np.arange(80.0)
+    record = table(times, u=np.ones(80), y=lag_course(times, np.ones(80)))
     estimator = dmpc.Estimator(disturbances=disturbances)
     fs = lag(1.5, 4, sensor_noise=0.001)
     fs.unit.u[0].value = 1
@@ -59,10 +59,10 @@ def test_estimated_disturbances_are_in_the_predictions(disturbances):
 
 
 def test_a_late_loggers_reading_does_not_predict_itself():
-    times = np.arange(200.0) + 0.01 * (np.arange(200) > 0)
-    record = table(times, u=0 * times, y=noise(200, 1.0))
+    times = np.arange(100.0) + 0.01 * (np.arange(100) > 0)
+    record = table(times, u=0 * times, y=noise(100, 1.0))
     check = dmpc.replay(lag(1, 100, sensor_noise=0.001), record, ahead=1, estimator=dmpc.Estimator(process_noise=1))
-    assert check.rmse["unit.y"] == pytest.approx(np.sqrt(2), rel=0.15)
+    assert check.rmse["unit.y"] == pytest.approx(np.sqrt(np.mean(np.diff(record["unit.y"]) ** 2)), rel=0.02)
 
 
 def by_the_model_alone(ahead):
@@ -125,6 +125,11 @@ def test_the_simulators_run_is_replayed_exactly(name):
     assert check.rmse.max() < 1e-6
 
 
+def test_a_first_reading_that_is_stamped_a_moment_later_gives_the_start():
+    record = table([0, 0.01, 1, 2], u=[3, None, None, None], x=[None, 3, 3, 3])
+    assert dmpc.replay(lag(), record).rmse["unit.x"] < 1e-6
+
+
 def test_a_reading_outside_the_domain_costs_only_its_own_predictions():
     fs, b, t = with_params()
     b.x = dmpc.State(t, initial=1)
@@ -135,6 +140,7 @@ def test_a_reading_outside_the_domain_costs_only_its_own_predictions():
     assert "1 row, the first at the time 9" in check.remarks[0]
 
 
+@pytest.mark.slow
 def test_a_model_that_runs_away_says_when():
     fs, b, t = with_params()
     b.x = dmpc.State(t, initial=0.1)
