@@ -14,6 +14,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.flowsheets import four_tank, steam_park
 from dmpc_pyomo.live.health import Charge, Fault, Kind
 from dmpc_pyomo.live.page import words
+from dmpc_pyomo.live.page.trends import trends
 from dmpc_pyomo.live.page.views import overview
 
 ORDERS = ["store[a].order", "store[b].order"]
@@ -192,6 +193,13 @@ def test_a_price_that_is_round_off_is_zero():
     with ControlRoom(four_tank.build()) as room:
         room.samples(prices={"qa": 1e-6, "qb": -0.02})
         assert [row["price"] for row in overview(room.board)["prices"]] == ["0", "-0.02"]
+
+
+def test_a_sensor_that_is_not_due_is_not_called_missing():
+    with ControlRoom(stores.build()) as room:
+        room.samples()
+        room.samples(shown={"store[a].stock": math.nan})
+        assert {chart["name"]: chart["now"] for chart in trends(room.board, None)["charts"]}["store[a].stock"] == "5"
 
 
 def test_an_operator_is_not_given_a_modellers_advice():

@@ -56,6 +56,7 @@ class ControlRoom:
                 "given_up": record.given_up,
                 "health": health.condition,
                 "started": "",
+                "gap": gap,
             }
             sample = live_sample(self._simulation.last, health, manual, time.time(), record.seconds, len(inputs))
             self.board.post(sample, line, period, "")

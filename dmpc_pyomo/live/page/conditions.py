@@ -61,10 +61,9 @@ def warnings(health: Health, picture: Picture | None) -> list[str]:
     given_up = [name for name, _, violation, _ in picture.line.get("given_up", ()) if violation] if picture else []
     if given_up:
         found.append(f"The controller gives up a limit of {listing(dict.fromkeys(given_up))}.")
-    numbers = [line["sample"] for line in picture.history] if picture else []
-    missed = numbers[-1] - numbers[0] + 1 - len(numbers) if numbers else 0
-    if missed or health.gap:
-        found.append(f"{counted(max(missed, health.gap), 'recent sample')} passed with no move.")
+    missed = sum(line["gap"] for line in picture.history) if picture else 0
+    if missed:
+        found.append(f"{counted(missed, 'recent sample')} passed with no move.")
     return found
 
 

@@ -122,7 +122,11 @@ class _Plotter:
         ]
 
     def _now(self, name: str) -> str:
-        return words.amount(self._board.outline, name, self._board.latest(self._picture, "trajectories", name))
+        """What is not due in every sample, such as a slow sensor, shows its last value."""
+        values = self._history(name)
+        known = values[np.isfinite(values)]
+        is_missing = name in self._picture.sample.health.missing or not len(known)
+        return "missing" if is_missing else words.amount(self._board.outline, name, known[-1])
 
     def _history(self, name: str, table: str = "trajectories") -> np.ndarray:
         place = self._board.places[table].get(name)
