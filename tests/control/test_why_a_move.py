@@ -195,7 +195,7 @@ def test_every_feature_is_explained(name):
 
 @pytest.mark.slow
 def test_rates_that_plan_separately_each_show_their_own_plan():
-    controller = dmpc.Controller(dual_rate.build(), rates="separate")
+    controller = dmpc.Controller(dual_rate.build(horizon=2), rates="separate")
     move = controller.step(dict.fromkeys(controller._loop.problem.state_names, 0.0))
     assert move.costs.sum() == pytest.approx(move._prediction.result.plan.cost)
     assert move.free_response.isna().equals(move.plan.isna())

@@ -48,6 +48,7 @@ def test_it_is_saved_and_reported(tmp_path):
         assert "Limits given up" in page and "<td>tank.full</td><td>upper</td><td class=number>2.5" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["price", "admm", "decentralized"])
 def test_a_run_that_rides_on_its_limits_gives_up_none(strategy):
     run = dmpc.simulate(steam_park.build(2, horizon=4), 13, strategy)
