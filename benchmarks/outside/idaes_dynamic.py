@@ -134,8 +134,8 @@ def _exchanger(kind, **options):
     join(m)
     feed_mixture(exchanger.hot_side_inlet, None, 360)
     feed_mixture(exchanger.cold_side_inlet, 100, 300)
-    exchanger.hot_side.volume.fix(0.2)
-    exchanger.cold_side.volume.fix(0.3)
+    exchanger.hot_side.volume.fix(0.002)
+    exchanger.cold_side.volume.fix(0.003)
     exchanger.area.fix(20)
     flow = exchanger.hot_side_inlet.flow_mol
     manipulate(flow, 20, 200, 60)

@@ -263,6 +263,23 @@ def test_a_rod_discretised_in_space_is_cut_into_parts():
     assert dmpc.simulate(flowsheet, steps=1).trajectories["u"][0] == pytest.approx(reference.u[0.25].value, rel=1e-4)
 
 
+def test_a_term_times_zero_does_not_decide_the_start():
+    """As in a solvent's balance, where it would seem to determine the extent of a reaction."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 2))
+    m.c, m.extent, m.made, m.feed = (pyo.Var(m.t, initialize=1) for _ in range(4))
+    m.dc = DerivativeVar(m.c)
+    m.solvent = pyo.Constraint(m.t, rule=lambda m, t: m.made[t] == 0 * m.extent[t])
+    m.kinetics = pyo.Constraint(m.t, rule=lambda m, t: m.extent[t] == 3 * m.c[t])
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dc[t] == m.feed[t] + m.made[t] - m.c[t] - m.extent[t])
+    m.made[0].fix(0)
+    m.feed[0].fix(2)
+    m.at_rest = pyo.Constraint(expr=m.dc[0] == 0)
+    m.cost = pyo.Objective(expr=(m.c[2] - 1) ** 2)
+    dmpc.solve(dmpc.decompose(m, [m], time=m.t, inputs=[m.feed], sample_time=2))
+    assert m.c[0].value == pytest.approx(0.5)
+
+
 def _fixed_before_discretising(m):
     m.a.cooling.deactivate()
     m.a.loss.fix(0.1)

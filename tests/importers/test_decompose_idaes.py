@@ -6,6 +6,7 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 from plain_models import solve_directly
+from pyomo.network import Arc
 
 import dmpc_pyomo as dmpc
 
@@ -61,3 +62,47 @@ def test_a_solve_is_the_optimum_of_the_idaes_model_itself(example):
     solve_directly(m)
     assert solution.objective == pytest.approx(pyo.value(m.cost), rel=1e-5)
     assert found == pytest.approx([one.heat_duty[t].value for one in reactors for t in time], rel=1e-3)
+
+
+def liquid_full_heaters():
+    """Two heaters in series, with IDAES's ideal liquid of benzene and toluene, whose density follows its state."""
+    from idaes.core import FlowsheetBlock
+    from idaes.models.properties.modular_properties import GenericParameterBlock
+    from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
+    from idaes.models.unit_models import Heater
+
+    def liquid_only(options):
+        return {key: value for key, value in options.items() if "equilibrium" not in key and "bubble" not in key}
+
+    components = {name: liquid_only(one) for name, one in configuration["components"].items()}
+    liquid = {"components": components, "phases": {"Liq": configuration["phases"]["Liq"]}}
+    m = pyo.ConcreteModel()
+    fs = m.fs = FlowsheetBlock(dynamic=True, time_set=[0, 50], time_units=pyo.units.s)
+    fs.props = GenericParameterBlock(**liquid_only(configuration) | liquid)
+    fs.a, fs.b = (Heater(property_package=fs.props, has_holdup=True) for _ in "ab")
+    fs.pipe = Arc(source=fs.a.outlet, destination=fs.b.inlet)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=5, wrt=fs.time)
+    for name, value in {"flow_mol": 100, "temperature": 300, "pressure": 101325, "mole_frac_comp": 0.5}.items():
+        getattr(fs.a.inlet, name).fix(value)
+    for unit in (fs.a, fs.b):
+        unit.control_volume.volume.fix(0.2)
+        unit.heat_duty.setlb(0)
+        unit.heat_duty.setub(3e5)
+        unit.heat_duty[0].fix(0)
+    fs.fix_initial_conditions("steady-state")
+    later = list(fs.time)[1:]
+    effort = sum(unit.heat_duty[t] ** 2 for unit in (fs.a, fs.b) for t in later)
+    m.cost = pyo.Objective(expr=sum((fs.b.outlet.temperature[t] - 320) ** 2 for t in later) + 1e-10 * effort)
+    return m
+
+
+@pytest.mark.slow
+def test_liquid_full_vessels_are_solved_and_controlled(example):
+    """The optimum is POUNCE's, for the model as it is written."""
+    m = liquid_full_heaters()
+    flowsheet = dmpc.decompose(m, [m.fs.a, m.fs.b], time=m.fs.time, inputs=[m.fs.a.heat_duty, m.fs.b.heat_duty])
+    assert dmpc.solve(flowsheet).objective == pytest.approx(0.165974, abs=1e-6)
+    run = dmpc.simulate(flowsheet, 3)
+    assert set(run.steps["status"]) == {"converged"}
+    assert run.trajectories["fs.b.control_volume.properties_out.temperature"][30] == pytest.approx(320, abs=0.01)
