@@ -44,7 +44,7 @@ def linearize(
         allows none.
 
     Raises:
-        DmpcError: A name is unknown, or the equations are of higher index.
+        DmpcError: A name is unknown, or the equations do not determine the derivatives.
 
     Example:
         ```python

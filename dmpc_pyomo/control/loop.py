@@ -17,7 +17,6 @@ from dmpc_pyomo._errors import DmpcError, listing, suggestion
 from dmpc_pyomo._names import spelled
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.feed import Feed
-from dmpc_pyomo.agent.plausible import Screen
 from dmpc_pyomo.analysis.steady import present_target
 from dmpc_pyomo.compiler.changes.detector import ChangeDetector
 from dmpc_pyomo.compiler.formulation import Formulation
@@ -27,6 +26,7 @@ from dmpc_pyomo.control.manual import ManualInputs
 from dmpc_pyomo.control.move import Move
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.control.plant_inputs import InputReport, PlantInputs
+from dmpc_pyomo.control.readings import Readings
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.control.state_feedback import StateFeedback
 from dmpc_pyomo.control.switch_on import assume_rest
@@ -74,7 +74,7 @@ class ControlLoop:
         self._history = History(formulation)
         self._changes = ChangeDetector(formulation) if follows_changes else None
         self._overshoots = OvershootWatch(problem)
-        self._screen = Screen(formulation, feedback.sensors)
+        self._readings = Readings(formulation, feedback)
         self._inputs = PlantInputs(formulation, decider.safety)
         self._manual = ManualInputs(problem)
         self._periods = np.array([local.period for local in problem.subsystems])
@@ -143,40 +143,18 @@ class ControlLoop:
         troubles = [Trouble(Cause.BAD_DATA, fault) for fault in faults if fault]
         is_applied, of_inputs = self._take_inputs(report)
         self._hold(report)
-        is_wild = self._screen.wild(readings)
-        self._screen.remember(readings, is_wild)
-        troubles += of_inputs + self._of_wild(readings, is_wild)
-        readings[is_wild] = np.nan
-        if not self._is_on and data.applied is not None:
-            assume_rest(self.formulation, self._feedback, readings, is_applied, parameters)
+        is_wild, of_readings = self._readings.leave_out_wild(readings)
+        believed = np.where(is_wild, np.nan, readings)
+        knows_inputs = is_applied.any() if len(is_applied) else data.applied is not None
+        if knows_inputs and not self._is_on:
+            assume_rest(self.formulation, self._feedback, believed, is_applied, parameters)
         self._is_on = True
-        frozen = self._feedback.take(readings, is_given & ~is_wild, is_due, parameters)
-        if self.estimator is None:
-            troubles += self._of_unused(np.isfinite(readings) | is_wild, is_due, frozen)
+        frozen = self._feedback.take(believed, is_given & ~is_wild, is_due, parameters)
+        troubles += [*of_inputs, *of_readings, *self._readings.unused(readings, is_due, frozen)]
         self._history.record(self._passed, parameters)
         self.formulation.penalties.follow(parameters)
         frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
         return troubles, frozen
-
-    def _of_wild(self, readings: np.ndarray, is_wild: np.ndarray) -> list[Trouble]:
-        troubles = []
-        for sensor in is_wild.nonzero()[0]:
-            name = self._feedback.sensors[sensor]
-            owner = self.problem.outline.subsystems[self._feedback.sensor_owners[sensor]]
-            text = f"'{owner}' leaves out the reading {readings[sensor]:g} of '{name}', which is far outside its limits"
-            troubles.append(Trouble(Cause.WILD_READING, text, owner, name))
-        return troubles
-
-    def _of_unused(self, is_read: np.ndarray, is_due: np.ndarray, frozen: dict[int, str]) -> list[Trouble]:
-        """The measurements that are missing, and that their subsystems can do without."""
-        troubles = []
-        for state in (~is_read & self.problem.is_measured).nonzero()[0]:
-            owner = self._feedback.sensor_owners[state]
-            if is_due[owner] and owner not in frozen:
-                name = self.problem.state_names[state]
-                text = f"the measurement of '{name}' is missing, but no cost or limit depends on it"
-                troubles.append(Trouble(Cause.UNUSED_READING, text, self.problem.outline.subsystems[owner], name))
-        return troubles
 
     @contextlib.contextmanager
     def _at_set_points(self, is_holding: np.ndarray) -> Iterator[None]:
@@ -305,7 +283,7 @@ class ControlLoop:
             self.decider.safety.read_declared_bounds()
         finally:
             self._manual.hold(*narrowed)
-        self._screen.read_limits()
+        self._readings.screen.read_limits()
         self._bounds_changed()
 
     def _bounds_changed(self) -> None:
@@ -372,7 +350,7 @@ class ControlLoop:
             "has_planned": self._has_planned.copy(),
             "passed": self._passed,
             "is_on": self._is_on,
-            "screen": self._screen.snapshot(),
+            "screen": self._readings.screen.snapshot(),
             **self._inputs.snapshot(),
             **self.decider.snapshot(self._parameters),
         }
@@ -398,6 +376,6 @@ class ControlLoop:
             passed = self.estimator.widened(passed)
         self._passed = passed if passed is not None and len(passed) == len(self._parameters) else None
         self._is_on = snapshot.get("is_on", self.sample > 0)
-        self._screen.restore(snapshot.get("screen"))
+        self._readings.screen.restore(snapshot.get("screen"))
         self._inputs.restore(snapshot, self._last_inputs(), self._has_planned[self._input_owner])
         self.decider.restore(snapshot, self._parameters)

@@ -15,6 +15,8 @@ from dmpc_pyomo.compiler.part import OwnersPart
 from dmpc_pyomo.control.state_feedback import StateFeedback
 
 _log = logging.getLogger("dmpc_pyomo")
+_OTHER_GUESS = 0.01  # of a source's size, which is little enough to stay in the equations' domain
+_SAME_REST = 1e-6  # of an unknown's size
 
 
 def assume_rest(
@@ -30,8 +32,14 @@ def assume_rest(
     unknowns, goals = feedback.unknown_at_rest(readings, parameters)
     delayed_links = [(quantity, slot) for quantity, _, slot in formulation.table.recent if quantity.kind != "state"]
     if unknowns or delayed_links:
+        sources = _remote_sources(formulation)
         try:
-            at_rest, variables = come_to_rest(formulation, parameters, unknowns + _remote_sources(formulation), goals)
+            at_rest, variables = come_to_rest(formulation, parameters, unknowns + sources, goals)
+            if sources and _depends_on_guess(formulation, at_rest, unknowns, sources, goals):
+                _log.warning(
+                    "This agent's own rest does not tell what the other owners send it. Its hidden states start from "
+                    "the declared values of its links, so the first moves may be a bump if the plant is not at those."
+                )
         except DmpcError as error:
             _log.warning(
                 "No state of rest was found at the applied inputs, since %s. What is not measured starts as declared, "
@@ -47,6 +55,21 @@ def assume_rest(
         if quantity.kind == "state":
             parameters[slot] = parameters[formulation.table.of(quantity)]
     fill_history(parameters, slots, np.append(slots.states, slots.recent))
+
+
+def _depends_on_guess(
+    formulation: Formulation,
+    at_rest: np.ndarray,
+    unknowns: list[Unknown],
+    sources: list[Unknown],
+    goals: np.ndarray | None,
+) -> bool:
+    """Whether the unknowns rest elsewhere if the search starts from other values of the sources."""
+    start = at_rest.copy()
+    for source in sources:
+        start[source.slots] += _OTHER_GUESS * source.size
+    other = come_to_rest(formulation, start, unknowns + sources, goals)[0]
+    return any(np.abs(other - at_rest)[one.slots].max() > _SAME_REST * one.size for one in unknowns)
 
 
 def _remote_sources(formulation: Formulation) -> list[Unknown]:

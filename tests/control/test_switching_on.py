@@ -204,8 +204,18 @@ def test_a_plant_that_cannot_rest_starts_as_declared_and_says_so(caplog):
     assert "No state of rest" in caplog.text and move.plan["a.rust"].iloc[0] == 0.3
 
 
-def test_agents_at_rest_stay_at_rest():
-    plant = recycle(np.random.default_rng(0), 1.0)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [recycle, step_response])
+def test_agents_at_rest_stay_at_rest(kind, caplog):
+    plant = kind(np.random.default_rng(0), 1.0)
     agents = Together(split(plant.flowsheet))
     for _ in range(4):
         assert joined(agents.step(plant.readings, plant.signals, plant.inputs)) == pytest.approx(plant.inputs, abs=1e-4)
+    assert "bump" not in caplog.text
+
+
+@pytest.mark.slow
+def test_an_agent_that_cannot_tell_what_its_neighbours_sent_says_so(caplog):
+    plant = transfer_matrix(np.random.default_rng(0), 1.0)
+    Together(split(plant.flowsheet)).step(plant.readings, plant.signals, plant.inputs)
+    assert "does not tell what the other owners send" in caplog.text
