@@ -192,3 +192,14 @@ def test_a_coordinator_that_was_paused_does_not_hand_out_what_its_rival_has_give
     plant.network.ports[""] = paused
     move = plant.step(B_IS_FULL, applied=applied, without=["a1"])["a0"]
     assert "alone" not in move.reason and move.inputs["store[a].order"] <= 1.0 + 1e-5
+
+
+def test_a_limit_may_name_its_resource_without_the_quotes_round_a_numeral():
+    fs = stores.build()
+    fs.main = pyo.Block(["2"])
+    fs.main["2"].water = dmpc.SharedResource(fs.time, uses=[b.order for b in fs.store.values()], capacity=9)
+    plant = together(fs, Duty.MOVES, Duty.MOVES, capacity={"main[2].water": 2.5})
+    states = {"store[a].stock": 5, "store[b].stock": 5}
+    assert sum(joined(plant.step(states, applied=EVEN)).values()) == pytest.approx(2.5, abs=1e-5)
+    plant.coordinator.deliver("", wire.NewLimit("capacity", "main[2].water", 2.2))
+    assert sum(joined(plant.step(states, applied=EVEN)).values()) == pytest.approx(2.2, abs=1e-5)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError, listing, suggestion
+from dmpc_pyomo._names import respelled, spelled
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.coordinator.agreement import Coupling, matched
 from dmpc_pyomo.network.coordinator.validity import check_join
@@ -184,6 +185,7 @@ class Membership:
                     "has. Start the coordinator with the strategy 'price'."
                 )
             joins = {name: joins[name] for name in self.names if name in joins}
+            self._respell_limits({end.name for one in joins.values() for end in one.ends})
             couplings = [] if self._failure else matched(joins, self.limits, len(joins) == len(self.names))
         except DmpcError as error:
             # A plant that is running is not stopped for the sake of a newcomer.
@@ -209,6 +211,11 @@ class Membership:
         else:
             self._resume_at = min(self._resume_at, now + self.deadline / 2 if join.has_run else math.inf)
             self._answer(self.members[agent])
+
+    def _respell_limits(self, known: set[str]) -> None:
+        """An operator may write main[2] for main['2'], and before any agent has said that name."""
+        self.limits = {side: respelled(own, known) for side, own in self.limits.items()}
+        self.changed = {(side, spelled(name, known)): value for (side, name), value in self.changed.items()}
 
     def _member(self, agent: str, join: wire.Join) -> Member:
         """A new record, which keeps what was reserved under that name."""

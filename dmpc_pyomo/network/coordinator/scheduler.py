@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._names import spelled
 from dmpc_pyomo.network import wire
 from dmpc_pyomo.network.codec import Malformed, OtherVersion
 from dmpc_pyomo.network.coordinator import shares, validity
@@ -369,8 +370,9 @@ class RoundScheduler:
         membership = self.membership
         known = [one.name for one in membership.couplings if one.is_shared and one.has(limit.side)]
         known += membership.limits[limit.side]
-        if limit.resource in known or not membership.has_started:
-            membership.changed[limit.side, limit.resource] = limit.value
+        name = spelled(limit.resource, set(known))
+        if name in known or not membership.has_started:
+            membership.changed[limit.side, name] = limit.value
             _log.info("The %s of '%s' is now %g.", limit.side, limit.resource, limit.value)
         else:
             _log.error(
