@@ -31,7 +31,7 @@ class Referee:
         self._unsettled_at = dict.fromkeys(UNITS, 0)  # when a unit last had a reason to leave its set-point
 
     def _breach(self, rule, what):
-        self._plant.outcomes.breaches.append(f"{rule}, in period {self._plant.period}: {what}")
+        self._plant.outcomes.breaches.append(f"{rule}, near period {self._plant.period}: {what}")
 
     def started(self):
         self._started_at = self._plant.period
@@ -77,7 +77,10 @@ class Referee:
             self._breach("rate limit", f"{unit} was sent {value} from {start}")
         # A flow that is far above its set-point cannot be asked for less than this.
         least = max(plant.set_points[unit], start - RATE + _COUNT * (unit == "a" and plant.setup.has_counts))
-        total = self._total(plant.set_points | {unit: value})
+        # Nobody can know in time that a device has just pushed a set-point up of itself.
+        pushed = {one: max(asked, self._standing[one]) for one, asked in self._asked.items()}
+        known = {one: min(stored, pushed.get(one, stored)) for one, stored in plant.set_points.items()}
+        total = self._total(known | {unit: value})
         is_known = all(self._has_meter(one) for one in UNITS if self._is_operators(one))
         if is_known and value > least + _ROUNDOFF and total > plant.capacity + _ROUNDOFF:
             self._breach("share", f"{unit} was raised to {value}, which makes {total} of {plant.capacity}")
