@@ -5,6 +5,13 @@ import logging
 import pytest
 from faulty_plant import episode
 
+from dmpc_pyomo.live import judge
+from dmpc_pyomo.live.config import Point
+from dmpc_pyomo.live.health import Condition, Health
+from dmpc_pyomo.live.inputs import Inputs
+from dmpc_pyomo.live.set_point import SetPoint
+from dmpc_pyomo.live.shared_limits import SharedLimits
+
 pytestmark = pytest.mark.slow
 
 
@@ -17,3 +24,25 @@ def quietly(caplog):
 def test_no_rule_is_broken(seed, out):
     outcomes = episode(seed, 120, out)
     assert outcomes.breaches == [] and outcomes.writes > 100 and len(outcomes.events) > 10
+
+
+def _never_forgets(set_point, fault=SetPoint.fault):
+    set_point.last_fault = fault(set_point) or getattr(set_point, "last_fault", None)
+    return set_point.last_fault
+
+
+@pytest.mark.parametrize(
+    ("rule", "seed", "samples", "owner", "name", "mistake"),
+    [
+        ("bounds", 1, 4, Point, "to_plant", lambda _, value: value),
+        ("rate limit", 1, 4, Point, "to_plant", lambda _, value: value),
+        ("share", 1, 6, SharedLimits, "takers", lambda *_: set()),
+        ("drift", 7, 6, Inputs, "resting", lambda inputs: dict(inputs.applied)),
+        ("another node", 3, 40, judge, "number_in", lambda raw: float(raw is False or raw)),
+        ("shown as healthy", 1, 8, Health, "condition", Condition.CONTROLLING),
+        ("no return", 2, 16, SetPoint, "fault", _never_forgets),
+    ],
+)
+def test_the_referee_finds_a_service_that_breaks_a_rule(rule, seed, samples, owner, name, mistake, out, monkeypatch):
+    monkeypatch.setattr(owner, name, mistake)
+    assert any(breach.startswith(rule) for breach in episode(seed, samples, out).breaches)
