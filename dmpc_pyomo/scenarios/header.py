@@ -18,6 +18,7 @@ _TIME = re.compile(
     r"\s*([\[(/].*|[_ ](in )?(ms|s|sec|min|h|d|utc|local))?",
     re.IGNORECASE,
 )
+_TEMPERATURE = re.compile(r"T[Ss]?(\b|_)")  # among other tags, more likely that than a time
 _DATE_PARTS = (
     ("year", "yr", "yyyy", "yy", "jahr"),
     ("month", "mo", "monat"),
@@ -61,7 +62,9 @@ class SignalNames:
         return bool(self._called(str(cell)))
 
     def is_time(self, cell: Any) -> bool:
-        return any(is_called(cell, label) for label in self.time) if self.time else names_time(cell)
+        if self.time:
+            return any(is_called(cell, label) for label in self.time)
+        return names_time(cell) and not (self.picks and _TEMPERATURE.match(cell))
 
     def is_near(self, cell: Any, ratio: float = _NEAR) -> bool:
         """Whether the cell may be a signal's name, mistyped."""

@@ -87,9 +87,9 @@ def regress(terms: list[Term], readings: np.ndarray, stretches: np.ndarray, nois
     for round_number in range(_MOST_ROUNDS):
         equations = _Equations(columns, readings, noise, parts)
         # The first round only finds the noise. Later ones begin with the last terms, which so give way to the first.
-        for term in reversed(range(len(terms) if round_number else 0)):
-            priors[term] = likeliest_prior(priors[term], *equations.of_one(term, factors))
-            factors[term] = priors[term].factor()
+        for at in reversed(range(len(terms) if round_number else 0)):
+            priors[at] = likeliest_prior(priors[at], *equations.of_one(at, factors))
+            factors[at] = priors[at].factor()
         mean, spread, root = equations.posterior(factors)
         white = noise.whitened((readings - columns @ mean)[:, None])[0][:, 0]
         penalty = mean @ (equations.moments - equations.gram @ mean)
@@ -100,11 +100,13 @@ def regress(terms: list[Term], readings: np.ndarray, stretches: np.ndarray, nois
         freedom = len(readings) - np.sum((spread @ equations.gram) * spread)
         noise = _next_noise(noise, readings - columns @ mean, columns @ _drawn(spread), levels, freedom)
 
-    # A prior that was fitted to the record is too sure of itself, most of all where it found no response.
+    # A prior that was fitted to the record is too sure of itself, most of all where it found no response. So the
+    # errors are those about `mean` under a wider one.
     for at, term in enumerate(terms):
         if term.is_wanted:
-            factors[at] = np.linalg.qr(np.hstack([factors[at], usual[at]]).T, mode="r").T
-    spread = equations.posterior(factors)[1]
+            factors[at] = np.linalg.qr(np.hstack([factors[at], usual[at]]).T).R.T
+    wary_mean, spread, _ = equations.posterior(factors)
+    spread = np.vstack([spread, wary_mean - mean])
     units = [(part, scale / size) for part, size in zip(parts, sizes, strict=False)]
     return Regression(
         values=[unit * mean[part] for part, unit in units],

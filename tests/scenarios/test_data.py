@@ -96,6 +96,11 @@ def test_a_unit_counts_wherever_it_is_stated(record, header, columns, kelvin):
     assert_column(record(f"time,{header},other\n0,20,x\n", columns), "tank.T", {0: kelvin})
 
 
+def test_a_column_called_t_does_not_take_the_place_of_the_index():
+    frame = pd.DataFrame({"T": [300, 301], "outside": [1, 2]}, [0.0, 5.0])
+    assert_column(read_record(frame, ["outside"], []), "outside", {0: 1, 5: 2})
+
+
 def test_a_label_as_it_was_typed_means_no_other(record):
     assert_column(record("time,t1,T1,T1 (set)\n0,1,2,3\n", {"T1": "outside"}), "outside", {0: 2})
 
@@ -210,6 +215,9 @@ LAYOUTS = {
     "clock intervals": "Date,Period,A\n2025-06-05,23:00-24:00,1\n2025-06-06,00:00-01:00,2\n",
     "from and to": "Datum von;Datum bis;A\n05.06.2025 08:00;05.06.2025 09:00;1\n05.06.2025 09:00;05.06.2025 10:00;2\n",
     "date, from and to": "Datum;Anfang;Ende;A\n05.06.2025;08:00;09:00;1\n05.06.2025;09:00;10:00;2\n",
+    "only the end": "Date,Hour Ending,A\n2025-06-05,24:00,1\n2025-06-06,01:00,2\n",
+    "another date among the tags": "Date,Time,A\n2019-01-01,2025-06-05 23:00,1\n2019-01-01,2025-06-06,2\n",
+    "a temperature called T": "time,T,A\n0,300,1\n1,301,2\n",
     "compact with a colon": "time,A\n20160101:2310,1\n20160102:0010,2\n",
     "compact hours": "STATIONS_ID;MESS_DATUM;A;eor\n44;2023123123;1;eor\n44;2024010100;2;eor\n",
     "parts": "Year,Month,Day,Hour,Minute,A\n2017,1,31,23,30,1\n2017,2,1,0,30,2\n",

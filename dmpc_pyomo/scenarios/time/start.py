@@ -36,8 +36,8 @@ def start_among_dates(table: CellTable, start: Start, dates: np.ndarray, is_utc:
     if isinstance(start, float):
         raise wrong_kind(table, "a date, such as '2025-03-01 06:00'")
     if isinstance(start, dt.timedelta):  # a clock time, on the first day
-        earliest = pd.Timestamp(dates.min() + _offset(table, int(dates.argmin())))
-        start = earliest.floor("D").to_pydatetime() + start
+        earliest = dates.min() + _offset(table, int(dates.argmin()))
+        start = dt.datetime.combine(pd.Timestamp(earliest).date(), dt.time()) + start
     if start.tzinfo is not None:
         if not is_utc:
             raise table.error(table.header, "start has a time zone, and the table's times have none. Leave it out.")
