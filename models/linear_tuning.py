@@ -94,6 +94,7 @@ def _of_limits(model: Sampled, option: str, value: Any, default: Any) -> tuple[l
     """For the outputs and for the states, from one value for all, a list by output, or a dict by name."""
     outputs = model.outputs
     states = model.states
+    of_states: Any
     if hasattr(value, "items"):
         of_states = {name: one for name, one in value.items() if name in states.labels and name not in outputs.labels}
         of_outputs = {name: one for name, one in value.items() if name not in of_states}
