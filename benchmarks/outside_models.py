@@ -3,8 +3,8 @@
     python benchmarks/outside_models.py [NAME ...] [--strategy centralized]
 
 It needs the extra `benchmark`. An answer is right if it meets the model's own constraints and bounds, and has the
-reference's cost. That is PGLib's published one, or else POUNCE's for the model as it is written. A dynamic model then
-runs for two samples in closed loop. The exit status is 1 if any answer is wrong.
+reference's cost. That is PGLib's published one, or else POUNCE's for the model as it is written. A dynamic model must
+also converge for two samples in closed loop. The exit status is 1 if any answer is wrong.
 """
 
 import argparse
@@ -27,8 +27,11 @@ _SAME_COST = 1e-4  # PGLib prints five digits
 _FEASIBLE = 1e-5  # of the size of a constraint's terms, or of 1
 _STEP = 1e-6  # relative, of a difference quotient
 _SAMPLES = 2
-# Those whose steps are not their samples, with the same model on the grid that `decompose` then takes.
-_COLLOCATED_ANEW = {"contrib_mpc": pyomo_models.contrib_mpc_by_radau}
+# The models that POUNCE cannot be given as they are, each with the same problem in plain Pyomo, and why.
+_STAND_INS = {
+    "contrib_mpc": (pyomo_models.contrib_mpc_by_radau, "collocated anew"),
+    "omlt_flowsheet": (pyomo_models.omlt_dae, "in the language"),
+}
 
 
 @dataclass
@@ -63,35 +66,30 @@ def main() -> int:
 
 def judge(name, build, strategy) -> Outcome:
     m, arguments = build()
+    build_reference, why = _STAND_INS.get(name, (build, ""))
     try:
-        flowsheet = dmpc.decompose(m, **arguments)
+        flowsheet = m if arguments is None else dmpc.decompose(m, **arguments)
         solution = dmpc.solve(flowsheet, strategy)
     except (dmpc.ConvergenceError, dmpc.InfeasibleError) as error:
-        return Outcome("failed", _reference(name, build()[0]), remark=str(error))
+        return Outcome("failed", _reference(name, build_reference()[0]), remark=str(error))
     except dmpc.DmpcError as error:
-        return Outcome("refused", remark=str(error))
-    cost = pyo.value(m.cost)
-    reference = _reference(name, build()[0])
-    parts = len(flowsheet.partition.subsystems if flowsheet.partition else arguments["subsystems"])
-    remarks = [f"{parts} parts" if parts > 1 else "1 part", f"{solution.rounds} rounds"]
-    broken = _broken(m)
-    if name in _COLLOCATED_ANEW:
-        remarks.append(f"collocated anew, with a warning; {reference:.6g} by its own backward differences")
-        reference = _reference(name, _COLLOCATED_ANEW[name]()[0])
-        broken = ""
-    if "time" in arguments:
-        remarks.append(_closed_loop(flowsheet, strategy))
-    if math.isnan(reference):
-        reference = _reference(name, m)
-        remarks.append("POUNCE needs our answer as its start")
-    costs_agree = all(math.isclose(one, reference, rel_tol=_SAME_COST) for one in (cost, solution.objective))
-    if broken:
-        remarks.append(f"it breaks `{broken}`")
-    return Outcome("right" if costs_agree and not broken else "wrong", reference, cost, ", ".join(remarks))
+        return Outcome("refused", remark=str(error).partition(". ")[0])
+    reference = _reference(name, build_reference()[0])
+    costs = [solution.objective] if why else [solution.objective, pyo.value(m.cost)]
+    broken = "" if why else _broken(m)
+    parts = sum(1 for block in flowsheet.component_objects(pyo.Block) if isinstance(block, dmpc.Subsystem))
+    remarks = [f"{parts} parts" if parts > 1 else "1 part", why, broken and f"it breaks `{broken}`"]
+    trouble = _trouble_in_closed_loop(flowsheet, strategy) if flowsheet.horizon else ""
+    is_right = not broken and all(math.isclose(cost, reference, rel_tol=_SAME_COST) for cost in costs)
+    verdict = "right" if is_right else "wrong"
+    if is_right and trouble:
+        verdict = "failed"
+        remarks.append(trouble)
+    return Outcome(verdict, reference, solution.objective, ", ".join(filter(None, remarks)))
 
 
 def _reference(name, m) -> float:
-    """NaN if POUNCE finds no optimum."""
+    """NaN if POUNCE finds no optimum, and then no answer counts as right."""
     if name in grids.CASES:
         return grids.published_cost(name)
     result = pyo.SolverFactory("pounce").solve(m, load_solutions=False)
@@ -129,12 +127,12 @@ def _size_of_terms(expression, variables) -> float:
     return size
 
 
-def _closed_loop(flowsheet, strategy) -> str:
+def _trouble_in_closed_loop(flowsheet, strategy) -> str:
     try:
-        statuses = dmpc.simulate(flowsheet, _SAMPLES, strategy).steps["status"]
+        statuses = set(dmpc.simulate(flowsheet, _SAMPLES, strategy).steps["status"])
     except dmpc.DmpcError as error:
-        return f"no closed loop: {error}"
-    return f"closed loop {' and '.join(dict.fromkeys(statuses))}"
+        return f"in closed loop: {error}"
+    return "" if statuses == {"converged"} else f"in closed loop: {', '.join(sorted(statuses))}"
 
 
 if __name__ == "__main__":

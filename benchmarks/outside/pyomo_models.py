@@ -10,6 +10,8 @@ from pyomo.contrib.mpc.examples.cstr.model import create_instance, make_model
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.interpolate import BarycentricInterpolator
 
+import dmpc_pyomo as dmpc
+
 _TARGETS = {"A": 6 / 2.2, "B": 0.01 + 5 / 2.2}
 
 
@@ -112,6 +114,21 @@ def omlt_relu_complementarity():
     return _learnt_plant(lambda _: omlt.neuralnet.ReluComplementarityFormulation(_network("relu")))
 
 
+def omlt_flowsheet():
+    """`omlt_dae` in the language. It has no arguments, since it needs no `decompose`."""
+    fs = dmpc.Flowsheet(sample_time=0.5, horizon=5, collocation_points=1)
+    fs.unit = b = dmpc.Subsystem()
+    b.x = dmpc.State(fs.time, initial=0)
+    b.u = dmpc.Input(fs.time, initial=0, bounds=(-2, 2), move_weight=0.1)
+    b.net = omlt.OmltBlock(fs.time)
+    for k in fs.time:
+        b.net[k].build_formulation(omlt.neuralnet.FullSpaceSmoothNNFormulation(_network("tanh")))
+    b.feed = pyo.Constraint(fs.time, [0, 1], rule=lambda b, k, i: b.net[k].inputs[i] == (b.x[k], b.u[k])[i])
+    b.rate = pyo.Constraint(fs.time, rule=lambda b, k: b.x.dot[k] == b.net[k].outputs[0] - b.x[k])
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.x[k] - 0.3) ** 2)
+    return fs, None
+
+
 def external():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=1)
@@ -120,4 +137,7 @@ def external():
     return m, {"parts": 1}
 
 
-BUILDERS = (contrib_mpc, contrib_free, omlt_dae, omlt_anew, omlt_relu_big_m, omlt_relu_complementarity, external)
+BUILDERS = (
+    *(contrib_mpc, contrib_free, external),
+    *(omlt_dae, omlt_anew, omlt_flowsheet, omlt_relu_big_m, omlt_relu_complementarity),
+)

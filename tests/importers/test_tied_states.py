@@ -5,9 +5,11 @@ import pyomo.environ as pyo
 import pytest
 from plain_models import collocate, hold, solve_directly
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import dmpc_pyomo as dmpc
+from dmpc_pyomo.compiler.dae.dependent_rows import dependent_rows
 
 EXPANSION = 0.1
 
@@ -180,6 +182,19 @@ def test_a_tie_between_two_subsystems():
     feed = rows["a.inflow"][0]
     assert feed > 2
     assert rows["b.level"][1] == pytest.approx(feed + (1 - feed) * np.exp(-1 / 3), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_dependent_rows_are_found_whatever_the_units(seed):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(6, 6))
+    is_singular = seed % 2
+    if is_singular:
+        matrix[random.integers(3)] = random.normal(size=3) @ matrix[3:]
+    scaled = 10 ** random.uniform(-9, 9, (6, 1)) * matrix * 10 ** random.uniform(-3, 3, 6)
+    groups = dependent_rows(sparse.csr_array(scaled), trusts_values=True)
+    assert [len(group.dependent) for group in groups] == [1] * is_singular
+    assert all(np.linalg.matrix_rank(matrix[np.ix_(group.basis, group.columns)]) == 5 for group in groups)
 
 
 def test_a_tie_does_not_hide_a_missing_equation():

@@ -27,7 +27,10 @@ class DependentRows:
 
 
 def dependent_rows(matrix: Any, *, trusts_values: bool) -> list[DependentRows]:
-    """In groups that share no column. Without `trusts_values`, only the pattern says where to look."""
+    """In groups that share no column. Without `trusts_values`, only the pattern says where to look.
+
+    The columns must be in the sizes of their variables, which the choice of a basis depends on.
+    """
     pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     partners = match(pattern)
     is_suspect = partners < 0
@@ -86,7 +89,8 @@ def _independent_columns(block: np.ndarray) -> np.ndarray:
 
 def _equilibrated(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With the largest entry of each row and column near 1, and the factors of the rows and of the columns."""
-    row_factors = np.ones(block.shape[0])
+    row_sizes = np.abs(block).max(axis=1)
+    row_factors = 1 / np.where(row_sizes == 0, 1.0, row_sizes)
     column_factors = np.ones(block.shape[1])
     for _ in range(_SWEEPS):
         sizes = np.abs(block * np.outer(row_factors, column_factors))

@@ -25,7 +25,7 @@ _RETURN_TIME = 0.05  # tau, in samples. One sample leaves 2e-9 of a departure fr
 _MOST_DIFFERENTIATIONS = 4  # a position that is tied takes two
 _NUDGE = 1e-3  # relative: off the guess and the data, where a flow of zero may hide a slope
 _MOST_STEPS = 12  # of Newton's method, from that near to a solution
-_SETTLED = 1e-13  # of a row's terms: a residual that is round-off
+_NEARLY_SOLVED = 1e-9  # of a row's terms: a residual of which one more step leaves only round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +46,13 @@ def lowered_index(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: M
     """The equations in their order, with each tie replaced."""
     equations = ca.SX(equations)
     unknowns = entries[motion.unknowns.tolist()]
+    sizes = np.where(motion.guess == 0, motion.scale, np.abs(motion.guess))
     for _ in range(_MOST_DIFFERENTIATIONS + 1):
-        typical, is_solution = _typical_slopes(equations, entries, parameters, motion)
+        typical, is_solution = _typical_slopes(equations, entries, parameters, motion, sizes)
         groups = dependent_rows(typical[:, motion.unknowns], trusts_values=is_solution)
         if not groups:
             return equations
-        slopes = ca.jacobian(equations, unknowns)
+        slopes = ca.jacobian(equations, unknowns) @ ca.diag(ca.DM(sizes[motion.unknowns]))
         drift = _drift(equations, entries, parameters, motion)
         for group in groups:
             equations[group.dependent] += _RETURN_TIME * _rates_of_ties(slopes, drift, group)
@@ -61,8 +62,10 @@ def lowered_index(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: M
     )
 
 
-def _typical_slopes(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion) -> tuple[Any, bool]:
-    """The Jacobian at a point near the guess that is special in no way, and whether that point meets the equations.
+def _typical_slopes(
+    equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion: Motion, sizes: np.ndarray
+) -> tuple[Any, bool]:
+    """The Jacobian, in these sizes, at an ordinary point near the guess, and whether that point meets the equations.
 
     Some ties show only where it does, as when fractions are ratios of flows, and so add up to 1.
     """
@@ -71,11 +74,11 @@ def _typical_slopes(equations: ca.SX, entries: ca.SX, parameters: ca.SX, motion:
     data = np.zeros(parameters.numel())
     data[: len(motion.parameters)] = motion.parameters[: len(data)]
     data += _NUDGE * np.where(data == 0, 1.0, data) * random.uniform(0.5, 1, len(data))
-    sizes = np.where(motion.guess == 0, motion.scale, np.abs(motion.guess))
     near = motion.guess + _NUDGE * sizes * random.uniform(0.5, 1, len(sizes))
     solution = _nearest_solution(evaluate, near, data, sizes)
     typical = sparse.csr_array(evaluate(near if solution is None else solution, data)[1].sparse())
     typical.data[~np.isfinite(typical.data)] = 1.0
+    typical.data *= sizes[typical.indices]
     return typical, solution is not None
 
 
@@ -89,8 +92,6 @@ def _nearest_solution(evaluate: ca.Function, point: np.ndarray, data: np.ndarray
         if not (np.isfinite(terms).all() and terms.all()):
             return None
         errors = residuals.full().ravel() / terms
-        if (np.abs(errors) <= _SETTLED).all():
-            return point
         sized = sparse.diags_array(1 / terms) @ sized
         system = sparse.block_array([[sparse.eye_array(len(point)), sized.T], [sized, None]], format="csc")
         try:
@@ -98,6 +99,8 @@ def _nearest_solution(evaluate: ca.Function, point: np.ndarray, data: np.ndarray
         except RuntimeError:  # singular
             return None
         point = point - sizes * step[: len(point)]
+        if (np.abs(errors) <= _NEARLY_SOLVED).all():
+            return point
     return None
 
 
