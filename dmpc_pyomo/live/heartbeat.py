@@ -33,6 +33,8 @@ class Heartbeat:
             return ""
         value = number_in(answered) if self._is_lockstep else self._next(self._connection.read([point])[0].value)
         receipt = self._connection.send({point: value})[point]
+        if receipt.outcome in (Outcome.REFUSED, Outcome.UNHEARD):
+            self._ours.discard(value)
         return "" if receipt.outcome is Outcome.TAKEN else receipt.why or receipt.outcome.value
 
     def _next(self, last: Any) -> int:

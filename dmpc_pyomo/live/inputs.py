@@ -94,7 +94,8 @@ class Inputs:
         for name, set_point in self.set_points.items():
             if name in self.manual:
                 continue
-            if set_point.stored is not None and name not in self._released:
+            # The plant follows even an old set-point if that cannot be replaced.
+            if set_point.stored is not None and (name not in self._released or set_point.failure):
                 values[name] = set_point.stored
             elif name not in self.unknown:
                 values[name] = self.applied[name]
@@ -111,6 +112,12 @@ class Inputs:
         landed = {name: one.asked for name, one in self.set_points.items() if one.has_timed_out}
         ways = [certain, certain | landed] if landed else [certain]
         return [np.array([way[name] for name in self._names], dtype=float) for way in ways]
+
+    def offers(self) -> dict[str, float]:
+        """For each input whose last write failed, a value that would not move the plant."""
+        resting = self.resting()
+        failed = [name for name, set_point in self.set_points.items() if set_point.failure and name in resting]
+        return {name: self.applied[name] if name in self._released else resting[name] for name in failed}
 
     def out_of_reach(self) -> set[str]:
         """Those that may not be written. Advice is given as if the operator had handed over."""

@@ -110,8 +110,9 @@ class Trigger:
             self._resting = self._connection.read([self._config.heartbeat])[0].value
         elif not self._has_connected:
             self._resting = self._read()
+        if not self._has_connected:
+            self._waits_since = time.monotonic()
         self._has_connected = True
-        self._waits_since = time.monotonic()
 
     def snapshot(self) -> dict[str, Any]:
         return {"trigger": self._value, "counts": self._counts}

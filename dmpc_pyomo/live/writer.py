@@ -20,6 +20,7 @@ from dmpc_pyomo.live.shared_limits import SharedLimits
 from dmpc_pyomo.protocol.messages import Mode
 
 _ON_A_STEP = 1e-6  # of a point's resolution: a value that is no further from a step, or past a limit, is on it
+_NUDGE = 1e-3  # of an input's size: a move of one with no plan that is this small is not meant
 _MOVES_IN_A_SIZE = 20  # an input's size is the span of its bounds, or so many of its largest moves if that is less
 
 
@@ -87,9 +88,9 @@ class Writer:
 
     def _offers(self, out_of_reach: Collection[str]) -> dict[str, float]:
         offers = {}
-        for name, value in self._inputs.resting().items():
+        for name, value in self._inputs.offers().items():
             lower, upper = self.bounds[name]
-            if self._inputs.set_points[name].failure and name not in out_of_reach and lower <= value <= upper:
+            if name not in out_of_reach and lower <= value <= upper:
                 offers[name] = value
         return offers
 
@@ -105,8 +106,10 @@ class Writer:
         probes = self._probes(result.inputs, expected, reach)
         shared = SharedLimits(lambda move: self._decider.excess(move, result.parameters), result.inputs, probes)
         moving = [at for at in free if expected[at] == result.inputs[at] != standing[at]]
-        yielding = [at for at in moving if result.solve.modes[self._owners[at]] == Mode.FREE]
-        move = self._fitted(expected, moving, yielding, reach, shared)
+        modes = {at: result.solve.modes[self._owners[at]] for at in moving}
+        move = self._spared(expected, standing, modes, reach, shared)
+        moving = [at for at in moving if move[at] != standing[at]]
+        move = self._fitted(move, moving, [at for at in moving if modes[at] == Mode.FREE], reach, shared)
         faults = self._too_coarse(move, standing, moving)
         offers = self._offers(self._inputs.out_of_reach())
         slow = {name: offers[name] for name in held if name in offers and self._inputs.set_points[name].has_timed_out}
@@ -125,7 +128,9 @@ class Writer:
     ) -> list[Fault]:
         """Inputs that take of a shared limit are first given the values that they have, while others make room."""
         asked = shared.with_probes(move)
-        takers = sorted(shared.takers(standing, move).intersection(free))
+        stored = self._as_stored(standing, free)  # another value, in an input that an operator has just handed back
+        starts = [standing] if np.array_equal(stored, standing) else [standing, stored]
+        takers = sorted({at for start in starts for at in shared.takers(start, move)}.intersection(free))
         first = asked.copy()
         first[takers] = standing[takers]
         self._send(self._by_name([at for at in free if at not in takers or self._is_in_bounds(at, first[at])], first))
@@ -156,6 +161,24 @@ class Writer:
             choices = self._choices(at, planned[at], reach[at])
             probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
         return probes
+
+    def _spared(
+        self, move: np.ndarray, standing: np.ndarray, modes: Mapping[int, int], reach: np.ndarray, shared: SharedLimits
+    ) -> np.ndarray:
+        """The safe move spreads a shortfall over all inputs. Those that hold go back, if the others can bear it."""
+        pushed = []
+        for at, mode in modes.items():
+            is_nudged = abs(move[at] - standing[at]) <= _NUDGE * self._size(self._names[at], move[at])
+            if (mode == Mode.HOLDING or (mode != Mode.FREE and is_nudged)) and reach[at, 0] <= standing[at] <= reach[
+                at, 1
+            ]:
+                pushed.append(at)
+        if not pushed:
+            return move
+        spared = move.copy()
+        spared[pushed] = standing[pushed]
+        spared = shared.relieved(spared, {at: tuple(reach[at]) for at in modes if at not in pushed})
+        return move if shared.overrun(spared) else spared
 
     def _fitted(
         self, move: np.ndarray, moving: list[int], yielding: list[int], reach: np.ndarray, shared: SharedLimits

@@ -161,3 +161,11 @@ def test_an_operator_changes_a_limit_through_its_tag(out):
     assert table["tank[0].most"].tolist() == [1, 0.45, 0.45, 0.45] and sum(plant.pumps) == pytest.approx(1.1)
     assert [health.missing for health in healths] == [[], [], ["tank[0].most"], ["tank[0].most"]]
     assert service.board.quantities["tank[0].pump"].upper == 0.45
+
+
+def test_a_trigger_that_is_stuck_stays_so_through_a_lost_connection(out):
+    plant = Tanks()
+    away, back = (lambda is_away=is_away: setattr(plant, "is_away", is_away) for is_away in (True, False))
+    with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\ntrigger = "s=TICK"'):
+        healths = plant.follow({}, {"TICK": 1}, {}, away, back, {})
+    assert [fault.kind for fault in healths[-1].faults] == [Kind.TRIGGER]

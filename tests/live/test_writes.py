@@ -144,3 +144,10 @@ def test_a_heartbeat_that_the_plant_does_not_take_means_no_control(out):
     with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\nheartbeat = "s=BEAT"'):
         assert plant.run(2).condition == "no control"
     assert dmpc.load(out).steps["health"].iloc[1] == "no control" and plant["SP0"] == pytest.approx(0.4 + RATE)
+
+
+def test_an_old_set_point_that_cannot_be_replaced_is_planned_around(out):
+    plant = Tanks((0.6, 0.4), lambda name, value: (None, Receipt(Outcome.REFUSED)) if name == "SP0" else None)
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({"CAS0": False, "PV0": 0.6}, {"CAS0": True, "PV0": 0.3}, {})
+    assert max(plant.totals) <= 1 + ROUNDOFF and plant["SP1"] == pytest.approx(0.4)
