@@ -11,6 +11,7 @@ import pandas as pd
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
 from dmpc_pyomo.agent.feed import advance_parameters
+from dmpc_pyomo.compiler.dae.disturbances import estimated_offsets
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.control.own_model import History
 from dmpc_pyomo.fitting.model import Model
@@ -32,8 +33,8 @@ class Estimates:
 def estimated_slots(formulation: Formulation, feedback: OutputFeedback) -> list[int]:
     """The formulation's parameters that are estimated: offsets of equations, Params and Signals."""
     table = formulation.table
-    keys = [("offset", name) for observer in feedback.observers for name in observer.equation_names]
-    slots = [table.setting(key) for key in keys if table.has_setting(key)]
+    equations = [name for observer in feedback.observers for name in observer.equation_names]
+    slots = list(estimated_offsets(formulation, equations).values())
     slots += [table.of_data(leaf) for leaf in table.data if leaf.name in feedback.names]
     return slots + [table.signal(one, 0) for one in formulation.model_index.signals if one.name in feedback.names]
 
@@ -45,12 +46,7 @@ def estimates_along(
     formulation = model.formulation
     problem = formulation.problem.nominal
     slots = problem.slots
-    parameters = formulation.read_parameters()
-    parameters[slots.clock] = record.start / model.sample_time
-    for quantity, level in zip(model.pasts, start, strict=False):
-        history = model.history(quantity)
-        parameters[model.history_slots(quantity)] = history - history[0] + level
-    parameters[slots.states] = start[len(model.pasts) :]
+    parameters = _parameters_at(model, start, record.start)
     feedback.start_from(parameters)
     count = int(np.ceil(record.times[-1] - SAME_TIME))
     names = [family.name for family in model.held]
@@ -84,6 +80,17 @@ def estimates_along(
             reason,
         )
     return found
+
+
+def _parameters_at(model: Model, start: np.ndarray, time: float) -> np.ndarray:
+    """A controller's parameters at the start of a record."""
+    formulation = model.formulation
+    parameters = formulation.read_parameters()
+    parameters[formulation.problem.slots.clock] = time / model.sample_time
+    for quantity, level in zip(model.pasts + model.states, start, strict=True):
+        history = model.history(quantity)
+        parameters[model.history_slots(quantity)] = history - history[0] + level
+    return parameters
 
 
 def _or_declared(held: pd.DataFrame, names: list[str], declared: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ from dmpc_pyomo.fitting.progress import Progress
 from dmpc_pyomo.fitting.records import read_sources, record_of, replay_of, sensors_in
 from dmpc_pyomo.fitting.remarks import notes_of, on_bound, warnings_of
 from dmpc_pyomo.fitting.runaways import fit_without_runaways
-from dmpc_pyomo.fitting.search import Found, task_for
+from dmpc_pyomo.fitting.search import Found
+from dmpc_pyomo.fitting.task import task_for
 from dmpc_pyomo.fitting.uncertainty import Uncertainty
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 

@@ -48,7 +48,7 @@ class Projection:
 class Reduced:
     """With a step s of the parameters, and v = (s, 1), the course changes by `changes @ v`.
 
-    The residuals are then `residuals @ v`. The first `readings` of them are the errors.
+    The residuals are then `residuals @ v`: the readings' errors first, and then the other squares.
     """
 
     changes: np.ndarray

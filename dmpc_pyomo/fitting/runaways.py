@@ -6,7 +6,8 @@ import numpy as np
 
 from dmpc_pyomo.fitting.marquardt import Search
 from dmpc_pyomo.fitting.progress import Progress
-from dmpc_pyomo.fitting.search import Found, Task, badness, best_fit
+from dmpc_pyomo.fitting.search import Found, badness, best_fit
+from dmpc_pyomo.fitting.task import Task
 from dmpc_pyomo.fitting.uncertainty import Uncertainty, uncertainty_of
 
 _FAR = 100.0  # times its guess, or that many times less

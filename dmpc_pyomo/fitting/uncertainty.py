@@ -8,7 +8,7 @@ import numpy as np
 
 from dmpc_pyomo.fitting.marquardt import LEAST_DAMPING, Linear, Search, triangle_of
 from dmpc_pyomo.fitting.objective import EXACT, Estimate, errors_in
-from dmpc_pyomo.fitting.search import Task
+from dmpc_pyomo.fitting.task import Task
 
 _FLAT = 1e-6  # of what each parameter does alone: a combination that does less to the readings does nothing
 _TAKES_PART = 1e-3  # in such a combination of length 1

@@ -65,10 +65,6 @@ def test_a_late_loggers_reading_does_not_predict_itself():
     assert check.rmse["unit.y"] == pytest.approx(np.sqrt(np.mean(np.diff(record["unit.y"]) ** 2)), rel=0.02)
 
 
-def by_the_model_alone(ahead):
-    return ahead and dmpc.Estimator(process_noise=0, initial_error=0)
-
-
 def two_lags():
     fs, b, t = with_params()
     b.hidden = dmpc.State(t, initial=0)
@@ -84,16 +80,16 @@ def two_lags():
 @pytest.mark.parametrize("ahead", [None, 2])
 def test_a_plant_that_rests_elsewhere_than_declared_stays_there(ahead):
     record = table(np.arange(12.0), u=np.full(12, 4.0), y=np.full(12, 80.0))
-    assert dmpc.replay(two_lags(), record, ahead, estimator=by_the_model_alone(ahead)).rmse["unit.y"] < 1e-3
+    assert dmpc.replay(two_lags(), record, ahead).rmse["unit.y"] < 1e-3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("ahead", "tolerance"), [(None, 3e-4), (5, 5e-3)])
 def test_a_run_with_delays_is_replayed(ahead, tolerance):
     """Running free leaves the sensor's noise. The estimator adds the error of its own, coarser, model of a sample."""
-    run = dmpc.simulate(two_lags(), 12, "centralized", estimator=by_the_model_alone(1))
+    run = dmpc.simulate(two_lags(), 12, "centralized")
     assert run.trajectories["unit.y"].abs().max() > 0.5
-    assert dmpc.replay(two_lags(), run, ahead, estimator=by_the_model_alone(ahead)).rmse["unit.y"] < tolerance
+    assert dmpc.replay(two_lags(), run, ahead).rmse["unit.y"] < tolerance
 
 
 @pytest.mark.parametrize("ahead", [None, 3])
