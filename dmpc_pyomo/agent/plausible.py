@@ -22,6 +22,8 @@ from dmpc_pyomo.language.index.model_index import Family, ModelIndex
 FAR = 20.0  # magnitudes beyond a limit. 9999 is that far from a temperature's 400 K.
 _FAR_FROM_SOFT = 50.0  # times the band between soft limits, which may be much narrower than the plant's travel
 _ALIKE = 2.0  # two readings within this factor of each other may be of one real excursion
+_MOVED = 1e-3  # of such a reading. Less may be the noise on a failure's mark.
+_FARTHEST_JUMP = 100.0  # times the farthest that is believed at once
 
 
 class Limits(NamedTuple):
@@ -108,7 +110,7 @@ class Screen:
         self._names = names
         self._believed = np.zeros(len(names))  # the last one
         self._largest = np.zeros(len(names))  # the magnitude of those within the limits
-        self._doubted = np.full(len(names), np.nan)  # the last reading, if it was wild
+        self._doubted = np.full(len(names), np.nan)  # the first of the latest wild readings that were alike
         self.read_limits()
 
     def read_limits(self) -> None:
@@ -121,16 +123,24 @@ class Screen:
             return is_outside
         least, most = self._limits.plausible(np.maximum(np.abs(self._believed), self._largest))
         with np.errstate(all="ignore"):
-            ratios = readings / self._doubted
-        is_alive = (ratios != 1) & (ratios > 1 / _ALIKE) & (ratios < _ALIKE)
+            has_moved = np.abs(readings / self._doubted - 1) > _MOVED
+            is_in_reach = np.abs(readings) <= _FARTHEST_JUMP * np.abs(np.where(readings < least, least, most))
+        is_alive = self._is_like_doubted(readings) & has_moved & is_in_reach
         return ((readings < least) | (readings > most)) & np.isfinite(readings) & ~is_alive
+
+    def _is_like_doubted(self, readings: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            ratios = readings / self._doubted
+        return (ratios > 1 / _ALIKE) & (ratios < _ALIKE)
 
     def remember(self, readings: np.ndarray, is_wild: np.ndarray) -> None:
         is_read = np.isfinite(readings)
         is_inside = is_read & (readings >= self._limits.lower) & (readings <= self._limits.upper)
         np.maximum(self._largest, np.abs(readings), out=self._largest, where=is_inside)
         np.copyto(self._believed, readings, where=is_read & ~is_wild)
-        np.copyto(self._doubted, np.where(is_wild, readings, np.nan), where=is_read)
+        self._doubted[is_read & ~is_wild] = np.nan
+        if is_wild.any():
+            np.copyto(self._doubted, readings, where=is_wild & ~self._is_like_doubted(readings))
 
     def snapshot(self) -> np.ndarray:
         return np.array([self._believed, self._largest, self._doubted])

@@ -43,6 +43,9 @@ class Relevance:
 
     def _counting(self, local: LocalProblem, is_zero: np.ndarray, through_states: bool) -> np.ndarray:
         layout = local.layout
+        state_names = np.flatnonzero(np.array(layout.kinds) == "state")
+        if len(state_names) != len(local.states):  # a scenario tree has each state once for every branch
+            return np.ones(len(local.states), dtype=bool)
         compiled = Compiled([local.bound_tape])
         data = ca.SX(compiled.data)
         data[np.flatnonzero(is_zero).tolist(), 0] = 0.0
@@ -67,7 +70,6 @@ class Relevance:
                 break
             counts = grown
         names = np.array([name for name, _ in layout.variables])[columns]
-        state_names = np.flatnonzero(np.array(layout.kinds) == "state")
         counted_slots = local.bound_tape.parameters[counts[len(columns) :][: len(is_zero)]]
         start_counts = np.isin(self._problem.slots.states[local.states], counted_slots)
         return np.isin(state_names, names[counts[: len(columns)]]) | start_counts

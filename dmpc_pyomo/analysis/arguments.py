@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_pyomo._errors import DmpcError, suggestion
+from dmpc_pyomo._names import spelled
 
 Array = NDArray[np.floating[Any]]
 Subsystems = Sequence[tuple[Sequence[int | str], Sequence[int | str]]]
@@ -88,6 +89,7 @@ def _cover(groups: list[list[Any]], names: Sequence[str], kind: str) -> list[lis
 
 def _index(member: object, names: Sequence[str], kind: str) -> int:
     if isinstance(member, str):
+        member = spelled(member, names)
         if member not in names:
             raise DmpcError(f"subsystems names the unknown {kind} '{member}'. {suggestion(member, names)}")
         return names.index(member)

@@ -35,9 +35,10 @@ class DomainTest:
     """
 
     def __init__(self, problem: Problem) -> None:
+        count = len(problem.parameters)  # an estimator may have added some since the nominal problem was made
         problem = problem.nominal
         # Not SX, which would write out every subsystem's expressions once more.
-        parameters = ca.MX.sym("p", len(problem.parameters))
+        parameters = ca.MX.sym("p", count)
         totals = ca.MX.zeros(len(problem.subsystems))
         for group in (group for group in alike(problem.subsystems) if len(group[0].states)):
             layout = group[0].layout

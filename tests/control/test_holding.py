@@ -56,6 +56,13 @@ def test_a_subsystem_with_no_first_plan_keeps_its_first_read_back(error, tmp_pat
             controller.restore(tmp_path / "one.json")
 
 
+def test_the_others_make_room_for_an_input_that_holds():
+    loop, stored = controller_loop(tanks(capacity=1), "price", follow_changes=False), PUMPS
+    for _ in range(3):
+        stored = loop.run_sample(SampleData({"tank[0].level": 1.0}, stored=stored)).move.inputs
+        assert stored[SECOND] == 0.5 and sum(stored.values()) <= 1 + 1e-12
+
+
 def test_a_last_plan_neither_winds_up_a_stuck_valve_nor_walks_it_shut():
     controller = dmpc.Controller(tanks())
     move = controller.step(LEVELS, applied=PUMPS)
@@ -119,8 +126,8 @@ def zoned(unit, estimator=None):
 @pytest.mark.parametrize(("unit", "estimator"), [(1e-9, None), (1, None), (1e9, None), (1, "kalman")])
 def test_a_failed_transmitter_is_never_acted_on(unit, estimator):
     controller = zoned(unit, estimator)
-    for _ in range(4):
-        move = controller.step(read(-9999 * unit))
+    for noise in (0, 0, 0.3, -0.2):
+        move = controller.step(read((noise - 9999) * unit))
         assert move.status == "fallback" and "'unit[a].y[p]', which is far outside its limits" in move.reason
         assert move.inputs["unit[a].u[u]"] == pytest.approx(0, abs=1e-6)
     assert controller.step(read(0.0)).status == "converged"

@@ -186,6 +186,16 @@ def test_a_disturbance_explains_what_the_model_cannot():
     assert_stays(AtRest(loop(level, setpoint=4), {Y: 4.0}, {U: -2.5}), ESTIMATORS["disturbances"])
 
 
+def test_a_disturbance_acts_in_every_branch_of_an_uncertain_plant():
+    fs = dmpc.Flowsheet(1, 4, 2, robust_horizon=1)
+    fs.a = b = dmpc.Subsystem()
+    b.gain, b.x = dmpc.Uncertain(initial=1, values=[0.9999, 1, 1.0001]), dmpc.State(fs.time, initial=0)
+    cost_and_inlet(fs, b, b.x, 1, 1)
+    b.balance = pyo.Constraint(fs.time, rule=lambda b, k: 2 * b.x.dot[k] == b.gain * b.u[k] - b.x[k])
+    assert_stays(AtRest(fs, {"a.x": 1.0}, {"a.u": 0.7}), ESTIMATORS["disturbances"])
+    assert dmpc.Controller(fs).step({}).status == "fallback"
+
+
 def test_a_counter_keeps_its_declared_value():
     plant = hidden_tank(np.random.default_rng(0), 1.0)
     b = plant.flowsheet.a

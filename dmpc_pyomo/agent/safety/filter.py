@@ -97,7 +97,12 @@ class Safety:
         if (excess <= _ROUNDOFF * sizes).all():
             return move, ""
         ease = self._sizes(move, data)[0] ** 2 / np.where(is_reluctant, RELUCTANCE, 1.0)
-        nudged = self._nudged(move, data, (lower, upper), ease)
+        nudged = None
+        if is_reluctant.any():  # what holds must not creep, while the others can make room
+            pinned = np.where(is_reluctant, move, lower), np.where(is_reluctant, move, upper)
+            nudged = self._nudged(move, data, pinned, ease)
+        if nudged is None:
+            nudged = self._nudged(move, data, (lower, upper), ease)
         if nudged is None:
             move = self._projected(move, data, (lower, upper), ease)
             nudged = self._nudged(move, data, (lower, upper), ease)

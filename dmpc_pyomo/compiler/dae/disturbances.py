@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from dmpc_pyomo.compiler.dae.dynamics import Dynamics, equations_of_motion
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.tapes.tape import BoundTape, Tape
 
+_BRANCH = re.compile(r"@\d+$")  # what a scenario tree adds to the names of its copies
+
 
 def offset_equations(formulation: Formulation, subsystem: int, constraints: list[str]) -> list[int]:
     """Subtract a new parameter from each of these constraints, at every time. Returns their slots."""
@@ -18,7 +21,8 @@ def offset_equations(formulation: Formulation, subsystem: int, constraints: list
         return []
     local = formulation.problem.subsystems[subsystem]
     slots = {name: formulation.table.setting(("offset", name)) for name in constraints}
-    names = [local.constraint_names[name] for name, _ in local.layout.equalities]
+    declared = [_BRANCH.sub("", name) for name in local.constraint_names]
+    names = [declared[name] for name, _ in local.layout.equalities]
     by_row = {row: slots[name] for row, name in enumerate(names) if name in slots}
     local.bound_tape = _subtracted(formulation, local.bound_tape, "equalities", list(slots.values()), by_row)
     return list(slots.values())
