@@ -39,10 +39,10 @@ class _Tie:
 def propose(inventory: Inventory, parts: int | None, notes: Notes) -> dict[str, list[str]]:
     """With no number of `parts` there are two, unless the model is better left whole."""
     variables, ties = _ties(inventory)
-    if (parts or 1) > len(variables):
-        raise DmpcError(
-            f"The model has {len(variables)} free variables, too few for {parts or 1} parts. Ask for fewer."
-        )
+    if not variables:
+        raise DmpcError("The model has no free variable in use, so there is nothing to solve. Unfix one.")
+    if parts and parts > len(variables):
+        raise DmpcError(f"The model has {len(variables)} free variables, too few for {parts} parts. Ask for fewer.")
     cut = [0] * len(variables)
     if parts is None and any(map(is_integer, variables)):
         notes.add("The model is left in one part, since a cut would weaken the search for its integers.")
