@@ -49,6 +49,6 @@ def check_domains(quantity: Quantity) -> None:
         elif quantity.kind != "input":
             refuse_construct_around(member, "integer variables that follow the plant, and so are no inputs")
             raise DmpcError(
-                f"'{quantity.name}' is an integer variable, which only an input can be. Name it in inputs (over time, if "
-                "the model has a time), fix it, or relax its domain to Reals with bounds."
+                f"'{quantity.name}' is an integer variable, which only an input can be. Name it in inputs (over "
+                "time, if the model has a time), fix it, or relax its domain to Reals with bounds."
             )
