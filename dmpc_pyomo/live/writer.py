@@ -57,7 +57,7 @@ class Writer:
         self._inputs = inputs
         self._names = loop.problem.input_names
         self._set_points = {at: one for at, name in enumerate(self._names) if (one := inputs.set_points.get(name))}
-        self._owners = {at: local.index for local in loop.problem.subsystems for at in local.inputs.tolist()}
+        self._owners = {at: local for local in loop.problem.subsystems for at in local.inputs.tolist()}
         self.follow(loop.problem.parameters)
 
     def follow(self, parameters: np.ndarray) -> None:
@@ -106,7 +106,7 @@ class Writer:
         probes = self._probes(result.inputs, expected, reach)
         shared = SharedLimits(lambda move: self._decider.excess(move, result.parameters), result.inputs, probes)
         moving = [at for at in free if expected[at] == result.inputs[at] != standing[at]]
-        modes = {at: result.solve.modes[self._owners[at]] for at in moving}
+        modes = {at: self._mode(at, result) for at in moving}
         move = self._spared(expected, standing, modes, reach, shared)
         moving = [at for at in moving if move[at] != standing[at]]
         move = self._fitted(move, moving, [at for at in moving if modes[at] == Mode.FREE], reach, shared)
@@ -161,6 +161,10 @@ class Writer:
             choices = self._choices(at, planned[at], reach[at])
             probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
         return probes
+
+    def _mode(self, at: int, result: SampleResult) -> int:
+        owner = self._owners[at]
+        return Mode.HOLDING if result.sample % owner.period else result.solve.modes[owner.index]
 
     def _spared(
         self, move: np.ndarray, standing: np.ndarray, modes: Mapping[int, int], reach: np.ndarray, shared: SharedLimits
