@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +12,12 @@ from dmpc_pyomo._stored import from_stored, to_stored
 from dmpc_pyomo.agent.feed import started_at
 from dmpc_pyomo.closed_loop.plant_names import Follower, check_plant, places
 from dmpc_pyomo.closed_loop.sensors import NoisySensors, StateSensors
-from dmpc_pyomo.closed_loop.signals import Signals
+from dmpc_pyomo.closed_loop.signals import NO_UNDECLARED, Signals, UndeclaredSignals
 from dmpc_pyomo.compiler.dae.dynamics import dynamics_of
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, declared_observers
 from dmpc_pyomo.compiler.dae.receding import check_closed_loop, refuse_in_plant
 from dmpc_pyomo.compiler.formulation import Formulation
-from dmpc_pyomo.compiler.outline import Outline, QuantityOutline
+from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.language.grid import clock
 from dmpc_pyomo.owner.prediction import PlanTable
 from dmpc_pyomo.scenarios.read import read_scenario
@@ -50,7 +49,7 @@ class SimulatedProcess(Process):
     """The flowsheet `plant`, or else `model` itself, as a controller with that model meets it.
 
     With `observers` it is read through those noisy sensors, and with None its states are read exactly. `start` is
-    the clock at the first sample. `undeclared` are further signals that the scenario may give, with their first values.
+    the clock at the first sample.
     """
 
     def __init__(
@@ -61,7 +60,7 @@ class SimulatedProcess(Process):
         scenario: Any,
         seed: int,
         start: float = 0.0,
-        undeclared: Mapping[str, float] | None = None,
+        undeclared: UndeclaredSignals = NO_UNDECLARED,
     ) -> None:
         real = model if plant is None else Formulation(plant, needs_cost=False)
         self.model = model.problem.nominal
@@ -70,10 +69,10 @@ class SimulatedProcess(Process):
         self._sample_time = model.model_index.sample_time
         check_closed_loop(model, "data")
         refuse_in_plant(real, "k", "data")
-        self._undeclared = list(undeclared or ())
-        names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names + self._undeclared))
+        self._undeclared = undeclared
+        names = list(dict.fromkeys(self.real.signal_names + self.model.signal_names + list(undeclared.values)))
         table = None if scenario is None else read_scenario(scenario, names, self.outline())
-        super().__init__(model, Signals(names, [real, model], table, start, undeclared))
+        super().__init__(model, Signals(names, [real, model], table, start, undeclared.values))
         # A signal that the plant declares otherwise is a disturbance that the controller does not know of.
         self._real_signals = self.schedule if real is model else Signals(names, [model, real], table, start)
         self.dynamics = dynamics = dynamics_of(real)
@@ -151,9 +150,8 @@ class SimulatedProcess(Process):
         real = self.real.outline
         known = {one.name for one in model.quantities}
         unknown = tuple(one for one in real.quantities if one.kind == "signal" and one.name not in known)
-        unknown += tuple(QuantityOutline(name, None, "signal") for name in self._undeclared)
         details = replace(model.details, units=real.details.units | model.details.units)
-        return replace(model, quantities=model.quantities + unknown, details=details)
+        return self._undeclared.added_to(replace(model, quantities=model.quantities + unknown, details=details))
 
     def snapshot(self) -> dict[str, Any]:
         snapshot: dict[str, Any] = {

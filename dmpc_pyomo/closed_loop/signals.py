@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,24 @@ import pandas as pd
 from dmpc_pyomo.agent.feed import started_at
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.grid.signal_trajectories import Continuation, continuations
+from dmpc_pyomo.compiler.outline import Outline, QuantityOutline
 from dmpc_pyomo.scenarios.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class UndeclaredSignals:
+    """Those that only an outside plant has, which a scenario may give."""
+
+    values: dict[str, float] = field(default_factory=dict)  # the first ones
+    units: dict[str, str] = field(default_factory=dict)
+
+    def added_to(self, outline: Outline) -> Outline:
+        signals = tuple(QuantityOutline(name, None, "signal") for name in self.values)
+        details = replace(outline.details, units=outline.details.units | self.units)
+        return replace(outline, quantities=outline.quantities + signals, details=details)
+
+
+NO_UNDECLARED = UndeclaredSignals()
 
 
 class Signals(Schedule):

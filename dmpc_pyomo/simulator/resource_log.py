@@ -28,3 +28,7 @@ class ResourceLog:
         """From the plant's terms of the couplings, and the prices of the sample's plan if it has one."""
         first = np.full(len(self._rows), np.nan) if prices is None else prices[self._rows]
         return np.concatenate([terms[self._uses], np.bincount(self._resource_of_row, first)])
+
+    def with_uses(self, row: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """The row with other terms of the couplings."""
+        return np.concatenate([terms[self._uses], row[len(self._uses) :]])

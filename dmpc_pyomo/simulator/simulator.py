@@ -16,7 +16,7 @@ from dmpc_pyomo.compiler.dae.dynamics import Dynamics
 from dmpc_pyomo.compiler.dae.tied_states import lowered_index
 from dmpc_pyomo.compiler.tapes.to_casadi import FORGIVING, expand, pick
 from dmpc_pyomo.simulator.delay_buffer import NODES, TO_POWERS, WEIGHTS, DelayBuffer, segments
-from dmpc_pyomo.simulator.discrete_states import GivenDiscreteStates
+from dmpc_pyomo.simulator.given_unknowns import GivenUnknowns
 from dmpc_pyomo.simulator.sizes import ORDINARY, SimulatorSizes
 from dmpc_pyomo.solvers.buffered import Buffered, column
 from dmpc_pyomo.solvers.nlp.ipopt import EmbeddedIpopt
@@ -30,6 +30,7 @@ _NEARBY = 0.1
 _TOO_COARSE = 10.0  # a solve is repeated if a size that it used is this many times what its answer calls for
 _MOST_REPEATS = 4  # each gains about ten digits
 _LENIENCE = 1e4  # on the tolerances, where the integrator cannot meet them, as when a tank runs dry
+_MOST_COMPLETIONS = 8  # kept, one for each set of variables that a plant has shown
 
 Completion = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from entries and parameters to entries
 
@@ -54,6 +55,7 @@ class SimulationStep:
     stage_costs: np.ndarray  # of each subsystem, at the end
     other_costs: float  # moves and integrals
     terms_at_start: np.ndarray  # each subsystem's terms of the couplings, in the order of `Dynamics.units`
+    parameters_at_start: np.ndarray
 
     @property
     def end(self) -> np.ndarray:
@@ -143,6 +145,7 @@ class Simulator:
             or (slacks is not None and bool(ca.depends_on(integrand, pick(entries, dynamics.free))))
         )
         self._integrates_cost = self._has_integral and not self._sums_at_nodes
+        self._given_unknowns = functools.lru_cache(_MOST_COMPLETIONS)(self._new_given_unknowns)
         self._stops = np.append(NODES if self._lags or self._sums_at_nodes else [], 1.0)
 
     @functools.cached_property
@@ -307,7 +310,9 @@ class Simulator:
         use_at_end, _, stage, moves = self._observe(entries, at_end)
         use_at_start, terms, *_ = self._observe(start, at_start)
         end = PlantState(entries, past)
-        return SimulationStep(start, end, at_end, use_at_start, use_at_end, stage, integral + moves.sum(), terms)
+        return SimulationStep(
+            start, end, at_end, use_at_start, use_at_end, stage, integral + moves.sum(), terms, at_start
+        )
 
     def _delayed_polynomials(self, past: DelayBuffer | None, first: float, last: float) -> np.ndarray:
         """The coefficients of each delayed quantity over a segment, a column each."""
@@ -321,38 +326,63 @@ class Simulator:
         entries = np.full(len(self.dynamics.names), np.nan)
         entries[self.dynamics.inputs] = inputs
         use, terms, stage, _ = self._observe(entries, parameters)
-        return SimulationStep(entries, PlantState(entries), parameters, use, use, stage, np.nan, terms)
+        return SimulationStep(entries, PlantState(entries), parameters, use, use, stage, np.nan, terms, parameters)
 
     @quiet_numerics()
-    def arrived_at(self, step: SimulationStep, states: np.ndarray, shown: Mapping[int, float]) -> SimulationStep:
-        """The sample, had it ended at these states. The entries that are `shown` count in place of the model's."""
+    def arrived_at(self, step: SimulationStep, states: np.ndarray) -> SimulationStep:
+        """The sample, had it ended at these states."""
         parameters = step.parameters_at_end
         entries = self._settled(self.state_at(states, step.end).entries, parameters)
         entries[self.dynamics.states] = states  # settling has taken the discrete ones on from their previous values
-        if self._given_discrete_states is not None:
-            completed = self._given_discrete_states.completed(entries, parameters, self.sizes_at(entries, parameters))
-            if completed is None:
-                raise ConvergenceError("its equations have no solution at its states")
-            entries = completed
-        entries[list(shown)] = list(shown.values())
-        if self._slacks is not None:
-            entries = self._slacks(entries, parameters)
-        use, _, stage, _ = self._observe(entries, parameters)
-        return replace(step, state=replace(step.state, entries=entries), use_at_end=use, stage_costs=stage)
+        return self.with_ends(step, step.start, self.following(entries, parameters, {}))
 
     def stage_costs_at(self, step: SimulationStep, states: np.ndarray) -> np.ndarray:
         """What the stage costs of a sample would have been, had it ended at these states."""
-        return self.arrived_at(step, states, {}).stage_costs
+        return self.arrived_at(step, states).stage_costs
 
-    @functools.cached_property
-    def _given_discrete_states(self) -> GivenDiscreteStates | None:
-        """None if nothing could follow from them."""
-        is_solved_for = np.isin(self.dynamics.states, self._unknown)
-        if self._newton is None or is_solved_for.sum() in (0, len(self._unknown)):
+    @quiet_numerics()
+    def with_ends(self, step: SimulationStep, start: np.ndarray, end: np.ndarray) -> SimulationStep:
+        """The sample with other entries at its ends, and with their uses and stage costs."""
+        if self._slacks is not None:
+            start = self._slacks(start, step.parameters_at_start)
+            end = self._slacks(end, step.parameters_at_end)
+        use_at_start, terms, *_ = self._observe(start, step.parameters_at_start)
+        use_at_end, _, stage, _ = self._observe(end, step.parameters_at_end)
+        step = replace(step, start=start, use_at_start=use_at_start, terms_at_start=terms)
+        return replace(step, state=replace(step.state, entries=end), use_at_end=use_at_end, stage_costs=stage)
+
+    @quiet_numerics()
+    def following(self, entries: np.ndarray, parameters: np.ndarray, shown: Mapping[int, float]) -> np.ndarray:
+        """The entries with these values, and with all that follows from them and from the discrete states."""
+        entries = entries.copy()
+        entries[list(shown)] = list(shown.values())
+        given = self._given_unknowns(frozenset(shown))
+        if given is None:
+            return entries
+        completed = given.completed(entries, parameters, self.sizes_at(entries, parameters))
+        if completed is None:
+            raise ConvergenceError("its equations have no solution at its states")
+        return completed
+
+    def _new_given_unknowns(self, shown: frozenset[int]) -> GivenUnknowns | None:
+        """None if nothing could follow."""
+        is_discrete = np.isin(self.dynamics.states, self._unknown)
+        if self._newton is None or not (is_discrete.any() or np.isin(self._unknown, list(shown)).any()):
             return None
-        states = self.dynamics.states[is_solved_for].tolist()
-        previous = dict(zip(states, self._state_slots[is_solved_for].tolist(), strict=True))
-        return GivenDiscreteStates(self._entries, self._parameters, self._equations, self._unknown, previous)
+        states = self.dynamics.states[is_discrete].tolist()
+        previous = dict(zip(states, self._state_slots[is_discrete].tolist(), strict=True))
+        return GivenUnknowns(self._entries, self._parameters, self._equations, self._unknown, previous, shown)
+
+    def integral_on_a_line(self, step: SimulationStep) -> float:
+        """The integral costs of a sample, if all went straight from its start to its end."""
+        if not self._has_integral:
+            return 0.0
+        rates = []
+        for time in NODES:
+            entries = step.start + time * (step.end - step.start)
+            parameters = step.parameters_at_start + time * (step.parameters_at_end - step.parameters_at_start)
+            rates.append(self._cost_rate(entries, parameters)[0][0])
+        return self._sample_time * float(WEIGHTS @ rates)
 
     def recalled(self, state: PlantState, wanted: list[tuple[str, float]]) -> np.ndarray:
         """Delayed quantities at phases of the sample that has just passed. NaN for one that it does not follow."""

@@ -260,6 +260,12 @@ def test_an_input_that_only_the_fmu_has_is_a_disturbance_of_the_scenario(caplog)
     assert "which no input" not in caplog.text
 
 
+def test_a_scenarios_unit_is_converted_to_that_of_the_fmus_own_input():
+    plant = dmpc.FmuPlant(fmu(units={"pump": "m3.s-1"}), {"a.h": "h1", "b.h": "h2", "a.pump": "leak"})
+    run = dmpc.simulate(build(), 1, scenario=pd.DataFrame({"time": [0], "pump [m3/h]": [7200]}), plant=plant)
+    assert run.trajectories.loc[0, "pump"] == pytest.approx(2)
+
+
 def test_the_fmus_time_is_the_clock():
     plant = dmpc.FmuPlant(fmu(2, EXCHANGED), NAMES, parameters={"flush": 7.5})
     levels = dmpc.simulate(build(), 2, plant=plant, start=6).trajectories["b.h"]

@@ -59,6 +59,79 @@ def test_what_is_not_shown_comes_from_the_model_and_is_marked():
     assert dmpc.load(run.save("run")).modelled == run.modelled
 
 
+def test_a_links_target_follows_a_source_that_is_shown():
+    rows = dmpc.simulate(build(), 3, plant=Tanks(k=0.6, shows=["a.h", "b.h", "a.out"])).trajectories[1:]
+    assert rows["b.feed"].to_numpy() == pytest.approx(0.6 * np.sqrt(rows["a.h"]))
+
+
+def test_variables_in_a_loop_with_a_shown_one_stay_the_models():
+    fs = build()
+    a = fs.a
+    a.head = pyo.Var(fs.time, initialize=1)
+    a.line = pyo.Constraint(fs.time, rule=lambda a, k: a.head[k] == a.h[k] - 1e-3 * a.out[k])
+    a.del_component(a.valve)
+    a.valve = pyo.Constraint(fs.time, rule=lambda a, k: a.out[k] == 0.5 * pyo.sqrt(a.head[k]))
+    rows = dmpc.simulate(fs, 2, plant=Tanks(k=0.6, shows=["a.h", "b.h", "a.out"])).trajectories[1:]
+    assert rows["a.head"].to_numpy() == pytest.approx(rows["a.h"] - 5e-4 * np.sqrt(rows["a.h"]), rel=1e-6)
+    assert rows["b.feed"].to_numpy() == pytest.approx(rows["a.out"])
+
+
+def metered(integral=False, discrete=False):
+    """A motor whose power is billed and draws on a feeder."""
+    fs = dmpc.Flowsheet(sample_time=0.5, horizon=3)
+    t = fs.time
+    fs.mill = b = dmpc.Subsystem()
+    b.stock = dmpc.State(t, initial=0, discrete=discrete)
+    b.speed = dmpc.Input(t, initial=0, bounds=(0, 1))
+    b.order = dmpc.Signal(t, initial=[1, 0, 0.5, 0.5])
+    b.power = pyo.Var(t, initialize=0)
+    b.bill = pyo.Var(t, initialize=0)
+    gain = (lambda k: 2 * (b.stock[k] - b.stock.previous[k])) if discrete else (lambda k: b.stock.dot[k])
+    b.balance = pyo.Constraint(t, rule=lambda b, k: gain(k) == b.speed[k])
+    b.quota = pyo.Constraint(t, rule=lambda b, k: b.speed[k] >= b.order[k])
+    b.motor = pyo.Constraint(t, rule=lambda b, k: b.power[k] == 1e6 * b.speed[k])
+    b.tariff = pyo.Constraint(t, rule=lambda b, k: b.bill[k] == 2e-6 * b.power[k])
+    b.cost = dmpc.Cost(t, rule=lambda b, k: b.bill[k], integral=integral)
+    fs.feeder = dmpc.SharedResource(t, uses=[b.power], capacity=1.2e6)
+    return fs
+
+
+class WornMill:
+    stock = speed = 0.0
+
+    def read(self):
+        return {"mill.stock": self.stock, "mill.power": 1.5e6 * self.speed}
+
+    def advance(self, inputs, signals, duration):
+        self.speed = inputs["mill.speed"]
+        self.stock += 0.9 * duration * self.speed
+
+
+@pytest.mark.parametrize("options", [{}, {"integral": True}, {"discrete": True}], ids=str)
+def test_costs_and_uses_follow_a_variable_that_is_shown(options):
+    run = dmpc.simulate(metered(**options), 4, "centralized", plant=WornMill(), preview=False)
+    power = 1.5e6 * np.array([1, 0, 0.5, 0.5])
+    length = 0.5 if "integral" in options else 1
+    assert run.steps["cost"].to_numpy() == pytest.approx(2e-6 * power * length, abs=1e-5)
+    assert run.trajectories["feeder.use"].to_numpy()[:4] == pytest.approx(power, abs=10)
+    assert run.resources["feeder.use by mill"].to_numpy() == pytest.approx(power, abs=10)
+
+
+def test_an_integral_cost_follows_the_plant_and_not_its_model():
+    true = dmpc.simulate(build(integral=True), STEPS, plant=build(k=0.8, integral=True))
+    run = dmpc.simulate(build(integral=True), STEPS, plant=Tanks(k=0.8, shows=["a.h", "b.h", "a.out"]))
+    assert run.cost == pytest.approx(true.cost, rel=0.02)
+
+
+def test_a_shown_value_that_the_equations_cannot_take_still_counts(caplog):
+    fs = build()
+    fs.a.root = pyo.Var(fs.time, initialize=1)
+    fs.a.square = pyo.Constraint(fs.time, rule=lambda a, k: a.root[k] ** 2 == a.out[k])
+    run = dmpc.simulate(fs, 3, "centralized", plant=Garbled(lambda read: read | {"a.out": -3}))
+    assert caplog.text.count("follow the states alone") == 1
+    assert run.steps["cost"].iloc[-1] == pytest.approx(0.9 + (run.trajectories["b.h"].iloc[-1] - 1.5) ** 2, abs=0.05)
+
+
 def test_an_estimated_signal_counts_in_what_the_model_gives():
     def leaking():
         fs = build()
@@ -161,7 +234,7 @@ def test_a_plant_that_raises_leaves_the_run_so_far():
     pd.testing.assert_frame_equal(error.value.run.trajectories, shorter.trajectories)
 
 
-@pytest.mark.parametrize("gap", [{}, {"b.h": np.nan}, {"b.h": None}])
+@pytest.mark.parametrize("gap", [{}, {"b.h": np.nan}, {"b.h": None}, {"b.h": pd.NA}, {"b.h": np.ma.masked}])
 def test_a_missing_reading_is_a_fallback_as_in_step(gap):
     run = dmpc.simulate(build(), 4, plant=Garbled(lambda read: {"a.h": read["a.h"], **gap}))
     assert list(run.steps["status"]) == ["converged", "converged", "fallback", "fallback"]
@@ -195,12 +268,23 @@ class WithoutSignals:
     def advance(self, inputs, duration): ...
 
 
+class Misspelt(dmpc.Plant):
+    def read(self): ...
+    def advanse(self, inputs, signals, duration): ...
+
+
+class Awaited(Tanks):
+    async def advance(self, inputs, signals, duration): ...
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"plant": "unit.fmu"}, r"give plant=dmpc.FmuPlant\(path\)"),
         ({"plant": {"a.h": 1}}, r"a dict has no method read\(\)"),
         ({"plant": WithoutSignals()}, r"cannot be called as advance\(inputs, signals, duration\)"),
+        ({"plant": Misspelt()}, r"a Misspelt has no method advance\("),
+        ({"plant": Awaited()}, r"advance\(\) of the plant 'Awaited' is async"),
         ({"plant": lambda x, u: x}, "must make a dmpc.Plant with no arguments"),
         ({"plant": Tanks(), "seed": 1}, "leave the seed out"),
         ({"plant": Tanks(shows=["b.h"])}, "At time 0 .* gave no 'a.h', which the controller measures"),

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing, suggestion
 from dmpc_pyomo._names import either_spelling, spelled
@@ -17,7 +18,7 @@ from dmpc_pyomo.closed_loop.outside.fmu.plant import FmuPlant
 from dmpc_pyomo.closed_loop.outside.needs import Needs
 from dmpc_pyomo.closed_loop.outside.plant import Plant
 from dmpc_pyomo.closed_loop.process import Process, model_in_time
-from dmpc_pyomo.closed_loop.signals import Signals
+from dmpc_pyomo.closed_loop.signals import NO_UNDECLARED, Signals, UndeclaredSignals
 from dmpc_pyomo.compiler.dae.observer_model import ObserverModel, declared_observers
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.language.grid import clock
@@ -120,10 +121,10 @@ class OutsideProcess(Process):
             ) from error
 
 
-def own_signals(plant: Plant, model: Formulation) -> dict[str, float]:
+def own_signals(plant: Plant, model: Formulation) -> UndeclaredSignals:
     """An FMU's inputs that the flowsheet does not set are disturbances, which a scenario may give."""
     if not isinstance(plant, FmuPlant):
-        return {}
+        return NO_UNDECLARED
     return plant._other_inputs([one.name for one in model.problem.nominal.outline.quantities])
 
 
@@ -131,14 +132,18 @@ def outside_process_of(flowsheet: Any, scenario: Any, plant: Plant, start: float
     """For a controller elsewhere. The flowsheet gives the names, and the scenario if there is no other."""
     model = model_in_time(flowsheet)
     undeclared = own_signals(plant, model)
-    names = [*model.problem.nominal.signal_names, *undeclared]
+    names = [*model.problem.nominal.signal_names, *undeclared.values]
     scenario = flowsheet.scenario if scenario is None else scenario
-    table = None if scenario is None else read_scenario(scenario, names, model.problem.nominal.outline)
-    return OutsideProcess(model, declared_observers(model), plant, Signals(names, [model], table, start, undeclared))
+    outline = undeclared.added_to(model.problem.nominal.outline)
+    table = None if scenario is None else read_scenario(scenario, names, outline)
+    schedule = Signals(names, [model], table, start, undeclared.values)
+    return OutsideProcess(model, declared_observers(model), plant, schedule)
 
 
 def _number(value: Any) -> float:
-    return math.nan if value is None else float(np.asarray(value).item())
+    if value is None or value is pd.NA or np.ma.is_masked(value):
+        return math.nan
+    return float(np.asarray(value).item())
 
 
 def _users_line(error: BaseException) -> str:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo._errors import ConvergenceError
+from dmpc_pyomo.closed_loop.outside.course import Course
 from dmpc_pyomo.closed_loop.process import SimulatedProcess
+from dmpc_pyomo.closed_loop.signals import UndeclaredSignals
 from dmpc_pyomo.compiler.dae.disturbances import data_slots
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.language.grid import clock
@@ -24,13 +26,14 @@ class Shadow(SimulatedProcess):
     """It starts each sample from what is known of the plant. `estimated` are the names of an estimator's estimates."""
 
     def __init__(
-        self, model: Formulation, scenario: Any, start: float, undeclared: Mapping[str, float], estimated: list[str]
+        self, model: Formulation, scenario: Any, start: float, undeclared: UndeclaredSignals, estimated: list[str]
     ) -> None:
         super().__init__(model, None, None, scenario, 0, start, undeclared)
         self._entry = {name: entry for entry, name in enumerate(self.dynamics.names)}
         data = [name for name in estimated if name not in self._entry and not name.endswith(".disturbance")]
         self._data_slots = data_slots(model, data, [])
         self._data: dict[str, float] = {}  # the estimates of Signals and Params
+        self._course = Course(self._simulator, self.rows.lags)
         self._last: SimulationStep | None = None  # the sample that has just passed, if it could be simulated
 
     def advance(
@@ -46,6 +49,7 @@ class Shadow(SimulatedProcess):
                 *(clock(sample, self._sample_time), error.__cause__),
             )
             self._last = None
+            self._course.interrupt()
             return self._pass_unknown(sample, inputs)
         return row, self._last
 
@@ -67,9 +71,10 @@ class Shadow(SimulatedProcess):
             return None
         last = replace(self._last, parameters_at_end=self._with_estimates(self._last.parameters_at_end))
         try:
-            arrived = self._simulator.arrived_at(last, self._states, shown)
+            arrived = self._course.corrected(last, self._states, shown)
         except ConvergenceError as error:
             _log.warning("The flowsheet cannot follow the plant: %s. The sample's cost is the predicted one.", error)
+            self._course.interrupt()
             return None
         self._state = arrived.state
         self.last_row = self.rows.with_end(self.last_row, arrived)

@@ -14,6 +14,7 @@ from dmpc_pyomo.closed_loop.outside.shadow import Shadow
 from dmpc_pyomo.closed_loop.simulation import RunSample, Simulation
 from dmpc_pyomo.control.loop import ControlLoop
 from dmpc_pyomo.files.run import Run
+from dmpc_pyomo.simulator.simulator import SimulationStep
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -39,9 +40,12 @@ class OutsideSimulation(Simulation):
             self._look(0)
         record = super().step()
         self._overlay(record.values, sample)
-        cost = self._look(sample + 1)
-        if cost is not None:
-            record.cost = cost
+        arrived = self._look(sample + 1)
+        if arrived is not None:
+            record.values = self._shadow.rows.with_start(record.values, arrived)
+            self._overlay(record.values, sample)
+            record.cost = arrived.cost(sample, self._shadow.cost_periods)
+            record.resources = self._resource_log.with_uses(record.resources, arrived.terms_at_start)
         return record
 
     def _readings(self, sample: int) -> dict[str, float]:
@@ -50,17 +54,14 @@ class OutsideSimulation(Simulation):
     def _apply(self, sample: int, inputs: np.ndarray) -> None:
         self._plant.advance(sample, inputs)
 
-    def _look(self, sample: int) -> float | None:
-        """Read the plant, and put the model where it is. That gives the cost of the sample before."""
+    def _look(self, sample: int) -> SimulationStep | None:
+        """Read the plant, and put the model where it is. It returns the sample before, as that then went."""
         readings = self._plant.readings(sample)
         shown = self._plant.shown
         self._shown.append(shown)
         # A sensor's word for a state has been weighed by the estimator. For any other variable it is all there is.
         sensed = {source: shown[name] for name, source in self._plant.needs.sources.items() if name in shown}
-        arrived = self._shadow.correct(sensed | self.loop.estimates_for(readings) | shown)
-        if arrived is None:
-            return None
-        return arrived.cost(sample - 1, self._shadow.cost_periods)
+        return self._shadow.correct(sensed | self.loop.estimates_for(readings) | shown)
 
     def _overlay(self, row: np.ndarray, sample: int) -> None:
         for name, value in self._shown[sample].items():

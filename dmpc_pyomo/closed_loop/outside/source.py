@@ -75,10 +75,17 @@ def checked(plant: Any) -> Any:
     kind = type(plant).__name__
     for name, arguments in _CALLS.items():
         call = f"{name}({', '.join(arguments)})"
-        if not callable(getattr(plant, name, None)):
+        method = getattr(plant, name, None)
+        is_inherited = getattr(method, "__func__", None) is getattr(Plant, name)  # the protocol's, which does nothing
+        if not callable(method) or is_inherited:
             raise DmpcError(f"The plant must be a dmpc.Flowsheet or a dmpc.Plant, but a {kind} has no method {call}.")
+        if inspect.iscoroutinefunction(method) or inspect.isgeneratorfunction(method):
+            raise DmpcError(
+                f"{name}() of the plant '{kind}' is async or has a yield, so a call of it would do nothing. Make it a "
+                "plain method that returns when its work is done."
+            )
         try:
-            inspect.signature(getattr(plant, name)).bind(*arguments)
+            inspect.signature(method).bind(*arguments)
         except TypeError as error:
             raise DmpcError(f"The plant '{kind}' cannot be called as {call}: {error}.") from None
         except ValueError:  # a compiled method need not tell its arguments

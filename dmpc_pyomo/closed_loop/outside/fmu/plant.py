@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from dmpc_pyomo import _arguments as check
 from dmpc_pyomo._errors import DmpcError, listing, require
 from dmpc_pyomo.closed_loop.outside.needs import Needs
+from dmpc_pyomo.closed_loop.signals import UndeclaredSignals
 
 if TYPE_CHECKING:
     from dmpc_pyomo.closed_loop.outside.fmu.co_simulation import CoSimulation
@@ -85,20 +86,22 @@ class FmuPlant:
     def __repr__(self) -> str:
         return f"<FmuPlant of {self._archive.path.name!r}, by {self._archive.interface}>"
 
-    def _other_inputs(self, known: list[str]) -> dict[str, float]:
-        """The first values of its inputs that a flowsheet with these names does not set."""
-        from dmpc_pyomo.closed_loop.outside.fmu.wiring import other_inputs
+    def _other_inputs(self, known: list[str]) -> UndeclaredSignals:
+        """Its inputs that a flowsheet with these names does not set."""
+        from dmpc_pyomo.closed_loop.outside.fmu.wiring import other_inputs, readable_unit
 
         others = other_inputs(self._archive, self._names, known)
-        return {one.name: self._parameters.get(one, one.start) for one in others}
+        values = {one.name: self._parameters.get(one, one.start) for one in others}
+        units = {one.name: unit for one in others if (unit := readable_unit(one))}
+        return UndeclaredSignals(values, units)
 
     def _warn_of_idle(self, inputs: list[str]) -> None:
         """Those that no scenario gives may have been forgotten in `names`."""
         idle = [name for name in inputs if self._archive.variables[name] not in self._parameters]
         if idle:
             _log.warning(
-                "%s has the input %s, which no input or signal of the flowsheet sets, so it keeps its start value. Put "
-                "it in names, or give it a value in the scenario or in parameters.",
+                "%s has the input %s, which no input or signal of the flowsheet sets. Such an input keeps its start "
+                "value. Put it in names, or give it a value in the scenario or in parameters.",
                 *(self._archive.label, listing(idle)),
             )
 

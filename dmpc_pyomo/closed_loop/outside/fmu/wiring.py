@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -98,6 +99,16 @@ def other_inputs(archive: Archive, names: Names, known: list[str]) -> list[Varia
         if one.declared.causality == "input" and (one.declared, one.element) not in numbers:
             others.setdefault((one.declared, one.element), one)
     return list(others.values())
+
+
+def readable_unit(variable: Variable) -> str | None:
+    """Its unit as a flowsheet would spell it, if that is known. Modelica writes kg.m-2 for kg*m**-2."""
+    spelled = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"**\1", (variable.unit or "").replace(".", "*"))
+    try:
+        unit = convertible_unit(spelled, pyo.units.pint_registry.parse_units(spelled))
+    except Exception:  # Pint's parser lets through errors of many kinds
+        return None
+    return None if unit is None else f"{unit:~C}" or None
 
 
 def _matched(archive: Archive, names: Names, needs: Needs) -> dict[str, Variable]:
