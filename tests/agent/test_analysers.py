@@ -42,6 +42,7 @@ def least_squares(delay, readings, inputs):
     return np.linalg.lstsq(matrix / deviations[:, None], wanted / deviations, rcond=None)[0][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "delay"), [("kalman", 1), ("kalman", 4), ("mhe", 4)])
 def test_late_results_with_gaps_give_the_least_squares_estimate(method, delay, tmp_path):
     window = {"window": 3} if method == "mhe" else {}
@@ -123,6 +124,7 @@ def tank(pump=(0, 1), noise=0.05):
     return fs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wild", [9999, -9999])
 @pytest.mark.parametrize("estimator", ["kalman", "mhe", dmpc.Estimator(disturbances=True)], ids=str)
 def test_an_estimate_that_a_wild_signal_threw_starts_again_from_the_readings(estimator, wild):

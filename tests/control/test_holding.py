@@ -44,6 +44,7 @@ def test_a_slow_subsystem_keeps_its_set_point_and_its_share_between_its_samples(
         assert sum(move.inputs.values()) <= 1.1 + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [-0.02, -0.3])
 def test_a_subsystem_with_no_first_plan_keeps_its_first_read_back(error, tmp_path):
     controller, inputs = dmpc.Controller(tanks()), PUMPS
