@@ -16,12 +16,12 @@ from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.compiler.rewrites.integers import integer_inputs
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, TagFault, described
+from dmpc_pyomo.live.fitter import bounds_and_rates
 from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.judge import Range
 from dmpc_pyomo.live.survey import blind_spots, copies, misfits
 from dmpc_pyomo.live.tags import TagNames, Tags
 from dmpc_pyomo.live.time_of_day import seconds_in_a_unit
-from dmpc_pyomo.live.writer import bounds_and_rates
 
 
 def check_tags(formulation: Formulation, config: Config) -> None:

@@ -21,6 +21,7 @@ from dmpc_pyomo.control.network_decider import NetworkDecider
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.live.config import Config
 from dmpc_pyomo.live.connections.connection import ConnectionLost, Retries, described
+from dmpc_pyomo.live.fitter import MoveFitter
 from dmpc_pyomo.live.gateway import Gateway, Observation
 from dmpc_pyomo.live.health import Fault, Health, Kind
 from dmpc_pyomo.live.heartbeat import Heartbeat
@@ -54,7 +55,8 @@ class Service:
         self._tags = tags = Tags(config, self._names)
         self._gateway = gateway = Gateway(config, tags, self._names.plausible)
         self._inputs = Inputs(loop.problem, tags.inputs, writes)
-        self._writer = Writer(loop, gateway, self._inputs)
+        self._fitter = MoveFitter(loop, gateway, self._inputs)
+        self._writer = Writer(self._fitter, gateway, self._inputs)
         self._settings = Settings(loop, tags.settings)
         self._heartbeat = Heartbeat(config, gateway.connection)
         self._time_of_day = TimeOfDay(loop, config)
@@ -129,7 +131,7 @@ class Service:
         resumed = self._recorder.begin(self._sample_clock)
         if resumed:
             self._restore(*resumed)
-        unfit = misfits(self._gateway, self._writer.bounds, self._writer.rates, integer_inputs(self._loop.problem))
+        unfit = misfits(self._gateway, self._fitter.bounds, self._fitter.rates, integer_inputs(self._loop.problem))
         for finding in copies(self._tags) + unfit:
             _log.warning("%s", described(finding))
         if self._tags.untagged_signals:
@@ -189,14 +191,14 @@ class Service:
 
     def _observe(self, missed: int) -> Observation:
         due = self._names.due(self._loop.sample + missed)
-        expected = self._inputs.expected(self._writer.bounds) if self._writes else {}
+        expected = self._inputs.expected(self._fitter.bounds) if self._writes else {}
         seen = self._gateway.observe(self._sample_clock.period, due, expected)
         seen.faults += self._inputs.take(seen)
         before = self._settings.values()
         seen.faults += self._settings.take(seen.settings)
         if seen.settings and (not self.samples or self._settings.values() != before):
             self.board.follow(self._settings.quantities())
-            self._writer.follow(self._writer.parameters)
+            self._fitter.follow(self._fitter.parameters)
         return seen
 
     def _held(self) -> set[str]:
@@ -212,10 +214,10 @@ class Service:
             deadline = max(tick.due + _SOLVING_SHARE * tick.period - time.monotonic(), 0.0)
         told = None if self._starts_as_declared(seen) else applied
         data = SampleData(
-            seen.sensors, seen.signals, told, held, deadline, self._inputs.resting(), self._writer.limits()
+            seen.sensors, seen.signals, told, held, deadline, self._inputs.resting(), self._fitter.limits()
         )
         result = self._loop.run_sample(data)
-        self._writer.follow(result.parameters)
+        self._fitter.follow(result.parameters)
         for trouble in result.troubles:
             if trouble.cause is Cause.WILD_READING and trouble.quantity:
                 self._gateway.withdraw(seen, Fault(Kind.MISSING, trouble.text, trouble.quantity))

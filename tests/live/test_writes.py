@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from virtual_plant import PERIOD
 from virtual_tanks import METERED, RATE, Tanks, build, tags
@@ -151,3 +152,18 @@ def test_an_old_set_point_that_cannot_be_replaced_is_planned_around(out):
     with plant.serving(build(), tags(pump=METERED), out):
         plant.follow({"CAS0": False, "PV0": 0.6}, {"CAS0": True, "PV0": 0.3}, {})
     assert max(plant.totals) <= 1 + ROUNDOFF and plant["SP1"] == pytest.approx(0.4)
+
+
+def test_an_on_off_input_is_never_cut_to_a_fraction(out):
+    fs = dmpc.Flowsheet(1, 2, 1)
+    fs.tank = dmpc.Subsystem(range(2))
+    for at, b in fs.tank.items():
+        b.level = dmpc.State(fs.time, initial=1, discrete=True)
+        b.pump = dmpc.Input(fs.time, initial=1 - at, domain=pyo.Binary)
+        b.law = pyo.Constraint(fs.time, rule=lambda b, k: b.level[k] == b.pump[k])
+        b.cost = dmpc.Cost(fs.time, rule=lambda b, k, at=at: (b.level[k] - at) ** 2)
+    fs.water = dmpc.SharedResource(fs.time, uses=[b.pump for b in fs.tank.values()], capacity=1.5)
+    plant = Tanks((1.0, 0.0), lambda name, value: (None, Receipt(Outcome.REFUSED)) if name == "SP0" else None)
+    with plant.serving(fs, tags(), out):
+        plant.run(1)
+    assert plant.pumps == [1, 0] and dmpc.load(out).trajectories["tank[1].pump.move"].iloc[0] == 1
