@@ -100,7 +100,7 @@ def _control_loop(given: Namespace, flowsheet: Any, config: Config) -> ControlLo
     flags |= {flag: getattr(given, flag) for flag in ("rates", "workers", "scheduler")}
     for flag in filter(flags.get, flags):
         raise DmpcError(f"--{flag} does not apply with [coordination], where dmpc coordinate leads the rounds.")
-    own = {key: options.get(key) for key in ("estimator", "solver", "solver_options")}
+    own: dict[str, Any] = {key: options.get(key) for key in ("estimator", "solver", "solver_options")}
     name = agent_name(part.name)
     port = agent_port(part.broker, part.credentials, name)
     duty = Duty.WRITES if given.write else Duty.ADVISES

@@ -16,7 +16,7 @@ class TimeOfDay:
     """Once set, the clock counts samples, as in any controller. With no `clock_zero` it starts at 0."""
 
     def __init__(self, loop: ControlLoop, config: Config) -> None:
-        flowsheet = loop.formulation.model_index.flowsheet
+        flowsheet: Any = loop.formulation.model_index.flowsheet
         self._loop = loop
         self._sample_time = flowsheet.sample_time
         self._zero = config.clock_zero.timestamp() if config.clock_zero else None
