@@ -7,6 +7,7 @@ import re
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -212,10 +213,9 @@ class Service:
         deadline = None
         if tick.period is not None:
             deadline = max(tick.due + _SOLVING_SHARE * tick.period - time.monotonic(), 0.0)
-        told = None if self._starts_as_declared(seen) else applied
-        data = SampleData(
-            seen.sensors, seen.signals, told, held, deadline, self._inputs.resting(), self._fitter.limits()
-        )
+        data = SampleData(seen.sensors, seen.signals, manual=held, deadline=deadline, limits=self._fitter.limits())
+        if not self._starts_as_declared(seen):
+            data = replace(data, applied=applied, stored=self._inputs.resting())
         result = self._loop.run_sample(data)
         self._fitter.follow(result.parameters)
         for trouble in result.troubles:
