@@ -156,8 +156,9 @@ class _Search:
             block = matrix[goals][:, unknowns].toarray()
             is_state = self._drift_of[unknowns] >= 0
             drifts = np.searchsorted(goals, self._drift_of[unknowns[is_state]])
-            lasting = _lasting_drifts(block[:, is_state], drifts, self._is_measured[goals])
-            of_states, of_others, _ = _in_order([block[:, is_state], block[:, ~is_state], lasting], misses[goals])
+            unseen, lasting = _lasting_drifts(block[:, is_state], drifts, self._is_measured[goals])
+            blocks = [block[:, is_state], unseen, block[:, ~is_state], lasting]
+            of_states, _, of_others, _ = _in_order(blocks, misses[goals])
             change[unknowns[is_state]] = of_states
             change[unknowns[~is_state]] = of_others
         return change
@@ -182,13 +183,20 @@ def _eliminated(
     return factors.solve(vector), sparse.hstack(blocks, format="csr")
 
 
-def _lasting_drifts(by_states: np.ndarray, drifts: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    """As columns over the goals, the drifts that may remain: of the modes that integrate, and of the known states."""
+def _lasting_drifts(
+    by_states: np.ndarray, drifts: np.ndarray, is_measured: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As columns over the goals, the drifts that may remain: of the modes that integrate, and of the known states.
+
+    First come those alone that no sensor shows. They need no disturbance to stop them.
+    """
     rates, shapes = np.linalg.eig(by_states[drifts])
     integrating = shapes[:, np.abs(rates) < _INTEGRATES].real
     modes = np.zeros((len(by_states), integrating.shape[1]))
     modes[drifts] = integrating
-    return np.hstack([modes, np.eye(len(by_states))[:, is_measured]])
+    _, strengths, directions = np.linalg.svd(np.delete(by_states, drifts, axis=0) @ integrating)
+    unseen = modes @ directions[np.count_nonzero(strengths > _NO_EFFECT) :].T
+    return unseen, np.hstack([modes, np.eye(len(by_states))[:, is_measured]])
 
 
 def _in_order(blocks: list[np.ndarray], wanted: np.ndarray) -> list[np.ndarray]:

@@ -186,6 +186,12 @@ def test_a_disturbance_explains_what_the_model_cannot():
     assert_stays(AtRest(loop(level, setpoint=4), {Y: 4.0}, {U: -2.5}), ESTIMATORS["disturbances"])
 
 
+def test_a_level_with_several_flows_rests_under_a_load():
+    level = TransferMatrix([[(0.1, [1, 0], 1), (-0.1, [1, 0]), (0.05, [1, 0])]], inputs=["u", "d", "e"], outputs=["y"])
+    plant = AtRest(loop(level, setpoint=351, disturbances=["d", "e"]), {Y: 351.0}, {U: 40.0}, {"d[d]": 25, "d[e]": 7})
+    assert_stays(plant, ESTIMATORS["disturbances"])
+
+
 def test_a_disturbance_acts_in_every_branch_of_an_uncertain_plant():
     fs = dmpc.Flowsheet(1, 4, 2, robust_horizon=1)
     fs.a = b = dmpc.Subsystem()
