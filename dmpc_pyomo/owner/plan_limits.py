@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dmpc_pyomo.compiler.local_builder import Softening
 from dmpc_pyomo.compiler.problem import LocalProblem, Problem
 from dmpc_pyomo.compiler.rewrites.chain import declared_name
 from dmpc_pyomo.compiler.rewrites.kinks import tightened
@@ -202,6 +203,9 @@ def _inequalities(solved: Solved, local: LocalProblem, sides: _Sides, cost: floa
     ranked = {row for softening in softenings if softening.rank for row in softening.rows}
     layout = local.declared.layout
     violations = sides.violations()
+    # A plan that rests on a limit of 0 has no terms to judge round-off by, but the ranks' solves have judged it.
+    kept = [row for one in softenings if _is_kept(one, solved.parameters) for row in one.rows]
+    violations[kept] *= violations[kept] > _ROUND_OFF * sides.guessed_sizes[kept]
     inputs = {problem.input_names[at] for at in local.inputs}
     for at in np.flatnonzero(sides.is_reached(cost)).tolist():
         number, point = layout.inequalities[at]
@@ -220,6 +224,11 @@ def _inequalities(solved: Solved, local: LocalProblem, sides: _Sides, cost: floa
         # More room in a ranked limit that is given up lessens its violation, and leaves the plan as it is.
         price = 0.0 if at in ranked and violations[at] else sides.prices[at]
         yield Limit(name, side, time, price, violations[at], kind, local.name, is_first)
+
+
+def _is_kept(softening: Softening, parameters: np.ndarray) -> bool:
+    """Whether it is a ranked limit of which nothing has been given up."""
+    return softening.rank > 0 and not parameters[list(softening.allowances.values())].any()
 
 
 def _held_rows(problem: Problem) -> np.ndarray:

@@ -63,11 +63,18 @@ def _bottleneck(run: RunRecord, name: str, users: tuple[str, ...]) -> Bottleneck
     worth = savings.to_numpy() * (size or 1.0)
     has_prices = (np.abs(worth) > noise).any()
     binds = np.where(np.isnan(worth), is_full, worth > noise) if has_prices else is_full
+    binds = binds | (is_full & _gives_up(run, users))
     columns = {use_column(name, user): user for user in users if use_column(name, user) in run.resources}
     uses = run.resources[list(columns)].rename(columns=columns) if columns else pd.DataFrame(index=times)
     uses = uses[uses.sum().sort_values(ascending=False, kind="stable").index]
     known = savings if has_prices or not binds.any() else None
     return Bottleneck(name, binds, worth < -noise, _stretches(run, binds), known, bool(is_exact), uses)
+
+
+def _gives_up(run: RunRecord, users: tuple[str, ...]) -> np.ndarray:
+    """The samples in which a user's plan passes a limit. If it is ranked, what the user lacks may have no price."""
+    is_of_user = run.given_up["name"].str.startswith(tuple(f"{user}." for user in users))
+    return run.steps.index.isin(run.given_up.index[is_of_user])
 
 
 def _stretches(run: RunRecord, binds: np.ndarray) -> list[tuple[float, float]]:
