@@ -80,7 +80,7 @@ class SetPoint:
             self._compare(asked, shown, is_told=False)
         elif was_pending and not self.failure:
             self._compare(asked, shown, is_told=False)
-        elif expected is not None and not self.failure and abs(shown - expected) > _ROUNDING * self._size:
+        elif expected is not None and not self.has_timed_out and abs(shown - expected) > _ROUNDING * self._size:
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
             return Fault(Kind.RIVAL, text, self.name)
         return None

@@ -33,6 +33,12 @@ class SharedLimits:
     def _past(self, move: np.ndarray) -> np.ndarray:
         return (self._excess(move)[0] - self._allowed) / self._sizes
 
+    def _worst(self, move: np.ndarray) -> np.ndarray:
+        """How far a move is past each limit, whichever of the probes are taken."""
+        past = self._past(move)
+        rises = [self._past(_changed(move, {at: probe})) - past for at, probe in self._probes.items()]
+        return past + sum(np.maximum(rise, 0.0) for rise in rises)
+
     def without_probes(self) -> SharedLimits:
         return SharedLimits(self._excess, self._planned, {})
 
@@ -41,9 +47,7 @@ class SharedLimits:
 
     def overrun(self, move: np.ndarray) -> float:
         """0 if the move keeps them all, and more the further it is past them."""
-        past = self._past(move)
-        if self._probes:
-            past = np.maximum(past, self._past(self.with_probes(move)))
+        past = self._worst(move)
         return float(past[past > 0].sum())
 
     def rounded(self, move: np.ndarray, choices: Mapping[int, list[float]]) -> np.ndarray:
@@ -67,18 +71,18 @@ class SharedLimits:
         overrun = self.overrun(move)
         if not overrun:
             return move
-        is_broken = self._past(move) > 0
-        before = self._past(move)[is_broken].sum()
+        is_broken = self._worst(move) > 0
+        before = self._worst(move)[is_broken].sum()
         way = np.zeros(len(move))
         for at, own_ends in ends.items():
             for end in own_ends:
-                if abs(end) < _FAR and self._past(_changed(move, {at: end}))[is_broken].sum() < before:
+                if abs(end) < _FAR and self._worst(_changed(move, {at: end}))[is_broken].sum() < before:
                     way[at] = end - move[at]
         too_little = 0.0
         enough = 1.0
         for _ in range(_HALVINGS):
             share = (too_little + enough) / 2
-            if (self._past(move + share * way)[is_broken] > -_ROUNDOFF).any():
+            if (self._worst(move + share * way)[is_broken] > -_ROUNDOFF).any():
                 too_little = share
             else:
                 enough = share

@@ -125,7 +125,9 @@ class Writer:
         return [Fault(Kind.WRITE, f"'{name}' is moved less than planned, since {why}", name) for name in names]
 
     def _by_name(self, positions: list[int], move: np.ndarray) -> dict[str, float]:
-        return {self._names[at]: float(move[at]) for at in positions}
+        """A device may have clamped a value to outside its bounds, which is not written back."""
+        names = {at: self._names[at] for at in positions}
+        return {name: float(np.clip(move[at], *self._fitter.bounds[name])) for at, name in names.items()}
 
     def _send(self, values: Mapping[str, float]) -> None:
         """Write, and see what the devices have made of it."""
