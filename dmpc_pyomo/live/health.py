@@ -24,7 +24,7 @@ class Kind(enum.StrEnum):
     """What a fault is of."""
 
     MISSING = "missing"  # a measurement, signal, read-back or flag cannot be trusted, and is not used
-    SUSPECT = "suspect"  # one is used, though it is forced, at its instrument's limit, or stamped by a wrong clock
+    SUSPECT = "suspect"  # one is used, though it is forced, at a limit, stuck, or stamped by a wrong clock
     WRITE = "write"  # a write was refused, unheard, unconfirmed or clamped, or a point is too coarse
     RIVAL = "rival"  # someone else writes to a set-point or to the heartbeat
     SOLVE = "solve"  # the move is not that of a converged plan

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from dmpc_pyomo.compiler.problem import Problem
+from dmpc_pyomo.compiler.rewrites.integers import integer_inputs
 from dmpc_pyomo.live.config import Tag
 from dmpc_pyomo.live.gateway import Observation
 from dmpc_pyomo.live.health import Charge, Fault, Kind
 from dmpc_pyomo.live.judge import Range
+from dmpc_pyomo.live.read_back import ReadBack
 from dmpc_pyomo.live.set_point import SetPoint
 
 _OVERTRAVEL = 0.25  # of the span of its bounds: how far past them a valve that nobody sent there can read
+_LARGE_MOVE = 0.25  # of that span, unless the rate limit is less
 
 
 class Inputs:
@@ -30,6 +33,8 @@ class Inputs:
         self._declared = problem.parameters[problem.slots.last_inputs].tolist()
         self.applied = dict(zip(self._names, self._declared, strict=True))  # the best that is known of the plant's
         self._read_backs: dict[str, float] = {}  # the last that were trusted
+        self._followers: dict[str, ReadBack] = {}  # of the inputs that the controller has
+        self._whole = set(integer_inputs(problem))
         self.set_points = {name: SetPoint(name, tag.write) for name, tag in tags.items() if tag.write}
         self.settled: dict[str, float] = {}  # what devices turned out to store, which they had not shown at once
         self.manual: set[str] = set()
@@ -50,18 +55,23 @@ class Inputs:
             ranges[name] = min(anchors) - margin, max(anchors) + margin
         return ranges
 
-    def take(self, seen: Observation) -> list[Fault]:
-        """Enter a sample's readings, and return the set-points that someone else has changed."""
+    def take(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> list[Fault]:
+        """Enter a sample's readings. It returns set-points that others have changed, and read-backs that stray."""
         faults = []
         self.settled = {name: value for name, value in seen.stored.items() if self.set_points[name].is_pending}
         self.manual = seen.manual
-        self._read_backs |= seen.applied
         self._released |= seen.manual
+        self._followers = {name: one for name, one in self._followers.items() if name not in self._released}
         for name, set_point in self.set_points.items():
             if name in seen.manual:
                 set_point.forget()
             if name in seen.stored and (fault := set_point.read(seen.stored[name])):
                 faults.append(fault)
+            if name in seen.applied and (fault := self._compare(name, seen.applied[name], bounds[name], rates[name])):
+                faults.append(fault)
+                if fault.kind is Kind.MISSING:
+                    del seen.applied[name]
+        self._read_backs |= seen.applied
         self.unread |= {name for name in seen.manual if self._tags[name].applied}
         self.unread -= seen.applied.keys()
         for name, tag in self._tags.items():
@@ -70,6 +80,23 @@ class Inputs:
             elif name in seen.stored and (not tag.applied or name in self.unknown or name not in self._released):
                 self._enter(name, seen.stored[name])
         return faults
+
+    def _compare(self, name: str, read_back: float, bounds: Range, rate_limit: float) -> Fault | None:
+        """A read-back with its set-point. The first one after a start or an operator is believed wherever it is."""
+        set_point = self.set_points[name].stored
+        if set_point is None or not self._writes:
+            return None
+        if name not in self._followers:
+            self._followers[name] = ReadBack(name, read_back, set_point)
+            return None
+        follower = self._followers[name]
+        meter = self._tags[name].applied
+        # A stage that drops out has tripped, and max_step is the user's own rule for a jump.
+        may_jump = name in self._whole or (meter is not None and meter.max_step)
+        if not may_jump and (fault := follower.straying(read_back, set_point, rate_limit)):
+            return fault
+        large_move = min(rate_limit, _LARGE_MOVE * (bounds[1] - bounds[0]))
+        return follower.stalling(read_back, set_point, large_move or math.inf)
 
     def _enter(self, name: str, value: float) -> None:
         set_point = self.set_points.get(name)
@@ -146,13 +173,21 @@ class Inputs:
         return of_writes + unread
 
     def connected(self) -> None:
+        """The plant may have gone anywhere meanwhile, but a meter that had failed is not believed for that."""
+        self._followers = {name: one for name, one in self._followers.items() if one.is_astray}
         for set_point in self.set_points.values():
             set_point.forget()
 
     def snapshot(self) -> dict[str, Any]:
-        return {"inputs": self.applied, "unknown": sorted(self.unknown), "released": sorted(self._released)}
+        return {
+            "inputs": self.applied,
+            "unknown": sorted(self.unknown),
+            "released": sorted(self._released),
+            "astray": [name for name, one in self._followers.items() if one.is_astray],
+        }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.applied = dict(snapshot["inputs"])
         self.unknown = set(snapshot["unknown"])
         self._released = set(snapshot.get("released", ()))
+        self._followers = {name: ReadBack(name) for name in snapshot.get("astray", ())}

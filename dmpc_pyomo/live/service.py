@@ -194,7 +194,7 @@ class Service:
         due = self._names.due(self._loop.sample + missed)
         expected = self._inputs.expected(self._fitter.bounds) if self._writes else {}
         seen = self._gateway.observe(self._sample_clock.period, due, expected)
-        seen.faults += self._inputs.take(seen)
+        seen.faults += self._inputs.take(seen, self._fitter.bounds, self._fitter.rates)
         before = self._settings.values()
         seen.faults += self._settings.take(seen.settings)
         if seen.settings and (not self.samples or self._settings.values() != before):

@@ -77,14 +77,33 @@ class TagNames:
 
 
 def _plausible(formulation: Formulation) -> dict[str, tuple[float, float]]:
-    """A set-point has the range of the quantity that follows it, or the widest of several."""
+    """A set-point has the range of the quantity that follows it, and a bound lies little past the opposite bound.
+
+    A signal with several such uses has the widest of their ranges.
+    """
+    problem = formulation.problem
+    details = problem.outline.details
+    declared = dict(zip(problem.signal_names, problem.parameters[problem.slots.signals[:, 0]].tolist(), strict=True))
     ranges = plausible_ranges(formulation)
-    for quantity in formulation.problem.outline.quantities:
+    uses = []
+    for quantity in problem.outline.quantities:
         if isinstance(quantity.setpoint, str):
-            low, high = ranges.get(quantity.name, (-math.inf, math.inf))
-            other_low, other_high = ranges.get(quantity.setpoint, (low, high))
-            ranges[quantity.setpoint] = min(low, other_low), max(high, other_high)
+            uses.append((quantity.setpoint, *ranges.get(quantity.name, (-math.inf, math.inf))))
+        if (ceiling := details.upper_signals.get(quantity.name)) in declared:
+            uses.append((ceiling, _just_past(quantity.lower, declared[ceiling], side=-1), math.inf))
+        if (floor := details.lower_signals.get(quantity.name)) in declared:
+            uses.append((floor, -math.inf, _just_past(quantity.upper, declared[floor], side=1)))
+    for signal, low, high in uses:
+        other_low, other_high = ranges.get(signal, (low, high))
+        ranges[signal] = min(low, other_low), max(high, other_high)
     return ranges
+
+
+def _just_past(bound: float | None, opposite: float, side: int) -> float:
+    """By the declared width, since a supply that is measured may read a little below zero."""
+    if bound is None or bound == opposite:
+        return side * math.inf
+    return bound + side * abs(bound - opposite)
 
 
 class Tags:
