@@ -29,7 +29,7 @@ from dmpc_pyomo.control.plant_inputs import InputReport, PlantInputs
 from dmpc_pyomo.control.readings import Readings
 from dmpc_pyomo.control.result import SampleResult
 from dmpc_pyomo.control.state_feedback import StateFeedback
-from dmpc_pyomo.control.switch_on import assume_rest
+from dmpc_pyomo.control.switch_on import assume_rest, held_contributions
 from dmpc_pyomo.files.checkpoint import fingerprint
 from dmpc_pyomo.owner.plan import SolveResult
 from dmpc_pyomo.owner.prediction import PlanTable
@@ -143,10 +143,11 @@ class ControlLoop:
         troubles = [Trouble(Cause.BAD_DATA, fault) for fault in faults if fault]
         is_applied, of_inputs = self._take_inputs(report)
         self._hold(report)
-        is_wild, of_readings = self._readings.leave_out_wild(readings)
+        is_wild, of_readings = self._readings.leave_out_wild(readings, parameters)
         believed = np.where(is_wild, np.nan, readings)
         knows_inputs = is_applied.any() if len(is_applied) else data.applied is not None
-        if knows_inputs and not self._is_on:
+        starts_at_rest = knows_inputs and not self._is_on
+        if starts_at_rest:
             assume_rest(self.formulation, self._feedback, believed, is_applied, parameters)
         self._is_on = True
         frozen = self._feedback.take(believed, is_given & ~is_wild, is_due, parameters)
@@ -154,6 +155,10 @@ class ControlLoop:
         self._history.record(self._passed, parameters)
         self.formulation.penalties.follow(parameters)
         frozen |= dict.fromkeys(self._is_out.nonzero()[0].tolist(), "it is taken out of coordination")
+        if starts_at_rest and frozen:  # they have no plan yet for their neighbours to count on
+            planner = self.decider.planner
+            held = held_contributions(self.formulation, parameters, planner.plan.contributions)
+            planner.adopt(replace(planner.plan, contributions=held))
         return troubles, frozen
 
     @contextlib.contextmanager

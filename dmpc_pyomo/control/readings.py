@@ -23,8 +23,9 @@ class Readings:
         # An estimator is made to do without a reading, so only a state's own measurement is missed.
         self._is_expected = problem.is_measured if isinstance(feedback, StateFeedback) else False
 
-    def leave_out_wild(self, readings: np.ndarray) -> tuple[np.ndarray, list[Trouble]]:
+    def leave_out_wild(self, readings: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, list[Trouble]]:
         """Whether each is wild, and a trouble for each that is."""
+        self.screen.follow_signals(parameters)
         is_wild = self.screen.wild(readings)
         self.screen.remember(readings, is_wild)
         troubles = []

@@ -12,7 +12,9 @@ from dmpc_pyomo.agent.feed import fill_history
 from dmpc_pyomo.agent.rest import Unknown, come_to_rest
 from dmpc_pyomo.compiler.formulation import Formulation
 from dmpc_pyomo.compiler.part import OwnersPart
+from dmpc_pyomo.compiler.tapes.tape import evaluate
 from dmpc_pyomo.control.state_feedback import StateFeedback
+from dmpc_pyomo.owner.free_response import held_plant
 
 _log = logging.getLogger("dmpc_pyomo")
 _OTHER_GUESS = 0.01  # of a source's size, which is little enough to stay in the equations' domain
@@ -55,6 +57,19 @@ def assume_rest(
         if quantity.kind == "state":
             parameters[slot] = parameters[formulation.table.of(quantity)]
     fill_history(parameters, slots, np.append(slots.states, slots.recent))
+
+
+def held_contributions(formulation: Formulation, parameters: np.ndarray, declared: np.ndarray) -> np.ndarray:
+    """What the subsystems send and use if no input moves. Where the model cannot tell, they are as `declared`."""
+    subsystems = [local.declared for local in formulation.problem.subsystems]
+    guesses = [local.guess for local in subsystems]
+    everyone = np.ones(len(subsystems), dtype=bool)
+    courses = held_plant(formulation).respond(parameters, guesses, declared, everyone)[0]
+    held = declared.copy()
+    for local, course in zip(subsystems, courses, strict=True):
+        outputs = evaluate([local.bound_tape], course[None], parameters, only="contributions")
+        held[local.contributions] = outputs["contributions"][0]
+    return np.where(np.isfinite(held), held, declared)
 
 
 def _depends_on_guess(

@@ -185,3 +185,39 @@ def test_a_lost_state_that_feeds_another_matters():
     controller = dmpc.Controller(fs)
     statuses = [controller.step({f"a.x[{i}]": 0.0 for i in range(3) if i != lost}).status for lost in range(3)]
     assert statuses == ["fallback", "fallback", "converged"]
+
+
+def oven(bounds, soft=False):
+    fs = dmpc.Flowsheet(1, 3, 1)
+    fs.oven = b = dmpc.Subsystem()
+    b.hottest = dmpc.Signal(fs.time, initial=400)
+    b.T = dmpc.State(fs.time, initial=350, bounds=bounds or (273, b.hottest), soft=soft)
+    b.heat = dmpc.Input(fs.time, initial=50, bounds=(0, 100), move_weight=1)
+    b.balance = pyo.Constraint(fs.time, rule=lambda b, k: 5 * b.T.dot[k] == 300 + b.heat[k] - b.T[k])
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.T[k] - 350) ** 2)
+    return dmpc.Controller(fs)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "soft", "reading", "is_wild"),
+    [
+        ((273, 600), False, 9999, True),
+        ((273, 600), False, -9999, True),
+        ((273, 600), True, 9999, True),
+        (None, True, 9999, True),
+        ((273, None), False, 3.4e38, True),
+        ((None, None), False, -1e30, True),
+        ((349, 351), True, 260, False),
+        ((273, 600), False, 1500, False),
+        ((273, None), False, 1e5, False),
+    ],
+)
+def test_a_failure_mark_is_known_in_kelvin_and_past_a_limit_that_moves_or_is_absent(bounds, soft, reading, is_wild):
+    controller = oven(bounds, soft)
+    for _ in range(2):
+        assert ("far outside" in controller.step({"oven.T": reading}).reason) == is_wild
+
+
+def test_a_limit_that_a_signal_has_raised_widens_what_is_believed():
+    controller = oven(None, soft=True)
+    assert "far outside" not in controller.step({"oven.T": 9000}, {"oven.hottest": 10_000}).reason

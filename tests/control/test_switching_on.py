@@ -235,3 +235,12 @@ def test_an_agent_that_cannot_tell_what_its_neighbours_sent_says_so(caplog):
     plant = transfer_matrix(np.random.default_rng(0), 1.0)
     Together(split(plant.flowsheet)).step(plant.readings, plant.signals, plant.inputs)
     assert "does not tell what the other owners send" in caplog.text
+
+
+@pytest.mark.parametrize("strategy", ["price", "centralized"])
+def test_a_sensor_that_is_dead_at_the_start_does_not_bump_the_neighbours(strategy):
+    fs, readings, inputs, signals = transfer_matrix(np.random.default_rng(0), 1.0)
+    controller = dmpc.Controller(fs, strategy)
+    for first in (np.nan, np.nan, readings[Y]):
+        move = controller.step(readings | {Y: first}, signals, applied=inputs)
+        assert move.inputs == pytest.approx(inputs, abs=1e-5)
