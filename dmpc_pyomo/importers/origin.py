@@ -94,7 +94,7 @@ class Origin:
 
     def refresh(self, flowsheet: Any) -> Origin:
         """Bring the flowsheet up to date with the model, before a solve or a new controller."""
-        if self._change() or self._integers != self._integers_without_time():
+        if self._change() or self._integers != self._integers_without_time() or self.reading.has_tie_that_moves():
             self._generate(flowsheet, self._request)
         else:
             self._value_sync.follow()

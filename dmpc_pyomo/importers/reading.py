@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo.importers.dynamic import equation_matching as motion
+from dmpc_pyomo.importers.dynamic.changing_data import data_change
 from dmpc_pyomo.importers.dynamic.clocks import check_clocks
 from dmpc_pyomo.importers.dynamic.instants import sort_by_instant
 from dmpc_pyomo.importers.dynamic.roles import give_roles, input_settings, named
@@ -27,6 +28,7 @@ class ModelReading:
         self.inventory = inventory = _inventory_of(request, self.notes)
         self._request = request
         self._conditions: list[Relation] = []
+        self._constant_ties: list[Relation] = []
         self._start: Start | Presolve
         read_arcs(inventory)
         if horizon is None:
@@ -37,7 +39,7 @@ class ModelReading:
             self._conditions = sort_by_instant(inventory, horizon, self.notes)
         inventory.note_variables()
         if horizon is not None:
-            motion.lower_index(inventory, self.notes)
+            self._constant_ties = motion.lower_index(inventory, self.notes)
             motion.determine(inventory)
             motion.check_determined(inventory)
 
@@ -68,6 +70,10 @@ class ModelReading:
         for quantity in variable_map.originals:
             if quantity.kind == "input" and (quantity in self._start.decisive or first_member(quantity).fixed):
                 variable_map.remembered.add(quantity)
+
+    def has_tie_that_moves(self) -> bool:
+        """Whether a state that was read as constant is now tied to data that change."""
+        return data_change(self.inventory, self._constant_ties)
 
     def at_start(self) -> dict[Quantity, float]:
         return self._start.values()

@@ -204,3 +204,53 @@ def test_a_tie_does_not_hide_a_missing_equation():
         fs.vessel.flows[k] = fs.vessel.mass.dot[k] == 1 - fs.vessel.out[k] - fs.vessel.leak[k]
     with pytest.raises(dmpc.DmpcError, match="too few equations .* 1 more must determine .*'vessel.leak'"):
         dmpc.solve(fs)
+
+
+def filling(volume):
+    """A salt tank whose volume follows `volume(m, t)`, so that the outflow is the feed less the filling."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 3))
+    m.volume, m.salt, m.out = (pyo.Var(m.t, initialize=1) for _ in range(3))
+    m.dose, m.piston = (pyo.Var(m.t, initialize=1, bounds=(0.5, 3)) for _ in range(2))
+    m.swell, m.gain = DerivativeVar(m.volume), DerivativeVar(m.salt)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=3)
+    m.wanted = pyo.Param(m.t, initialize={t: 1 + 0.5 * t for t in m.t}, mutable=True)
+    m.water = pyo.Constraint([1, 2, 3], rule=lambda m, t: m.swell[t] == 1 - m.out[t])
+    m.mixing = pyo.Constraint([1, 2, 3], rule=lambda m, t: m.gain[t] == m.dose[t] - m.out[t] * m.salt[t] / m.volume[t])
+    m.full = pyo.Constraint([1, 2, 3], rule=lambda m, t: m.volume[t] == volume(m, t))
+    m.volume[0].fix()
+    m.salt[0].fix()
+    errors = ((m.salt[t] - 2) ** 2 + 0.1 * m.dose[t] ** 2 + (m.piston[t] - 1.5) ** 2 for t in (1, 2, 3))
+    m.cost = pyo.Objective(expr=sum(errors))
+    return m
+
+
+@pytest.mark.parametrize(
+    "volume",
+    [lambda m, t: m.wanted[t], lambda m, t: 1 + 0.5 * t, lambda m, t: m.piston[t]],
+    ids=["signal", "numbers", "input"],
+)
+def test_a_state_that_is_tied_to_what_changes_keeps_its_derivative(volume):
+    m, reference = filling(volume), filling(volume)
+    solve_directly(reference)
+    solution = dmpc.solve(dmpc.decompose(m, [m], time=m.t, inputs=[m.dose, m.piston]))
+    assert solution.objective == pytest.approx(pyo.value(reference.cost), rel=1e-6)
+    assert m.out[1].value == pytest.approx(reference.out[1].value, rel=1e-5) and m.out[1].value < 0.9
+
+
+def test_a_tie_whose_data_begin_to_change_is_read_again():
+    m = filling(lambda m, t: m.wanted[t])
+    m.wanted.store_values(1)
+    flowsheet = dmpc.decompose(m, [m], time=m.t, inputs=[m.dose, m.piston])
+    assert dmpc.Controller(flowsheet).step({"salt": 1}).status == "converged"  # the volume is no state
+    m.wanted[3] = 1.25
+    dmpc.solve(flowsheet)
+    assert [m.out[t].value for t in (1, 2, 3)] == pytest.approx([1, 1, 0.75])
+
+
+def test_a_tied_state_may_have_its_balance_in_another_subsystem():
+    m, reference = (filling(lambda m, t: m.piston[t]) for _ in range(2))
+    solve_directly(reference)
+    parts = {"piston": [m.volume, m.piston, m.full], "tank": [m.salt, m.out, m.dose, m.water, m.mixing]}
+    solution = dmpc.solve(dmpc.decompose(m, parts, time=m.t, inputs=[m.dose, m.piston]))
+    assert solution.objective == pytest.approx(pyo.value(reference.cost), rel=1e-6)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dmpc_pyomo._errors import DmpcError, listing
+from dmpc_pyomo.importers.dynamic.changing_data import data_change
 from dmpc_pyomo.importers.read.inventory import Inventory, Quantity, Relation
 from dmpc_pyomo.importers.read.notes import Notes
 from dmpc_pyomo.importers.read.pairing import pair, reachable
@@ -53,16 +54,23 @@ def _note_pairs(inventory: Inventory, partners: dict[Relation, Quantity]) -> Non
         relation.determines = partners.get(relation)
 
 
-def lower_index(inventory: Inventory, notes: Notes) -> None:
-    """A state that the equations tie to data is no state, as the water in a tank of fixed volume and density."""
-    while tied := _tied_states(inventory):
-        for state, equations in tied.items():
+def lower_index(inventory: Inventory, notes: Notes) -> list[Relation]:
+    """A state that the equations tie to constant data is no state, as the water in a tank of fixed volume and density.
+
+    It returns those equations. A state that is tied to data that change stays one, since its derivative is not 0.
+    """
+    constant_ties = []
+    while tied := _constant_states(inventory):
+        for state, ties in tied.items():
+            constant_ties += ties
+            equations = [relation.name for relation in ties]
             state.kind = "algebraic"
             for derivative in [one for one in inventory.quantities.values() if one.state is state]:
                 derivative.kind = "zero"
                 derivative.state = None
             notes.add(f"'{state.name}' is set by {listing(equations)}, so it is algebraic and its derivative is 0.")
         inventory.note_variables()
+    return constant_ties
 
 
 def _surplus(inventory: Inventory) -> list[list[Relation]]:
@@ -80,13 +88,14 @@ def _given(rivals: list[Relation]) -> list[Quantity]:
     return list({variable: None for one in rivals for variable in one.variables if not is_unknown(variable)})
 
 
-def _tied_states(inventory: Inventory) -> dict[Quantity, list[str]]:
+def _constant_states(inventory: Inventory) -> dict[Quantity, list[Relation]]:
     _note_pairs(inventory, _pairs(inventory, {}))
-    return {
-        given[0]: [relation.name for relation in rivals]
-        for rivals in _surplus(inventory)
-        if len(given := _given(rivals)) == 1 and given[0].kind == "state"
-    }
+    constant = {}
+    for rivals in _surplus(inventory):
+        given = _given(rivals)
+        if len(given) == 1 and given[0].kind == "state" and not data_change(inventory, rivals):
+            constant[given[0]] = rivals
+    return constant
 
 
 def _may_be_slack(inventory: Inventory, reached: list[Quantity]) -> bool:
@@ -160,4 +169,4 @@ def _inequalities_on(inventory: Inventory, loose: set[Quantity], slacks: set[Qua
             and loose.intersection(relation.variables)
             and slacks.isdisjoint(relation.variables)
         ):
-            yield from list(relation.members.values())[:1]
+            yield from list(relation.members.values())[-1:]  # at the first time, the states are fixed

@@ -96,7 +96,10 @@ def _find_states(inventory: Inventory, used: dict[Quantity, None], held: set[Qua
             if state in held and not timeline.has_only_ends:
                 derivative.kind = "zero"
                 if len({one.value for one in state.at.values()}) > 1:
-                    notes.warn(f"'{state.name}' is fixed, so it is held over each sample and '{derivative.name}' is 0.")
+                    notes.warn(
+                        f"'{state.name}' is fixed, so it is held over each sample and '{derivative.name}' is 0. For "
+                        "its changes to count there, free it and set it equal to a mutable Param over time."
+                    )
                 continue
             if state in held:
                 notes.warn(f"The state '{state.name}' is fixed at both ends, so it must reach the last one's value.")

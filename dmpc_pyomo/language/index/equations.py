@@ -383,7 +383,7 @@ def _check_enough(
     missing: list[int],
     decided: set[int],
 ) -> None:
-    if not missing:
+    if len(missing) <= len(instant.ties):
         return
     point = instant.point
     present = {column for columns in instant.incidence for column in columns}
