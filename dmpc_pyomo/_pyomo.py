@@ -23,6 +23,8 @@ MEMBERS = "_data"  # of a component: its members by index, without those that a 
 DEFINITION = "_arg" if hasattr(ExpressionData, "_arg") else "_args_"  # of a named expression; renamed in Pyomo 6.10
 # Since Pyomo 6.10 most nodes have a slot for each argument, which is much quicker to read than `args`.
 ONLY_ARGUMENT, LEFT_ARGUMENT, RIGHT_ARGUMENT = "_arg", "_l_arg", "_r_arg"
+# Left on a constraint by mpec.standard_form and mpec.nl, for a solver that is to complete the complementarity.
+COMPLEMENTARITY_MARKS = ("_complementarity_type", "_complementarity")
 
 declared_lower = attrgetter(LOWER)  # None, a number or an expression, and without the domain's
 declared_upper = attrgetter(UPPER)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.mpec import Complementarity, complements
 from pyomo.network import Port
 
 from dmpc_pyomo import _pyomo
@@ -86,6 +87,16 @@ def test_a_block_is_constructed_whatever_is_in_it(m):
 
 def test_a_unit_has_its_class():
     assert isinstance(pyo.units.kg, _pyomo.PyomoUnit)
+
+
+@pytest.mark.parametrize("transformation", ["mpec.standard_form", "mpec.nl", "mpec.simple_nonlinear"])
+def test_a_complementarity_is_marked_until_it_is_written_out(transformation):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.either = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
+    pyo.TransformationFactory(transformation).apply_to(m)
+    is_marked = any(hasattr(m.either.c, mark) for mark in _pyomo.COMPLEMENTARITY_MARKS)
+    assert is_marked == (transformation != "mpec.simple_nonlinear")
 
 
 def test_no_other_file_uses_them():

@@ -98,3 +98,23 @@ def test_a_piecewise_that_serves_a_cost_is_not_blamed_for_a_forgotten_equation(b
 
     with pytest.raises(dmpc.DmpcError, match="too few equations"):
         dmpc.solve(build(add))
+
+
+def test_a_complementarity_with_a_state_is_named_though_the_state_is_fixed_at_first():
+    def weir(b, time):
+        b.y.setlb(0)
+        b.curve = pyo.Constraint(time, rule=lambda b, k: b.y[k] * (1.5 - b.x[k]) <= 1e-6)
+
+    with pytest.raises(dmpc.DmpcError, match="curve' is a complementarity"):
+        in_a_plain_model(weir)
+
+
+@pytest.mark.parametrize("transformation", ["mpec.standard_form", "mpec.nl"])
+def test_a_complementarity_that_is_left_to_the_solver_is_not_dropped(transformation):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.either = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
+    m.cost = pyo.Objective(expr=(m.x - 2) ** 2 + (m.y - 1) ** 2)
+    pyo.TransformationFactory(transformation).apply_to(m)
+    with pytest.raises(dmpc.DmpcError, match="'either' is a complementarity .* a mark"):
+        dmpc.decompose(m)

@@ -22,7 +22,11 @@ from pyomo.network import Arc, Port
 from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.couplings import Link, SharedResource
-from dmpc_pyomo.language.guards.constructs import refuse_construct, refuse_construct_around
+from dmpc_pyomo.language.guards.constructs import (
+    refuse_construct,
+    refuse_construct_around,
+    refuse_marked_complementarity,
+)
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State
 from dmpc_pyomo.language.terms import Constraint, Cost
@@ -191,6 +195,8 @@ def _check_component(component: Any, model: Any, time: Any) -> None:
         raise _untranslatable(component, kind.__name__)
     if kind is pyo.Suffix and component.local_name in _SOS_SUFFIXES and len(component):
         raise _untranslatable(component, "Suffix that declares special ordered sets")
+    if kind is pyo.Constraint:
+        refuse_marked_complementarity(component)
     if isinstance(component, DerivativeVar | Integral):
         _check_discretised(component, time)
     if component.is_reference():

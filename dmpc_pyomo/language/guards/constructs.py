@@ -12,11 +12,13 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import ProductExpression
 
+from dmpc_pyomo import _pyomo
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.language.expressions import leaves
 
 _FOR_A_COMPLEMENTARITY = (
-    "Write it as one equation: dmpc.minimum(a, b) == 0 for 0 <= a, 0 <= b and a * b == 0, or x == dmpc.maximum(y, 0)."
+    "Write it as one equation: dmpc.minimum(a, b) == 0 for 0 <= a, 0 <= b and a * b == 0, or x == dmpc.maximum(y, 0). "
+    "If the model has no time, TransformationFactory('mpec.simple_nonlinear') serves too."
 )
 # What each is called and what to do, by the package or module that defines its block.
 _CONSTRUCTS = {
@@ -53,6 +55,12 @@ def refuse_construct(component: Any) -> None:
         raise DmpcError(
             f"'{component.name}' is a Complementarity, which cannot be translated. {_FOR_A_COMPLEMENTARITY}"
         )
+
+
+def refuse_marked_complementarity(constraint: Any) -> None:
+    """Raise if a constraint only looks ordinary: read as such, it would let both sides be above 0."""
+    if any(hasattr(constraint, mark) for mark in _pyomo.COMPLEMENTARITY_MARKS):
+        refuse_construct_around(constraint, "a mark that only solvers for complementarities read")
 
 
 def refuse_choices(inequalities: Iterable[Any]) -> None:
