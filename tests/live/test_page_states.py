@@ -189,6 +189,21 @@ def test_a_limit_that_is_given_up_is_told_and_no_move_is_drawn_beside_the_plan(s
         screen.expect("#given-up").to_have_text("tank.qualityupper limit, by up to 2.5from sample 0 to 1")
 
 
+def test_a_subsystem_that_gives_up_a_ranked_limit_is_told_the_resource_that_it_lacks():
+    fs = dmpc.Flowsheet(10, 4, 1, name="site", time_unit="s")
+    fs.unit = dmpc.Subsystem(range(2))
+    for i, b in fs.unit.items():
+        b.T = dmpc.State(fs.time, initial=1, bounds=(1, None), rank=i + 1)
+        b.steam = dmpc.Input(fs.time, initial=1, bounds=(0, 2))
+        b.balance = pyo.Constraint(fs.time, rule=lambda b, k: 10 * b.T.dot[k] == b.steam[k] - b.T[k])
+        b.cost = dmpc.Cost(fs.time, rule=lambda b, k: b.steam[k])
+    fs.steam = dmpc.SharedResource(fs.time, uses=[b.steam for b in fs.unit.values()], capacity=1.8)
+    with ControlRoom(fs, writes=False) as room:
+        room.samples()
+        accounts = {row["name"]: row["account"] for row in overview(room.board)["subsystems"]}
+    assert accounts["unit[1]"].endswith("It is held back by the capacity 1.8 of steam (now).")
+
+
 def test_a_price_that_is_round_off_is_zero():
     with ControlRoom(four_tank.build()) as room:
         room.samples(prices={"qa": 1e-6, "qb": -0.02})

@@ -192,9 +192,13 @@ def holding_back(board: StatusBoard, picture: Picture, limits: list[list[Limit]]
     """A sentence for each subsystem that has a plan. Like subsystems in a like plight get the same one."""
     users = resources(board)
     by_subsystem: dict[str, list[Limit]] = defaultdict(list)
-    for limit in map(_gravest, limits):
-        if limit.violation or limit.price != 0:
-            for name in users.get(limit.name, ()) if limit.subsystem is None else [limit.subsystem]:
+    gravest = [_gravest(times) for times in limits]
+    giving_up = {limit.subsystem for limit in gravest if limit.violation}
+    for limit in gravest:
+        for name in users.get(limit.name, ()) if limit.subsystem is None else [limit.subsystem]:
+            # More of a resource would go to the ranked limit that is given up, so it may have no price.
+            is_lacking = limit.kind == "resource" and name in giving_up
+            if limit.violation or limit.price != 0 or is_lacking:
                 by_subsystem[name].append(limit)
     names = board.outline.subsystems
     solved = (names[index] for index in picture.sample.result.plan.solutions)
@@ -225,7 +229,7 @@ def _passed(board: StatusBoard, picture: Picture, subsystem: str, limit: Limit) 
 
 def _binding(board: StatusBoard, picture: Picture, subsystem: str, limit: Limit) -> str:
     phrase = _own_phrase(board, picture, subsystem, limit)
-    if limit.kind != "resource":
+    if limit.kind != "resource" or not limit.price:
         return f"{phrase} ({_when(board, limit)})"
     unit = unit_of(board.outline, [limit.name]) or "unit"
     return f"{phrase} ({_when(board, limit)}, at a price of {figure(limit.price, 4)} per {unit})"
