@@ -39,6 +39,7 @@ def main() -> int:
             print(f"Seed {seed}: {breach}", flush=True)
         totals.update(seeds=1, samples=outcomes.samples, writes=outcomes.writes, breaches=len(outcomes.breaches))
         totals.update(events=outcomes.events.total(), restarts=outcomes.events["restart"] + outcomes.events["kill"])
+        totals.update(f"of the rule '{breach.partition(',')[0]}'" for breach in outcomes.breaches)
         slowest_return = max(slowest_return, outcomes.slowest_return)
     print(", ".join(f"{count:,} {what}" for what, count in totals.items()))
     print(f"Control was back by sample {slowest_return} after a fault. CPU: {time.process_time() - started:.0f} s.")

@@ -51,12 +51,9 @@ class Writer:
         return {name for name in offers if self._inputs.set_points[name].failure}
 
     def _offers(self, out_of_reach: Collection[str]) -> dict[str, float]:
-        offers = {}
-        for name, value in self._inputs.offers().items():
-            lower, upper = self._fitter.bounds[name]
-            if name not in out_of_reach and lower <= value <= upper:
-                offers[name] = value
-        return offers
+        offers = self._inputs.offers()
+        bounds = self._fitter.bounds
+        return {name: float(np.clip(offers[name], *bounds[name])) for name in offers if name not in out_of_reach}
 
     def deliver(self, result: SampleResult, held: Collection[str], is_late: Callable[[], bool]) -> Delivery:
         """Write all but the `held` inputs. `is_late` says whether the next sample is due."""

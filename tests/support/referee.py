@@ -27,6 +27,8 @@ class Referee:
         self._standing = {}  # the set-points at its start
         self._moved_at = -SLOW_PERIOD  # when the slow unit's set-point last moved of the controller's own will
         self._started_at = 0
+        self._unsampled_at = 0  # the last period in which the plant let no sample start
+        self._last_meters = {}  # the last read-backs that were sound
         self._disturbed_at = 0  # the last period with a fault, or with no service
         self._unsettled_at = dict.fromkeys(UNITS, 0)  # when a unit last had a reason to leave its set-point
 
@@ -42,6 +44,10 @@ class Referee:
         self._asked = {}
         self._has_beaten = False
         self._standing = dict(plant.set_points)
+        if plant.event(["away", "stuck trigger", "bad trigger"]):
+            self._unsampled_at = plant.period
+        elif plant.service is not None:
+            self._last_meters |= {unit: self._meter(unit) for unit in UNITS if self._has_meter(unit)}
 
     def _has_meter(self, unit):
         return not self._plant.event(["bad meter", "wild meter"], unit)
@@ -72,6 +78,8 @@ class Referee:
         start = self._meter(unit) if self._has_meter(unit) else self._standing[unit]
         # A subsystem that follows an old plan counts its moves from its set-point.
         is_near = abs(value - plant.set_points[unit]) <= RATE + _ROUNDOFF
+        # With no meter, one that has not been written since an operator had it counts from its last read-back.
+        is_near |= not self._has_meter(unit) and abs(value - self._last_meters.get(unit, start)) <= RATE + _ROUNDOFF
         is_forced = value >= plant.upper(unit) - _ROUNDOFF and value < start
         if abs(value - start) > RATE + _ROUNDOFF and not (is_near or is_forced):
             self._breach("rate limit", f"{unit} was sent {value} from {start}")
@@ -127,11 +135,14 @@ class Referee:
             lasted = period - max(event.start, self._started_at + 1)
             is_slow = unit == "c" and plant.setup.has_slow_unit
             must_show = event.kind in delays and lasted >= delays[event.kind] + 2 * SLOW_PERIOD * is_slow
+            # A reading is judged at its unit's samples.
+            if unit is not None and period - self._unsampled_at < (SLOW_PERIOD if is_slow else 1):
+                must_show = False
             if unit in self._asked:
                 was_altered = abs(self._asked[unit] - plant.set_points[unit]) > 0.011  # half a percent is rounding
                 must_show = must_show or event.kind in _FAILING or was_altered
                 must_show = must_show or (event.kind == "rival" and lasted >= 1 and unit in self._asked_before)
-            if must_show and (event.unit is None or not plant.event(["stuck trigger"])):
+            if must_show:
                 self._breach("shown as healthy", f"{event.kind} of {unit or 'the plant'} since period {event.start}")
 
     def _check_return(self, period, health):
