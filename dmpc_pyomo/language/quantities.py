@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -110,7 +111,17 @@ class State(_Variable, IndexedVar):
     def construct(self, data: Any = None) -> None:
         if not self.is_constructed():
             self._require_time()
-        super().construct(data)
+
+        def is_news(record: logging.LogRecord) -> bool:
+            """A state may start outside a soft bound, of which Pyomo would warn at every point."""
+            return not (self._soft and getattr(record, "id", None) == "W1002")
+
+        pyomo_log = logging.getLogger("pyomo.core")
+        pyomo_log.addFilter(is_news)
+        try:
+            super().construct(data)
+        finally:
+            pyomo_log.removeFilter(is_news)
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """The options that shape its subsystem's problem, or None if that is to be like no other subsystem's."""

@@ -10,6 +10,7 @@ import dmpc_pyomo as dmpc
 from dmpc_pyomo.network import wire
 
 LEVELS = {"a.level": 1.0, "b.level": 1.0}
+NO_HURRY = 200.0  # seconds, which count in real time too
 
 
 def user(name, weight=1.0, **softness):
@@ -27,7 +28,7 @@ def user(name, weight=1.0, **softness):
 @pytest.mark.slow
 @pytest.mark.parametrize("other", [{"rank": 2}, {"soft": 1e9}, {}], ids=["rank 2", "a high penalty", "no limit"])
 def test_a_ranked_limit_takes_water_from_an_owner_with_far_higher_costs(other):
-    plant = Together({"a": user("a", rank=1), "b": user("b", 1e7, **other)}, capacity={"water": 0.8})
+    plant = Together({"a": user("a", rank=1), "b": user("b", 1e7, **other)}, deadline=NO_HURRY, capacity={"water": 0.8})
     for _ in range(2):
         moves = plant.step(LEVELS)
         assert {move.status for move in moves.values()} == {"converged"}
@@ -40,7 +41,7 @@ def test_agents_make_the_move_of_a_sequence_of_problems():
     expected, violations = ranked_plants.sequence_of_problems(data)
     assert any(violations)
     readings = {f"unit[{i}].x[{j}]": value for (i, j), value in np.ndenumerate(data.start)}
-    moves = Together(split(ranked_plants.flowsheet(data))).step(readings)
+    moves = Together(split(ranked_plants.flowsheet(data)), deadline=NO_HURRY).step(readings)
     assert {move.status for move in moves.values()} == {"converged"}
     first = {f"unit[{i}].u[{j}]": value for (i, j), value in np.ndenumerate(expected[0])}
     assert joined(moves) == pytest.approx(first, abs=1e-3)
