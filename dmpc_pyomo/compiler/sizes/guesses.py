@@ -17,6 +17,7 @@ import pyomo.environ as pyo
 from scipy.optimize import newton
 
 from dmpc_pyomo.compiler.grid.parameters import bounds_of, initial_input
+from dmpc_pyomo.compiler.sizes.scaling import LEAST_SIZE
 from dmpc_pyomo.compiler.tapes.recorder import Recorder
 from dmpc_pyomo.compiler.tapes.tape import NUMPY, Interned, replay
 from dmpc_pyomo.language.index.couplings import Coupling, at_point
@@ -97,7 +98,8 @@ def _declared(model_index: ModelIndex, family: Family) -> Guess:
     width = max(upper - lower, 0.0)
     if value is None or not is_declared:
         value = (lower + upper) / 2 if width < 1e6 else 0.0 if lower < 0 < upper else min(max(1.0, lower), upper)
-    size = abs(value) if is_declared else 0.0
+    is_left_over = family.kind == "algebraic" and _is_nearly_zero(value, lower, upper)
+    size = abs(value) if is_declared and not is_left_over else 0.0
     scale = width if 0 < width < math.inf and (size <= 1e-9 * width or width <= 100 * size) else 0.0
     if not scale and size:
         scale = size if width == math.inf or width == 0 else math.sqrt(size * min(width, 1e4 * size))
@@ -105,6 +107,11 @@ def _declared(model_index: ModelIndex, family: Family) -> Guess:
     scale = 1 / abs(factor) if factor else scale
     is_given = family.kind in ("state", "input") or member.fixed
     return Guess(float(value), scale or 1.0, is_declared or is_given, bool(scale) or is_given, not scale, bool(factor))
+
+
+def _is_nearly_zero(value: float, lower: float, upper: float) -> bool:
+    """Whether a value is what an earlier solve leaves for 0: round-off, or a little past a bound of 0."""
+    return abs(min(max(value, lower), upper)) < LEAST_SIZE
 
 
 def scaling_factor(variable: Any) -> float | None:

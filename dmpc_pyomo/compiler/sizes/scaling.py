@@ -21,7 +21,7 @@ _TOO_SMALL, _TOO_LARGE = 1e-5, 1e2
 _OF_NATURAL = 1e-2  # the size that takes the place of one that is too small, for the same reason
 _WILD = 1e4  # times all the other terms of an equation: a starting value that cannot be near a solution
 _ROUND_OFF = 1e-12  # of a starting value: what is left of it when a step leads to zero
-_LEAST_SIZE = 1e-15  # a smaller one is more likely what is left of data that cancel
+LEAST_SIZE = 1e-15  # a smaller one is more likely what is left of data that cancel
 _MOST_PASSES = 6  # each takes the slopes anew, at starting values that are less wild
 
 
@@ -147,7 +147,7 @@ def _corrected(declared: _Quantities, magnitudes: np.ndarray, least: np.ndarray,
     width = declared.upper - declared.lower
     raised = np.maximum(np.minimum(_OF_NATURAL * least, width), sizes)
     lowered = np.maximum(most, magnitudes)
-    is_too_large = (sizes > _TOO_LARGE * lowered) & (lowered > _LEAST_SIZE)
+    is_too_large = (sizes > _TOO_LARGE * lowered) & (lowered > LEAST_SIZE)
     corrected = np.where(sizes < _TOO_SMALL * least, raised, np.where(is_too_large, lowered, sizes))
     return np.where(declared.is_given, sizes, corrected)
 
@@ -174,7 +174,7 @@ def _capped(
             is_wild, np.clip(np.sign(guesses) * _OF_NATURAL * limit, declared.lower, declared.upper), guesses
         )
         most = np.maximum(np.maximum(limit, aims), np.abs(guesses))
-        is_large = (sizes > _TOO_LARGE * most) & (most > _LEAST_SIZE)
+        is_large = (sizes > _TOO_LARGE * most) & (most > LEAST_SIZE)
         if not is_large.any():
             break
         sizes = np.where(is_large, most, sizes)
