@@ -9,7 +9,7 @@ import numpy as np
 
 from dmpc_pyomo.agent.local.batch_state import BatchState
 from dmpc_pyomo.protocol.messages import Confine, IntegerPlans, Integers, PlanIntegers
-from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
+from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram, full_effort
 from dmpc_pyomo.solvers.nlp.problem import Instance, Nlp
 
 # A proposal need not be optimal. A node of a nonlinear program costs ten times one of a linear program.
@@ -120,8 +120,7 @@ class _Program:
         instance.upper[added][count:] = np.where(np.isfinite(np.r_[ceiling, floor]), np.inf, 0.0)
         slope = np.zeros(len(instance.start))
         slope[added] = np.r_[prices, np.maximum(penalties, -prices) + prices, np.maximum(penalties, prices) - prices]
-        effort = replace(_LINEAR if self._program.is_linear else _NONLINEAR, seconds=request.seconds)
-        result = self._program.solve(instance, effort, slope)
+        result = self._program.solve(instance, self._effort(request.seconds), slope)
         reply.is_linear &= self._program.is_linear
         if result.variables is None:
             reply.cost[at] = np.inf if result.bound == np.inf else np.nan
@@ -130,3 +129,9 @@ class _Program:
         reply.cost[at] = float(cost)
         reply.contributions[at] = contributions.full().ravel()
         reply.integers[at] = result.variables[self._integers]
+
+    def _effort(self, seconds: float | None) -> Effort:
+        is_linear = self._program.is_linear
+        if not len(self._firsts):  # with no coupling, its one proposal is its plan
+            return full_effort(is_linear, seconds)
+        return replace(_LINEAR if is_linear else _NONLINEAR, seconds=seconds)

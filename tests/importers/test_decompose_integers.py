@@ -133,3 +133,50 @@ def test_inputs_that_are_continuous_need_a_time():
     m = by_hours(pyo.Reals)
     with pytest.raises(dmpc.DmpcError, match="time=m.t"):
         dmpc.decompose(m, inputs=[m.pump])
+
+
+@pytest.mark.slow
+def test_a_nonlinear_model_in_one_part_gets_its_best_integers():
+    """Four processes with diminishing returns. The two that run share the demand as their gains do."""
+    fixed, gain = [7, 2, 3, 3], [0.7, 1.7, 1.8, 1.3]
+    m = pyo.ConcreteModel()
+    m.on = pyo.Var(range(4), domain=pyo.Binary)
+    m.feed, m.made = pyo.Var(range(4), bounds=(0, 20)), pyo.Var(range(4), bounds=(0, 5))
+    m.returns = pyo.Constraint(range(4), rule=lambda m, u: pyo.exp(m.made[u] / gain[u]) - 1 == m.feed[u])
+    m.runs = pyo.Constraint(range(4), rule=lambda m, u: m.feed[u] <= 1000 * m.on[u])
+    m.demand = pyo.Constraint(expr=sum(m.made.values()) >= 4)
+    m.cost = pyo.Objective(expr=sum(fixed[u] * m.on[u] + m.feed[u] for u in range(4)))
+    price = np.exp((4 - 1.7 * np.log(1.7) - 1.8 * np.log(1.8)) / 3.5)
+    assert dmpc.solve(dmpc.decompose(m)).objective == pytest.approx(2 + 3 + 3.5 * price - 2, rel=1e-6)
+    assert [on.value for on in m.on.values()] == [0, 1, 1, 0]
+
+
+def lot_sizes(demand):
+    """Production with a cost for each set-up, for stock that is held, and for orders that are owed."""
+    m = pyo.ConcreteModel()
+    m.setup, m.stock = pyo.Var(range(5), domain=pyo.Binary), pyo.Var(range(5))
+    m.made, m.held, m.owed = (pyo.Var(range(5), bounds=(0, None)) for _ in range(3))
+    m.rows = pyo.ConstraintList()
+    for t in range(5):
+        m.rows.add(m.stock[t] == (m.stock[t - 1] if t else 5) + m.made[t] - demand[t])
+        m.rows.add(m.stock[t] == m.held[t] - m.owed[t])
+        m.rows.add(m.made[t] <= 5 * m.setup[t])
+    m.cost = pyo.Objective(expr=sum(4.6 * m.setup[t] + 0.7 * m.held[t] + 1.2 * m.owed[t] for t in range(5)))
+    return m
+
+
+@pytest.mark.parametrize(
+    ("demand", "zero", "made"),
+    [([5, 7, 6, 3, 2], 1e-28, [0, 5, 5, 5, 5]), ([0, 0, 0, 1, 7], -8e-9, [2, 5, 4, 2, 2])],
+    ids=["round-off", "past the bound"],
+)
+def test_what_an_earlier_solve_left_for_zero_is_no_size(demand, zero, made):
+    m = lot_sizes(demand)
+    for t in range(5):
+        m.held[t].set_value(zero, skip_validation=True)
+        m.owed[t].set_value(zero, skip_validation=True)
+        m.stock[t] = abs(zero) / 8
+        m.made[t] = made[t] + abs(zero)
+        m.setup[t].set_value(made[t] / 5, skip_validation=True)
+    fresh = dmpc.solve(dmpc.decompose(lot_sizes(demand)))
+    assert dmpc.solve(dmpc.decompose(m)).objective == pytest.approx(fresh.objective)

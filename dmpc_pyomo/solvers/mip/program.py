@@ -27,6 +27,8 @@ _FEASIBILITY = 1e-9  # of a row's size: tighter than the continuous solvers, whi
 _ACCEPTED_VIOLATION = 1e-6  # of a row's size, in the check of what a solver returns
 _COST_SIZE = 1e2  # the steepest term after scaling, so that the solvers' absolute tolerances do not decide
 _NO_COST = 1e50  # a search that found no point returns zeros, and a cost of this or more
+_FULL_GAP = 1e-4  # HiGHS's own default
+_MOST_NODES = {True: 100_000, False: 300}  # by whether the problem is linear; a node of Bonmin takes tens of ms
 _QP_NODES = 10  # take less time than one of Bonmin
 _MOST_MODELS = 3  # the second nearly always confirms the integers of the first
 # Their derivatives are zero or constant, so that CasADi takes a function with these for a linear one.
@@ -59,6 +61,11 @@ class Effort:
     nodes: int | None = None
     seconds: float | None = None
     is_small: bool = False
+
+
+def full_effort(is_linear: bool, seconds: float | None) -> Effort:
+    """That of a search whose point is the plan itself."""
+    return Effort(_FULL_GAP, _MOST_NODES[is_linear], seconds)
 
 
 @dataclass(eq=False)
