@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from dmpc_pyomo._arguments import known_options, one_of
 from dmpc_pyomo._errors import DmpcError
 from dmpc_pyomo.files.fit import Fit, by_parameter
+from dmpc_pyomo.files.replay import Replay
 from dmpc_pyomo.fitting.instant import PlantEquations
 from dmpc_pyomo.fitting.marquardt import Search
 from dmpc_pyomo.fitting.model import Model, formulation_of
 from dmpc_pyomo.fitting.objective import predictions_in
-from dmpc_pyomo.fitting.parameters import Parameters, parameters_of
+from dmpc_pyomo.fitting.parameters import parameters_of
 from dmpc_pyomo.fitting.progress import Progress
-from dmpc_pyomo.fitting.records import read_sources, record_of, replay_of, sensors_in
+from dmpc_pyomo.fitting.records import Record, Source, read_sources, record_of, replay_of, sensors_in
 from dmpc_pyomo.fitting.remarks import notes_of, on_bound, warnings_of
 from dmpc_pyomo.fitting.runaways import fit_without_runaways
 from dmpc_pyomo.fitting.search import Found
+from dmpc_pyomo.fitting.stretches import outage_remarks, stretches_of, without_frozen
 from dmpc_pyomo.fitting.task import task_for
-from dmpc_pyomo.fitting.uncertainty import Uncertainty
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
@@ -79,25 +83,50 @@ def fit(
         sensors = sensors_in(formulation, sources)
         chosen = parameters_of(formulation, equations.reads(sensors), parameters)
         model = Model(formulation, equations.instant(sensors, chosen.slots))
-        task = task_for(model, [record_of(model, source) for source in sources], is_declared, is_robust)
+        whole, stretches, remarks = _prepared(model, sources, is_declared)
+        task = task_for(model, [stretch for own in stretches for stretch in own], is_declared, is_robust)
         found, uncertainty = fit_without_runaways(task, Search(chosen.guess, chosen.lower, chosen.upper), progress)
-        return _result(found, uncertainty, chosen)
+        warnings = warnings_of(found, chosen, uncertainty) + remarks
+        for warning in warnings:
+            _log.warning("%s", warning, extra={"is_remark": True})
+        values = found.outcome.estimate.parameters
+        return Fit(
+            **by_parameter(chosen.names, values, uncertainty.standard_errors, chosen.declared, uncertainty.correlation),
+            converged=not found.outcome.failure,
+            on_bound=on_bound(chosen, values),
+            remarks=warnings + notes_of(found),
+            replays=_replays(found, whole, stretches),
+            _components=chosen.components,
+        )
 
 
-def _result(found: Found, uncertainty: Uncertainty, chosen: Parameters) -> Fit:
+def _prepared(
+    model: Model, sources: list[Source], is_declared: bool
+) -> tuple[list[Record], list[list[Record]], list[str]]:
+    """The records, the stretches of each that are fitted, and remarks on what is left out.
+
+    A declared start holds for a record's first row alone, so such a record is not cut.
+    """
+    records = []
+    stretches = []
+    remarks = []
+    for source in sources:
+        record, of_frozen = without_frozen(model, record_of(model, source))
+        cut = [] if is_declared else stretches_of(record)
+        records.append(record)
+        stretches.append(cut or [record])
+        remarks += of_frozen + outage_remarks(record, is_cut=bool(cut))
+    return records, stretches, remarks
+
+
+def _replays(found: Found, records: list[Record], stretches: list[list[Record]]) -> list[Replay]:
+    """The fitted course of each whole record. It has no prediction outside the stretches."""
     estimate = found.outcome.estimate
-    values = estimate.parameters
-    warnings = warnings_of(found, chosen, uncertainty)
-    for warning in warnings:
-        _log.warning("%s", warning, extra={"is_remark": True})
+    fitted = zip(found.task.grids, estimate.courses, strict=True)
     replays = []
-    for grid, course in zip(found.task.grids, estimate.courses, strict=True):
-        replays.append(replay_of(grid.model, grid.record, predictions_in(grid, values, course), None, []))
-    return Fit(
-        **by_parameter(chosen.names, values, uncertainty.standard_errors, chosen.declared, uncertainty.correlation),
-        converged=not found.outcome.failure,
-        on_bound=on_bound(chosen, values),
-        remarks=warnings + notes_of(found),
-        replays=replays,
-        _components=chosen.components,
-    )
+    for record, own in zip(records, stretches, strict=True):
+        predictions = np.full(record.readings.shape, np.nan)
+        for grid, course in islice(fitted, len(own)):
+            predictions[record.index.isin(grid.record.index)] = predictions_in(grid, estimate.parameters, course)
+        replays.append(replay_of(found.task.model, record, predictions, None, []))
+    return replays

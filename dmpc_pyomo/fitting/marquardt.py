@@ -68,7 +68,10 @@ def minimise(
     """The objective is taken anew in each iteration, since its weights follow the errors."""
     for iteration in range(search.most_iterations):
         objective = objective_at(estimate)
-        progress.show(f"iteration {iteration + 1}, with errors of {1 / objective.contrast:.2%} of the readings' range")
+        stage = f"with errors of {1 / objective.contrast:.2%} of the readings' range"
+        if not objective.terms[0].is_joined:  # its weights are set, and do not follow the errors
+            stage = "in search of a start"
+        progress.show(f"iteration {iteration + 1}, {stage}")
         linear = Linear(objective, estimate)
         try:
             better, damping = _improved(linear, search, damping)

@@ -68,7 +68,8 @@ def _members(formulation: Formulation, key: Any, usable: dict[str, Any]) -> list
     name = spelled(name, usable)
     members = [leaf for leaf in usable.values() if name in (leaf.name, leaf.parent_component().name)]
     if members:
-        return members
+        declared = list(members[0].parent_component())
+        return sorted(members, key=lambda member: declared.index(member.index()))
     every = declaring_model(formulation.model_index.flowsheet).component_objects(pyo.Param)
     for param in every:
         if name == param.name or name.startswith(f"{param.name}["):

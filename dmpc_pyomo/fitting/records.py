@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -13,10 +13,12 @@ import pandas as pd
 from dmpc_pyomo._errors import DmpcError, listing
 from dmpc_pyomo.closed_loop.signals import Signals
 from dmpc_pyomo.compiler.formulation import Formulation
+from dmpc_pyomo.compiler.outline import Outline
 from dmpc_pyomo.files.replay import Replay
 from dmpc_pyomo.fitting.instant import readable
 from dmpc_pyomo.fitting.model import Model
 from dmpc_pyomo.scenarios.data import as_data
+from dmpc_pyomo.scenarios.faults import Span, blind_spans
 from dmpc_pyomo.scenarios.record import read_record
 from dmpc_pyomo.scenarios.samples import on_samples
 
@@ -41,6 +43,7 @@ class Record:
     times: np.ndarray  # in samples, from the first row
     held: np.ndarray  # a column for each of the model's `held`, with no gap
     readings: np.ndarray  # a column for each of its sensors, with NaN for a gap
+    outages: tuple[Span, ...] = ()  # in its own times: where a `held` changed, and nobody knows when
 
     @property
     def start(self) -> float:
@@ -51,13 +54,14 @@ def read_sources(formulation: Formulation, records: list[Any]) -> list[Source]:
     problem = formulation.problem.nominal
     held = problem.input_names + problem.signal_names
     measured = [family.name for unit in formulation.model_index.units for family in readable(unit)]
+    outline = _with_sensors_units(formulation)
     sources = []
     for number, record in enumerate(records, 1):
         title = f"Record {number}" if len(records) > 1 else "The record"
         data = as_data(record)
         if isinstance(data.source, str | PathLike):
             title = f"The record '{data.source}'"
-        table = read_record(data, held, measured, problem.outline).dropna(axis="columns", how="all")
+        table = read_record(data, held, measured, outline).dropna(axis="columns", how="all")
         sources.append(Source(title, table, data.between))
     return sources
 
@@ -93,6 +97,7 @@ def record_of(model: Model, source: Source) -> Record:
             "dmpc.Data(..., columns=...) or --column."
         )
     recorded = [name for name in held if name in table]
+    outages = _outages(table, recorded, model.sample_time)
     table = _from_first_inputs(source.title, table, recorded)
     if len(table) > 1 and (model.is_sampled or source.between):
         table = on_samples(table, recorded, model.sample_time, source.between)
@@ -105,7 +110,7 @@ def record_of(model: Model, source: Source) -> Record:
     if declared:
         _log.warning("%s has no values of the signal %s, which is taken as declared.", source.title, listing(declared))
         table = table.join(_declared(model.formulation, declared, table.index))
-    return Record(source.title, table.index, times, table[held].ffill().to_numpy(), readings.to_numpy())
+    return Record(source.title, table.index, times, table[held].ffill().to_numpy(), readings.to_numpy(), outages)
 
 
 def replay_of(model: Model, record: Record, predictions: np.ndarray, ahead: int | None, remarks: list[str]) -> Replay:
@@ -118,6 +123,31 @@ def replay_of(model: Model, record: Record, predictions: np.ndarray, ahead: int 
         remarks=remarks,
         _outline=model.formulation.problem.outline,
     )
+
+
+def _with_sensors_units(formulation: Formulation) -> Outline:
+    """A Measurement of a variable as it is has its units. In any other, a factor may change them unseen."""
+    model_index = formulation.model_index
+    outline = formulation.problem.outline
+    units = dict(outline.details.units)
+    for unit in model_index.units:
+        for measurement in unit.measurements:
+            reading = measurement.at[model_index.first_end].expr
+            if hasattr(reading, "get_units") and reading.get_units() is not None:
+                units[measurement.name] = str(reading.get_units())
+    return replace(outline, details=replace(outline.details, units=units))
+
+
+def _outages(table: pd.DataFrame, held: list[str], sample_time: float) -> tuple[Span, ...]:
+    """A gap after which all inputs and signals are as before is taken for a time in which they held."""
+    before = table[held].ffill()
+    after = table[held].bfill()
+    outages = []
+    for start, end in blind_spans(table, held, sample_time):
+        is_logged = table.loc[start, held].notna() | table.loc[end, held].notna()
+        if (before.loc[start] != after.loc[end])[is_logged].any():
+            outages.append((start, end))
+    return tuple(outages)
 
 
 def _from_first_inputs(title: str, table: pd.DataFrame, held: list[str]) -> pd.DataFrame:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dmpc_pyomo._arguments import MAX_HORIZON, known_options, whole_number
-from dmpc_pyomo._errors import ConvergenceError, DmpcError
+from dmpc_pyomo._errors import ConvergenceError, DmpcError, listing
 from dmpc_pyomo._text import counted
 from dmpc_pyomo.agent.estimation.estimator import Estimator, estimator_for
 from dmpc_pyomo.agent.estimation.output_feedback import OutputFeedback
@@ -25,12 +26,15 @@ from dmpc_pyomo.fitting.model import Model, formulation_of
 from dmpc_pyomo.fitting.objective import EXACT, deviation_of, predictions_in, spreads_of
 from dmpc_pyomo.fitting.progress import Progress
 from dmpc_pyomo.fitting.records import SAME_TIME, Record, read_sources, record_of, replay_of, sensors_in
-from dmpc_pyomo.fitting.starts import first_row_start, stuck
+from dmpc_pyomo.fitting.starts import first_row_start, sampled_free_start, stuck
+from dmpc_pyomo.fitting.stretches import outage_remarks
 from dmpc_pyomo.solvers.quiet import quiet_numerics
 
 _log = logging.getLogger("dmpc_pyomo")
 _FINE_ENOUGH = 3e-3  # of the errors: what halving the mesh may still change in the predictions
 _COARSE, _VISIBLE = 0.1, 1e-3  # of the errors and of the readings' spread: a change that the user must know of
+_OFFSET = 0.1  # of the readings' spread: a bias that is worth a remark
+_STEADY = 3.0  # times the errors' deviation from it: a bias that is nearly all of them
 
 
 @known_options
@@ -76,7 +80,10 @@ def replay(
         own = record_of(model, source)
         parameters = formulation.read_parameters()[slots]
         start = first_row_start(model, own, parameters)
+        edges = edges_for(model, own, MOST_UNKNOWNS, at_samples=ahead is not None)
         if ahead is None:
+            if model.is_sampled:
+                start = sampled_free_start(Collocation(model, own, edges), start)
             predict = functools.partial(_free_run, start=start, progress=progress)
         else:
             _check_length(own, ahead)
@@ -84,9 +91,10 @@ def replay(
             predict = functools.partial(
                 predictions_ahead, start=start, ahead=ahead, estimates=estimates, progress=progress
             )
-        edges = edges_for(model, own, MOST_UNKNOWNS, at_samples=ahead is not None)
         predictions, remarks = _on_a_fine_mesh(model, own, edges, predict)
-    remarks += _of_failures(own, predictions, ahead)
+    remarks += _of_failures(own, predictions, ahead) + outage_remarks(own, is_cut=False)
+    if ahead is None and model.is_sampled:
+        remarks += _of_offsets(model, own, predictions)
     for remark in remarks:
         _log.warning("%s", remark, extra={"is_remark": True})
     return replay_of(model, own, predictions, ahead, remarks)
@@ -150,4 +158,17 @@ def _of_failures(record: Record, predictions: np.ndarray, ahead: int | None) -> 
     return [
         f"The model has no prediction for {counted(int(has_failed.sum()), 'row')}, the first at the time "
         f"{record.index[has_failed][0]:.10g}, and the errors leave them out. Look for readings outside its domain."
+    ]
+
+
+def _of_offsets(model: Model, record: Record, predictions: np.ndarray) -> list[str]:
+    """A model that adds changes to its last output never forgets a wrong start, however good it is."""
+    errors = pd.DataFrame(predictions - record.readings, columns=[sensor.name for sensor in model.sensors])
+    least = np.maximum(_STEADY * errors.std(), _OFFSET * spreads_of([record]))
+    offset = errors.columns[errors.mean().abs() > least]
+    if offset.empty:
+        return []
+    return [
+        f"The errors of {listing(offset)} are mostly one offset. A step-response or transfer model keeps one if the "
+        "plant was not at rest in the first row. Start where it was, with dmpc.Data(..., start=...), or give ahead=."
     ]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmpc_pyomo.fitting.marquardt import Search
 from dmpc_pyomo.fitting.progress import Progress
-from dmpc_pyomo.fitting.search import Found, badness, best_fit
+from dmpc_pyomo.fitting.search import Found, badness, best_fit, is_convincing
 from dmpc_pyomo.fitting.task import Task
 from dmpc_pyomo.fitting.uncertainty import Uncertainty, uncertainty_of
 
@@ -15,16 +17,31 @@ _AS_LIKELY = 3.0  # in the logarithm of the likelihood: noise alone gains less i
 
 
 def fit_without_runaways(task: Task, search: Search, progress: Progress) -> tuple[Found, Uncertainty]:
+    """A runaway that cannot be held is left where it is. The fit has then failed, unless it follows the records."""
     found, uncertainty = _fitted(task, search, progress)
     least = badness(found.task, found.outcome)
-    while (runaway := _furthest(found, uncertainty, search.guess)) is not None:
-        search = search.holding(runaway)
+    while (distances := runaway_distances(found.outcome.estimate.parameters, uncertainty, search.guess)).any():
+        search = search.holding(int(distances.argmax()))
         held, of_held = _fitted(task, search, progress)
         if held.outcome.failure or badness(held.task, held.outcome) > least + _AS_LIKELY:
-            break
+            return (found, uncertainty) if is_convincing(found.task, found.outcome) else _failed(found, uncertainty)
         found = held
         uncertainty = of_held
     return found, uncertainty
+
+
+def runaway_distances(values: np.ndarray, uncertainty: Uncertainty, guess: np.ndarray) -> np.ndarray:
+    """How far each parameter is from its guess, in the logarithm, or 0 if it is no runaway."""
+    distances = np.abs(np.log(np.abs(values / guess)))
+    is_runaway = np.isinf(uncertainty.standard_errors) & (guess != 0) & (distances > np.log(_FAR))
+    return np.where(is_runaway, distances, 0.0)
+
+
+def _failed(found: Found, uncertainty: Uncertainty) -> tuple[Found, Uncertainty]:
+    """Only the infinite standard errors are kept, since they show what ran off."""
+    outcome = replace(found.outcome, failure="it ran off, and follows the records badly")
+    errors = np.where(np.isinf(uncertainty.standard_errors), np.inf, np.nan)
+    return replace(found, outcome=outcome), replace(uncertainty, standard_errors=errors)
 
 
 def _fitted(task: Task, search: Search, progress: Progress) -> tuple[Found, Uncertainty]:
@@ -32,10 +49,3 @@ def _fitted(task: Task, search: Search, progress: Progress) -> tuple[Found, Unce
     if found.outcome.failure:
         return found, Uncertainty.unknown(len(search.guess))
     return found, uncertainty_of(found.task, found.outcome.estimate, search)
-
-
-def _furthest(found: Found, uncertainty: Uncertainty, guess: np.ndarray) -> int | None:
-    values = found.outcome.estimate.parameters
-    is_suspect = np.isinf(uncertainty.standard_errors) & (guess != 0)
-    distances = np.where(is_suspect, np.abs(np.log(np.abs(values / guess))), 0.0)
-    return int(distances.argmax()) if distances.max() > np.log(_FAR) else None

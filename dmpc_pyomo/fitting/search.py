@@ -44,7 +44,7 @@ def best_fit(task: Task, search: Search, progress: Progress) -> Found:
     brief = replace(search, most_iterations=_BRIEF)
     for estimate in _starts(task, search, progress):
         outcomes.append(minimise(task.objective, estimate, brief, progress))
-        if _is_convincing(task, outcomes[-1]):
+        if is_convincing(task, outcomes[-1]):
             break
     if not outcomes:
         raise _no_start(task, search.guess)
@@ -90,7 +90,7 @@ def _no_start(task: Task, parameters: np.ndarray) -> ConvergenceError:
     return ConvergenceError(f"The fit cannot start: the model's readings stay far from the record's. {advice}")
 
 
-def _is_convincing(task: Task, outcome: Outcome) -> bool:
+def is_convincing(task: Task, outcome: Outcome) -> bool:
     """Whether the errors of each sensor are small, or are noise."""
     for errors, spread in zip(errors_in(task.grids, outcome.estimate).T, task.spreads, strict=True):
         errors = errors[np.isfinite(errors)]

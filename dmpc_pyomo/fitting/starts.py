@@ -16,6 +16,7 @@ from dmpc_pyomo.fitting.objective import (
     Loss,
     Objective,
     Terms,
+    deviation_of,
     predictions_in,
     spreads_of,
     stacked,
@@ -29,6 +30,8 @@ from dmpc_pyomo.fitting.records import Record
 _SOON = 0.5  # samples: a historian stamps each tag on its own, so a reading this late stands for the first row's
 _AGREES = 4.0  # deviations of its noise: a first reading this near to the declared start's confirms that start
 _NOISE = 0.005  # of the spread, for a sensor that declares none
+_NEAR = 0.25  # of the spread: from further off, the declared past could only follow a record by hiding a wrong gain
+_CLEARLY = 0.5  # of the errors from another start, which the declared past must leave at the most
 _READ, _HELD, _AT_REST = 1e-7, 1e-7, 1e-4  # of their sizes: how well a start meets the readings, the inputs and rest
 
 
@@ -37,13 +40,12 @@ def first_row_start(model: Model, record: Record, parameters: np.ndarray) -> np.
 
     Either way, a state that is measured as it is takes its reading.
     """
-    readings = pd.DataFrame(record.readings[record.times < _SOON]).bfill().to_numpy()[:1]
-    first = Record(record.title, record.index[:1], np.zeros(1), record.held[:1], readings)
-    grid = Collocation(model, first, np.array([0.0, 0.0, 1.0]))
+    grid = _first_sample(model, record)
+    first = grid.record
     declared = model.declared_start()
     spreads = spreads_of([record])
     noise = np.array([sensor.noise for sensor in model.sensors])
-    errors = predictions_in(grid, parameters, march(grid, grid.system(parameters, declared))) - first.readings
+    errors = _errors_from(grid, declared, parameters)
     limits = _AGREES * np.where(noise > 0, noise, _NOISE * spreads)
     if ((np.abs(errors) <= limits) | np.isnan(first.readings)).all():
         return with_readings(model, declared, first.readings[0], exact_only=True)
@@ -55,6 +57,34 @@ def first_row_start(model: Model, record: Record, parameters: np.ndarray) -> np.
     fixed = Search(parameters, parameters, parameters, tolerance=1e-2)
     outcome = minimise(lambda _: objective, Estimate(parameters, [course]), fixed, Progress("The start"))
     return outcome.estimate.courses[0][: grid.start_size]
+
+
+def sampled_free_start(grid: Collocation, start: np.ndarray) -> np.ndarray:
+    """`start`, or the declared past if a first reading is near it and the record follows better from there.
+
+    A step-response model never forgets a wrong past, so noise in the first reading must not decide between the two.
+    """
+    model = grid.model
+    none = np.empty(0)
+    first = _first_sample(model, grid.record)
+    spreads = spreads_of([grid.record])
+    is_near = np.abs(_errors_from(first, model.declared_start(), none)) <= _NEAR * spreads
+    if not is_near.any():  # not all, since a level may stand anywhere
+        return start
+    declared = with_readings(model, model.declared_start(), first.record.readings[0])
+    misses = [deviation_of(_errors_from(grid, one, none) / spreads, False) for one in (start, declared)]
+    return declared if misses[1] < _CLEARLY * misses[0] else start
+
+
+def _first_sample(model: Model, record: Record) -> Collocation:
+    readings = pd.DataFrame(record.readings[record.times < _SOON]).bfill().to_numpy()[:1]
+    first = Record(record.title, record.index[:1], np.zeros(1), record.held[:1], readings)
+    return Collocation(model, first, np.array([0.0, 0.0, 1.0]))
+
+
+def _errors_from(grid: Collocation, start: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    course = march(grid, grid.system(parameters, start))
+    return predictions_in(grid, parameters, course) - grid.record.readings
 
 
 def with_first_inputs(model: Model, start: np.ndarray, record: Record) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dmpc_pyomo.compiler.outline import Outline
@@ -15,7 +16,7 @@ from dmpc_pyomo.scenarios.naming import check_others, check_present, renamings
 from dmpc_pyomo.scenarios.picking import picked_columns, picked_rows
 from dmpc_pyomo.scenarios.samples import sample_means, warn_of_lost_rows
 from dmpc_pyomo.scenarios.sources import cell_table, is_run
-from dmpc_pyomo.scenarios.table import Target
+from dmpc_pyomo.scenarios.table import CellTable, Target
 from dmpc_pyomo.scenarios.time.column import with_time_first
 from dmpc_pyomo.scenarios.time.pairs import as_long_if_paired
 from dmpc_pyomo.scenarios.units import without_unit_rows
@@ -71,4 +72,15 @@ def read_table(
         values = read_wide(*(picked_columns(table, stated, names) if picks else (table, stated)), names, target)
     else:
         values = read_long(picked_rows(table, tags_at, names) if picks else table, tags_at, stated, names, target)
+    if is_record:
+        _warn_of_row_numbers(table, values.index, target.sample_time)
     return values.rename(columns={label: one.name for label, one in renamed.items()}).sort_index()
+
+
+def _warn_of_row_numbers(table: CellTable, times: pd.Index, sample_time: float | None) -> None:
+    """A DataFrame with no time has an index all the same."""
+    if table.header.cells[0] is None and sample_time not in (None, 1) and (np.diff(times) == 1).all():
+        table.warn(
+            f"it has no column of time, so its rows' numbers are taken for times: 1 apart, where a sample is "
+            f"{sample_time:g}. Add a column 'time'."
+        )

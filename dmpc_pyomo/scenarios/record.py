@@ -48,8 +48,16 @@ def time_of(moment: Any, data: Data, names: Sequence[str]) -> float:
     """The time that a date or a clock time has in the record, as it is read with no flowsheet."""
     from_there = data.of(data.source)
     from_there.start = parsed_start(moment)
-    first, shifted = (read_table(one, names, None, is_record=True).index[0] for one in (data, from_there))
+    _log.addFilter(_is_no_warning)  # they were given when the record was read
+    try:
+        first, shifted = (read_table(one, names, None, is_record=True).index[0] for one in (data, from_there))
+    finally:
+        _log.removeFilter(_is_no_warning)
     return float(first - shifted)
+
+
+def _is_no_warning(entry: logging.LogRecord) -> bool:
+    return entry.levelno != logging.WARNING
 
 
 def _from_time_zero(table: pd.DataFrame, held: Sequence[str]) -> pd.DataFrame:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import logging
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dmpc_pyomo._errors import listing
 from dmpc_pyomo._text import counted
+from dmpc_pyomo.models.identification.faults import is_input_spike
 from dmpc_pyomo.models.identification.responses import OutputModel
 from dmpc_pyomo.models.identification.stretches import Stretch
+from dmpc_pyomo.scenarios.faults import Span
 
 _log = logging.getLogger("dmpc_pyomo")
 
@@ -25,6 +29,16 @@ _SAME_ROW = 0.3  # a correlation that is no accident in a record of any useful l
 _ACCIDENT = 5.0  # standard deviations of a correlation
 
 
+def warn_of_idle_pairs(pairs: list[Any], spans: list[list[Span]], records: list[pd.DataFrame]) -> None:
+    """`spans` has the pairs of `leave_out` in the times of each record."""
+    is_idle = np.ones(len(pairs), dtype=bool)
+    for own, record in zip(spans, records, strict=True):
+        for at, (start, end) in enumerate(own):
+            is_idle[at] &= end < record.index[0] or start > record.index[-1]
+    for at in np.flatnonzero(is_idle):
+        _log.warning("leave_out has %r, which lies outside the record. Look at its dates, or its unit.", pairs[at])
+
+
 def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> set[str]:
     """Say what can be said before any model is fitted, and return the inputs that were named."""
     courses = np.vstack([stretch.inputs for stretch in stretches])
@@ -33,6 +47,7 @@ def warn_of_test(stretches: list[Stretch], inputs: list[str], samples: int) -> s
             "The record is only %.2g settling times long, so the gains are uncertain. Test for longer.",
             len(courses) / samples,
         )
+    _warn_of_input_spikes(stretches, inputs)
     moves = count_moves(stretches)
     for name, count in zip(inputs, moves, strict=True):
         if count < _FEWEST_MOVES:
@@ -52,6 +67,18 @@ def count_moves(stretches: list[Stretch]) -> np.ndarray:
     courses = [stretch.inputs[:-1] for stretch in stretches]
     is_move = [~np.isclose(course[1:], course[:-1], rtol=_ROUND_OFF, atol=0) for course in courses]
     return np.vstack(is_move).sum(axis=0)
+
+
+def _warn_of_input_spikes(stretches: list[Stretch], inputs: list[str]) -> None:
+    courses = np.vstack([stretch.inputs for stretch in stretches])
+    times = np.concatenate([stretch.times for stretch in stretches])
+    for name, course in zip(inputs, courses.T, strict=True):
+        for at in np.flatnonzero(is_input_spike(course))[:1]:
+            _log.warning(
+                "The input '%s' is briefly %.6g at time %.10g, far from its other values. If the plant did not get "
+                "that, it spoils the responses: list it in dmpc.Data(..., missing=...), or use leave_out.",
+                *(name, course[at], times[at]),
+            )
 
 
 def _warn_if_together(stretches: list[Stretch], inputs: list[str], moved: np.ndarray) -> set[int]:

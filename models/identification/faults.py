@@ -1,28 +1,14 @@
-"""Readings that say nothing of the plant: those of a frozen sensor, and spikes."""
+"""Values that say nothing of the plant: spikes in the readings and in the inputs."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-_FROZEN = 15  # equal readings in a row
-_FEW_REPEATS = 0.2  # the share of readings that equal the last, in a sensor whose noise shows
-_JAGGED = 0.3  # the share of readings at which the curvature changes sign; in white noise it is 0.73
 _SPIKE = 12.0  # times the median error, which is 8 standard deviations of normal noise
 _LEAST_SPIKE = 0.2  # of the range in which nine readings in ten lie
 _NEIGHBOURHOOD = 7  # readings, so that a spike may last for three
-
-
-def is_frozen(readings: np.ndarray) -> np.ndarray:
-    """Whether each reading is in a long run of equal ones, from a sensor that is noisy at other times."""
-    is_repeat = np.diff(readings, prepend=np.nan) == 0
-    runs = np.cumsum(~is_repeat)
-    is_stuck = np.bincount(runs)[runs] >= _FROZEN
-    others = readings[~is_stuck]
-    if len(others) < _FROZEN or is_repeat[~is_stuck].mean() > _FEW_REPEATS:
-        return np.zeros(len(readings), dtype=bool)
-    bends = np.diff(others, 2)
-    return is_stuck & (np.mean(bends[1:] * bends[:-1] < 0) > _JAGGED)
+_FAR_OFF = 3.0  # times the range of an input's course without its spikes
 
 
 def is_spike(readings: np.ndarray, residuals: np.ndarray, white: np.ndarray) -> np.ndarray:
@@ -35,6 +21,15 @@ def is_spike(readings: np.ndarray, residuals: np.ndarray, white: np.ndarray) -> 
     return stands_out & (np.abs(white) > _SPIKE * np.median(np.abs(white)))
 
 
+def is_input_spike(course: np.ndarray) -> np.ndarray:
+    """Whether each value is a brief one far from the input's steps. An input that only pulses has none."""
+    usual_range = np.ptp(_smoothed(course))
+    return (usual_range > 0) & (_off_course(course) > _FAR_OFF * usual_range)
+
+
 def _off_course(values: np.ndarray) -> np.ndarray:
-    around = pd.Series(values).rolling(_NEIGHBOURHOOD, center=True, min_periods=1).median()
-    return np.abs(values - around.to_numpy())
+    return np.abs(values - _smoothed(values))
+
+
+def _smoothed(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values).rolling(_NEIGHBOURHOOD, center=True, min_periods=1).median().to_numpy()

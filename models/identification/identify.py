@@ -11,12 +11,13 @@ import pandas as pd
 
 from dmpc_pyomo._arguments import MAX_HORIZON, is_number, known_options, positive
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.models.identification.doubts import count_moves, warn_of_models, warn_of_test
+from dmpc_pyomo.models.identification.doubts import count_moves, warn_of_idle_pairs, warn_of_models, warn_of_test
 from dmpc_pyomo.models.identification.responses import OutputModel, output_model
-from dmpc_pyomo.models.identification.stretches import Span, Stretch, own_spacing, stretches_of
+from dmpc_pyomo.models.identification.stretches import Stretch, own_spacing, stretches_of
 from dmpc_pyomo.models.linear_arguments import Names, is_list
 from dmpc_pyomo.models.step_response import StepResponse
 from dmpc_pyomo.scenarios.data import as_data
+from dmpc_pyomo.scenarios.faults import Span
 from dmpc_pyomo.scenarios.record import read_record, time_of
 from dmpc_pyomo.scenarios.samples import ROUND_OFF
 from dmpc_pyomo.solvers.quiet import quiet_numerics
@@ -77,10 +78,12 @@ def identify(
     sample_time = own_spacing(tables, outputs) if sample_time is None else positive("sample_time", sample_time)
     samples = _samples(positive("settling_time", settling_time), sample_time)
 
+    pairs = _pairs(leave_out)
+    spans = [[_span(pair, data, inputs + outputs) for pair in pairs] for data in sources]
+    warn_of_idle_pairs(pairs, spans, tables)
     stretches: list[Stretch] = []
-    for data, table in zip(sources, tables, strict=True):
-        spans = _spans(leave_out, data, inputs + outputs)
-        stretches += stretches_of(table, inputs, outputs, sample_time, data.between, spans)
+    for data, table, left_out in zip(sources, tables, spans, strict=True):
+        stretches += stretches_of(table, inputs, outputs, sample_time, data.between, left_out)
     stretches = [stretch for stretch in stretches if len(stretch.times) >= _SHORTEST_STRETCH]
     _check_usable(stretches, samples, sample_time)
     named = warn_of_test(stretches, inputs, samples)
@@ -126,19 +129,20 @@ def _samples(settling_time: float, sample_time: float) -> int:
     return samples
 
 
-def _spans(leave_out: Any, data: Any, names: list[str]) -> list[Span]:
+def _pairs(leave_out: Any) -> list[Any]:
     pairs = list(leave_out) if is_list(leave_out) else [leave_out]
     if len(pairs) == 2 and not any(map(is_list, pairs)):
-        pairs = [pairs]
-    spans = []
-    for pair in pairs:
-        if not is_list(pair) or len(pair) != 2:
-            raise DmpcError(f"leave_out has {pair!r}. Give pairs of times, as in leave_out=[(120, 180)].")
-        start, end = (one if is_number(one) else time_of(one, data, names) for one in pair)
-        if not start <= end:
-            raise DmpcError(f"leave_out has {pair!r}, which ends before it starts. Give (from, to).")
-        spans.append((start, end))
-    return spans
+        return [leave_out]
+    return pairs
+
+
+def _span(pair: Any, data: Any, names: list[str]) -> Span:
+    if not is_list(pair) or len(pair) != 2:
+        raise DmpcError(f"leave_out has {pair!r}. Give pairs of times, as in leave_out=[(120, 180)].")
+    start, end = (one if is_number(one) else time_of(one, data, names) for one in pair)
+    if not start <= end:
+        raise DmpcError(f"leave_out has {pair!r}, which ends before it starts. Give (from, to).")
+    return start, end
 
 
 def _check_usable(stretches: list[Stretch], samples: int, sample_time: float) -> None:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.models.identification.faults import is_frozen, is_spike
+from dmpc_pyomo.models.identification.faults import is_spike
 from dmpc_pyomo.models.identification.noise import Noise
 from dmpc_pyomo.models.identification.regression import Regression, Term, regress
 from dmpc_pyomo.models.identification.stretches import Stretch
+from dmpc_pyomo.scenarios.faults import is_frozen
 
 # Settling times over which a response is fitted. One that is cut off too soon leaves a kink, which bends all of it.
 _REACH = 2
@@ -37,7 +38,7 @@ class OutputModel:
 def output_model(stretches: list[Stretch], output: int, name: str, samples: int, integrating: bool) -> OutputModel:
     """The inputs of the `stretches` are deviations from their mean. The responses have so many `samples`."""
     readings = np.concatenate([stretch.outputs[:, output] for stretch in stretches])
-    frozen = np.flatnonzero(~np.isnan(readings))[is_frozen(readings[~np.isnan(readings)])]
+    frozen = np.flatnonzero(is_frozen(readings))
     readings[frozen] = np.nan
     age = np.concatenate([np.arange(len(stretch.times)) for stretch in stretches])
     numbers = np.cumsum(age == 0)

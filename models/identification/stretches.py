@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dmpc_pyomo._errors import DmpcError
+from dmpc_pyomo.scenarios.faults import Span, blind_spans
 from dmpc_pyomo.scenarios.samples import on_samples
 
-_LONG_GAP = 4.5  # times a column's usual spacing
-_EVERY_ROW = 0.5  # an input with a value in this share of the rows is logged regularly, and not only when it changes
 _DIGITS = 3  # a spacing is rounded to so many, if its rows jitter by more than that changes it
-
-Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -54,21 +51,9 @@ def stretches_of(
     is_used = table[inputs].notna().all(axis="columns").to_numpy(copy=True)
     for start, end in left_out:
         is_used &= (times < start) | (times > end)
-    for start, end in _blind_spans(record, inputs, sample_time):
+    for start, end in blind_spans(record, inputs, sample_time):
         is_used[np.searchsorted(times, start, side="right") : np.searchsorted(times, end)] = False
     edges = np.flatnonzero(np.diff(is_used, prepend=False, append=False)).reshape(-1, 2)
     moved = table[inputs].to_numpy()
     read = table[outputs].to_numpy()
     return [Stretch(times[start:end], moved[start:end], read[start:end]) for start, end in edges]
-
-
-def _blind_spans(record: pd.DataFrame, inputs: list[str], sample_time: float) -> list[Span]:
-    """Where nobody knows what the inputs did: the logger stopped, or an input that it logs in every row has a gap."""
-    regular = [record[name].dropna() for name in inputs if record[name].notna().mean() > _EVERY_ROW]
-    spans: list[Span] = []
-    for index in (record.dropna(how="all").index, *(column.index for column in regular)):
-        times = np.append(index, record.index[-1])
-        steps = np.diff(times)
-        for at in np.flatnonzero(steps > _LONG_GAP * max(np.median(steps), sample_time)):
-            spans.append((times[at], times[at + 1]))
-    return spans

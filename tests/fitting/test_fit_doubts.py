@@ -140,3 +140,17 @@ def test_a_flowsheet_with_no_time_is_refused():
     fs.unit.u = dmpc.Input(bounds=(0, 1))
     with pytest.raises(dmpc.DmpcError, match="has no time"):
         dmpc.fit(fs, lag_record(), ["gain"])
+
+
+def test_a_fit_that_runs_off_and_follows_nothing_has_failed():
+    """The readings only waver, which the model can follow best by standing still."""
+    times = np.arange(32.0)
+    fit = dmpc.fit(lag(), table(times, u=0 * times, x=5 + 0.01 * times + np.sin(times / 2)), {"tau": (0, None)})
+    assert not fit.converged
+    assert "'tau' ran off" in fit.remarks[1]
+
+
+def test_a_short_record_that_the_model_cannot_follow_is_warned_of(caplog):
+    fit = dmpc.fit(lag(gain=2, tau=60), lag_record(32, deviation=0.01), ["gain"], initial="declared")
+    assert "does not follow 'unit.x'" in caplog.text
+    assert "not just noise" in fit.remarks[-1]

@@ -241,3 +241,16 @@ def test_the_gradient_of_the_evidence():
     shape = random.normal(0.5, 0.5, (2, 3))
     expected = approx_fprime(shape.ravel(), lambda x: evidence.unlikelihood(Prior(lags, x.reshape(2, 3), 2)), 1e-6)
     assert evidence.with_gradient(Prior(lags, shape, 2))[1] == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_input_that_drops_out_for_a_moment_is_named(caplog):
+    record = small_test(samples=100)
+    record.loc[50, "valve"] = 0
+    identify(record)
+    assert "'valve' is briefly 0 at time 50" in caplog.text
+
+
+def test_dates_to_leave_out_that_miss_the_record_are_named_and_repeat_no_warning(caplog):
+    record = small_test(samples=100).assign(time=pd.date_range("2024-05-01", periods=100, freq="s"))
+    identify(record, leave_out=[("2023-05-01 00:00:10", "2023-05-01 00:00:20")])
+    assert caplog.text.count("lies outside the record") == caplog.text.count("counted in seconds") == 1

@@ -56,9 +56,10 @@ def read_times(
     # Beside dates, a flowsheet's own unit needs no help; beside clock times, [mm:ss] must still be refused.
     stated = _stated_unit(table) if own_unit is None or clock(first) is not None else None
     if own_unit is None and stated is None:
+        by_flowsheet = "" if target.sample_time is None else ", or in the flowsheet, as in Flowsheet(time_unit='min')"
         table.warn(
-            "its times are counted in seconds from the earliest row. State the flowsheet's unit of time, as in "
-            "Flowsheet(time_unit='min'), or in the header or Data's time=, as in 'time [min]'."
+            "its times are counted in seconds from the earliest row. State the unit of time in the header or in "
+            f"Data's time=, as in 'time [min]'{by_flowsheet}."
         )
     return np.round(seconds, 6) / (own_unit or stated or 1.0)
 
