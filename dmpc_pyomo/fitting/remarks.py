@@ -44,8 +44,7 @@ def warnings_of(found: Found, parameters: Parameters, uncertainty: Uncertainty) 
             "bound, or look for what the model lacks."
         )
     remarks += _of_runaways(found, parameters, uncertainty)
-    if not found.outcome.failure:
-        remarks += _of_identifiability(parameters.names, values, uncertainty)
+    remarks += _of_identifiability(parameters.names, values, uncertainty)
     if found.coarseness > _COARSE:
         remarks.append(
             "The equations could not be integrated as finely as the readings deserve, as when they jump. The values "
@@ -92,8 +91,8 @@ def _of_runaways(found: Found, parameters: Parameters, uncertainty: Uncertainty)
     if not runaways:
         return []
     return [
-        f"{listing(runaways)} ran off from the guess, towards zero or infinity, and fitted worse when held there. Look "
-        "at the record's units and the guesses' signs, or give bounds."
+        f"{listing(runaways)} ran off from the guess, towards zero or infinity. Look at the record's units and the "
+        "guesses' signs, or give tighter bounds."
     ]
 
 

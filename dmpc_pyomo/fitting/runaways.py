@@ -20,11 +20,14 @@ def fit_without_runaways(task: Task, search: Search, progress: Progress) -> tupl
     """A runaway that cannot be held is left where it is. The fit has then failed, unless it follows the records."""
     found, uncertainty = _fitted(task, search, progress)
     least = badness(found.task, found.outcome)
-    while (distances := runaway_distances(found.outcome.estimate.parameters, uncertainty, search.guess)).any():
-        search = search.holding(int(distances.argmax()))
+    while (runaway := _furthest(found, uncertainty, search.guess)) is not None:
+        search = search.holding(runaway)
         held, of_held = _fitted(task, search, progress)
         if held.outcome.failure or badness(held.task, held.outcome) > least + _AS_LIKELY:
-            return (found, uncertainty) if is_convincing(found.task, found.outcome) else _failed(found, uncertainty)
+            if is_convincing(found.task, found.outcome):
+                break
+            outcome = replace(found.outcome, failure="it follows the records badly")
+            return replace(found, outcome=outcome), Uncertainty.unknown(len(search.guess))
         found = held
         uncertainty = of_held
     return found, uncertainty
@@ -33,15 +36,8 @@ def fit_without_runaways(task: Task, search: Search, progress: Progress) -> tupl
 def runaway_distances(values: np.ndarray, uncertainty: Uncertainty, guess: np.ndarray) -> np.ndarray:
     """How far each parameter is from its guess, in the logarithm, or 0 if it is no runaway."""
     distances = np.abs(np.log(np.abs(values / guess)))
-    is_runaway = np.isinf(uncertainty.standard_errors) & (guess != 0) & (distances > np.log(_FAR))
+    is_runaway = ~np.isfinite(uncertainty.standard_errors) & (guess != 0) & (distances > np.log(_FAR))
     return np.where(is_runaway, distances, 0.0)
-
-
-def _failed(found: Found, uncertainty: Uncertainty) -> tuple[Found, Uncertainty]:
-    """Only the infinite standard errors are kept, since they show what ran off."""
-    outcome = replace(found.outcome, failure="it ran off, and follows the records badly")
-    errors = np.where(np.isinf(uncertainty.standard_errors), np.inf, np.nan)
-    return replace(found, outcome=outcome), replace(uncertainty, standard_errors=errors)
 
 
 def _fitted(task: Task, search: Search, progress: Progress) -> tuple[Found, Uncertainty]:
@@ -49,3 +45,8 @@ def _fitted(task: Task, search: Search, progress: Progress) -> tuple[Found, Unce
     if found.outcome.failure:
         return found, Uncertainty.unknown(len(search.guess))
     return found, uncertainty_of(found.task, found.outcome.estimate, search)
+
+
+def _furthest(found: Found, uncertainty: Uncertainty, guess: np.ndarray) -> int | None:
+    distances = runaway_distances(found.outcome.estimate.parameters, uncertainty, guess)
+    return int(distances.argmax()) if distances.any() and not found.outcome.failure else None

@@ -9,7 +9,9 @@ import pandas as pd
 
 _LONG_GAP = 4.5  # times a column's usual spacing
 _USUAL = 0.9  # the share of the steps that are at most the usual one; the median would cut up random times
-_EVERY_ROW = 0.5  # an input with a value in this share of the rows is logged regularly, and not only when it changes
+_REGULAR = (
+    0.5  # of the fullest column's values: an input with so many is logged regularly, and not only when it changes
+)
 _FROZEN = 15  # equal readings in a row
 _FEW_REPEATS = 0.2  # the share of readings that equal the last, in a sensor whose noise shows
 _JAGGED = 0.3  # the share of readings at which the curvature changes sign; in white noise it is 0.73
@@ -18,16 +20,27 @@ Span = tuple[float, float]
 
 
 def blind_spans(record: pd.DataFrame, inputs: Sequence[str], sample_time: float) -> list[Span]:
-    """Where nobody knows what the inputs did: the logger stopped, or an input that it logs in every row has a gap."""
-    regular = [record[name].dropna() for name in inputs if record[name].notna().mean() > _EVERY_ROW]
-    spans: set[Span] = set()
+    """Where nobody knows what the inputs did: the logger stopped, or an input that it logs regularly has a gap."""
+    counts = record.count()
+    regular = [record[name].dropna() for name in inputs if counts[name] > _REGULAR * counts.max()]
+    spans = []
     for index in (record.dropna(how="all").index, *(column.index for column in regular)):
         times = np.append(index, record.index[-1])
         steps = np.diff(times)
         usual = np.quantile(steps, _USUAL, method="lower")
         for at in np.flatnonzero(steps > _LONG_GAP * max(usual, sample_time)):
-            spans.add((times[at], times[at + 1]))
-    return sorted(spans)
+            spans.append((times[at], times[at + 1]))
+    return _merged(spans)
+
+
+def _merged(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
+    for start, end in sorted(spans):
+        if merged and start < merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(merged[-1][1], end))
+        else:
+            merged.append((start, end))
+    return merged
 
 
 def is_frozen(readings: np.ndarray) -> np.ndarray:

@@ -14,11 +14,15 @@ def with_outage(kind):
     lost = record.index[28:52]
     if kind == "no rows":
         return record.drop(lost)
+    if kind == "bad quality":  # in a long table, whose tags have stamps of their own
+        rows = record.reset_index().melt("time", var_name="tag")
+        rows.loc[rows["tag"] == "unit.x", "time"] += 0.001
+        return rows.assign(quality=np.where(rows["time"].isin(lost), "Bad", "Good"))
     record.loc[lost if kind == "input" else record.index[50:], "unit.u"] = -9999
     return dmpc.Data(record, missing=-9999)
 
 
-@pytest.mark.parametrize("kind", ["no rows", "input", "input to the end"])
+@pytest.mark.parametrize("kind", ["no rows", "input", "input to the end", "bad quality"])
 def test_a_fit_does_not_make_up_the_inputs_of_an_outage(kind):
     fit = dmpc.fit(lag(), with_outage(kind), ["gain", "tau"])
     assert fit.values.tolist() == pytest.approx([2, 4], rel=0.01)
