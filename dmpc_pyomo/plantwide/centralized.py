@@ -17,7 +17,7 @@ from dmpc_pyomo.owner.engine import solve_whole
 from dmpc_pyomo.owner.plan import Plan, SolveResult
 from dmpc_pyomo.owner.view import OwnerView
 from dmpc_pyomo.protocol.messages import Mode, Solve
-from dmpc_pyomo.solvers.mip.program import Effort, MixedIntegerProgram
+from dmpc_pyomo.solvers.mip.program import MixedIntegerProgram, full_effort
 from dmpc_pyomo.solvers.nlp.problem import Instance, Result
 
 _TOLERANCE = 1e-6  # of the check, as for `Price` by default
@@ -26,8 +26,6 @@ _FINER = 30.0  # each attempt asks the solver for so much more accuracy than the
 _ENGINE_TOLERANCE = 1e-7  # one more step on the same factors costs less than a check that fails
 _FINEST = 1e-11  # a scaled error that round-off still allows the engine
 _OUTGROWN = 1e2  # times its size: a value that shows the size to be a likely cause of a failure
-_GAP = 1e-4  # HiGHS's own default
-_MOST_NODES = {True: 100_000, False: 300}  # by whether the problem is linear; a node of Bonmin takes tens of ms
 _SHARE_OF_TIME = 0.7  # of what is left of a deadline; the rest is for the last solve
 _LEAST_SECONDS = 1e-3
 
@@ -153,7 +151,7 @@ def _with_integer_inputs(plant: OwnerView, instance: Instance, relaxation: Solve
     sizes = central.sizes(start.start, memory.get("sizes"))
     program = MixedIntegerProgram(central.nlp, start, central.is_integer, sizes)
     seconds = _SHARE_OF_TIME * max(plant.deadline.left(), _LEAST_SECONDS) if plant.deadline else None
-    found = program.solve(start, Effort(_GAP, _MOST_NODES[program.is_linear], seconds))
+    found = program.solve(start, full_effort(program.is_linear, seconds))
     if found.variables is None and found.bound == np.inf:
         return plant.failure("the limits can be met only by inputs that are not whole", True, relaxation.cost)
     if found.variables is None:
