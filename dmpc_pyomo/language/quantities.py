@@ -17,7 +17,7 @@ from dmpc_pyomo.language.grid import end_of, flowsheet_of, sample_of
 from dmpc_pyomo.language.initializers import bounds_initializer, course_of, initializer
 from dmpc_pyomo.language.initializers import entry as entry
 from dmpc_pyomo.language.sizes import check_entries, count_variables
-from dmpc_pyomo.language.softness import SoftOptions
+from dmpc_pyomo.language.softness import MayGiveWay
 from dmpc_pyomo.language.strays import noted
 
 
@@ -58,7 +58,7 @@ class _Variable(pyo.Var):
             )
 
 
-class State(_Variable, IndexedVar):
+class State(MayGiveWay, _Variable, IndexedVar):
     """A variable that is measured at time 0 and has an equation of motion.
 
     `dot[k]` is its derivative, and `previous[k]` its value at the start of k's sample.
@@ -103,7 +103,7 @@ class State(_Variable, IndexedVar):
         if not sets:
             raise DmpcError("A State needs time: State(fs.time, initial=...). At steady state, use a Var.")
         self._declare(sets, initial, bounds, units=units, doc=doc)
-        self._soft = SoftOptions(soft, rank)
+        self._declare_softness(soft, rank)
         self._discrete = discrete
         self._measured = measured
         self._companions: dict[str, Any] = {}
@@ -114,7 +114,7 @@ class State(_Variable, IndexedVar):
 
         def is_news(record: logging.LogRecord) -> bool:
             """A state may start outside a soft bound, of which Pyomo would warn at every point."""
-            return not (self._soft and getattr(record, "id", None) == "W1002")
+            return not (self._has_soft_member and getattr(record, "id", None) == "W1002")
 
         pyomo_log = logging.getLogger("pyomo.core")
         pyomo_log.addFilter(is_news)
@@ -125,7 +125,7 @@ class State(_Variable, IndexedVar):
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """The options that shape its subsystem's problem, or None if that is to be like no other subsystem's."""
-        softness = self._soft.of(index)
+        softness = self._softness(index)
         return bool(softness.penalty), bool(softness.rank), bool(self._discrete)
 
     def _companion(self, suffix: str, initial: Any, units: Any) -> Any:

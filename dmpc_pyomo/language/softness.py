@@ -20,22 +20,25 @@ class Softness(NamedTuple):
 HARD = Softness(False)
 
 
-class SoftOptions:
-    """Each option is one value, or a dict by the indices after time."""
+class MayGiveWay:
+    """A component with the two options. Each is one value, or a dict by the indices after time."""
 
-    def __init__(self, soft: Any, rank: Any) -> None:
+    _soft: Any
+    _rank: Any = None  # as in a pickle from before there were ranks
+
+    def _declare_softness(self, soft: Any, rank: Any) -> None:
         self._soft = _checked(soft, _penalty)
         self._rank = _checked(rank, _rank)
 
-    def of(self, index: tuple[Any, ...]) -> Softness:
+    def _softness(self, index: tuple[Any, ...]) -> Softness:
         rank = entry(self._rank, index) or 0
         return Softness(entry(self._soft, index) or bool(rank), rank)
 
-    def __bool__(self) -> bool:
-        """Whether any member is soft."""
+    @property
+    def _has_soft_member(self) -> bool:
         return any(_values(self._soft)) or any(_values(self._rank))
 
-    def check_indices(self, name: str, indices: list[tuple[Any, ...]]) -> None:
+    def _check_softness(self, name: str, indices: list[tuple[Any, ...]]) -> None:
         """A misspelt index would leave its limit hard."""
         for option, declared in ("soft", self._soft), ("rank", self._rank):
             if not isinstance(declared, Mapping):

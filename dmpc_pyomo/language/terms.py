@@ -11,7 +11,7 @@ from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
 from dmpc_pyomo._arguments import known_options
 from dmpc_pyomo._errors import DmpcError
-from dmpc_pyomo.language.softness import SoftOptions
+from dmpc_pyomo.language.softness import MayGiveWay
 from dmpc_pyomo.language.strays import noted
 
 
@@ -68,7 +68,7 @@ class _ScalarCost(Cost, ScalarExpression):
     pass
 
 
-class Constraint(pyo.Constraint):
+class Constraint(MayGiveWay, pyo.Constraint):
     """Pyomo's constraint, which can also be soft.
 
     Args:
@@ -105,11 +105,11 @@ class Constraint(pyo.Constraint):
     ) -> None:
         base = IndexedConstraint if sets else ScalarConstraint
         base.__init__(self, *sets, doc=doc, **_definition("Constraint", rule, expr))
-        self._soft = SoftOptions(soft, rank)
+        self._declare_softness(soft, rank)
 
     def _structure(self, index: tuple[Any, ...]) -> Hashable | None:
         """As for a `State`."""
-        softness = self._soft.of(index)
+        softness = self._softness(index)
         return bool(softness.penalty), bool(softness.rank)
 
 

@@ -21,7 +21,7 @@ from dmpc_pyomo.language.grid import SAMPLES, Clock
 from dmpc_pyomo.language.index.counterparts import positions_within
 from dmpc_pyomo.language.measurements import Measurement
 from dmpc_pyomo.language.quantities import Input, Interaction, Signal, State, entry
-from dmpc_pyomo.language.softness import HARD, Softness
+from dmpc_pyomo.language.softness import HARD, MayGiveWay, Softness
 from dmpc_pyomo.language.terms import Cost
 
 VARIABLE_KINDS = ("state", "input", "algebraic", "interaction")
@@ -60,8 +60,7 @@ class Family:
 
     @property
     def softness(self) -> Softness:
-        options = getattr(self.component, "_soft", None)
-        return HARD if options is None else options.of(self.index)
+        return self.component._softness(self.index) if isinstance(self.component, MayGiveWay) else HARD
 
     @property
     def is_soft(self) -> bool:
@@ -301,8 +300,8 @@ class ModelIndex:
         if self._is_over_samples(component) and _needs_every_point(component, kind):
             raise DmpcError(f"'{name}' is needed between the ends of the samples too. Declare it over fs.time.")
         by_index = self.by_time(component)
-        if hasattr(component, "_soft"):
-            component._soft.check_indices(name, list(by_index))
+        if isinstance(component, MayGiveWay):
+            component._check_softness(name, list(by_index))
         for rest, members in by_index.items():
             if block_point is not None and None in members:
                 members = {block_point: members[None]}
