@@ -144,7 +144,9 @@ def check_plain_model(model: Any, time: Any) -> None:
     Domains are left to `check_domain`, since such a model may hold variables that nothing uses.
     """
     for component in components_of(model):
-        if isinstance(component, _IN_FLOWSHEETS_ONLY) or (isinstance(component, Constraint) and component._soft):
+        if isinstance(component, _IN_FLOWSHEETS_ONLY) or (
+            isinstance(component, Constraint) and component._has_soft_member
+        ):
             raise DmpcError(
                 f"'{component.name}' is a component of dmpc's own language, whose meaning decompose would lose. "
                 "Write it in plain Pyomo, or declare the whole model as a dmpc.Flowsheet."
