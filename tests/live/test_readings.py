@@ -169,3 +169,15 @@ def test_a_trigger_that_is_stuck_stays_so_through_a_lost_connection(out):
     with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\ntrigger = "s=TICK"'):
         healths = plant.follow({}, {"TICK": 1}, {}, away, back, {})
     assert [fault.kind for fault in healths[-1].faults] == [Kind.TRIGGER]
+
+
+def test_a_limit_far_past_the_opposite_bound_is_missing(out):
+    fs = build()
+    tank = fs.tank[0]
+    tank.brim = dmpc.Signal(fs.time, initial=3)
+    for k in fs.time:
+        tank.level[k].setub(tank.brim[k])
+    plant = Tanks(BRIM=1e9)
+    with plant.serving(fs, tags() + '"tank[0].brim" = "s=BRIM"', out):
+        healths = plant.follow({}, {"BRIM": -9999.0})
+    assert [health.missing for health in healths] == [[], ["tank[0].brim"]] and plant["SP0"] == pytest.approx(0.5)
