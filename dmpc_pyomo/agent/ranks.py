@@ -13,9 +13,10 @@ from dmpc_pyomo.protocol.messages import Mode, Prioritise, Violations
 _EVENNESS = 0.01
 _ROUND_OFF = 1e-7  # of a limit's terms: a smaller violation is within the tolerance of the solve
 _ROOM = 1e-7  # of a limit's terms, allowed beyond its least violation, so that the later solves are not degenerate
-# Times the guard, for a limit that held in its own rank's solve and was passed in a later one. What a solve's tolerance
-# leaves over then falls on a limit that has given way.
+# Times the guard, for a limit that held in its own rank's solve, and on which two later ones left a trace. What their
+# tolerance leaves over then falls on a limit that has given way.
 _FIRMER = 10.0
+_TRACE = 1e-5  # of a limit's terms
 
 
 class OwnRanks:
@@ -30,7 +31,7 @@ class OwnRanks:
         self._sizes = np.array([limit.size for limit in self._limits])  # narrowed to the terms of a plan
         self._wanted: dict[int, np.ndarray] = {}  # by limit, the further allowance that the last plan needs
         self._given_up: set[int] = set()  # the limits that have an allowance
-        self._firmer: set[int] = set()
+        self._traces = np.zeros(len(self._limits), dtype=int)  # by limit, the solves that left one
         self._is_trial = False
 
     def violations(self, solutions: list[LocalSolution], modes: np.ndarray) -> Violations:
@@ -65,8 +66,8 @@ class OwnRanks:
             if softening.rank == request.gives_up and at in self._wanted:
                 parameters[list(softening.allowances.values())] += self._wanted[at]
                 self._given_up.add(at)
-            if softening.rank < request.rank and at in self._wanted and at not in self._given_up:
-                self._firmer.add(at)
+            if at in self._wanted and at not in self._given_up:
+                self._traces[at] += self._wanted[at].max() < _TRACE * self._sizes[at]
             parameters[[softening.linear, softening.quadratic]] = self._penalty(at, request)
         self.parameters = parameters
         self._is_trial = request.is_trial
@@ -79,7 +80,7 @@ class OwnRanks:
         if softening.rank == request.rank and request.penalty is not None:
             return request.penalty * _weight(limit) * np.array([1.0, _EVENNESS / limit.size])
         if 0 < softening.rank < request.rank:
-            guard = request.guard * (_FIRMER if at in self._firmer else 1.0)
+            guard = request.guard * (_FIRMER if self._traces[at] >= 2 else 1.0)
             return guard / size * np.array([1.0, _EVENNESS / size])
         first = self._first[[softening.linear, softening.quadratic]]
         return first * min(1.0, request.idle / (first[0] * size))
