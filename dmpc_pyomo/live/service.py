@@ -191,7 +191,8 @@ class Service:
             raise delivery.lost
 
     def _observe(self, missed: int) -> Observation:
-        due = self._names.due(self._loop.sample + missed)
+        # After a gap the slow subsystems' sensors are read too, as at the start, since what is known of them is old.
+        due = self._names.due(0 if missed else self._loop.sample)
         expected = self._inputs.expected(self._fitter.bounds) if self._writes else {}
         seen = self._gateway.observe(self._sample_clock.period, due, expected)
         seen.faults += self._inputs.take(seen, self._fitter.bounds, self._fitter.rates)

@@ -181,3 +181,14 @@ def test_a_limit_far_past_the_opposite_bound_is_missing(out):
     with plant.serving(fs, tags() + '"tank[0].brim" = "s=BRIM"', out):
         healths = plant.follow({}, {"BRIM": -9999.0})
     assert [health.missing for health in healths] == [[], ["tank[0].brim"]] and plant["SP0"] == pytest.approx(0.5)
+
+
+def test_a_slow_sensor_that_died_during_a_gap_shows_in_the_first_sample_after_it(out):
+    plant = Tanks()
+    with plant.serving(build(sample_time={1: 4}), tags(), out):
+        plant.run(1)
+    plant.put(LT1=math.nan)
+    plant.sleep(1.75 * PERIOD)
+    with plant.serving(build(sample_time={1: 4}), tags(), out) as service:
+        health = plant.run(1)
+    assert health.gap in (1, 2) and service.samples == 1 and health.missing == ["tank[1].level"]
