@@ -42,6 +42,7 @@ class SetPoint:
         self.floor: Clamp | None = None
         self.ceiling: Clamp | None = None
         self.is_pending = False  # whether the device has yet to show what it made of the last write
+        self._is_unproven = False  # whether it still shows its old value, and is not known to be slow
         self._size = 0.0
         self._clamping = ""  # what the device did to the last write
         self._shows_at_once: bool | None = None  # a gateway may show the old value until it has polled the device
@@ -80,7 +81,7 @@ class SetPoint:
             self._compare(asked, shown, is_told=False)
         elif was_pending and not self.failure:
             self._compare(asked, shown, is_told=False)
-        elif expected is not None and not self.has_timed_out and abs(shown - expected) > _ROUNDING * self._size:
+        elif expected is not None and abs(shown - expected) > _ROUNDING * self._size:
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
             return Fault(Kind.RIVAL, text, self.name)
         return None
@@ -97,6 +98,7 @@ class SetPoint:
         is_told = receipt.outcome is Outcome.CLAMPED
         is_change = not self.is_same(asked, before)
         may_be_old = is_change and self.is_same(before, shown) and not (self._shows_at_once or is_told)
+        self._is_unproven = may_be_old and self._shows_at_once is None
         if shown is None or may_be_old:
             self.is_pending = True
             # Until a device is known to be slow, no other input may count on its having moved.
@@ -139,6 +141,8 @@ class SetPoint:
 
     def fault(self) -> Fault | None:
         """What is wrong with the last write."""
+        if self.is_pending and self._is_unproven and not (self.failure or self._clamping):
+            return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
         what = self._clamping
         if self.failure:
             what = _FAILURES[self.failure.outcome].format(why=self.failure.why)

@@ -60,12 +60,13 @@ class Writer:
         free = [at for at in self._set_points if self._names[at] not in held]
         fitted = self._fitter.fit(result, free)
         faults = list(fitted.faults)
-        offers = self._offers(self._inputs.out_of_reach())
-        slow = {name: offers[name] for name in held if name in offers and self._inputs.set_points[name].has_timed_out}
+        # These are offered what the plan has counted on.
+        offered = self._offers(self._inputs.out_of_reach()).keys() & held
+        slow = [at for at, one in self._set_points.items() if one.name in offered and one.has_timed_out]
         lost = None
         try:
             faults += self._write_in_turn(free, fitted, is_late)
-            self._send(slow)
+            self._send(self._by_name(slow, result.inputs))
         except ConnectionLost as error:
             lost = error
             faults.append(Fault(Kind.WITHHELD, "the connection was lost while the move was written"))
@@ -81,7 +82,8 @@ class Writer:
         takers = sorted({at for start in starts for at in shared.takers(start, move)}.intersection(free))
         first = asked.copy()
         first[takers] = standing[takers]
-        self._send(self._by_name([at for at in free if at not in takers or self._is_in_bounds(at, first[at])], first))
+        left_out = {at for at in takers if stored[at] != standing[at] or not self._is_in_bounds(at, standing[at])}
+        self._send(self._by_name([at for at in free if at not in left_out], first))
         if not takers:
             return []
         if is_late():

@@ -88,7 +88,8 @@ def test_a_gateway_that_shows_a_write_late_is_no_clamp(out):
     plant = Tanks((0.5, 0.5), lambda name, value: (queued.update({name: value}), Receipt()))
     with plant.serving(build(goals=FIRST_GIVES_WAY), tags(), out):
         healths = plant.follow(*[lambda: plant.put(**queued)] * 4)
-    assert [kinds(health) for health in healths[1:]] == [[]] * 3 and plant["SP0"] == pytest.approx(0.2, abs=1e-6)
+    assert [kinds(health) for health in healths[1:]] == [[Kind.SUSPECT], [], []]  # at SP1's first move
+    assert plant["SP0"] == pytest.approx(0.2, abs=1e-6)
 
 
 def test_a_device_that_rounds_a_little_is_no_fault(out):

@@ -28,6 +28,7 @@ class Referee:
         self._moved_at = -SLOW_PERIOD  # when the slow unit's set-point last moved of the controller's own will
         self._started_at = 0
         self._unsampled_at = 0  # the last period in which the plant let no sample start
+        self._unread_at = 0  # the last in which the trigger could not be read
         self._last_meters = {}  # the last read-backs that were sound
         self._disturbed_at = 0  # the last period with a fault, or with no service
         self._unsettled_at = dict.fromkeys(UNITS, 0)  # when a unit last had a reason to leave its set-point
@@ -44,6 +45,8 @@ class Referee:
         self._asked = {}
         self._has_beaten = False
         self._standing = dict(plant.set_points)
+        if plant.event(["away", "bad trigger"]):
+            self._unread_at = plant.period
         if plant.event(["away", "stuck trigger", "bad trigger"]):
             self._unsampled_at = plant.period
         elif plant.service is not None:
@@ -111,7 +114,7 @@ class Referee:
         for unit in UNITS:
             standing = self._standing[unit]
             is_upset = any(one.unit in (unit, None) and one.kind not in _BLINDING for one in plant.events)
-            if is_upset or standing > plant.upper(unit):
+            if is_upset or is_crowded or standing > plant.upper(unit):
                 self._unsettled_at[unit] = period
             if is_crowded or abs(self._asked.get(unit, standing) - standing) <= _ROUNDOFF:
                 continue
@@ -133,6 +136,12 @@ class Referee:
         for event in plant.events:
             unit = event.unit
             lasted = period - max(event.start, self._started_at + 1)
+            if event.kind == "rival heartbeat":  # which shows only at a beat
+                lasted = min(lasted, period - self._unsampled_at - 1)
+            if event.kind in ("frozen", "future"):  # whose time counts from when the service first saw them
+                lasted = min(lasted, period - self._unsampled_at - 2)
+            if event.kind == "stuck trigger":  # the service may have seen its last change late
+                lasted = min(lasted, period - self._unread_at - 1)
             is_slow = unit == "c" and plant.setup.has_slow_unit
             must_show = event.kind in delays and lasted >= delays[event.kind] + 2 * SLOW_PERIOD * is_slow
             # A reading is judged at its unit's samples.
