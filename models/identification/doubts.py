@@ -35,7 +35,7 @@ def warn_of_idle_pairs(pairs: list[Any], spans: list[list[Span]], records: list[
     for own, record in zip(spans, records, strict=True):
         for at, (start, end) in enumerate(own):
             is_idle[at] &= end < record.index[0] or start > record.index[-1]
-    for at in np.flatnonzero(is_idle):
+    for at in np.flatnonzero(is_idle).tolist():
         _log.warning("leave_out has %r, which lies outside the record. Look at its dates, or its unit.", pairs[at])
 
 

@@ -43,7 +43,7 @@ def start_among_dates(table: CellTable, start: Start, dates: np.ndarray, is_utc:
             raise table.error(table.header, "start has a time zone, and the table's times have none. Leave it out.")
         return np.datetime64(start.astimezone(dt.UTC).replace(tzinfo=None), "us")
     local = np.datetime64(start, "us")
-    found = local
+    found: np.datetime64 = local
     for _ in range(2):  # the first guess at the nearest row is off by the offset itself
         found = local - _offset(table, int(np.abs(dates - found).argmin()))
     return found
