@@ -122,7 +122,9 @@ class Inputs:
             if name in self.manual:
                 continue
             # The plant follows even an old set-point if that cannot be replaced.
-            if set_point.stored is not None and (name not in self._released or set_point.failure):
+            if set_point.stored is not None and (
+                name not in self._released or set_point.failure or name in self.unread
+            ):
                 values[name] = set_point.stored
             elif name not in self.unknown:
                 values[name] = self.applied[name]

@@ -10,6 +10,7 @@ from dmpc_pyomo.live.connections.connection import Outcome, Receipt
 from dmpc_pyomo.live.health import Fault, Kind
 
 _SINGLE_PRECISION = 2.0**-22  # two steps of a Float node, relative to its value
+_CLAMP_MEMORY = 3  # samples; a clamp that no write has met for longer may have been lifted unseen
 # These three are shares of an input's size.
 _ROUNDING = 0.005  # a device that says nothing, and stores no further off than this, has rounded
 _PROBE_IF_TOLD = 0.001  # a write goes this far past a clamp, to learn when it is lifted
@@ -43,6 +44,7 @@ class SetPoint:
         self.ceiling: Clamp | None = None
         self.is_pending = False  # whether the device has yet to show what it made of the last write
         self._is_unproven = False  # whether it still shows its old value, and is not known to be slow
+        self._unclamped = 0  # samples since a write was last clamped
         self._size = 0.0
         self._clamping = ""  # what the device did to the last write
         self._shows_at_once: bool | None = None  # a gateway may show the old value until it has polled the device
@@ -63,6 +65,7 @@ class SetPoint:
         self.failure = None
         self.is_pending = False
         self._clamping = ""
+        self.floor = self.ceiling = None
 
     def read(self, shown: float) -> Fault | None:
         """Take what stands there at the start of a sample. It returns a fault if someone else has put it there."""
@@ -71,6 +74,10 @@ class SetPoint:
         was_pending = self.is_pending
         self.is_pending = False
         self.stored = shown
+        self._unclamped = 0 if self._clamping else self._unclamped + 1
+        if self._unclamped > _CLAMP_MEMORY:
+            self.floor = self.ceiling = None
+        self._drop_clamps_passed_by(shown)
         if asked is None:
             return None
         if self.is_same(asked, shown):
@@ -113,20 +120,24 @@ class SetPoint:
 
     def _compare(self, asked: float, shown: float, is_told: bool) -> None:
         self.stored = asked if self.is_same(asked, shown) else shown
-        if self.floor and shown < self.floor.value and not self.is_same(shown, self.floor.value):
-            self.floor = None
-        if self.ceiling and shown > self.ceiling.value and not self.is_same(shown, self.ceiling.value):
-            self.ceiling = None
+        self._drop_clamps_passed_by(shown)
         miss = asked - self.stored
         self._clamping = ""
         if abs(miss) <= (0.0 if is_told else _ROUNDING * self._size):
             return
         self._clamping = f"was clamped: the device stored {shown:.6g} for {asked:.6g}"
+        self._unclamped = 0
         clamp = Clamp(shown, self._size * (_PROBE_IF_TOLD if is_told else _PROBE_IF_SILENT))
         if miss > 0:
             self.ceiling = clamp
         else:
             self.floor = clamp
+
+    def _drop_clamps_passed_by(self, shown: float) -> None:
+        if self.floor and shown < self.floor.value and not self.is_same(shown, self.floor.value):
+            self.floor = None
+        if self.ceiling and shown > self.ceiling.value and not self.is_same(shown, self.ceiling.value):
+            self.ceiling = None
 
     def within_clamps(self, value: float) -> float:
         """What the device is expected to store for a value."""

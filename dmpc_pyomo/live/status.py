@@ -137,6 +137,7 @@ class StatusBoard:
 
     def connected(self) -> None:
         self.no_connection = ""
+        self.sample = None  # whose health says nothing of the plant after a gap
         self._has_lost = False
 
     def connection_lost(self, why: str) -> bool:

@@ -94,7 +94,7 @@ class Writer:
         has_room = not shared.overrun(reached)
         cut = reached if has_room else self._cut(reached, standing, takers, shared.without_probes())
         second = first.copy()
-        second[takers] = (asked if has_room else cut)[takers]
+        second[takers] = (shared.with_probes(reached) if has_room else cut)[takers]
         # The fields of one MQTT payload go together.
         addresses = {self._set_points[at].point.address for at in takers if not self._set_points[at].has_timed_out}
         self._send(self._by_name([at for at in free if self._set_points[at].point.address in addresses], second))

@@ -168,3 +168,10 @@ def test_an_on_off_input_is_never_cut_to_a_fraction(out):
     with plant.serving(fs, tags(), out):
         plant.run(1)
     assert plant.pumps == [1, 0] and dmpc.load(out).trajectories["tank[1].pump.move"].iloc[0] == 1
+
+
+def test_a_clamp_that_an_operator_has_passed_forces_no_jump(out):
+    plant = Tanks((0.5, 0.4), lambda name, value: (0.5, Receipt(Outcome.CLAMPED)) if name == "SP0" else None)
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(pump=METERED), out):
+        plant.follow({}, {"CAS0": False, "PV0": 0.2}, lambda: (setattr(plant, "device", None), plant.put(CAS0=True)))
+    assert plant["SP0"] == pytest.approx(0.2 - RATE, abs=1e-6)

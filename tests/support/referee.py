@@ -114,7 +114,8 @@ class Referee:
         for unit in UNITS:
             standing = self._standing[unit]
             is_upset = any(one.unit in (unit, None) and one.kind not in _BLINDING for one in plant.events)
-            if is_upset or is_crowded or standing > plant.upper(unit):
+            is_resuming = period - self._unsampled_at <= SLOW_PERIOD  # and may only now see a hand-over
+            if is_upset or is_crowded or is_resuming or standing > plant.upper(unit):
                 self._unsettled_at[unit] = period
             if is_crowded or abs(self._asked.get(unit, standing) - standing) <= _ROUNDOFF:
                 continue
