@@ -45,6 +45,7 @@ class SetPoint:
         self.is_pending = False  # whether the device has yet to show what it made of the last write
         self._is_unproven = False  # whether it still shows its old value, and is not known to be slow
         self._unclamped = 0  # samples since a write was last clamped
+        self._was_told = False  # whether the server said that it clamped the last write
         self._size = 0.0
         self._clamping = ""  # what the device did to the last write
         self._shows_at_once: bool | None = None  # a gateway may show the old value until it has polled the device
@@ -80,7 +81,7 @@ class SetPoint:
         self._drop_clamps_passed_by(shown)
         if asked is None:
             return None
-        if self.is_same(asked, shown):
+        if self.is_same(asked, shown) and not self._was_told:
             if self.has_timed_out:
                 self.failure = None
             elif was_pending or not self.is_same(expected, shown):
@@ -98,11 +99,12 @@ class SetPoint:
         before = self.stored
         self.asked = asked
         self._size = size
+        self._was_told = receipt.outcome is Outcome.CLAMPED
         self.failure = receipt if receipt.outcome in _FAILURES else None
         self.is_pending = receipt.outcome is Outcome.UNKNOWN
         if self.failure:
             return
-        is_told = receipt.outcome is Outcome.CLAMPED
+        is_told = self._was_told
         is_change = not self.is_same(asked, before)
         may_be_old = is_change and self.is_same(before, shown) and not (self._shows_at_once or is_told)
         self._is_unproven = may_be_old and self._shows_at_once is None

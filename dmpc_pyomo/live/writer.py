@@ -78,8 +78,10 @@ class Writer:
         standing, move, shared, _ = fitted
         asked = shared.with_probes(move)
         stored = self._as_stored(standing, free)  # another value, in an input that an operator has just handed back
-        starts = [standing] if np.array_equal(stored, standing) else [standing, stored]
-        takers = sorted({at for start in starts for at in shared.takers(start, move)}.intersection(free))
+        taking = shared.takers(stored, move)
+        if not np.array_equal(stored, standing):
+            taking |= {at for at in shared.takers(standing, move) if stored[at] == standing[at]}
+        takers = sorted(taking.intersection(free))
         first = asked.copy()
         first[takers] = standing[takers]
         left_out = {at for at in takers if stored[at] != standing[at] or not self._is_in_bounds(at, standing[at])}

@@ -142,7 +142,7 @@ class Referee:
             if event.kind in ("frozen", "future"):  # whose time counts from when the service first saw them
                 lasted = min(lasted, period - self._unsampled_at - 2)
             if event.kind == "stuck trigger":  # the service may have seen its last change late
-                lasted = min(lasted, period - self._unread_at - 1)
+                lasted = min(lasted, period - self._unread_at - 2)
             is_slow = unit == "c" and plant.setup.has_slow_unit
             must_show = event.kind in delays and lasted >= delays[event.kind] + 2 * SLOW_PERIOD * is_slow
             # A reading is judged at its unit's samples.
