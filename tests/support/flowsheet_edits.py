@@ -233,8 +233,14 @@ def _scale_declaration(variable, factor):
 
 
 def _scale_penalty(component, factor):
-    if not isinstance(getattr(component, "_soft", False), bool):
-        component._soft *= factor
+    def scaled(soft):
+        return soft if isinstance(soft, bool) else soft * factor
+
+    soft = getattr(component, "_soft", None)
+    if isinstance(soft, dict):
+        component._soft = {index: scaled(one) for index, one in soft.items()}
+    elif soft is not None:
+        component._soft = scaled(soft)
 
 
 def _converted_source(editing, source, target, substitute):
@@ -299,7 +305,7 @@ def _continuous(fs):
 
 
 def _is_hard(component):
-    return not getattr(component, "_soft", False)
+    return not getattr(component, "_has_soft_member", False)
 
 
 def _is_guess(variable):
