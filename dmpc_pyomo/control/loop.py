@@ -81,6 +81,7 @@ class ControlLoop:
         self._input_owner = np.repeat(np.arange(len(self._periods)), [len(one.inputs) for one in problem.subsystems])
         self._is_out = np.zeros(len(self._periods), dtype=bool)
         self._has_planned = np.zeros(len(self._periods), dtype=bool)
+        self._plan_ages = np.zeros(len(self._periods), dtype=int)  # the samples since each subsystem's last own plan
         self._last_plan: Callable[[], PlanTable | None] = lambda: None  # the last move's, while anyone has that
 
     def __enter__(self) -> ControlLoop:
@@ -120,6 +121,7 @@ class ControlLoop:
         if not result.has_failed:
             planner.adopt(result.plan)
             self._has_planned |= result.modes != Mode.FROZEN
+            self._plan_ages[result.modes == Mode.FREE] = 0
         if planner.seconds_left(request) > time.perf_counter() - started:  # a look may take as long as a solve
             self._overshoots.warn(result, decision.parameters)
 
@@ -239,6 +241,7 @@ class ControlLoop:
         self._feedback.pass_sample(inputs, next_states, self._parameters)
         self._feed.advance(inputs)
         self.decider.advance(self._parameters)
+        self._plan_ages += 1
         self.sample += 1
 
     def skip(self, applied: Mapping[str, float], samples: int = 1) -> None:
@@ -316,6 +319,10 @@ class ControlLoop:
                 self._feedback.pass_sample(inputs, None, self._passed)
         # A subsystem that cannot make its first plan stays where the plant is, and not at its declared inputs.
         self._plan_to_stay((self._inputs.set_points != set_points) & ~self._has_planned[self._input_owner])
+        # One whose plan has run out stays at its set-points, also if a device or a limit has put them elsewhere.
+        has_run_out = (self._has_planned & (self._plan_ages >= self.problem.horizon))[self._input_owner]
+        if has_run_out.any():
+            self._plan_to_stay(has_run_out & (self.decider.planner.plan.inputs[:, 0] != self._inputs.set_points))
         return is_told, troubles
 
     def _hold(self, report: InputReport) -> None:
@@ -353,6 +360,7 @@ class ControlLoop:
             "feedback": self._feedback.snapshot(),
             "is_out": self._is_out.copy(),
             "has_planned": self._has_planned.copy(),
+            "plan_ages": self._plan_ages.copy(),
             "passed": self._passed,
             "is_on": self._is_on,
             "screen": self._readings.screen.snapshot(),
@@ -374,8 +382,9 @@ class ControlLoop:
         self._feed.restore(snapshot, kept_signals)
         self.sample = snapshot["sample"]
         self._is_out = snapshot["is_out"].copy()
-        # The first checkpoints have neither entry. An estimator's part of them has the parameters.
+        # The first checkpoints lack these entries. An estimator's part of them has the parameters.
         self._has_planned = snapshot.get("has_planned", np.full(len(self._periods), self.sample > 0)).copy()
+        self._plan_ages = snapshot.get("plan_ages", np.zeros_like(self._plan_ages)).copy()
         passed = snapshot.get("passed", snapshot["feedback"].get("last", {}).get("parameters"))
         if passed is not None and self.estimator:
             passed = self.estimator.widened(passed)

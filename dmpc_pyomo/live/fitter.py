@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.health import Fault, Kind
 from dmpc_pyomo.live.inputs import Inputs
 from dmpc_pyomo.live.judge import Range
-from dmpc_pyomo.live.shared_limits import SharedLimits
+from dmpc_pyomo.live.set_point import SINGLE_PRECISION
+from dmpc_pyomo.live.shared_limits import Excess, SharedLimits
 from dmpc_pyomo.protocol.messages import Mode
 
 _ON_A_STEP = 1e-6  # of a point's resolution: a value that is no further from a step, or past a limit, is on it
@@ -80,8 +82,8 @@ class MoveFitter:
         expected = planned.copy()
         expected[free] = [self.set_points[at].within_clamps(planned[at]) for at in free]
         reach = np.column_stack(self._decider.safety.reach(result.parameters))
-        probes = self._probes(planned, expected, reach)
-        shared = SharedLimits(lambda move: self._decider.excess(move, result.parameters), planned, probes)
+        excess = functools.partial(self._decider.excess, parameters=result.parameters)
+        shared = SharedLimits(excess, planned, self._probes(planned, expected, free, excess))
         moving = [at for at in free if expected[at] == planned[at] != standing[at] and not self._is_whole[at]]
         modes = {at: self._mode(at, result) for at in moving}
         move = self._spared(expected, standing, modes, reach, shared)
@@ -90,13 +92,31 @@ class MoveFitter:
         move = self._rounded(move, moving, yielding, reach, shared)
         return FittedMove(standing, move, shared, self._too_coarse(move, standing, moving))
 
-    def _probes(self, planned: np.ndarray, expected: np.ndarray, reach: np.ndarray) -> dict[int, float]:
-        """The planned values that lie past a clamp, as their points can hold them."""
+    def _probes(self, planned: np.ndarray, expected: np.ndarray, free: list[int], excess: Excess) -> dict[int, float]:
+        """What is asked past the clamps, as the points can hold it.
+
+        That is little, unless the plan has found no room within the clamps. They may have been lifted, so all the
+        room that is needed is then asked for.
+        """
+        clamped = [at for at in free if self.set_points[at].floor or self.set_points[at].ceiling]
+        if not clamped:
+            return {}
+        reach = {at: self._unclamped_reach(at, planned[at]) for at in clamped}
+        ends = {at: tuple(end for end in reach[at] if self.set_points[at].within_clamps(end) != end) for at in clamped}
+        wanted = SharedLimits(excess, planned, {}, strict=True).relieved(planned, ends)
         probes = {}
-        for at in np.flatnonzero(planned != expected).tolist():
-            choices = self._choices(at, planned[at], reach[at])
-            probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
+        for at in clamped:
+            if self.set_points[at].within_clamps(wanted[at]) != wanted[at]:
+                choices = self._choices(at, wanted[at], reach[at])
+                probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
         return probes
+
+    def _unclamped_reach(self, at: int, planned: float) -> np.ndarray:
+        name = self.names[at]
+        span = self._gateway.span(name)
+        in_a_move = self._inputs.applied[name] + self.rates[name] * np.array([-1.0, 1.0])
+        low, high = in_a_move.clip(span.lower, span.upper).clip(*self.bounds[name])
+        return np.array([min(low, planned), max(high, planned)])
 
     def _mode(self, at: int, result: SampleResult) -> int:
         owner = self._owners[at]
@@ -117,7 +137,8 @@ class MoveFitter:
         spared = move.copy()
         spared[pushed] = standing[pushed]
         spared = shared.relieved(spared, {at: tuple(reach[at]) for at in modes if at not in pushed})
-        return move if shared.overrun(spared) else spared
+        # No whole count is given up for less than a meter can tell.
+        return move if shared.overrun(spared) > SINGLE_PRECISION else spared
 
     def _rounded(
         self, move: np.ndarray, moving: list[int], yielding: list[int], reach: np.ndarray, shared: SharedLimits

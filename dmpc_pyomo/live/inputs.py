@@ -56,17 +56,20 @@ class Inputs:
         return ranges
 
     def take(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> list[Fault]:
-        """Enter a sample's readings. It returns set-points that others have changed, and read-backs that stray."""
+        """Enter a sample's readings. It returns the faults of read-backs that stray or stall."""
         faults = []
         self.settled = {name: value for name, value in seen.stored.items() if self.set_points[name].is_pending}
+        # Over the last sample the plant followed the set-points, but for those that an operator had.
+        unfollowed = self.manual
         self.manual = seen.manual
         self._released |= seen.manual
         self._followers = {name: one for name, one in self._followers.items() if name not in self._released}
         for name, set_point in self.set_points.items():
+            set_point.pass_sample()
             if name in seen.manual:
                 set_point.forget()
-            if name in seen.stored and (fault := set_point.read(seen.stored[name])):
-                faults.append(fault)
+            if name in seen.stored:
+                set_point.read(seen.stored[name])
             if name in seen.applied and (fault := self._compare(name, seen.applied[name], bounds[name], rates[name])):
                 faults.append(fault)
                 if fault.kind is Kind.MISSING:
@@ -77,7 +80,7 @@ class Inputs:
         for name, tag in self._tags.items():
             if name in seen.applied:
                 self._enter(name, seen.applied[name])
-            elif name in seen.stored and (not tag.applied or name in self.unknown or name not in self._released):
+            elif name in seen.stored and (not tag.applied or name in self.unknown or name not in unfollowed):
                 self._enter(name, seen.stored[name])
         return faults
 
@@ -100,8 +103,8 @@ class Inputs:
 
     def _enter(self, name: str, value: float) -> None:
         set_point = self.set_points.get(name)
-        if set_point and set_point.asked is not None and set_point.is_same(set_point.asked, value):
-            value = set_point.asked  # a Float node's round-off would break a limit that the move just met
+        if set_point and set_point.stored is not None and set_point.is_same(set_point.stored, value):
+            value = set_point.stored  # a Float node's round-off would break a limit that the move just met
         self.applied[name] = value
         self.unknown.discard(name)
 
@@ -143,10 +146,8 @@ class Inputs:
         return [np.array([way[name] for name in self._names], dtype=float) for way in ways]
 
     def offers(self) -> dict[str, float]:
-        """For each input whose last write failed, a value that would not move the plant."""
-        resting = self.resting()
-        failed = [name for name, set_point in self.set_points.items() if set_point.failure and name in resting]
-        return {name: self.applied[name] if name in self._released else resting[name] for name in failed}
+        """For each input whose last write failed, the value that it keeps anyway, on which the others count."""
+        return {name: value for name, value in self.resting().items() if self.set_points[name].failure}
 
     def out_of_reach(self) -> set[str]:
         """Those that may not be written. Advice is given as if the operator had handed over."""
@@ -167,7 +168,7 @@ class Inputs:
         return Charge.HELD if is_held or self.set_points[name].failure else Charge.CONTROLLED
 
     def faults(self) -> list[Fault]:
-        of_writes = [fault for set_point in self.set_points.values() if (fault := set_point.fault())]
+        of_writes = [fault for set_point in self.set_points.values() for fault in set_point.faults()]
         unread = [
             Fault(Kind.MISSING, f"'{name}' is not moved until its value has been read", name)
             for name in sorted(self.unread)

@@ -255,11 +255,7 @@ class Service:
     def _health(self, seen: Observation, held: set[str], delivery: Delivery, missed: int) -> Health:
         """With the faults of the plant's side. Those of the solve are added to it with the sample."""
         faults = [*delivery.faults, *seen.faults, *self._inputs.faults()]
-        # Agents that share a heartbeat by mistake do not fight over an input.
-        if self._heartbeat.has_rival and not self._config.coordination:
-            faults.append(Fault(Kind.RIVAL, "someone else changes the heartbeat, as a second service would"))
-        if self.board.no_heartbeat:
-            faults.append(self.board.heartbeat_fault())
+        faults += self.board.heartbeat_faults()
         estimated = frozenset(self._loop.problem.state_names).difference(seen.sensors)
         return Health(self._writes, self._inputs.charges(held), tuple(faults), estimated, missed)
 
@@ -273,6 +269,8 @@ class Service:
         if trouble and trouble != self.board.no_heartbeat:
             _log.warning("The heartbeat was rejected (%s).", trouble)
         self.board.no_heartbeat = trouble
+        # Agents that share a heartbeat by mistake do not fight over an input.
+        self.board.has_rival_heartbeat = self._heartbeat.has_rival and not self._config.coordination
 
     def _note_trigger(self, trouble: str) -> None:
         if trouble and _MEASURED_NUMBER.sub("", trouble) != _MEASURED_NUMBER.sub("", self.board.no_trigger):

@@ -9,7 +9,8 @@ from dmpc_pyomo.live.config import Point
 from dmpc_pyomo.live.connections.connection import Outcome, Receipt
 from dmpc_pyomo.live.health import Fault, Kind
 
-_SINGLE_PRECISION = 2.0**-22  # two steps of a Float node, relative to its value
+SINGLE_PRECISION = 2.0**-22  # two steps of a Float node, relative to its value
+_RIVAL_MEMORY = 2  # samples; a second writer does not show when it writes what stands there, or in an unconfirmed write
 _CLAMP_MEMORY = 3  # samples; a clamp that no write has met for longer may have been lifted unseen
 # These three are shares of an input's size.
 _ROUNDING = 0.005  # a device that says nothing, and stores no further off than this, has rounded
@@ -43,11 +44,13 @@ class SetPoint:
         self.floor: Clamp | None = None
         self.ceiling: Clamp | None = None
         self.is_pending = False  # whether the device has yet to show what it made of the last write
-        self._is_unproven = False  # whether it still shows its old value, and is not known to be slow
+        self._showed_old = False  # whether the value from before the last write still stood there just after it
         self._unclamped = 0  # samples since a write was last clamped
         self._was_told = False  # whether the server said that it clamped the last write
         self._size = 0.0
-        self._clamping = ""  # what the device did to the last write
+        self._clamping = ""  # what the device did to a write of this sample
+        self._rival: Fault | None = None
+        self._unrivalled = 0  # samples since someone else last changed it
         self._shows_at_once: bool | None = None  # a gateway may show the old value until it has polled the device
 
     @property
@@ -58,7 +61,7 @@ class SetPoint:
         """Whether they differ by no more than a Float node makes them."""
         if one is None or other is None:
             return False
-        return abs(one - other) <= _SINGLE_PRECISION * abs(one - self.point.offset)
+        return abs(one - other) <= SINGLE_PRECISION * abs(one - self.point.offset)
 
     def forget(self) -> None:
         """After an operator or a restart of the server, what stands there says nothing of our last write."""
@@ -66,69 +69,83 @@ class SetPoint:
         self.failure = None
         self.is_pending = False
         self._clamping = ""
+        self._rival = None
         self.floor = self.ceiling = None
 
-    def read(self, shown: float) -> Fault | None:
-        """Take what stands there at the start of a sample. It returns a fault if someone else has put it there."""
+    def pass_sample(self) -> None:
+        self._unclamped = 0 if self._clamping else self._unclamped + 1
+        self._clamping = ""
+        if self._unclamped > _CLAMP_MEMORY:
+            self.floor = self.ceiling = None
+        self._unrivalled += 1
+        if self._unrivalled > _RIVAL_MEMORY:
+            self._rival = None
+
+    def read(self, shown: float) -> None:
+        """Take what stands there at the start of a sample."""
         expected = self.stored
         asked = self.asked
         was_pending = self.is_pending
         self.is_pending = False
-        self.stored = shown
-        self._unclamped = 0 if self._clamping else self._unclamped + 1
-        if self._unclamped > _CLAMP_MEMORY:
-            self.floor = self.ceiling = None
+        self.stored = self._exact(shown, asked, expected)
         self._drop_clamps_passed_by(shown)
         if asked is None:
-            return None
+            return
         if self.is_same(asked, shown) and not self._was_told:
             if self.has_timed_out:
                 self.failure = None
-            elif was_pending or not self.is_same(expected, shown):
+            elif self._showed_old and not self.failure:
                 self._shows_at_once = False
-            self._compare(asked, shown, is_told=False)
         elif was_pending and not self.failure:
             self._compare(asked, shown, is_told=False)
         elif expected is not None and abs(shown - expected) > _ROUNDING * self._size:
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
-            return Fault(Kind.RIVAL, text, self.name)
-        return None
+            self._rival = Fault(Kind.RIVAL, text, self.name)
+            self._unrivalled = 0
+
+    def _exact(self, shown: float, *meant: float | None) -> float:
+        """The nearest value that was `meant`, if only a Float node's round-off parts it from what is shown."""
+        alike = [one for one in meant if one is not None and self.is_same(one, shown)]
+        return min(alike, key=lambda one: abs(one - shown), default=shown)
 
     def wrote(self, asked: float, receipt: Receipt, shown: float | None, size: float) -> None:
         """Take the outcome of a write, and what stood there just after it. `size` is that of a large move."""
         before = self.stored
         self.asked = asked
         self._size = size
-        self._was_told = receipt.outcome is Outcome.CLAMPED
+        self._was_told = is_told = receipt.outcome is Outcome.CLAMPED
         self.failure = receipt if receipt.outcome in _FAILURES else None
         self.is_pending = receipt.outcome is Outcome.UNKNOWN
+        is_change = not self.is_same(asked, before)
+        self._showed_old = is_change and self.is_same(before, shown)
         if self.failure:
             return
-        is_told = self._was_told
-        is_change = not self.is_same(asked, before)
-        may_be_old = is_change and self.is_same(before, shown) and not (self._shows_at_once or is_told)
-        self._is_unproven = may_be_old and self._shows_at_once is None
-        if shown is None or may_be_old:
-            self.is_pending = True
-            # Until a device is known to be slow, no other input may count on its having moved.
-            if shown is None or self._shows_at_once is False:
-                self.stored = self.within_clamps(asked)
-            if shown is None:
-                self._clamping = f"was clamped ({receipt.why})" if is_told else ""
+        if shown is None or (self._showed_old and not (self._shows_at_once or is_told)):
+            self._await(asked, is_readable=shown is not None)
+            if is_told:
+                self._clamping = f"was clamped ({receipt.why})"
             return
         if is_change and self._shows_at_once is None:
             self._shows_at_once = True
         self._compare(asked, shown, is_told)
 
+    def _await(self, asked: float, is_readable: bool) -> None:
+        """The device has taken a write, and does not show yet what it has stored."""
+        self.is_pending = True
+        expected = self.within_clamps(asked)
+        # Until a device is known to be slow, no other input may count on its having moved.
+        if not is_readable or self._shows_at_once is False:
+            self.stored = expected
+        if is_readable and expected != asked:
+            self._clamping = f"asks for {asked:.6g}, and the device has clamped at {expected:.6g}"
+
     def _compare(self, asked: float, shown: float, is_told: bool) -> None:
-        self.stored = asked if self.is_same(asked, shown) else shown
+        self.stored = self._exact(shown, asked)
         self._drop_clamps_passed_by(shown)
         miss = asked - self.stored
-        self._clamping = ""
         if abs(miss) <= (0.0 if is_told else _ROUNDING * self._size):
             return
         self._clamping = f"was clamped: the device stored {shown:.6g} for {asked:.6g}"
-        self._unclamped = 0
         clamp = Clamp(shown, self._size * (_PROBE_IF_TOLD if is_told else _PROBE_IF_SILENT))
         if miss > 0:
             self.ceiling = clamp
@@ -152,11 +169,15 @@ class SetPoint:
         high = self.ceiling.value + max(self.ceiling.probe, step) if self.ceiling else math.inf
         return low, high
 
-    def fault(self) -> Fault | None:
-        """What is wrong with the last write."""
-        if self.is_pending and self._is_unproven and not (self.failure or self._clamping):
-            return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
+    def faults(self) -> list[Fault]:
+        return [fault for fault in (self._rival, self._write_fault()) if fault]
+
+    def _write_fault(self) -> Fault | None:
         what = self._clamping
         if self.failure:
             what = _FAILURES[self.failure.outcome].format(why=self.failure.why)
-        return Fault(Kind.WRITE, f"the write of '{self.name}' {what}", self.name) if what else None
+        if what:
+            return Fault(Kind.WRITE, f"the write of '{self.name}' {what}", self.name)
+        if self.is_pending and self._showed_old and self._shows_at_once is None:
+            return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
+        return None

@@ -20,15 +20,16 @@ class SharedLimits:
         excess: For a move, how far it is past each limit, and the size of each limit's terms.
         planned: The controller's move.
         probes: By position, what is asked past a device's clamp. The limits must hold whether it is taken or not.
+        strict: Whether the limits that the planned move breaks must hold too.
     """
 
-    def __init__(self, excess: Excess, planned: np.ndarray, probes: Mapping[int, float]) -> None:
+    def __init__(self, excess: Excess, planned: np.ndarray, probes: Mapping[int, float], strict: bool = False) -> None:
         self._excess = excess
         self._planned = planned
         self._probes = probes
         past, sizes = excess(planned)
         self._sizes = np.where(sizes > 0, sizes, 1.0)
-        self._allowed = np.maximum(past, 0.0) + _ROUNDOFF * sizes
+        self._allowed = (0.0 if strict else np.maximum(past, 0.0)) + _ROUNDOFF * sizes
 
     def _past(self, move: np.ndarray) -> np.ndarray:
         return (self._excess(move)[0] - self._allowed) / self._sizes

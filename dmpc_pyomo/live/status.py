@@ -108,6 +108,7 @@ class StatusBoard:
         self.counts = Counter(dict.fromkeys(("converged", "early", "fallback"), 0))
         self.no_connection = "there has been no connection yet"
         self.no_heartbeat = self.no_record = self.no_trigger = ""
+        self.has_rival_heartbeat = False
         self.started = time.time()
         self.sample: LiveSample | None = None
         self._history: deque[dict[str, Any]] = deque(maxlen=min(_HORIZONS_KEPT * problem.horizon, _MOST_KEPT))
@@ -120,15 +121,20 @@ class StatusBoard:
         standing = {
             Kind.CONNECTION: self.no_connection and f"there is no connection to the plant: {self.no_connection}",
             Kind.TRIGGER: self.no_trigger,
-            Kind.HEARTBEAT: self.no_heartbeat and self.heartbeat_fault().text,
             Kind.RECORD: self.no_record and f"the run is not being recorded: {self.no_record}",
         }
-        faults = [Fault(kind, text) for kind, text in standing.items() if text]
-        faults += [fault for fault in last.faults if fault.kind not in standing]
-        return replace(last, faults=tuple(faults))
+        faults = [Fault(kind, text) for kind, text in standing.items() if text] + self.heartbeat_faults()
+        faults += [fault for fault in last.faults if fault.kind not in (*standing, Kind.HEARTBEAT)]
+        return replace(last, faults=tuple(dict.fromkeys(faults)))
 
-    def heartbeat_fault(self) -> Fault:
-        return Fault(Kind.HEARTBEAT, f"the plant does not take the heartbeat ({self.no_heartbeat})")
+    def heartbeat_faults(self) -> list[Fault]:
+        """Those of the last beat, which comes after its sample has been recorded."""
+        faults = []
+        if self.no_heartbeat:
+            faults.append(Fault(Kind.HEARTBEAT, f"the plant does not take the heartbeat ({self.no_heartbeat})"))
+        if self.has_rival_heartbeat:
+            faults.append(Fault(Kind.RIVAL, "someone else changes the heartbeat, as a second service would"))
+        return faults
 
     def follow(self, quantities: Iterable[QuantityOutline]) -> None:
         """Take over bounds that have changed."""
@@ -138,6 +144,7 @@ class StatusBoard:
     def connected(self) -> None:
         self.no_connection = ""
         self.sample = None  # whose health says nothing of the plant after a gap
+        self.has_rival_heartbeat = False
         self._has_lost = False
 
     def connection_lost(self, why: str) -> bool:

@@ -26,9 +26,9 @@ def test_no_rule_is_broken(seed, out):
     assert outcomes.breaches == [] and outcomes.writes > 100 and len(outcomes.events) > 10
 
 
-def _never_forgets(set_point, fault=SetPoint.fault):
-    set_point.last_fault = fault(set_point) or getattr(set_point, "last_fault", None)
-    return set_point.last_fault
+def _never_forgets(set_point, faults=SetPoint.faults):
+    set_point.last_faults = faults(set_point) or getattr(set_point, "last_faults", [])
+    return set_point.last_faults
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def _never_forgets(set_point, fault=SetPoint.fault):
         ("drift", 7, 6, Inputs, "resting", lambda inputs: dict(inputs.applied)),
         ("another node", 3, 40, judge, "number_in", lambda raw: float(raw is False or raw)),
         ("shown as healthy", 1, 8, Health, "condition", Condition.CONTROLLING),
-        ("no return", 2, 16, SetPoint, "fault", _never_forgets),
+        ("no return", 2, 16, SetPoint, "faults", _never_forgets),
     ],
 )
 def test_the_referee_finds_a_service_that_breaks_a_rule(rule, seed, samples, owner, name, mistake, out, monkeypatch):

@@ -132,13 +132,17 @@ def test_a_float_nodes_round_off_breaks_no_limit(out):
     assert set(dmpc.load(out).steps["status"]) == {"converged"}
 
 
-@pytest.mark.parametrize(("change", "is_rival"), [({"SP0": 0.1}, True), ({"BEAT": 57}, True), ({"BEAT": 0}, False)])
-def test_a_second_writer_is_noticed(change, is_rival, out):
+@pytest.mark.parametrize(
+    ("change", "shown", "recorded"),
+    [({"SP0": 0.1}, [1, 2, 3], [1, 2, 3]), ({"BEAT": 57}, [1, 2], [2]), ({"BEAT": 0}, [], [])],
+)
+def test_a_second_writer_is_noticed_at_once_and_for_a_while(change, shown, recorded, out):
     plant = Tanks()
     with plant.serving(build(), tags(), out, plant=f'period = {PERIOD}\nheartbeat = "s=BEAT"'):
-        healths = plant.follow({}, change, {}, {})
-    assert sum(kinds(health) == [Kind.RIVAL] for health in healths) == is_rival and not healths[-1].faults
-    assert dmpc.load(out).steps["reason"].str.contains("someone else").sum() == is_rival
+        healths = plant.follow({}, change, {}, {}, {})
+    assert [at for at, health in enumerate(healths) if kinds(health) == [Kind.RIVAL]] == shown
+    assert np.flatnonzero(dmpc.load(out).steps["reason"].str.contains("someone else")).tolist() == recorded
+    assert not healths[-1].faults
 
 
 def test_a_heartbeat_that_the_plant_does_not_take_means_no_control(out):
