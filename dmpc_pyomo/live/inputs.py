@@ -23,6 +23,7 @@ from dmpc_pyomo.live.set_point import SetPoint
 
 _OVERTRAVEL = 0.25  # of the span of its bounds: how far past them a valve that nobody sent there can read
 _LARGE_MOVE = 0.25  # of that span, unless the rate limit is less
+_UNTOUCHED = 0.1  # of a large move: a read-back that has changed no more than this shows only its meter's noise
 
 
 class Inputs:
@@ -42,6 +43,7 @@ class Inputs:
         # A move from a value that nobody has read would be a bump, so these are left alone until they are read.
         self.unread = {name for name, tag in tags.items() if tag.applied}
         self._released: set[str] = set()  # by an operator, and not written since, so their set-points are old
+        self._left_at: dict[str, tuple[float, float]] = {}  # the read-back and the set-point, when last in control
 
     def expected(self, bounds: Mapping[str, Range]) -> dict[str, Range]:
         """Where the read-back of an input that follows its set-point can lie: between its bounds, or where it was."""
@@ -58,7 +60,7 @@ class Inputs:
     def take(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> list[Fault]:
         """Enter a sample's readings. It returns the faults of read-backs that stray or stall."""
         faults = []
-        self.settled = {name: value for name, value in seen.stored.items() if self.set_points[name].is_pending}
+        self.settled = {}
         # Over the last sample the plant followed the set-points, but for those that an operator had.
         unfollowed = self.manual
         self.manual = seen.manual
@@ -68,13 +70,14 @@ class Inputs:
             set_point.pass_sample()
             if name in seen.manual:
                 set_point.forget()
-            if name in seen.stored:
-                set_point.read(seen.stored[name])
+            if name in seen.stored and set_point.read(seen.stored[name]):
+                self.settled[name] = seen.stored[name]
             if name in seen.applied and (fault := self._compare(name, seen.applied[name], bounds[name], rates[name])):
                 faults.append(fault)
                 if fault.kind is Kind.MISSING:
                     del seen.applied[name]
         self._read_backs |= seen.applied
+        self._take_back_untouched(seen, bounds, rates)
         self.unread |= {name for name in seen.manual if self._tags[name].applied}
         self.unread -= seen.applied.keys()
         for name, tag in self._tags.items():
@@ -83,6 +86,15 @@ class Inputs:
             elif name in seen.stored and (not tag.applied or name in self.unknown or name not in unfollowed):
                 self._enter(name, seen.stored[name])
         return faults
+
+    def _take_back_untouched(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> None:
+        """An input that comes back as it was left keeps its set-point, or a flag that flickers would walk it away."""
+        for name in (seen.applied.keys() & seen.stored.keys()) - seen.manual:
+            now = seen.applied[name], seen.stored[name]
+            noise = _UNTOUCHED * _large_move(bounds[name], rates[name])
+            if name in self._left_at and np.abs(np.subtract(now, self._left_at[name])).max() <= noise < math.inf:
+                self._released.discard(name)
+            self._left_at[name] = now
 
     def _compare(self, name: str, read_back: float, bounds: Range, rate_limit: float) -> Fault | None:
         """A read-back with its set-point. The first one after a start or an operator is believed wherever it is."""
@@ -98,11 +110,10 @@ class Inputs:
         may_jump = name in self._whole or (meter is not None and meter.max_step)
         if not may_jump and (fault := follower.straying(read_back, set_point, rate_limit)):
             return fault
-        large_move = min(rate_limit, _LARGE_MOVE * (bounds[1] - bounds[0]))
-        return follower.stalling(read_back, set_point, large_move or math.inf)
+        return follower.stalling(read_back, set_point, _large_move(bounds, rate_limit) or math.inf)
 
     def _enter(self, name: str, value: float) -> None:
-        set_point = self.set_points.get(name)
+        set_point = None if name in self.manual else self.set_points.get(name)
         if set_point and set_point.stored is not None and set_point.is_same(set_point.stored, value):
             value = set_point.stored  # a Float node's round-off would break a limit that the move just met
         self.applied[name] = value
@@ -194,3 +205,7 @@ class Inputs:
         self.unknown = set(snapshot["unknown"])
         self._released = set(snapshot.get("released", ()))
         self._followers = {name: ReadBack(name) for name in snapshot.get("astray", ())}
+
+
+def _large_move(bounds: Range, rate_limit: float) -> float:
+    return min(rate_limit, _LARGE_MOVE * (bounds[1] - bounds[0]))

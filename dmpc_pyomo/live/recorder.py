@@ -47,12 +47,15 @@ class LiveRecorder:
                 return saved["service"].get("connection", {})
         return {}
 
-    def begin(self, sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float] | None:
-        """Put the controller back to a fresh checkpoint, and return the service's part of that and its age."""
+    def begin(self, sample_clock: SampleClock | Trigger, known: dict[str, Any]) -> tuple[dict[str, Any], float] | None:
+        """Put the controller back to a fresh checkpoint, and return the service's part of that and its age.
+
+        After a clean start, the checkpoint holds only what is `known` of the server, until the first sample.
+        """
         resumed = None
         try:
             saved = self._record.read_checkpoint()
-            if saved:
+            if saved and "controller" in saved:
                 resumed = self._resume(saved, sample_clock)
                 _log.info("Going on from the checkpoint of %.0f s ago, at sample %d.", resumed[1], self._loop.sample)
         except ConnectionLost:
@@ -62,6 +65,8 @@ class LiveRecorder:
             _log.warning("%s. Starting cleanly; the earlier record goes to a subfolder.", cause)
         with self._survived():
             self._record.begin(self.run_rows.header() | {"build_seconds": self._build_seconds}, resumed is not None)
+            if resumed is None:
+                self._record.save_checkpoint({"plant": self._config.url, "service": {"connection": known}})
         return resumed
 
     def _resume(self, saved: dict[str, Any], sample_clock: SampleClock | Trigger) -> tuple[dict[str, Any], float]:

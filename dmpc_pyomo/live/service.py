@@ -129,7 +129,7 @@ class Service:
             _log.warning("%s", described(finding))
 
     def _begin(self) -> None:
-        resumed = self._recorder.begin(self._sample_clock)
+        resumed = self._recorder.begin(self._sample_clock, self._gateway.connection.snapshot())
         if resumed:
             self._restore(*resumed)
         unfit = misfits(self._gateway, self._fitter.bounds, self._fitter.rates, integer_inputs(self._loop.problem))
@@ -216,13 +216,20 @@ class Service:
             deadline = max(tick.due + _SOLVING_SHARE * tick.period - time.monotonic(), 0.0)
         data = SampleData(seen.sensors, seen.signals, manual=held, deadline=deadline, limits=self._fitter.limits())
         if not self._starts_as_declared(seen):
-            data = replace(data, applied=applied, stored=self._inputs.resting())
+            data = replace(data, applied=applied, stored=self._resting())
         result = self._loop.run_sample(data)
         self._fitter.follow(result.parameters)
         for trouble in result.troubles:
             if trouble.cause is Cause.WILD_READING and trouble.quantity:
                 self._gateway.withdraw(seen, Fault(Kind.MISSING, trouble.text, trouble.quantity))
         return result
+
+    def _resting(self) -> dict[str, float]:
+        """Advice has only the read-backs for set-points, and that of a shut valve may lie a little past its bound."""
+        resting = self._inputs.resting()
+        if self._writes:
+            return resting
+        return {name: float(np.clip(value, *self._fitter.bounds[name])) for name, value in resting.items()}
 
     def _starts_as_declared(self, seen: Observation) -> bool:
         """Whether the flowsheet's initial values tell the plant's past better than a state of rest would.

@@ -30,6 +30,7 @@ class Clamp:
 
     value: float
     probe: float  # how far past it to ask
+    is_late: bool = False  # the device first stores any value, and its program clamps that in a later scan
 
 
 class SetPoint:
@@ -43,8 +44,10 @@ class SetPoint:
         self.failure: Receipt | None = None  # of the last write, if it is not known to have landed
         self.floor: Clamp | None = None
         self.ceiling: Clamp | None = None
-        self.is_pending = False  # whether the device has yet to show what it made of the last write
+        self._is_pending = False  # whether the device has yet to show what it made of the last write
+        self._earlier: float | None = None  # what stood there at the start of the last sample
         self._showed_old = False  # whether the value from before the last write still stood there just after it
+        self._showed_asked = False  # or the value of that write
         self._unclamped = 0  # samples since a write was last clamped
         self._was_told = False  # whether the server said that it clamped the last write
         self._size = 0.0
@@ -67,7 +70,7 @@ class SetPoint:
         """After an operator or a restart of the server, what stands there says nothing of our last write."""
         self.asked = None
         self.failure = None
-        self.is_pending = False
+        self._is_pending = False
         self._clamping = ""
         self._rival = None
         self.floor = self.ceiling = None
@@ -81,27 +84,40 @@ class SetPoint:
         if self._unrivalled > _RIVAL_MEMORY:
             self._rival = None
 
-    def read(self, shown: float) -> None:
-        """Take what stands there at the start of a sample."""
+    def read(self, shown: float) -> bool:
+        """Take what stands there at the start of a sample. It returns whether that settles the last write."""
         expected = self.stored
         asked = self.asked
-        was_pending = self.is_pending
-        self.is_pending = False
-        self.stored = self._exact(shown, asked, expected)
+        was_pending = self._is_pending
+        is_late_clamp = self._is_late_clamp(shown)
+        self._is_pending = False
+        self.stored = self._earlier = self._exact(shown, asked, expected)
         self._drop_clamps_passed_by(shown)
         if asked is None:
-            return
+            return False
         if self.is_same(asked, shown) and not self._was_told:
             if self.has_timed_out:
                 self.failure = None
             elif self._showed_old and not self.failure:
                 self._shows_at_once = False
+        elif is_late_clamp:
+            self._clamp(asked, Clamp(shown, _PROBE_IF_SILENT * self._size, is_late=True))
         elif was_pending and not self.failure:
             self._compare(asked, shown, is_told=False)
         elif expected is not None and abs(shown - expected) > _ROUNDING * self._size:
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
             self._rival = Fault(Kind.RIVAL, text, self.name)
             self._unrivalled = 0
+            return False
+        return was_pending or self.stored != expected
+
+    def _is_late_clamp(self, shown: float) -> bool:
+        """Whether the last write was stored, and has since been put part or all of the way back."""
+        if self.asked is None or self._earlier is None or not self._showed_asked:
+            return False
+        is_between = min(self._earlier, self.asked) <= shown <= max(self._earlier, self.asked)
+        is_back = is_between or self.is_same(self._earlier, shown)
+        return is_back and abs(shown - self.asked) > _ROUNDING * self._size
 
     def _exact(self, shown: float, *meant: float | None) -> float:
         """The nearest value that was `meant`, if only a Float node's round-off parts it from what is shown."""
@@ -115,10 +131,15 @@ class SetPoint:
         self._size = size
         self._was_told = is_told = receipt.outcome is Outcome.CLAMPED
         self.failure = receipt if receipt.outcome in _FAILURES else None
-        self.is_pending = receipt.outcome is Outcome.UNKNOWN
+        self._is_pending = receipt.outcome is Outcome.UNKNOWN
         is_change = not self.is_same(asked, before)
         self._showed_old = is_change and self.is_same(before, shown)
+        self._showed_asked = self.is_same(asked, shown)
         if self.failure:
+            return
+        pressed = self._pressed_by(asked)
+        if self._showed_asked and pressed and pressed.is_late:
+            self._clamp(asked, pressed)
             return
         if shown is None or (self._showed_old and not (self._shows_at_once or is_told)):
             self._await(asked, is_readable=shown is not None)
@@ -131,7 +152,7 @@ class SetPoint:
 
     def _await(self, asked: float, is_readable: bool) -> None:
         """The device has taken a write, and does not show yet what it has stored."""
-        self.is_pending = True
+        self._is_pending = True
         expected = self.within_clamps(asked)
         # Until a device is known to be slow, no other input may count on its having moved.
         if not is_readable or self._shows_at_once is False:
@@ -142,12 +163,15 @@ class SetPoint:
     def _compare(self, asked: float, shown: float, is_told: bool) -> None:
         self.stored = self._exact(shown, asked)
         self._drop_clamps_passed_by(shown)
-        miss = asked - self.stored
-        if abs(miss) <= (0.0 if is_told else _ROUNDING * self._size):
-            return
-        self._clamping = f"was clamped: the device stored {shown:.6g} for {asked:.6g}"
-        clamp = Clamp(shown, self._size * (_PROBE_IF_TOLD if is_told else _PROBE_IF_SILENT))
-        if miss > 0:
+        if abs(asked - self.stored) > (0.0 if is_told else _ROUNDING * self._size):
+            self._clamp(asked, Clamp(shown, self._size * (_PROBE_IF_TOLD if is_told else _PROBE_IF_SILENT)))
+
+    def _clamp(self, asked: float, clamp: Clamp) -> None:
+        self.stored = clamp.value
+        self._clamping = f"was clamped: the device stored {clamp.value:.6g} for {asked:.6g}"
+        if clamp.is_late:
+            self._clamping = f"was clamped later, or put back by someone else: {asked:.6g} became {clamp.value:.6g}"
+        if asked > clamp.value:
             self.ceiling = clamp
         else:
             self.floor = clamp
@@ -158,10 +182,15 @@ class SetPoint:
         if self.ceiling and shown > self.ceiling.value and not self.is_same(shown, self.ceiling.value):
             self.ceiling = None
 
+    def _pressed_by(self, value: float) -> Clamp | None:
+        if self.ceiling and value > self.ceiling.value:
+            return self.ceiling
+        return self.floor if self.floor and value < self.floor.value else None
+
     def within_clamps(self, value: float) -> float:
         """What the device is expected to store for a value."""
-        value = max(value, self.floor.value) if self.floor else value
-        return min(value, self.ceiling.value) if self.ceiling else value
+        pressed = self._pressed_by(value)
+        return pressed.value if pressed else value
 
     def open_range(self, step: float) -> tuple[float, float]:
         """The values that are worth asking for: those between its clamps, and a probe of at least a `step` beyond."""
@@ -178,6 +207,6 @@ class SetPoint:
             what = _FAILURES[self.failure.outcome].format(why=self.failure.why)
         if what:
             return Fault(Kind.WRITE, f"the write of '{self.name}' {what}", self.name)
-        if self.is_pending and self._showed_old and self._shows_at_once is None:
+        if self._is_pending and self._showed_old and self._shows_at_once is None:
             return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
         return None

@@ -179,3 +179,69 @@ def test_a_clamp_that_an_operator_has_passed_forces_no_jump(out):
     with plant.serving(build(goals=FIRST_GIVES_WAY), tags(pump=METERED), out):
         plant.follow({}, {"CAS0": False, "PV0": 0.2}, lambda: (setattr(plant, "device", None), plant.put(CAS0=True)))
     assert plant["SP0"] == pytest.approx(0.2 - RATE, abs=1e-6)
+
+
+def test_a_clamp_in_a_later_scan_is_planned_around_until_it_is_lifted(out):
+    plant = Tanks((0.5, 0.5))
+
+    def scan():
+        plant.put(SP0=max(plant["SP0"], 0.45))
+        totals.append(sum(plant.pumps))
+
+    totals = []
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(), out):
+        healths = plant.follow({}, scan, scan, scan, {}, {})
+    assert totals == pytest.approx([1.05, 1, 1], abs=1e-6)  # nothing could tell of it before the first
+    assert dmpc.load(out).trajectories["tank[0].pump.stored"].iloc[:3].tolist() == [0.45] * 3
+    assert [kinds(health) for health in healths] == [[], *[[Kind.WRITE]] * 3, [], []] and plant["SP0"] < 0.3
+
+
+def test_a_clamp_is_shown_though_a_later_write_of_the_sample_passes(out):
+    plant = Tanks((0.5, 0.4), lambda name, value: (0.55, Receipt()) if name == "SP1" and value < 0.55 else None)
+    with plant.serving(build(goals=FIRST_GIVES_WAY, capacity=0.95), tags(), out):
+        assert kinds(plant.run(1)) == [Kind.WRITE]
+
+
+def test_an_overdrawn_limit_does_not_wait_for_a_clamp_that_has_been_lifted(out):
+    plant = Tanks((0.5, 0.5), lambda name, value: (0.5, Receipt(Outcome.CLAMPED)) if name == "SP0" else None)
+    with plant.serving(build(goals=FIRST_GIVES_WAY), tags(pump=METERED), out):
+        plant.follow({}, lambda: (setattr(plant, "device", None), plant.put(CAS1=False, PV1=0.58)))
+    assert plant["SP0"] == pytest.approx(0.42)
+
+
+def test_an_input_that_is_handed_back_and_takes_no_write_is_offered_no_more_than_it_has(out):
+    plant = Tanks((0.4, 0.6), lambda name, value: (None, Receipt(Outcome.REFUSED)) if name == "SP0" else None)
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({"CAS0": False, "PV0": 0.48}, {"CAS0": True}, lambda: plant.written.clear())
+    assert plant.written[0] == ("SP0", 0.4)
+
+
+def test_a_flag_that_flickers_does_not_walk_a_held_valve_shut(out):
+    plant = Tanks(LT1=math.nan)
+
+    def flicker():
+        plant.put(PV1=plant["SP1"] - 0.02, CAS1=plant.period % 2 == 0)
+
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow(*[flicker] * 9)
+    assert plant["SP1"] == 0.4
+
+
+def test_an_input_whose_plan_has_run_out_does_not_go_back_to_it(out):
+    plant = Tanks((0.5, 0.5))
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({}, {"LT0": math.nan}, {}, {}, {}, {"CAS1": False, "PV1": 0.55}, {"PV0": 0.45, "PV1": 0.3}, {})
+    assert plant["SP0"] == pytest.approx(0.45)
+
+
+def test_an_input_with_no_meter_and_no_flag_is_counted_at_the_set_point_that_it_followed(out):
+    plant = Tanks((0.5, 0.5))
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({}, {"CAS0": False, "PV0": math.nan}, {"CAS0": True, "SP0": 0.2}, {}, {"CAS0": math.nan})
+    assert dmpc.load(out).trajectories["tank[0].pump.move"].iloc[-2] == 0.2
+
+
+def test_a_shut_valve_that_reads_below_zero_is_no_fault_of_a_slow_subsystems_advice(out):
+    plant = Tanks((0.4, 0.0), PV1=-0.01)
+    with plant.serving(build(sample_time={1: 2}), tags(pump=METERED), out, writes=False):
+        assert [health.condition for health in plant.follow({}, {})] == ["advising"] * 2
