@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
 from referee import HORIZON, RATE, SLOW_PERIOD, UNITS, UPPER, Referee
+from virtual_opcua import OURS, STANDARD, TWIN, over_opc_ua
 from virtual_plant import PERIOD, VirtualPlant
 
 import dmpc_pyomo as dmpc
@@ -17,9 +18,12 @@ from dmpc_pyomo.live.connections.connection import Outcome, Quality, Receipt, Sp
 SCALES = {"a": 0.05, "b": 1.0, "c": -0.01}
 OFFSETS = {"a": -10.0, "b": 0.0, "c": -1.0}
 NOISE = 0.01
+# What stands before "s=" in each address. With nothing, the plant is its own connection, as simple as one over MQTT.
+NAMESPACES = ("", f"nsu={OURS};", "ns=2;")
 
 OF_SENSORS = ("bad", "not a number", "wild", "stale", "future", "frozen", "spike", "forced", "gone")
 OF_WRITES = ("refused", "unheard", "lost write", "late answer", "floor", "ceiling", "silent floor", "silent ceiling")
+LATE_CLAMPS = ("late floor", "late ceiling")  # which half of the silent ones are
 OF_UNITS = (*OF_SENSORS, *OF_WRITES, "bad meter", "wild meter", "bad flag", "bad goal", "rival", "manual", "manual")
 OF_THE_PLANT = ("away", "bad trigger", "stuck trigger", "refused heartbeat", "rival heartbeat")
 CHANGES = ("restart", "kill", "goal", "limit")
@@ -39,6 +43,7 @@ class Setup:
     has_counts: bool  # the set-point of "a" is a whole number
     lag: float  # the share of a gap between a flow and its set-point that is left after a sample
     bias: float  # of the flow meters
+    namespace: str
 
 
 @dataclass
@@ -93,6 +98,12 @@ def raw(unit, value):
     return (value - OFFSETS[unit]) / SCALES[unit]
 
 
+def _clamped(value, event):
+    if "floor" in event.kind:
+        return max(value, event.value)
+    return min(value, event.value) if "ceiling" in event.kind else value
+
+
 class FaultyPlant(VirtualPlant):
     """Its attributes are the truth, in the flowsheet's units. The nodes are what the service sees of that."""
 
@@ -101,7 +112,11 @@ class FaultyPlant(VirtualPlant):
         super().__init__(TICK=0, BEAT=0, MOST=UPPER, **values)
         self.random = draw = random.Random(seed)
         switches = [draw.random() < 0.5 for _ in range(4)]
-        self.setup = Setup(*switches, lag=draw.choice([0, 0.3]), bias=draw.choice([0, -0.02]))
+        self.setup = Setup(
+            *switches, lag=draw.choice([0, 0.3]), bias=draw.choice([0, -0.02]), namespace=NAMESPACES[seed % 3]
+        )
+        self._of_server = random.Random(-seed)
+        self._usual_namespaces = [*STANDARD, OURS, TWIN]
         self.samples = samples
         self.capacity = 2.6
         self.writes = True
@@ -118,6 +133,13 @@ class FaultyPlant(VirtualPlant):
             self.nodes["SPa"].span = Span(resolution=1.0)
         self._show()
 
+    def reachable(self):
+        if not self.setup.namespace:
+            return super().reachable()
+        types = {name: "Boolean" if name.startswith("CAS") else "Double" for name in self.nodes}
+        types |= {"TICK": "UInt32", "BEAT": "Int16", "SPa": "Int16" if self.setup.has_counts else "Double"}
+        return over_opc_ua(self, types | dict.fromkeys(["SPb", "PVb", "LTb"], "Float"))
+
     def event(self, kinds, unit=None):
         return next((one for one in self.events if one.kind in kinds and one.unit == unit), None)
 
@@ -130,6 +152,7 @@ class FaultyPlant(VirtualPlant):
     def advance(self):
         self.referee.end_period()
         for unit in UNITS:
+            self._clamp_late(unit)
             if not self.is_manual(unit):
                 self.flows[unit] += (1 - self.setup.lag) * (self.set_points[unit] - self.flows[unit])
             self.stocks[unit] = 0.8 * self.stocks[unit] + self.flows[unit]
@@ -140,13 +163,24 @@ class FaultyPlant(VirtualPlant):
         if self.period >= self.samples:
             self.stop.set()
 
+    def _clamp_late(self, unit):
+        """As a PLC's program does, in a scan after the write."""
+        event = self.event(LATE_CLAMPS, unit)
+        if event and (clamped := _clamped(self.set_points[unit], event)) != self.set_points[unit]:
+            self.referee.clamped_late(unit, clamped)
+            self.set_points[unit] = clamped
+
     def _draw_event(self):
         draw = self.random
         kind = draw.choice([*OF_UNITS, *OF_THE_PLANT, *CHANGES])
         unit = draw.choice(UNITS) if kind in OF_UNITS else None
-        family = next((kinds for kinds in (OF_SENSORS, OF_WRITES) if kind in kinds), [kind])
+        family = next((kinds for kinds in (OF_SENSORS, OF_WRITES + LATE_CLAMPS) if kind in kinds), [kind])
         if self.event(family, unit) or ("trigger" in kind and not self.setup.has_trigger):
             return
+        if kind == "away" and self.setup.namespace:
+            kind = self._restart_server()
+        if "silent" in kind:
+            kind = kind.replace("silent", self._of_server.choice(["silent", "late"]))
         self.outcomes.events[kind] += 1
         if kind in CHANGES:
             self._change(kind)
@@ -164,6 +198,12 @@ class FaultyPlant(VirtualPlant):
         if draw.random() < 0.25:  # so that control has the time to return
             self._quiet_until = max(one.end for one in self.events) + 7
 
+    def _restart_server(self):
+        """It is away for a while, or else its twin device is up first and has the plant's index."""
+        if "nsu=" in self.setup.namespace:
+            self._usual_namespaces = [*STANDARD, *self._of_server.sample([OURS, TWIN], 2)]
+        return self._of_server.choice(["away", "displaced"])
+
     def _change(self, kind):
         if kind == "goal":
             self.goals[self.random.choice(UNITS)] = self.random.uniform(1, 8)
@@ -176,6 +216,7 @@ class FaultyPlant(VirtualPlant):
 
     def _show(self):
         self.is_away = self.event(["away"]) is not None
+        self.namespaces = [*STANDARD, TWIN] if self.event(["displaced"]) else self._usual_namespaces
         for unit in UNITS:
             self._show_sensor(unit)
             if self.event(["rival"], unit) and not self.is_manual(unit):
@@ -223,16 +264,14 @@ class FaultyPlant(VirtualPlant):
         asked = SCALES[unit] * value + OFFSETS[unit] if unit in UNITS else math.nan
         self.outcomes.writes += 1
         self.referee.write(unit, asked)
-        event = self.event(OF_WRITES, unit)
+        if unit not in UNITS:
+            return Receipt()
+        event = self.event(OF_WRITES + LATE_CLAMPS, unit)
         kind = event.kind if event else ""
         failures = {"refused": Outcome.REFUSED, "unheard": Outcome.UNHEARD, "lost write": Outcome.UNKNOWN}
         if kind in failures:
             return Receipt(failures[kind], kind)
-        stored = asked
-        if "floor" in kind:
-            stored = max(asked, event.value)
-        if "ceiling" in kind:
-            stored = min(asked, event.value)
+        stored = _clamped(asked, event) if event and kind not in LATE_CLAMPS else asked
         self.set_points[unit] = stored
         self.put(**{name: raw(unit, stored)})
         if kind == "late answer":
@@ -247,14 +286,17 @@ def episode(seed, samples, folder):
     draw = plant.random
     pace = f'period = {PERIOD}\nheartbeat = "s=BEAT"\nresume_within = {4 * PERIOD}\nrecord_limit = 0.2\n'
     pace += 'trigger = "s=TICK"' * plant.setup.has_trigger
+    pace, named = (text.replace('"s=', f'"{plant.setup.namespace}s=') for text in (pace, tags(plant.setup)))
     plant.sleep(PERIOD / 4)
     while plant.period < samples:
         flowsheet = build(plant.setup, plant.capacity)
         options = {"plant": pace, "writes": plant.writes, "follow_changes": True}
-        with suppress(Killed), plant.serving(flowsheet, tags(plant.setup), folder, **options) as service:
+        with suppress(Killed), plant.serving(flowsheet, named, folder, **options) as service:
             plant.referee.started()
             try:
                 plant.run()
+            except dmpc.DmpcError:
+                plant.referee.refused()
             finally:
                 plant.outcomes.samples += service.samples
         plant.sleep((plant.period + draw.choice([1, 1, 2, 6]) + 0.25) * PERIOD - plant.now)

@@ -6,13 +6,14 @@ UPPER, RATE = 2.0, 0.5
 RETURN = 5  # samples after a fault's end, by which control must be back
 
 _ROUNDOFF = 1e-6
+_ROUNDING = 0.011  # a device that stores no more than half a percent off has rounded
 _COUNT = 0.05  # the step of a set-point that is a whole number
 _HEALTHY = ("controlling", "partly manual", "manual", "advising")
 _BLINDING = ("bad", "not a number", "wild", "gone")
 # The periods after which a fault must show. Most that are not 0 come from the tags' max_age and frozen_after.
 _SHOWS_AFTER = {
     **dict.fromkeys([*_BLINDING, "forced", "bad meter", "wild meter", "bad flag", "bad goal", "bad trigger"], 0),
-    **{"away": 0, "stale": 3, "future": 3, "frozen": 4, "stuck trigger": 3},
+    **{"away": 0, "displaced": 0, "stale": 3, "future": 3, "frozen": 4, "stuck trigger": 3},
 }
 _SHOWS_AFTER_IF_WRITING = {"refused heartbeat": 0, "rival heartbeat": 2}
 _FAILING = ("refused", "unheard", "lost write", "late answer")
@@ -23,6 +24,7 @@ class Referee:
         self._plant = plant
         self._asked = {}  # in this period
         self._asked_before = {}
+        self._clamped_at = {}  # the period at whose start a device last clamped what it had stored of a write
         self._has_beaten = False
         self._standing = {}  # the set-points at its start
         self._moved_at = -SLOW_PERIOD  # when the slow unit's set-point last moved of the controller's own will
@@ -39,15 +41,20 @@ class Referee:
     def started(self):
         self._started_at = self._plant.period
 
+    def refused(self):
+        """A service does not start while it cannot find a node."""
+        if not any(one.kind in ("displaced", "gone") for one in self._plant.events):
+            self._breach("no return", "the service ended with an error")
+
     def start_period(self):
         plant = self._plant
         self._asked_before = self._asked
         self._asked = {}
         self._has_beaten = False
         self._standing = dict(plant.set_points)
-        if plant.event(["away", "bad trigger"]):
+        if plant.event(["away", "displaced", "bad trigger"]):
             self._unread_at = plant.period
-        if plant.event(["away", "stuck trigger", "bad trigger"]):
+        if plant.event(["away", "displaced", "stuck trigger", "bad trigger"]):
             self._unsampled_at = plant.period
         elif plant.service is not None:
             self._last_meters |= {unit: self._meter(unit) for unit in UNITS if self._has_meter(unit)}
@@ -64,6 +71,10 @@ class Referee:
     def _total(self, set_points):
         """Of the shared supply. What an operator draws is known only by its meter."""
         return sum(self._meter(unit) if self._is_operators(unit) else set_points[unit] for unit in UNITS)
+
+    def clamped_late(self, unit, value):
+        if unit in self._asked and abs(value - self._asked[unit]) > _ROUNDING:
+            self._clamped_at[unit] = self._plant.period
 
     def beat(self):
         self._has_beaten = True
@@ -149,7 +160,8 @@ class Referee:
             if unit is not None and period - self._unsampled_at < (SLOW_PERIOD if is_slow else 1):
                 must_show = False
             if unit in self._asked:
-                was_altered = abs(self._asked[unit] - plant.set_points[unit]) > 0.011  # half a percent is rounding
+                was_altered = abs(self._asked[unit] - plant.set_points[unit]) > _ROUNDING
+                was_altered = was_altered or (self._clamped_at.get(unit) == period and period > self._started_at + 1)
                 must_show = must_show or event.kind in _FAILING or was_altered
                 must_show = must_show or (event.kind == "rival" and lasted >= 1 and unit in self._asked_before)
             if must_show:

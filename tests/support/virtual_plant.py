@@ -110,6 +110,10 @@ class VirtualPlant:
     def restore(self, snapshot):
         pass
 
+    def reachable(self):
+        """A context in which a service's connection leads here."""
+        return mock.patch.object(gateway, "connection_to", lambda *_: self)
+
     @contextmanager
     def serving(self, flowsheet, tags, folder, *, plant=f"period = {PERIOD}", writes=True, **options):
         """The service on this plant. Addresses in `tags` are the nodes' names after "s=". It makes no report."""
@@ -117,7 +121,7 @@ class VirtualPlant:
         with ExitStack() as stack:
             for module in _TIMED:
                 stack.enter_context(mock.patch.object(module, "time", self))
-            stack.enter_context(mock.patch.object(gateway, "connection_to", lambda *_: self))
+            stack.enter_context(self.reachable())
             stack.enter_context(mock.patch.object(LiveRecord, "convert", lambda _: None))
             options.setdefault("follow_changes", False)
             loop = stack.enter_context(controller_loop(flowsheet, "price", **options))
