@@ -75,15 +75,17 @@ class MoveFitter:
 
     def fit(self, result: SampleResult, free: list[int]) -> FittedMove:
         """Only the `free` inputs will be written. On/off and staged ones stay as they were planned."""
-        planned = result.inputs
+        excess = functools.partial(self._decider.excess, parameters=result.parameters)
+        planned = self._making_room(result.inputs, free, excess)
         resting = self._inputs.resting()
         standing = planned.copy()
         standing[free] = [resting.get(self.names[at], planned[at]) for at in free]
         expected = planned.copy()
         expected[free] = [self.set_points[at].within_clamps(planned[at]) for at in free]
         reach = np.column_stack(self._decider.safety.reach(result.parameters))
-        excess = functools.partial(self._decider.excess, parameters=result.parameters)
-        shared = SharedLimits(excess, planned, self._probes(planned, expected, free, excess))
+        for at in np.flatnonzero(planned != result.inputs).tolist():
+            reach[at] = self._widest_reach(at, result.inputs[at])
+        shared = SharedLimits(excess, planned, self._probes(planned, expected, reach))
         moving = [at for at in free if expected[at] == planned[at] != standing[at] and not self._is_whole[at]]
         modes = {at: self._mode(at, result) for at in moving}
         move = self._spared(expected, standing, modes, reach, shared)
@@ -92,31 +94,31 @@ class MoveFitter:
         move = self._rounded(move, moving, yielding, reach, shared)
         return FittedMove(standing, move, shared, self._too_coarse(move, standing, moving))
 
-    def _probes(self, planned: np.ndarray, expected: np.ndarray, free: list[int], excess: Excess) -> dict[int, float]:
-        """What is asked past the clamps, as the points can hold it.
+    def _making_room(self, planned: np.ndarray, free: list[int], excess: Excess) -> np.ndarray:
+        """If the plan breaks a shared limit, the inputs give what more they can.
 
-        That is little, unless the plan has found no room within the clamps. They may have been lifted, so all the
-        room that is needed is then asked for.
+        The plan has counted on clamps that may have been lifted, or from set-points that the plant has not reached.
         """
-        clamped = [at for at in free if self.set_points[at].floor or self.set_points[at].ceiling]
-        if not clamped:
-            return {}
-        reach = {at: self._unclamped_reach(at, planned[at]) for at in clamped}
-        ends = {at: tuple(end for end in reach[at] if self.set_points[at].within_clamps(end) != end) for at in clamped}
-        wanted = SharedLimits(excess, planned, {}, strict=True).relieved(planned, ends)
-        probes = {}
-        for at in clamped:
-            if self.set_points[at].within_clamps(wanted[at]) != wanted[at]:
-                choices = self._choices(at, wanted[at], reach[at])
-                probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
-        return probes
+        limits = SharedLimits(excess, planned, {}, strict=True)
+        if limits.overrun(planned) <= SINGLE_PRECISION:
+            return planned
+        ends = {at: self._widest_reach(at, planned[at]) for at in free if not self._is_whole[at]}
+        return limits.relieved(planned, ends)
 
-    def _unclamped_reach(self, at: int, planned: float) -> np.ndarray:
+    def _widest_reach(self, at: int, planned: float) -> Range:
         name = self.names[at]
         span = self._gateway.span(name)
         in_a_move = self._inputs.applied[name] + self.rates[name] * np.array([-1.0, 1.0])
         low, high = in_a_move.clip(span.lower, span.upper).clip(*self.bounds[name])
-        return np.array([min(low, planned), max(high, planned)])
+        return min(low, planned), max(high, planned)
+
+    def _probes(self, planned: np.ndarray, expected: np.ndarray, reach: np.ndarray) -> dict[int, float]:
+        """The planned values that lie past a clamp, as their points can hold them."""
+        probes = {}
+        for at in np.flatnonzero(planned != expected).tolist():
+            choices = self._choices(at, planned[at], reach[at])
+            probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
+        return probes
 
     def _mode(self, at: int, result: SampleResult) -> int:
         owner = self._owners[at]

@@ -46,15 +46,15 @@ class SetPoint:
         self.ceiling: Clamp | None = None
         self._is_pending = False  # whether the device has yet to show what it made of the last write
         self._earlier: float | None = None  # what stood there at the start of the last sample
-        self._showed_old = False  # whether the value from before the last write still stood there just after it
-        self._showed_asked = False  # or the value of that write
+        self._showed_asked = False  # whether the value of the last write stood there just after it
+        self._was_short = False  # or else the old value, or one on the way
         self._unclamped = 0  # samples since a write was last clamped
         self._was_told = False  # whether the server said that it clamped the last write
         self._size = 0.0
         self._clamping = ""  # what the device did to a write of this sample
         self._rival: Fault | None = None
         self._unrivalled = 0  # samples since someone else last changed it
-        self._shows_at_once: bool | None = None  # a gateway may show the old value until it has polled the device
+        self._shows_at_once: bool | None = None  # a gateway shows a write when it has polled, and a ramp by and by
 
     @property
     def has_timed_out(self) -> bool:
@@ -95,16 +95,17 @@ class SetPoint:
         self._drop_clamps_passed_by(shown)
         if asked is None:
             return False
-        if self.is_same(asked, shown) and not self._was_told:
-            if self.has_timed_out:
-                self.failure = None
-            elif self._showed_old and not self.failure:
-                self._shows_at_once = False
+        has_arrived = self.is_same(asked, shown) and not self._was_told
+        if has_arrived and self.has_timed_out:
+            self.failure = None
+        elif has_arrived and self._was_short:
+            # Once may be chance, in a device that has been prompt.
+            self._shows_at_once = None if self._shows_at_once else False
         elif is_late_clamp:
             self._clamp(asked, Clamp(shown, _PROBE_IF_SILENT * self._size, is_late=True))
         elif was_pending and not self.failure:
             self._compare(asked, shown, is_told=False)
-        elif expected is not None and abs(shown - expected) > _ROUNDING * self._size:
+        elif not (has_arrived and self._showed_asked) and self._differs(shown, expected):
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
             self._rival = Fault(Kind.RIVAL, text, self.name)
             self._unrivalled = 0
@@ -113,11 +114,19 @@ class SetPoint:
 
     def _is_late_clamp(self, shown: float) -> bool:
         """Whether the last write was stored, and has since been put part or all of the way back."""
-        if self.asked is None or self._earlier is None or not self._showed_asked:
+        if self.asked is None or not self._showed_asked:
             return False
-        is_between = min(self._earlier, self.asked) <= shown <= max(self._earlier, self.asked)
-        is_back = is_between or self.is_same(self._earlier, shown)
-        return is_back and abs(shown - self.asked) > _ROUNDING * self._size
+        return self._differs(shown, self.asked) and self._is_on_the_way(shown, self._earlier, self.asked)
+
+    def _differs(self, shown: float, meant: float | None) -> bool:
+        """By more than a device rounds."""
+        return meant is not None and abs(shown - meant) > _ROUNDING * self._size
+
+    def _is_on_the_way(self, shown: float | None, start: float | None, end: float) -> bool:
+        """Whether it is at the start, or has gone a part of the way."""
+        if shown is None or start is None or self.is_same(end, shown):
+            return False
+        return min(start, end) <= shown <= max(start, end) or self.is_same(start, shown)
 
     def _exact(self, shown: float, *meant: float | None) -> float:
         """The nearest value that was `meant`, if only a Float node's round-off parts it from what is shown."""
@@ -133,7 +142,7 @@ class SetPoint:
         self.failure = receipt if receipt.outcome in _FAILURES else None
         self._is_pending = receipt.outcome is Outcome.UNKNOWN
         is_change = not self.is_same(asked, before)
-        self._showed_old = is_change and self.is_same(before, shown)
+        self._was_short = self._is_on_the_way(shown, before, asked)
         self._showed_asked = self.is_same(asked, shown)
         if self.failure:
             return
@@ -141,12 +150,13 @@ class SetPoint:
         if self._showed_asked and pressed and pressed.is_late:
             self._clamp(asked, pressed)
             return
-        if shown is None or (self._showed_old and not (self._shows_at_once or is_told)):
+        may_be_slow = self._shows_at_once is False or (self._shows_at_once is None and self.is_same(before, shown))
+        if shown is None or (self._was_short and may_be_slow and not is_told):
             self._await(asked, is_readable=shown is not None)
             if is_told:
                 self._clamping = f"was clamped ({receipt.why})"
             return
-        if is_change and self._shows_at_once is None:
+        if is_change and self._showed_asked and self._shows_at_once is None:
             self._shows_at_once = True
         self._compare(asked, shown, is_told)
 
@@ -163,7 +173,7 @@ class SetPoint:
     def _compare(self, asked: float, shown: float, is_told: bool) -> None:
         self.stored = self._exact(shown, asked)
         self._drop_clamps_passed_by(shown)
-        if abs(asked - self.stored) > (0.0 if is_told else _ROUNDING * self._size):
+        if self._differs(self.stored, asked) or (is_told and self.stored != asked):
             self._clamp(asked, Clamp(shown, self._size * (_PROBE_IF_TOLD if is_told else _PROBE_IF_SILENT)))
 
     def _clamp(self, asked: float, clamp: Clamp) -> None:
@@ -207,6 +217,6 @@ class SetPoint:
             what = _FAILURES[self.failure.outcome].format(why=self.failure.why)
         if what:
             return Fault(Kind.WRITE, f"the write of '{self.name}' {what}", self.name)
-        if self._is_pending and self._showed_old and self._shows_at_once is None:
+        if self._is_pending and self._was_short and self._shows_at_once is None:
             return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
         return None

@@ -245,3 +245,16 @@ def test_a_shut_valve_that_reads_below_zero_is_no_fault_of_a_slow_subsystems_adv
     plant = Tanks((0.4, 0.0), PV1=-0.01)
     with plant.serving(build(sample_time={1: 2}), tags(pump=METERED), out, writes=False):
         assert [health.condition for health in plant.follow({}, {})] == ["advising"] * 2
+
+
+def test_a_device_that_ramps_to_each_write_is_taken_for_a_clamp_only_once(out):
+    queued = {}
+
+    def ramp(name, value):
+        queued[name] = value
+        return (plant[name] + value) / 2, Receipt()
+
+    plant = Tanks(device=ramp)
+    with plant.serving(build(capacity=2), tags(), out):
+        healths = plant.follow(*[lambda: plant.put(**queued)] * 3)
+    assert [kinds(health) for health in healths] == [[Kind.WRITE] * 2, [], []] and queued["SP0"] == pytest.approx(0.7)

@@ -26,6 +26,7 @@ class Referee:
         self._asked_before = {}
         self._clamped_at = {}  # the period at whose start a device last clamped what it had stored of a write
         self._has_beaten = False
+        self._beaten_at = -1
         self._standing = {}  # the set-points at its start
         self._moved_at = -SLOW_PERIOD  # when the slow unit's set-point last moved of the controller's own will
         self._started_at = 0
@@ -40,6 +41,7 @@ class Referee:
 
     def started(self):
         self._started_at = self._plant.period
+        self._beaten_at = -1
 
     def refused(self):
         """A service does not start while it cannot find a node."""
@@ -78,6 +80,7 @@ class Referee:
 
     def beat(self):
         self._has_beaten = True
+        self._beaten_at = self._plant.period
         if not self._plant.writes:
             self._breach("another node", "an adviser wrote the heartbeat")
 
@@ -150,6 +153,8 @@ class Referee:
             lasted = period - max(event.start, self._started_at + 1)
             if event.kind == "rival heartbeat":  # which shows only at a beat
                 lasted = min(lasted, period - self._unsampled_at - 1)
+            if event.kind == "refused heartbeat" and self._beaten_at < event.start and self._unsampled_at == period:
+                continue  # the plant has let no beat be tried
             if event.kind in ("frozen", "future"):  # whose time counts from when the service first saw them
                 lasted = min(lasted, period - self._unsampled_at - 2)
             if event.kind == "stuck trigger":  # the service may have seen its last change late
