@@ -16,9 +16,11 @@ from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.health import Fault, Kind
 from dmpc_pyomo.live.inputs import Inputs
 from dmpc_pyomo.live.judge import Range
+from dmpc_pyomo.live.overdraw import OverdrawWatch
 from dmpc_pyomo.live.set_point import SINGLE_PRECISION
 from dmpc_pyomo.live.shared_limits import Excess, SharedLimits
 from dmpc_pyomo.protocol.messages import Mode
+from dmpc_pyomo.protocol.status import Cause
 
 _ON_A_STEP = 1e-6  # of a point's resolution: a value that is no further from a step, or past a limit, is on it
 _NUDGE = 1e-3  # of an input's size: a move of one with no plan that is this small is not meant
@@ -53,6 +55,7 @@ class MoveFitter:
         self.set_points = {at: one for at, name in enumerate(self.names) if (one := inputs.set_points.get(name))}
         self._owners = {at: local for local in loop.problem.subsystems for at in local.inputs.tolist()}
         self._is_whole = loop.decider.safety.is_integer
+        self._overdraw = OverdrawWatch()
         self.follow(loop.problem.parameters)
 
     def follow(self, parameters: np.ndarray) -> None:
@@ -67,8 +70,9 @@ class MoveFitter:
             name = set_point.name
             span = self._gateway.span(name)
             low, high = set_point.open_range(self.step(at))
-            low = max(low, span.lower)
-            high = min(high, span.upper)
+            # A clamp may be gone or mistaken, so it is no reason to pass the rate limit.
+            low = max(min(low, self._inputs.applied[name] + self.rates[name]), span.lower)
+            high = min(max(high, self._inputs.applied[name] - self.rates[name]), span.upper)
             if low <= high and (low > self.bounds[name][0] or high < self.bounds[name][1]):
                 limits[name] = low, high
         return limits
@@ -76,34 +80,43 @@ class MoveFitter:
     def fit(self, result: SampleResult, free: list[int]) -> FittedMove:
         """Only the `free` inputs will be written. On/off and staged ones stay as they were planned."""
         excess = functools.partial(self._decider.excess, parameters=result.parameters)
-        planned = self._making_room(result.inputs, free, excess)
+        reach = np.column_stack(self._decider.safety.reach(result.parameters))
+        planned = result.inputs
+        if any(trouble.cause is Cause.UNSAFE_MOVE for trouble in result.troubles):
+            # It has counted on clamps that may have been lifted, or from set-points that the plant has not reached.
+            ends = {at: self._widest_reach(at, planned[at]) for at in free if not self._is_whole[at]}
+            planned = SharedLimits(excess, planned, {}, strict=True).relieved(planned, ends)
+            for at in np.flatnonzero(planned != result.inputs).tolist():
+                reach[at] = ends[at]
+        solved = [at for at in free if self._mode(at, result) == Mode.FREE and not self._is_whole[at]]
+        planned, faults = self._around_laggards(planned, {at: tuple(reach[at]) for at in solved}, excess)
         resting = self._inputs.resting()
         standing = planned.copy()
         standing[free] = [resting.get(self.names[at], planned[at]) for at in free]
         expected = planned.copy()
         expected[free] = [self.set_points[at].within_clamps(planned[at]) for at in free]
-        reach = np.column_stack(self._decider.safety.reach(result.parameters))
-        for at in np.flatnonzero(planned != result.inputs).tolist():
-            reach[at] = self._widest_reach(at, result.inputs[at])
         shared = SharedLimits(excess, planned, self._probes(planned, expected, reach))
         moving = [at for at in free if expected[at] == planned[at] != standing[at] and not self._is_whole[at]]
         modes = {at: self._mode(at, result) for at in moving}
         move = self._spared(expected, standing, modes, reach, shared)
         moving = [at for at in moving if move[at] != standing[at]]
         yielding = [at for at in moving if modes[at] == Mode.FREE]
-        move = self._rounded(move, moving, yielding, reach, shared)
-        return FittedMove(standing, move, shared, self._too_coarse(move, standing, moving))
+        # One that holds where an operator has left it may lie between two steps, too.
+        taken_over = [at for at in free if move[at] == standing[at] != self.set_points[at].stored]
+        move = self._rounded(move, moving + taken_over, yielding, reach, shared)
+        return FittedMove(standing, move, shared, faults + self._too_coarse(move, standing, moving))
 
-    def _making_room(self, planned: np.ndarray, free: list[int], excess: Excess) -> np.ndarray:
-        """If the plan breaks a shared limit, the inputs give what more they can.
-
-        The plan has counted on clamps that may have been lifted, or from set-points that the plant has not reached.
-        """
-        limits = SharedLimits(excess, planned, {}, strict=True)
-        if limits.overrun(planned) <= SINGLE_PRECISION:
-            return planned
-        ends = {at: self._widest_reach(at, planned[at]) for at in free if not self._is_whole[at]}
-        return limits.relieved(planned, ends)
+    def _around_laggards(
+        self, planned: np.ndarray, ends: Mapping[int, Range], excess: Excess
+    ) -> tuple[np.ndarray, list[Fault]]:
+        gaps = np.array([self._inputs.gaps.get(name, 0.0) for name in self.names])
+        move, to_blame = self._overdraw.relieved(planned, gaps, ends, excess)
+        if to_blame is None:
+            return move, []
+        name = self.names[to_blame]
+        cut = "" if np.array_equal(move, planned) else ", for which the moves are cut"
+        text = f"'{name}' stays off its set-point, so that the plant breaks a shared limit{cut}"
+        return move, [Fault(Kind.WRITE, text, name)]
 
     def _widest_reach(self, at: int, planned: float) -> Range:
         name = self.names[at]

@@ -23,7 +23,7 @@ from dmpc_pyomo.live.set_point import SetPoint
 
 _OVERTRAVEL = 0.25  # of the span of its bounds: how far past them a valve that nobody sent there can read
 _LARGE_MOVE = 0.25  # of that span, unless the rate limit is less
-_UNTOUCHED = 0.1  # of a large move: a read-back that has changed no more than this shows only its meter's noise
+_NOISE = 0.1  # of a large move: a read-back that has changed no more than this has not been moved
 
 
 class Inputs:
@@ -43,7 +43,9 @@ class Inputs:
         # A move from a value that nobody has read would be a bump, so these are left alone until they are read.
         self.unread = {name for name, tag in tags.items() if tag.applied}
         self._released: set[str] = set()  # by an operator, and not written since, so their set-points are old
-        self._left_at: dict[str, tuple[float, float]] = {}  # the read-back and the set-point, when last in control
+        self._was_away = False  # whether the next sample is the first of a connection
+        self._last_gaps: dict[str, float] = {}  # from the set-point to the read-back, when both were last ours
+        self.gaps: dict[str, float] = {}  # the same in this sample, of the read-backs that are believed
 
     def expected(self, bounds: Mapping[str, Range]) -> dict[str, Range]:
         """Where the read-back of an input that follows its set-point can lie: between its bounds, or where it was."""
@@ -59,27 +61,11 @@ class Inputs:
 
     def take(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> list[Fault]:
         """Enter a sample's readings. It returns the faults of read-backs that stray or stall."""
-        faults = []
-        self.settled = {}
-        # Over the last sample the plant followed the set-points, but for those that an operator had.
-        unfollowed = self.manual
-        self.manual = seen.manual
-        self._released |= seen.manual
-        self._followers = {name: one for name, one in self._followers.items() if name not in self._released}
-        for name, set_point in self.set_points.items():
-            set_point.pass_sample()
-            if name in seen.manual:
-                set_point.forget()
-            if name in seen.stored and set_point.read(seen.stored[name]):
-                self.settled[name] = seen.stored[name]
-            if name in seen.applied and (fault := self._compare(name, seen.applied[name], bounds[name], rates[name])):
-                faults.append(fault)
-                if fault.kind is Kind.MISSING:
-                    del seen.applied[name]
-        self._read_backs |= seen.applied
-        self._take_back_untouched(seen, bounds, rates)
-        self.unread |= {name for name in seen.manual if self._tags[name].applied}
-        self.unread -= seen.applied.keys()
+        before = {name: self.set_points[name].stored for name in self.manual & self.set_points.keys()}
+        self._take_set_points(seen)
+        # The plant follows a set-point unless an operator has it, and then one that changes follows the plant.
+        unfollowed = {name for name, value in before.items() if self.set_points[name].stored == value}
+        faults = self._take_read_backs(seen, bounds, rates)
         for name, tag in self._tags.items():
             if name in seen.applied:
                 self._enter(name, seen.applied[name])
@@ -87,20 +73,57 @@ class Inputs:
                 self._enter(name, seen.stored[name])
         return faults
 
-    def _take_back_untouched(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> None:
-        """An input that comes back as it was left keeps its set-point, or a flag that flickers would walk it away."""
-        for name in (seen.applied.keys() & seen.stored.keys()) - seen.manual:
-            now = seen.applied[name], seen.stored[name]
-            noise = _UNTOUCHED * _large_move(bounds[name], rates[name])
-            if name in self._left_at and np.abs(np.subtract(now, self._left_at[name])).max() <= noise < math.inf:
-                self._released.discard(name)
-            self._left_at[name] = now
+    def _take_set_points(self, seen: Observation) -> None:
+        self.manual = seen.manual
+        self._released |= seen.manual
+        if self._was_away:  # anyone may have changed a set-point that cannot be read
+            self._released |= {name for name in self.set_points.keys() - seen.stored if self._tags[name].applied}
+        self._was_away = False
+        self.settled = {}
+        for name, set_point in self.set_points.items():
+            set_point.pass_sample()
+            if name in seen.manual:
+                set_point.forget()
+            if name in seen.stored and set_point.read(seen.stored[name]):
+                self.settled[name] = seen.stored[name]
 
-    def _compare(self, name: str, read_back: float, bounds: Range, rate_limit: float) -> Fault | None:
-        """A read-back with its set-point. The first one after a start or an operator is believed wherever it is."""
-        set_point = self.set_points[name].stored
-        if set_point is None or not self._writes:
-            return None
+    def _take_read_backs(
+        self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]
+    ) -> list[Fault]:
+        """Those that have strayed are taken out of what was `seen`."""
+        faults = []
+        self.gaps = {}
+        for name, set_point in self.set_points.items():
+            read_back = seen.applied.get(name)
+            noise = _NOISE * _large_move(bounds[name], rates[name])
+            follower = self._followers.get(name)
+            if follower and name in self._released and not follower.is_stuck_astray(read_back, noise):
+                del self._followers[name]
+            if read_back is None or not self._writes:
+                continue
+            stored = read_back if set_point.stored is None else set_point.stored
+            if name not in seen.manual:
+                self._take_gap(name, read_back - stored, noise)
+            if fault := self._compare(name, read_back, stored, bounds[name], rates[name]):
+                faults.append(fault)
+                if fault.kind is Kind.MISSING:
+                    del seen.applied[name]
+                    self.gaps.pop(name, None)
+        self._read_backs |= seen.applied
+        self.unread |= {name for name in seen.manual if self._tags[name].applied}
+        self.unread -= seen.applied.keys()
+        return faults
+
+    def _take_gap(self, name: str, gap: float, noise: float) -> None:
+        """An input that comes back as it was left keeps its set-point, or a flag that flickers would walk it away."""
+        if abs(gap - self._last_gaps.get(name, math.inf)) <= noise < math.inf:
+            self._released.discard(name)
+        self._last_gaps[name] = gap
+        if name not in self._released:
+            self.gaps[name] = gap
+
+    def _compare(self, name: str, read_back: float, set_point: float, bounds: Range, rate_limit: float) -> Fault | None:
+        """The first read-back after a start or an operator is believed wherever it is."""
         if name not in self._followers:
             self._followers[name] = ReadBack(name, read_back, set_point)
             return None
@@ -189,6 +212,7 @@ class Inputs:
     def connected(self) -> None:
         """The plant may have gone anywhere meanwhile, but a meter that had failed is not believed for that."""
         self._followers = {name: one for name, one in self._followers.items() if one.is_astray}
+        self._was_away = True
         for set_point in self.set_points.values():
             set_point.forget()
 
@@ -198,6 +222,8 @@ class Inputs:
             "unknown": sorted(self.unknown),
             "released": sorted(self._released),
             "astray": [name for name, one in self._followers.items() if one.is_astray],
+            "stored": {name: one.stored for name, one in self.set_points.items()},
+            "gaps": dict(self._last_gaps),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -205,6 +231,9 @@ class Inputs:
         self.unknown = set(snapshot["unknown"])
         self._released = set(snapshot.get("released", ()))
         self._followers = {name: ReadBack(name) for name in snapshot.get("astray", ())}
+        self._last_gaps = dict(snapshot.get("gaps", {}))
+        for name, set_point in self.set_points.items():
+            set_point.stored = snapshot.get("stored", {}).get(name)
 
 
 def _large_move(bounds: Range, rate_limit: float) -> float:

@@ -12,8 +12,8 @@ import math
 from dmpc_pyomo.live.health import Fault, Kind
 
 _PRESSED = 0.9  # of a large move. A set-point that is this far ahead waits for its read-back.
-_STILL = 0.5  # of a large move. A read-back that has gone less far stands still, but for its noise.
 _PATIENCE = 10  # samples, which is longer than an actuator's dead time
+_STILL = (1 - _PRESSED) * _PATIENCE  # large moves: as far as it can creep in that time, if its meter is off by so much
 
 
 class ReadBack:
@@ -24,12 +24,18 @@ class ReadBack:
         self._name = name
         self._reached = reached  # how far it has followed
         self._earlier_set_point = set_point  # which an actuator with a dead time may still be following
+        self._strayed_to: float | None = None
         self._still_at = math.inf
         self._still_for = 0
 
     @property
     def is_astray(self) -> bool:
         return self._reached is None
+
+    def is_stuck_astray(self, value: float | None, noise: float) -> bool:
+        """Whether it has strayed, and shows no sign of life since."""
+        has_moved = value is not None and self._strayed_to is not None and abs(value - self._strayed_to) > noise
+        return self.is_astray and not has_moved
 
     def straying(self, value: float, set_point: float, rate_limit: float) -> Fault | None:
         """Take a sample's reading. It returns a fault if that has gone where no set-point has sent it."""
@@ -40,6 +46,7 @@ class ReadBack:
             self._reached = nearest
             return None
         self._reached = None
+        self._strayed_to = value
         text = (
             f"'{self._name}' reads {value:.6g}, which has left its set-point of {set_point:.6g} by more than its rate "
             "limit, so its moves count from the set-point"

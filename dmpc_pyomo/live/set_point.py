@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from dmpc_pyomo.live.config import Point
 from dmpc_pyomo.live.connections.connection import Outcome, Receipt
+from dmpc_pyomo.live.echo import Echo
 from dmpc_pyomo.live.health import Fault, Kind
 
 SINGLE_PRECISION = 2.0**-22  # two steps of a Float node, relative to its value
@@ -44,17 +45,15 @@ class SetPoint:
         self.failure: Receipt | None = None  # of the last write, if it is not known to have landed
         self.floor: Clamp | None = None
         self.ceiling: Clamp | None = None
-        self._is_pending = False  # whether the device has yet to show what it made of the last write
-        self._earlier: float | None = None  # what stood there at the start of the last sample
+        self._echo = Echo(self.is_same)
+        self._seen: float | None = None  # what stood there at the last look
+        self._earlier: float | None = None  # and at the start of the last sample
         self._showed_asked = False  # whether the value of the last write stood there just after it
-        self._was_short = False  # or else the old value, or one on the way
         self._unclamped = 0  # samples since a write was last clamped
-        self._was_told = False  # whether the server said that it clamped the last write
         self._size = 0.0
         self._clamping = ""  # what the device did to a write of this sample
         self._rival: Fault | None = None
         self._unrivalled = 0  # samples since someone else last changed it
-        self._shows_at_once: bool | None = None  # a gateway shows a write when it has polled, and a ramp by and by
 
     @property
     def has_timed_out(self) -> bool:
@@ -70,12 +69,13 @@ class SetPoint:
         """After an operator or a restart of the server, what stands there says nothing of our last write."""
         self.asked = None
         self.failure = None
-        self._is_pending = False
+        self._echo.forget()
         self._clamping = ""
         self._rival = None
         self.floor = self.ceiling = None
 
     def pass_sample(self) -> None:
+        self._echo.pass_sample()
         self._unclamped = 0 if self._clamping else self._unclamped + 1
         self._clamping = ""
         if self._unclamped > _CLAMP_MEMORY:
@@ -85,32 +85,32 @@ class SetPoint:
             self._rival = None
 
     def read(self, shown: float) -> bool:
-        """Take what stands there at the start of a sample. It returns whether that settles the last write."""
+        """Take what stands there at the start of a sample. It returns whether that corrects what a write stored."""
         expected = self.stored
         asked = self.asked
-        was_pending = self._is_pending
         is_late_clamp = self._is_late_clamp(shown)
-        self._is_pending = False
-        self.stored = self._earlier = self._exact(shown, asked, expected)
+        has_come = self._echo.take(shown, is_new=not self.is_same(self._seen, shown))
+        self.stored = self._seen = self._earlier = self._exact(shown, asked, expected)
         self._drop_clamps_passed_by(shown)
         if asked is None:
             return False
-        has_arrived = self.is_same(asked, shown) and not self._was_told
-        if has_arrived and self.has_timed_out:
+        overdue = self._echo.overdue()
+        under_way = self._echo.under_way()
+        has_stayed = self._showed_asked and self.is_same(asked, shown)
+        if self.has_timed_out and self.is_same(asked, shown):
             self.failure = None
-        elif has_arrived and self._was_short:
-            # Once may be chance, in a device that has been prompt.
-            self._shows_at_once = None if self._shows_at_once else False
         elif is_late_clamp:
             self._clamp(asked, Clamp(shown, _PROBE_IF_SILENT * self._size, is_late=True))
-        elif was_pending and not self.failure:
-            self._compare(asked, shown, is_told=False)
-        elif not (has_arrived and self._showed_asked) and self._differs(shown, expected):
+        elif overdue is not None:
+            self._compare(overdue, shown, is_told=False)
+        elif under_way is None and not (has_come or has_stayed) and self._differs(shown, expected):
             text = f"someone else has changed the set-point of '{self.name}' from {expected:.6g} to {shown:.6g}"
             self._rival = Fault(Kind.RIVAL, text, self.name)
             self._unrivalled = 0
             return False
-        return was_pending or self.stored != expected
+        if under_way is not None:
+            self.stored = self.within_clamps(under_way)
+        return self.stored != expected
 
     def _is_late_clamp(self, shown: float) -> bool:
         """Whether the last write was stored, and has since been put part or all of the way back."""
@@ -122,9 +122,9 @@ class SetPoint:
         """By more than a device rounds."""
         return meant is not None and abs(shown - meant) > _ROUNDING * self._size
 
-    def _is_on_the_way(self, shown: float | None, start: float | None, end: float) -> bool:
+    def _is_on_the_way(self, shown: float, start: float | None, end: float) -> bool:
         """Whether it is at the start, or has gone a part of the way."""
-        if shown is None or start is None or self.is_same(end, shown):
+        if start is None or self.is_same(end, shown):
             return False
         return min(start, end) <= shown <= max(start, end) or self.is_same(start, shown)
 
@@ -135,40 +135,51 @@ class SetPoint:
 
     def wrote(self, asked: float, receipt: Receipt, shown: float | None, size: float) -> None:
         """Take the outcome of a write, and what stood there just after it. `size` is that of a large move."""
-        before = self.stored
         self.asked = asked
         self._size = size
-        self._was_told = is_told = receipt.outcome is Outcome.CLAMPED
+        self._showed_asked = False
         self.failure = receipt if receipt.outcome in _FAILURES else None
-        self._is_pending = receipt.outcome is Outcome.UNKNOWN
-        is_change = not self.is_same(asked, before)
-        self._was_short = self._is_on_the_way(shown, before, asked)
-        self._showed_asked = self.is_same(asked, shown)
         if self.failure:
             return
+        is_told = receipt.outcome is Outcome.CLAMPED
+        if shown is None:
+            self._echo.expect(asked, is_awaited=True)
+            self.stored = self.within_clamps(asked)
+            self._clamping = f"was clamped ({receipt.why})" if is_told else self._clamping
+        elif not is_told and self._may_show_later(asked, shown):
+            self._await(asked)
+        else:
+            self._take_at_once(asked, shown, is_told)
+        self._seen = self._seen if shown is None else shown
+
+    def _may_show_later(self, asked: float, shown: float) -> bool:
+        is_old = self.is_same(self._seen, shown)
+        if self.is_same(asked, shown):
+            return is_old and self._echo.is_awaiting  # an earlier write may yet replace it for a while
+        return is_old if self._echo.delay is None else self._echo.delay > 0
+
+    def _await(self, asked: float) -> None:
+        self._echo.expect(asked, is_awaited=True)
+        expected = self.within_clamps(asked)
+        # Until a device is known to be slow, no other input may count on its having moved.
+        if self._echo.delay:
+            self.stored = expected
+        if expected != asked:
+            self._clamping = f"asks for {asked:.6g}, and the device has clamped at {expected:.6g}"
+
+    def _take_at_once(self, asked: float, shown: float, is_told: bool) -> None:
+        self._showed_asked = self.is_same(asked, shown)
+        if not self.is_same(self._seen, shown):
+            self._echo.changed_at_once()
+        if self._showed_asked:
+            self._echo.forget()
+        elif not is_told and self._is_on_the_way(shown, self._seen, asked):
+            self._echo.expect(asked, is_awaited=False)
         pressed = self._pressed_by(asked)
         if self._showed_asked and pressed and pressed.is_late:
             self._clamp(asked, pressed)
-            return
-        may_be_slow = self._shows_at_once is False or (self._shows_at_once is None and self.is_same(before, shown))
-        if shown is None or (self._was_short and may_be_slow and not is_told):
-            self._await(asked, is_readable=shown is not None)
-            if is_told:
-                self._clamping = f"was clamped ({receipt.why})"
-            return
-        if is_change and self._showed_asked and self._shows_at_once is None:
-            self._shows_at_once = True
-        self._compare(asked, shown, is_told)
-
-    def _await(self, asked: float, is_readable: bool) -> None:
-        """The device has taken a write, and does not show yet what it has stored."""
-        self._is_pending = True
-        expected = self.within_clamps(asked)
-        # Until a device is known to be slow, no other input may count on its having moved.
-        if not is_readable or self._shows_at_once is False:
-            self.stored = expected
-        if is_readable and expected != asked:
-            self._clamping = f"asks for {asked:.6g}, and the device has clamped at {expected:.6g}"
+        else:
+            self._compare(asked, shown, is_told)
 
     def _compare(self, asked: float, shown: float, is_told: bool) -> None:
         self.stored = self._exact(shown, asked)
@@ -217,6 +228,6 @@ class SetPoint:
             what = _FAILURES[self.failure.outcome].format(why=self.failure.why)
         if what:
             return Fault(Kind.WRITE, f"the write of '{self.name}' {what}", self.name)
-        if self._is_pending and self._was_short and self._shows_at_once is None:
+        if self._echo.delay is None and self._seen is not None and self._echo.under_way() is not None:
             return Fault(Kind.SUSPECT, f"the write of '{self.name}' does not show in its set-point yet", self.name)
         return None

@@ -1,10 +1,13 @@
 """A flow meter that fails inside the input's bounds, beside valves that really lag or stick."""
 
+import math
+
 import numpy as np
 import pytest
 from virtual_tanks import METERED, RATE, Tanks, build, tags
 
 from dmpc_pyomo.live.health import Kind
+from dmpc_pyomo.live.overdraw import OverdrawWatch
 from dmpc_pyomo.live.read_back import ReadBack
 
 PUMP = "tank[0].pump"
@@ -69,3 +72,83 @@ def test_a_valve_with_a_lag_a_dead_time_and_a_noisy_meter_is_believed(seed):
         reading = flow + RATE * random.uniform(-0.4, 0.1)
         assert follower.straying(reading, set_points[-1], RATE) is None
         set_points.append(reading + RATE * random.choice([-1, 0.3, 1]))
+
+
+@pytest.mark.parametrize("flag", [False, math.nan])
+def test_a_failed_meter_is_not_believed_for_a_moment_in_manual(flag, out):
+    plant = Tanks()
+    with plant.serving(build(capacity=2), tags(pump=METERED), out):
+        healths = plant.follow({}, {"PV0": 0.0}, {"CAS0": flag}, {"CAS0": True}, {})
+    assert plant["SP0"] == pytest.approx(0.4 + 2 * RATE) and healths[-1].missing == [PUMP]
+
+
+def test_a_meter_that_has_strayed_is_believed_once_an_operator_moves_it(out):
+    plant = Tanks()
+    with plant.serving(build(capacity=2), tags(pump=METERED), out):
+        plant.follow({}, {"PV0": 0.0}, {"CAS0": False, "PV0": 0.2}, {"CAS0": True})
+    assert plant["SP0"] == pytest.approx(0.2 + RATE)
+
+
+def restarted_blind(plant, folder, *changes):
+    """As over MQTT, where a set-point cannot be read until the service has written it."""
+
+    def written(name, value):
+        plant.nodes[name].fault = ""
+
+    plant.device = written
+    plant.nodes["SP0"].fault = "is missing"
+    with plant.serving(build(capacity=2), tags(pump=METERED), folder):
+        plant.follow(*changes)
+
+
+@pytest.mark.parametrize(("meter", "held"), [(0.36, 0.38), (0.7, 0.7)], ids=["as it was left", "moved meanwhile"])
+def test_a_restart_keeps_a_held_set_point_that_cannot_be_read(meter, held, out):
+    plant = Tanks(LT0=math.nan, PV0=0.38)
+    restarted_blind(plant, out, {}, {"PV0": 0.36})
+    restarted_blind(plant, out, {"PV0": meter})
+    assert plant["SP0"] == pytest.approx(held)
+
+
+def test_a_failed_meter_is_not_believed_after_a_restart_with_no_set_point_to_read(out):
+    plant = Tanks()
+    restarted_blind(plant, out, {}, {"PV0": 0.0})
+    restarted_blind(plant, out, {}, {})
+    assert plant["SP0"] == pytest.approx(0.4 + 2 * RATE)
+
+
+def test_the_set_point_that_tracks_an_operator_stands_in_for_a_dead_meter(out):
+    plant = Tanks((0.5, 0.5))
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({}, {"CAS0": False, "PV0": math.nan}, {"SP0": 0.58})
+    assert plant.pumps == pytest.approx([0.58, 0.42])
+
+
+def test_the_others_give_way_to_a_valve_that_does_not_close(out):
+    plant = Tanks((0.5, 0.5))
+    with plant.serving(build(goals=(0.1, 3.0)), tags(pump=METERED), out):
+        healths = plant.follow({}, *[lambda: plant.put(PV1=plant["SP1"])] * 7)
+    assert plant["PV0"] + plant["SP1"] == pytest.approx(1, abs=1e-6)
+    assert ["breaks a shared limit" in str(health.faults) for health in healths] == [False] * 5 + [True] * 3
+
+
+def test_they_do_not_give_way_to_a_meter_that_has_failed_high(out):
+    plant = Tanks((0.5, 0.5))
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow({}, *[{"PV0": 1.0}] * 7)
+    assert plant.pumps == pytest.approx([0.5, 0.5], abs=1e-6)
+
+
+def test_no_set_points_break_a_ratio_so_that_their_read_backs_keep_it():
+    def of_a_ratio(move):
+        return np.array([move[0] - move[1], move[1] - move[0]]), np.full(2, move.sum())
+
+    watch = OverdrawWatch()
+    planned = np.array([0.5, 0.5])
+    for _ in range(6):
+        move, to_blame = watch.relieved(planned, np.array([0.0, 0.05]), {0: (0.4, 0.6), 1: (0.4, 0.6)}, of_a_ratio)
+    assert move.tolist() == [0.5, 0.5] and to_blame == 1
+
+
+def test_a_meter_that_reads_low_by_nearly_the_rate_limit_is_named(out):
+    _, healths = metered_by(lambda flow, _: flow - 0.93 * RATE, 13, out)
+    assert (Kind.SUSPECT, PUMP) in [(fault.kind, fault.quantity) for fault in healths[-1].faults]

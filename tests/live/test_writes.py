@@ -227,6 +227,13 @@ def test_a_flag_that_flickers_does_not_walk_a_held_valve_shut(out):
     assert plant["SP1"] == 0.4
 
 
+def test_nor_does_one_that_flickers_from_the_start_after_its_first_return(out):
+    plant = Tanks(LT1=math.nan)
+    with plant.serving(build(), tags(pump=METERED), out):
+        plant.follow(*[lambda: plant.put(PV1=plant["SP1"] - 0.02, CAS1=plant.period % 2 == 1)] * 9)
+    assert plant["SP1"] == pytest.approx(0.38)
+
+
 def test_an_input_whose_plan_has_run_out_does_not_go_back_to_it(out):
     plant = Tanks((0.5, 0.5))
     with plant.serving(build(), tags(pump=METERED), out):
@@ -258,3 +265,22 @@ def test_a_device_that_ramps_to_each_write_is_taken_for_a_clamp_only_once(out):
     with plant.serving(build(capacity=2), tags(), out):
         healths = plant.follow(*[lambda: plant.put(**queued)] * 3)
     assert [kinds(health) for health in healths] == [[Kind.WRITE] * 2, [], []] and queued["SP0"] == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize(("delay", "sample_time"), [(2, 1), (3, 1), (2, 2)])
+def test_a_gateway_that_is_samples_late_is_learnt_and_makes_no_input_swing(delay, sample_time, out):
+    asked = [0.8] * delay
+    plant = Tanks((0.8, 0.4), lambda name, value: (asked.append(value), Receipt()) if name == "SP0" else None)
+    flowsheet = build(capacity=2, goals=FIRST_GIVES_WAY, sample_time=sample_time)
+    with plant.serving(flowsheet, tags(pump=METERED), out):
+        healths = plant.follow({}, *[lambda: plant.put(SP0=asked[-delay], PV0=asked[-delay], PV1=plant["SP1"])] * 11)
+    assert np.abs(np.diff(asked)).max() <= 2 * RATE and asked[-1] < 0.55
+    assert not any(health.faults for health in healths[delay + 1 :])
+
+
+def test_a_coarse_input_that_holds_where_an_operator_left_it_is_rounded_within_the_capacity(out):
+    plant = Tanks((4, 4), LT0=math.nan)
+    plant.nodes["SP0"].span = Span(resolution=1)
+    with plant.serving(build(), tags(pump=METERED + ", scale = 0.1"), out):
+        plant.follow({}, {"CAS0": False, "PV0": 4.7, "PV1": 5}, {"CAS0": True, "PV1": 5.3})
+    assert plant["SP0"] in (4, 5) and max(plant.totals) <= 10 + ROUNDOFF
