@@ -30,7 +30,8 @@ _MOVES_IN_A_SIZE = 20  # an input's size is the span of its bounds, or so many o
 class FittedMove(NamedTuple):
     standing: np.ndarray  # the inputs if nothing is moved
     move: np.ndarray  # what the devices are expected to store
-    shared: SharedLimits  # which also has what is asked past their clamps
+    probes: dict[int, float]  # what is asked past their clamps
+    shared: SharedLimits
     faults: list[Fault]
 
 
@@ -55,7 +56,7 @@ class MoveFitter:
         self.set_points = {at: one for at, name in enumerate(self.names) if (one := inputs.set_points.get(name))}
         self._owners = {at: local for local in loop.problem.subsystems for at in local.inputs.tolist()}
         self._is_whole = loop.decider.safety.is_integer
-        self._overdraw = OverdrawWatch()
+        self._overdraw = OverdrawWatch(inputs, self.names, loop.decider.safety.limit_names)
         self.follow(loop.problem.parameters)
 
     def follow(self, parameters: np.ndarray) -> None:
@@ -64,12 +65,13 @@ class MoveFitter:
         self.bounds, self.rates = bounds_and_rates(self._decider.safety, self.names, parameters)
 
     def limits(self) -> dict[str, Range]:
-        """The ranges and the clamps of the devices, where they are narrower than the bounds."""
+        """The ranges, the clamps and the pins of the devices, where they are narrower than the bounds."""
         limits = {}
+        pins = self._overdraw.pins()
         for at, set_point in self.set_points.items():
             name = set_point.name
             span = self._gateway.span(name)
-            low, high = set_point.open_range(self.step(at))
+            low, high = pins.get(name) or set_point.open_range(self.step(at))
             # A clamp may be gone or mistaken, so it is no reason to pass the rate limit.
             low = max(min(low, self._inputs.applied[name] + self.rates[name]), span.lower)
             high = min(max(high, self._inputs.applied[name] - self.rates[name]), span.upper)
@@ -77,46 +79,52 @@ class MoveFitter:
                 limits[name] = low, high
         return limits
 
+    def unpinned(self, result: SampleResult, free: list[int]) -> list[int]:
+        """A pinned input that is planned to stay is not written. Its set-point stands, and shows when it is free."""
+        pins = self._overdraw.pins()
+        pinned = {at: self._inputs.applied[self.names[at]] for at in free if self.names[at] in pins}
+        return [at for at in free if at not in pinned or not self._is_nudged(at, pinned[at], result.inputs[at])]
+
+    def _is_nudged(self, at: int, start: float, value: float) -> bool:
+        return abs(value - start) <= _NUDGE * self.size(self.names[at], value)
+
     def fit(self, result: SampleResult, free: list[int]) -> FittedMove:
         """Only the `free` inputs will be written. On/off and staged ones stay as they were planned."""
         excess = functools.partial(self._decider.excess, parameters=result.parameters)
-        reach = np.column_stack(self._decider.safety.reach(result.parameters))
-        planned = result.inputs
-        if any(trouble.cause is Cause.UNSAFE_MOVE for trouble in result.troubles):
-            # It has counted on clamps that may have been lifted, or from set-points that the plant has not reached.
-            ends = {at: self._widest_reach(at, planned[at]) for at in free if not self._is_whole[at]}
-            planned = SharedLimits(excess, planned, {}, strict=True).relieved(planned, ends)
-            for at in np.flatnonzero(planned != result.inputs).tolist():
-                reach[at] = ends[at]
-        solved = [at for at in free if self._mode(at, result) == Mode.FREE and not self._is_whole[at]]
-        planned, faults = self._around_laggards(planned, {at: tuple(reach[at]) for at in solved}, excess)
+        planned, reach = self._with_room(result, free, excess)
         resting = self._inputs.resting()
         standing = planned.copy()
         standing[free] = [resting.get(self.names[at], planned[at]) for at in free]
         expected = planned.copy()
         expected[free] = [self.set_points[at].within_clamps(planned[at]) for at in free]
-        shared = SharedLimits(excess, planned, self._probes(planned, expected, reach))
         moving = [at for at in free if expected[at] == planned[at] != standing[at] and not self._is_whole[at]]
         modes = {at: self._mode(at, result) for at in moving}
+        probes = self._probes(planned, expected)
+        shared = SharedLimits(excess, planned, probes)
+        if probes and shared.is_two_sided(expected, {at: tuple(reach[at]) for at in moving}):
+            shared = shared.without_probes()
         move = self._spared(expected, standing, modes, reach, shared)
         moving = [at for at in moving if move[at] != standing[at]]
         yielding = [at for at in moving if modes[at] == Mode.FREE]
         # One that holds where an operator has left it may lie between two steps, too.
         taken_over = [at for at in free if move[at] == standing[at] != self.set_points[at].stored]
         move = self._rounded(move, moving + taken_over, yielding, reach, shared)
-        return FittedMove(standing, move, shared, faults + self._too_coarse(move, standing, moving))
+        faults = self._overdraw.watch(planned, excess) + self._too_coarse(move, standing, moving)
+        return FittedMove(standing, move, probes, shared, faults)
 
-    def _around_laggards(
-        self, planned: np.ndarray, ends: Mapping[int, Range], excess: Excess
-    ) -> tuple[np.ndarray, list[Fault]]:
-        gaps = np.array([self._inputs.gaps.get(name, 0.0) for name in self.names])
-        move, to_blame = self._overdraw.relieved(planned, gaps, ends, excess)
-        if to_blame is None:
-            return move, []
-        name = self.names[to_blame]
-        cut = "" if np.array_equal(move, planned) else ", for which the moves are cut"
-        text = f"'{name}' stays off its set-point, so that the plant breaks a shared limit{cut}"
-        return move, [Fault(Kind.WRITE, text, name)]
+    def _with_room(self, result: SampleResult, free: list[int], excess: Excess) -> tuple[np.ndarray, np.ndarray]:
+        """The planned move and each input's reach. If that move breaks a limit, the inputs give what more they can.
+
+        It has counted on clamps that may have been lifted, or from set-points that the plant has not reached.
+        """
+        reach = np.column_stack(self._decider.safety.reach(result.parameters))
+        if not any(trouble.cause is Cause.UNSAFE_MOVE for trouble in result.troubles):
+            return result.inputs, reach
+        ends = {at: self._widest_reach(at, result.inputs[at]) for at in free if not self._is_whole[at]}
+        planned = SharedLimits(excess, result.inputs, {}, strict=True).relieved(result.inputs, ends)
+        for at in np.flatnonzero(planned != result.inputs).tolist():
+            reach[at] = ends[at]
+        return planned, reach
 
     def _widest_reach(self, at: int, planned: float) -> Range:
         name = self.names[at]
@@ -125,11 +133,11 @@ class MoveFitter:
         low, high = in_a_move.clip(span.lower, span.upper).clip(*self.bounds[name])
         return min(low, planned), max(high, planned)
 
-    def _probes(self, planned: np.ndarray, expected: np.ndarray, reach: np.ndarray) -> dict[int, float]:
+    def _probes(self, planned: np.ndarray, expected: np.ndarray) -> dict[int, float]:
         """The planned values that lie past a clamp, as their points can hold them."""
         probes = {}
         for at in np.flatnonzero(planned != expected).tolist():
-            choices = self._choices(at, planned[at], reach[at])
+            choices = self._choices(at, planned[at], np.array(self._widest_reach(at, planned[at])))
             probes[at] = max(choices, key=lambda value: abs(value - expected[at]))
         return probes
 
@@ -143,7 +151,7 @@ class MoveFitter:
         """The safe move spreads a shortfall over all inputs. Those that hold go back, if the others can bear it."""
         pushed = []
         for at, mode in modes.items():
-            is_nudged = abs(move[at] - standing[at]) <= _NUDGE * self.size(self.names[at], move[at])
+            is_nudged = self._is_nudged(at, standing[at], move[at])
             should_stay = mode == Mode.HOLDING or (mode != Mode.FREE and is_nudged)
             if should_stay and reach[at, 0] <= standing[at] <= reach[at, 1]:
                 pushed.append(at)

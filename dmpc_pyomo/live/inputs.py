@@ -6,7 +6,6 @@ limits count from the last. An input that holds keeps the second, so a meter tha
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,12 +17,8 @@ from dmpc_pyomo.live.config import Tag
 from dmpc_pyomo.live.gateway import Observation
 from dmpc_pyomo.live.health import Charge, Fault, Kind
 from dmpc_pyomo.live.judge import Range
-from dmpc_pyomo.live.read_back import ReadBack
+from dmpc_pyomo.live.meters import Meters
 from dmpc_pyomo.live.set_point import SetPoint
-
-_OVERTRAVEL = 0.25  # of the span of its bounds: how far past them a valve that nobody sent there can read
-_LARGE_MOVE = 0.25  # of that span, unless the rate limit is less
-_NOISE = 0.1  # of a large move: a read-back that has changed no more than this has not been moved
 
 
 class Inputs:
@@ -33,10 +28,8 @@ class Inputs:
         self._names = problem.input_names
         self._declared = problem.parameters[problem.slots.last_inputs].tolist()
         self.applied = dict(zip(self._names, self._declared, strict=True))  # the best that is known of the plant's
-        self._read_backs: dict[str, float] = {}  # the last that were trusted
-        self._followers: dict[str, ReadBack] = {}  # of the inputs that the controller has
-        self._whole = set(integer_inputs(problem))
         self.set_points = {name: SetPoint(name, tag.write) for name, tag in tags.items() if tag.write}
+        self.meters = Meters(self.set_points, tags, set(integer_inputs(problem)))
         self.settled: dict[str, float] = {}  # what devices turned out to store, which they had not shown at once
         self.manual: set[str] = set()
         self.unknown = set(tags)  # those that have been neither read nor written
@@ -44,20 +37,6 @@ class Inputs:
         self.unread = {name for name, tag in tags.items() if tag.applied}
         self._released: set[str] = set()  # by an operator, and not written since, so their set-points are old
         self._was_away = False  # whether the next sample is the first of a connection
-        self._last_gaps: dict[str, float] = {}  # from the set-point to the read-back, when both were last ours
-        self.gaps: dict[str, float] = {}  # the same in this sample, of the read-backs that are believed
-
-    def expected(self, bounds: Mapping[str, Range]) -> dict[str, Range]:
-        """Where the read-back of an input that follows its set-point can lie: between its bounds, or where it was."""
-        ranges = {}
-        for name, set_point in self.set_points.items():
-            lower, upper = bounds[name]
-            if not lower < upper or math.isinf(upper - lower):
-                continue
-            anchors = [one for one in (lower, upper, set_point.stored, self._read_backs.get(name)) if one is not None]
-            margin = _OVERTRAVEL * (upper - lower)
-            ranges[name] = min(anchors) - margin, max(anchors) + margin
-        return ranges
 
     def take(self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]) -> list[Fault]:
         """Enter a sample's readings. It returns the faults of read-backs that stray or stall."""
@@ -65,7 +44,10 @@ class Inputs:
         self._take_set_points(seen)
         # The plant follows a set-point unless an operator has it, and then one that changes follows the plant.
         unfollowed = {name for name, value in before.items() if self.set_points[name].stored == value}
-        faults = self._take_read_backs(seen, bounds, rates)
+        faults, untouched = self.meters.take(seen, self._released, bounds, rates) if self._writes else ([], set())
+        self._released -= untouched  # or a flag that flickers would walk a held input away, by its meter's error
+        self.unread |= {name for name in seen.manual if self._tags[name].applied}
+        self.unread -= seen.applied.keys()
         for name, tag in self._tags.items():
             if name in seen.applied:
                 self._enter(name, seen.applied[name])
@@ -86,54 +68,6 @@ class Inputs:
                 set_point.forget()
             if name in seen.stored and set_point.read(seen.stored[name]):
                 self.settled[name] = seen.stored[name]
-
-    def _take_read_backs(
-        self, seen: Observation, bounds: Mapping[str, Range], rates: Mapping[str, float]
-    ) -> list[Fault]:
-        """Those that have strayed are taken out of what was `seen`."""
-        faults = []
-        self.gaps = {}
-        for name, set_point in self.set_points.items():
-            read_back = seen.applied.get(name)
-            noise = _NOISE * _large_move(bounds[name], rates[name])
-            follower = self._followers.get(name)
-            if follower and name in self._released and not follower.is_stuck_astray(read_back, noise):
-                del self._followers[name]
-            if read_back is None or not self._writes:
-                continue
-            stored = read_back if set_point.stored is None else set_point.stored
-            if name not in seen.manual:
-                self._take_gap(name, read_back - stored, noise)
-            if fault := self._compare(name, read_back, stored, bounds[name], rates[name]):
-                faults.append(fault)
-                if fault.kind is Kind.MISSING:
-                    del seen.applied[name]
-                    self.gaps.pop(name, None)
-        self._read_backs |= seen.applied
-        self.unread |= {name for name in seen.manual if self._tags[name].applied}
-        self.unread -= seen.applied.keys()
-        return faults
-
-    def _take_gap(self, name: str, gap: float, noise: float) -> None:
-        """An input that comes back as it was left keeps its set-point, or a flag that flickers would walk it away."""
-        if abs(gap - self._last_gaps.get(name, math.inf)) <= noise < math.inf:
-            self._released.discard(name)
-        self._last_gaps[name] = gap
-        if name not in self._released:
-            self.gaps[name] = gap
-
-    def _compare(self, name: str, read_back: float, set_point: float, bounds: Range, rate_limit: float) -> Fault | None:
-        """The first read-back after a start or an operator is believed wherever it is."""
-        if name not in self._followers:
-            self._followers[name] = ReadBack(name, read_back, set_point)
-            return None
-        follower = self._followers[name]
-        meter = self._tags[name].applied
-        # A stage that drops out has tripped, and max_step is the user's own rule for a jump.
-        may_jump = name in self._whole or (meter is not None and meter.max_step)
-        if not may_jump and (fault := follower.straying(read_back, set_point, rate_limit)):
-            return fault
-        return follower.stalling(read_back, set_point, _large_move(bounds, rate_limit) or math.inf)
 
     def _enter(self, name: str, value: float) -> None:
         set_point = None if name in self.manual else self.set_points.get(name)
@@ -210,31 +144,23 @@ class Inputs:
         return of_writes + unread
 
     def connected(self) -> None:
-        """The plant may have gone anywhere meanwhile, but a meter that had failed is not believed for that."""
-        self._followers = {name: one for name, one in self._followers.items() if one.is_astray}
+        self.meters.connected()
         self._was_away = True
         for set_point in self.set_points.values():
             set_point.forget()
 
     def snapshot(self) -> dict[str, Any]:
-        return {
+        return self.meters.snapshot() | {
             "inputs": self.applied,
             "unknown": sorted(self.unknown),
             "released": sorted(self._released),
-            "astray": [name for name, one in self._followers.items() if one.is_astray],
             "stored": {name: one.stored for name, one in self.set_points.items()},
-            "gaps": dict(self._last_gaps),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         self.applied = dict(snapshot["inputs"])
         self.unknown = set(snapshot["unknown"])
         self._released = set(snapshot.get("released", ()))
-        self._followers = {name: ReadBack(name) for name in snapshot.get("astray", ())}
-        self._last_gaps = dict(snapshot.get("gaps", {}))
+        self.meters.restore(snapshot)
         for name, set_point in self.set_points.items():
             set_point.stored = snapshot.get("stored", {}).get(name)
-
-
-def _large_move(bounds: Range, rate_limit: float) -> float:
-    return min(rate_limit, _LARGE_MOVE * (bounds[1] - bounds[0]))

@@ -11,8 +11,11 @@ import math
 
 from dmpc_pyomo.live.health import Fault, Kind
 
+NOISE = 0.1  # of a large move: a read-back that has changed no more than this has not been moved
 _PRESSED = 0.9  # of a large move. A set-point that is this far ahead waits for its read-back.
 _PATIENCE = 10  # samples, which is longer than an actuator's dead time
+_UNFOLLOWED = 0.3  # of a large move. A set-point that has gone so far alone has not done so by a meter's noise.
+_FOLLOWING = 0.25  # of the way that its set-point has gone, which even a slow valve covers in a few samples
 _STILL = (1 - _PRESSED) * _PATIENCE  # large moves: as far as it can creep in that time, if its meter is off by so much
 
 
@@ -27,15 +30,21 @@ class ReadBack:
         self._strayed_to: float | None = None
         self._still_at = math.inf
         self._still_for = 0
+        self._left_behind = (
+            math.nan if reached is None else reached,
+            set_point,
+        )  # the read-back and the set-point, when it last moved
+        self.is_stuck = False  # whether the set-point has gone on since
 
     @property
     def is_astray(self) -> bool:
         return self._reached is None
 
-    def is_stuck_astray(self, value: float | None, noise: float) -> bool:
+    def is_still_astray(self, value: float | None, large_move: float) -> bool:
         """Whether it has strayed, and shows no sign of life since."""
-        has_moved = value is not None and self._strayed_to is not None and abs(value - self._strayed_to) > noise
-        return self.is_astray and not has_moved
+        if value is None or self._strayed_to is None:
+            return self.is_astray
+        return self.is_astray and abs(value - self._strayed_to) <= NOISE * large_move
 
     def straying(self, value: float, set_point: float, rate_limit: float) -> Fault | None:
         """Take a sample's reading. It returns a fault if that has gone where no set-point has sent it."""
@@ -52,6 +61,13 @@ class ReadBack:
             "limit, so its moves count from the set-point"
         )
         return Fault(Kind.MISSING, text, self._name)
+
+    def follow(self, value: float, set_point: float, large_move: float) -> None:
+        """Take a sample's reading. A meter that is only off is not stuck, since it moves with its set-point."""
+        gone = abs(set_point - self._left_behind[1])
+        if not abs(value - self._left_behind[0]) <= max(NOISE * large_move, _FOLLOWING * gone):
+            self._left_behind = value, set_point
+        self.is_stuck = abs(set_point - self._left_behind[1]) > _UNFOLLOWED * large_move
 
     def stalling(self, value: float, set_point: float, large_move: float) -> Fault | None:
         """Take a sample's reading. It returns a fault if that has long stood still, far from its set-point."""

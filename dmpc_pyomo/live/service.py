@@ -193,7 +193,7 @@ class Service:
     def _observe(self, missed: int) -> Observation:
         # After a gap the slow subsystems' sensors are read too, as at the start, since what is known of them is old.
         due = self._names.due(0 if missed else self._loop.sample)
-        expected = self._inputs.expected(self._fitter.bounds) if self._writes else {}
+        expected = self._inputs.meters.expected(self._fitter.bounds) if self._writes else {}
         seen = self._gateway.observe(self._sample_clock.period, due, expected)
         seen.faults += self._inputs.take(seen, self._fitter.bounds, self._fitter.rates)
         before = self._settings.values()
@@ -216,7 +216,8 @@ class Service:
             deadline = max(tick.due + _SOLVING_SHARE * tick.period - time.monotonic(), 0.0)
         data = SampleData(seen.sensors, seen.signals, manual=held, deadline=deadline, limits=self._fitter.limits())
         if not self._starts_as_declared(seen):
-            data = replace(data, applied=applied, stored=self._resting())
+            # A stage that is still starting counts as on, or its least time on would not hold.
+            data = replace(data, applied=applied | self._inputs.meters.switching(), stored=self._resting())
         result = self._loop.run_sample(data)
         self._fitter.follow(result.parameters)
         for trouble in result.troubles:

@@ -158,10 +158,6 @@ class StatusBoard:
     def post(self, sample: LiveSample, line: dict[str, Any], period: float | None, no_record: str) -> None:
         self.no_record = no_record
         self.sample = sample
-        self.counts.update(
-            {sample.status: 1, "skipped": sample.missed + bool(sample.withheld), "rejected": sample.rejected},
-            unrecorded=int(bool(no_record)),
-        )
         if self.is_watched:
             self._history.append(
                 {
@@ -175,6 +171,11 @@ class StatusBoard:
             statuses = by_subsystem(sample.result.troubles, self.outline.subsystems)
             history = tuple(self._history)
             self.picture = Picture(sample, time.monotonic(), period, line, history, statuses, plan)
+        # Last, so that whoever sees a sample counted sees the rest of it too.
+        self.counts.update(
+            {sample.status: 1, "skipped": sample.missed + bool(sample.withheld), "rejected": sample.rejected},
+            unrecorded=int(bool(no_record)),
+        )
 
     def latest(self, picture: Picture, table: str, name: str) -> float:
         """A column's value in the last sample, or NaN if there is no such column."""

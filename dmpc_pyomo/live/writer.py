@@ -14,7 +14,7 @@ from dmpc_pyomo.live.fitter import FittedMove, MoveFitter
 from dmpc_pyomo.live.gateway import Gateway
 from dmpc_pyomo.live.health import Fault, Kind
 from dmpc_pyomo.live.inputs import Inputs
-from dmpc_pyomo.live.shared_limits import SharedLimits
+from dmpc_pyomo.live.shared_limits import SharedLimits, changed
 
 
 @dataclass
@@ -58,6 +58,7 @@ class Writer:
     def deliver(self, result: SampleResult, held: Collection[str], is_late: Callable[[], bool]) -> Delivery:
         """Write all but the `held` inputs. `is_late` says whether the next sample is due."""
         free = [at for at in self._set_points if self._names[at] not in held]
+        free = self._fitter.unpinned(result, free)
         fitted = self._fitter.fit(result, free)
         faults = list(fitted.faults)
         # These are offered what the plan has counted on.
@@ -75,8 +76,8 @@ class Writer:
 
     def _write_in_turn(self, free: list[int], fitted: FittedMove, is_late: Callable[[], bool]) -> list[Fault]:
         """Inputs that take of a shared limit are first given the values that they have, while others make room."""
-        standing, move, shared, _ = fitted
-        asked = shared.with_probes(move)
+        standing, move, probes, shared, _ = fitted
+        asked = changed(move, probes)
         stored = self._as_stored(standing, free)  # another value, in an input that an operator has just handed back
         taking = shared.takers(stored, move)
         if not np.array_equal(stored, standing):
@@ -96,7 +97,7 @@ class Writer:
         has_room = not shared.overrun(reached)
         cut = reached if has_room else self._cut(reached, standing, takers, shared.without_probes())
         second = first.copy()
-        second[takers] = (shared.with_probes(reached) if has_room else cut)[takers]
+        second[takers] = (changed(reached, probes) if has_room else cut)[takers]
         # The fields of one MQTT payload go together.
         addresses = {self._set_points[at].point.address for at in takers if not self._set_points[at].has_timed_out}
         self._send(self._by_name([at for at in free if self._set_points[at].point.address in addresses], second))
@@ -115,7 +116,9 @@ class Writer:
 
     def _cut(self, move: np.ndarray, standing: np.ndarray, takers: list[int], shared: SharedLimits) -> np.ndarray:
         """The takers go only as far as there is room."""
-        cut = shared.relieved(move, {at: (standing[at],) for at in takers})
+        cut = shared.given_way(move, {at: (standing[at],) for at in takers})
+        if shared.overrun(cut) >= shared.overrun(move):
+            return move
         for at in takers:
             if (step := self._fitter.step(at)) and cut[at] != move[at]:
                 cut[at] = standing[at] + step * math.trunc((cut[at] - standing[at]) / step)

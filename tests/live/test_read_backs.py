@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from virtual_tanks import METERED, RATE, Tanks, build, tags
 
+import dmpc_pyomo as dmpc
 from dmpc_pyomo.live.health import Kind
-from dmpc_pyomo.live.overdraw import OverdrawWatch
 from dmpc_pyomo.live.read_back import ReadBack
 
 PUMP = "tank[0].pump"
@@ -123,30 +124,65 @@ def test_the_set_point_that_tracks_an_operator_stands_in_for_a_dead_meter(out):
     assert plant.pumps == pytest.approx([0.58, 0.42])
 
 
-def test_the_others_give_way_to_a_valve_that_does_not_close(out):
+def test_a_valve_that_does_not_close_is_planned_around_until_it_does(out):
     plant = Tanks((0.5, 0.5))
+    totals = []
+
+    def read(is_stuck=True):
+        plant.put(PV0=0.5 if is_stuck else plant["SP0"], PV1=plant["SP1"])
+        totals.append(plant["PV0"] + plant["PV1"])
+
     with plant.serving(build(goals=(0.1, 3.0)), tags(pump=METERED), out):
-        healths = plant.follow({}, *[lambda: plant.put(PV1=plant["SP1"])] * 7)
-    assert plant["PV0"] + plant["SP1"] == pytest.approx(1, abs=1e-6)
-    assert ["breaks a shared limit" in str(health.faults) for health in healths] == [False] * 5 + [True] * 3
+        healths = plant.follow({}, *[read] * 8, *[lambda: read(is_stuck=False)] * 2)
+    assert totals == pytest.approx([1.1] * 6 + [1, 1, 0.9, 0.9], abs=1e-6) and max(plant.totals) <= 1 + 1e-8
+    assert [bool(health.faults) for health in healths] == [False] * 5 + [True] * 4 + [False] * 2
+    assert "'tank[0].pump' is stuck, and is planned around for 'water'" in str(healths[8].faults[0].text)
 
 
-def test_they_do_not_give_way_to_a_meter_that_has_failed_high(out):
+@pytest.mark.parametrize(("bias", "is_named"), [(0.015, False), (0.1, True)])
+def test_meters_that_read_high_are_named_if_they_are_far_off_and_take_no_valve_away(bias, is_named, out):
+    plant = Tanks((0.5, 0.5))
+
+    def read():
+        plant.put(PV0=(1 + bias) * plant["SP0"], PV1=(1 + bias) * plant["SP1"])
+
+    with plant.serving(build(), tags(pump=METERED), out):
+        healths = plant.follow(*[read] * 11)
+    assert bool(healths[-1].faults) == is_named and plant.pumps == pytest.approx([0.5, 0.5], abs=1e-6)
+
+
+def test_the_others_do_not_give_way_to_a_meter_that_has_failed_high(out):
     plant = Tanks((0.5, 0.5))
     with plant.serving(build(), tags(pump=METERED), out):
         plant.follow({}, *[{"PV0": 1.0}] * 7)
     assert plant.pumps == pytest.approx([0.5, 0.5], abs=1e-6)
 
 
-def test_no_set_points_break_a_ratio_so_that_their_read_backs_keep_it():
-    def of_a_ratio(move):
-        return np.array([move[0] - move[1], move[1] - move[0]]), np.full(2, move.sum())
+def one_tank(goals, **pump):
+    fs = dmpc.Flowsheet(1, 3, 1)
+    fs.tank = dmpc.Subsystem([0])
+    b = fs.tank[0]
+    b.level = dmpc.State(fs.time, initial=1, discrete=True)
+    b.pump = dmpc.Input(fs.time, **pump)
+    b.goal = dmpc.Signal(fs.time, initial=goals)
+    b.law = pyo.Constraint(fs.time, rule=lambda b, k: b.level[k] == b.pump[k])
+    b.cost = dmpc.Cost(fs.time, rule=lambda b, k: (b.level[k] - b.goal[k]) ** 2)
+    return fs
 
-    watch = OverdrawWatch()
-    planned = np.array([0.5, 0.5])
-    for _ in range(6):
-        move, to_blame = watch.relieved(planned, np.array([0.0, 0.05]), {0: (0.4, 0.6), 1: (0.4, 0.6)}, of_a_ratio)
-    assert move.tolist() == [0.5, 0.5] and to_blame == 1
+
+def test_a_stuck_valve_with_no_limits_is_named(out):
+    plant = Tanks((20.0,))
+    with plant.serving(one_tank(54, initial=20), tags(1, pump=METERED), out):
+        assert "does not follow" in str(plant.run(13).faults)
+
+
+def test_a_motor_that_takes_two_samples_to_start_keeps_its_least_time_on(out):
+    plant = Tanks((0.0,), GOAL=1.0)
+    with plant.serving(
+        one_tank(1, initial=0, domain=pyo.Binary, min_on=3), tags(1, pump=METERED) + '"tank[0].goal" = "s=GOAL"', out
+    ):
+        plant.follow({}, {"GOAL": 0.0}, {}, {"PV0": 1.0})
+    assert [value for _, value in plant.written] == [1, 1, 1, 0]
 
 
 def test_a_meter_that_reads_low_by_nearly_the_rate_limit_is_named(out):

@@ -11,6 +11,7 @@ from virtual_tanks import METERED, RATE, Tanks, build, tags
 import dmpc_pyomo as dmpc
 from dmpc_pyomo.live.connections.connection import Outcome, Receipt, Span
 from dmpc_pyomo.live.health import Charge, Kind
+from dmpc_pyomo.live.shared_limits import SharedLimits
 
 FIRST_GIVES_WAY = (0.1, 3.0)  # goals
 ROUNDOFF = 1e-8
@@ -284,3 +285,25 @@ def test_a_coarse_input_that_holds_where_an_operator_left_it_is_rounded_within_t
     with plant.serving(build(), tags(pump=METERED + ", scale = 0.1"), out):
         plant.follow({}, {"CAS0": False, "PV0": 4.7, "PV1": 5}, {"CAS0": True, "PV1": 5.3})
     assert plant["SP0"] in (4, 5) and max(plant.totals) <= 10 + ROUNDOFF
+
+
+def test_a_clamp_under_an_equality_stays_known(out):
+    fs = build(1, capacity=9, goals=(3.0,))
+    b = fs.tank[0]
+    b.bypass = dmpc.Input(fs.time, initial=0.4, bounds=(0, 1), rate_limit=RATE)
+    b.feed = pyo.Constraint(fs.time, rule=lambda b, k: b.pump[k] + b.bypass[k] == 0.8)
+    plant = Tanks(device=lambda name, value: (0.42, Receipt()) if name == "SP0" and value > 0.42 else None)
+    with plant.serving(fs, tags(1) + '"tank[0].bypass" = "s=SP1"', out):
+        healths = plant.follow(*[{}] * 8)
+    assert all(kinds(health) == [Kind.WRITE] for health in healths[1:]) and plant.pumps == pytest.approx([0.42, 0.38])
+
+
+def test_what_gives_way_to_one_limit_breaks_no_other():
+    def excess(move):  # air within its ratio to the first fuel, and a capacity for both fuels
+        air, fuel, other_fuel = move
+        return np.array([air - 10 * fuel, fuel + other_fuel - 10]), np.array([100.0, 30.0])
+
+    limits = SharedLimits(excess, np.array([40.0, 4.0, 6.0]), {})
+    clamped = np.array([42.0, 4.0, 6.0])
+    assert limits.relieved(clamped, {1: (3, 5), 2: (5, 7)}) == pytest.approx([42, 4.2, 5.8])
+    assert limits.relieved(clamped, {1: (3, 5)}) == pytest.approx(clamped)

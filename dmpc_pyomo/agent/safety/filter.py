@@ -28,7 +28,7 @@ RELUCTANCE = 1e4  # of an input that is meant to hold or to follow its plan
 class Safety:
     def __init__(self, problem: Problem, limits: InputLimits) -> None:
         self._problem = problem
-        self._names = limits.row_names
+        self.limit_names = limits.row_names
         self._scale = limits.input_scale
         self.is_integer = limits.is_integer
         self._box_data = box = Compiled([limits.box])
@@ -90,7 +90,7 @@ class Safety:
         last = parameters[self._problem.slots.last_inputs]
         lower, upper = box
         move = np.minimum(np.maximum(np.where(np.isfinite(wanted), wanted, last), lower), upper)
-        if not self._names:
+        if not self.limit_names:
             return move, ""
         data = self._shared.data_for(parameters)[0]
         excess, sizes, _ = self._evaluate(move, data)
@@ -113,7 +113,7 @@ class Safety:
         if excess[worst] <= 1e-8 * sizes[worst]:
             return move, ""
         return move, (
-            f"no move within the bounds and rate limits meets '{self._names[worst]}': the nearest misses it by "
+            f"no move within the bounds and rate limits meets '{self.limit_names[worst]}': the nearest misses it by "
             f"{excess[worst]:.4g}"
         )
 
