@@ -76,7 +76,10 @@ class Gateway:
         tags = self.tags
         seen = Observation()
         sensors = {name: point for name, point in tags.sensors.items() if name in due}
-        groups = sensors, tags.signals, tags.settings, self._remotes, self._read_backs, self.set_points
+        # One that has jumped is read between its samples too, so that a new level is soon confirmed.
+        faulty = {fault.quantity for fault in self._sensor_faults} - sensors.keys()
+        doubted = {name: point for name, point in tags.sensors.items() if name in faulty and point.max_step}
+        groups = sensors, doubted, tags.signals, tags.settings, self._remotes, self._read_backs, self.set_points
         points = [point for group in groups for point in group.values()]
         readings = dict(zip(points, self.connection.read(points), strict=True))
 
@@ -91,6 +94,8 @@ class Gateway:
             return values
 
         seen.sensors = trusted(sensors, {})  # the control loop leaves out what is far outside all limits
+        for point in doubted.values():
+            self.judge.verdict(point, readings[point])
         # A slow subsystem's sensor is as it was at its last sample.
         seen.faults += [fault for fault in self._sensor_faults if fault.quantity not in sensors]
         self._sensor_faults = list(seen.faults)

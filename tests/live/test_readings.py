@@ -192,3 +192,10 @@ def test_a_slow_sensor_that_died_during_a_gap_shows_in_the_first_sample_after_it
     with plant.serving(build(sample_time={1: 4}), tags(), out) as service:
         health = plant.run(1)
     assert health.gap in (1, 2) and service.samples == 1 and health.missing == ["tank[1].level"]
+
+
+def test_a_slow_subsystems_new_level_is_confirmed_between_its_samples(out):
+    plant = Tanks()
+    with plant.serving(build(sample_time={0: 2}), tags(level=", max_step = 0.3"), out):
+        healths = plant.follow({}, {"LT0": 2.0}, {}, {}, {})
+    assert [health.missing for health in healths] == [[], [], [LEVEL], [LEVEL], []]
