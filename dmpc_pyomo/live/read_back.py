@@ -30,11 +30,9 @@ class ReadBack:
         self._strayed_to: float | None = None
         self._still_at = math.inf
         self._still_for = 0
-        self._left_behind = (
-            math.nan if reached is None else reached,
-            set_point,
-        )  # the read-back and the set-point, when it last moved
-        self.is_stuck = False  # whether the set-point has gone on since
+        # The read-back and the set-point, when the read-back last moved.
+        self._left_behind = math.nan if reached is None else reached, set_point
+        self.is_stuck = False  # whether the set-point has gone on alone
 
     @property
     def is_astray(self) -> bool:

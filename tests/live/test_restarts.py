@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from virtual_opcua import OURS, STANDARD, TWIN, over_opc_ua
 from virtual_plant import EPOCH, PERIOD, VirtualPlant
 from virtual_tanks import Tanks, build, tags
 
@@ -109,3 +110,16 @@ def test_a_start_removes_the_drafts_that_a_kill_has_left(out):
     record.begin({"columns": {}}, goes_on=False)
     record.close()
     assert list(out.glob(".dmpc-draft-*")) == []
+
+
+def test_what_an_index_meant_outlasts_a_start_that_took_no_sample(out):
+    plant = Tanks()
+    plant.reachable = lambda: over_opc_ua(plant, dict.fromkeys(plant.nodes, "Double"))
+    indexed = tags().replace('"s=', '"ns=2;s=')
+    plant.namespaces = [*STANDARD, OURS]
+    with plant.serving(build(), indexed, out) as service:
+        service.run(plant.stop, None, on_ready=plant.stop.set)
+    plant.namespaces = [*STANDARD, TWIN, OURS]
+    with plant.serving(build(), indexed, out), pytest.raises(dmpc.DmpcError, match="may be another device"):
+        plant.run(1)
+    assert not plant.written
