@@ -7,6 +7,7 @@ from faulty_plant import episode
 
 from dmpc_pyomo.live import judge
 from dmpc_pyomo.live.config import Point
+from dmpc_pyomo.live.connections.opcua_nodes import NodeTable
 from dmpc_pyomo.live.health import Condition, Health
 from dmpc_pyomo.live.inputs import Inputs
 from dmpc_pyomo.live.set_point import SetPoint
@@ -39,6 +40,7 @@ def _never_forgets(set_point, faults=SetPoint.faults):
         ("share", 1, 6, SharedLimits, "takers", lambda *_: set()),
         ("drift", 7, 6, Inputs, "resting", lambda inputs: dict(inputs.applied)),
         ("another node", 3, 40, judge, "number_in", lambda raw: float(raw is False or raw)),
+        ("another node", 611, 5, NodeTable, "_resolved", lambda table, point, _: table._addresses[point][1]),
         ("shown as healthy", 1, 8, Health, "condition", Condition.CONTROLLING),
         ("no return", 2, 16, SetPoint, "faults", _never_forgets),
     ],
